@@ -1,0 +1,37 @@
+"""bAdag in JAX: block-coordinate AdaGrad that needs no function values, line search or Lipschitz constants."""
+
+from badag_jax._src.core import State, init, select_block, update
+from badag_jax._src.drivers.solution import Interrupted, Solution, Status
+from badag_jax._src.drivers.solve import resume, solve
+from badag_jax._src.drivers.sweep import sweep
+from badag_jax._src.methods.badag import BAdag
+from badag_jax._src.methods.line_search import LineSearch
+from badag_jax._src.problems.least_squares import LeastSquares
+from badag_jax._src.problems.logistic import LogisticLSP
+from badag_jax._src.problems.nmf import HuberNMF
+from badag_jax._src.problems.protocol import GradientOracle, Problem
+from badag_jax._src.storage import load, save
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BAdag",
+    "GradientOracle",
+    "HuberNMF",
+    "Interrupted",
+    "LeastSquares",
+    "LineSearch",
+    "LogisticLSP",
+    "Problem",
+    "Solution",
+    "State",
+    "Status",
+    "init",
+    "load",
+    "resume",
+    "save",
+    "select_block",
+    "solve",
+    "sweep",
+    "update",
+]

@@ -1,0 +1,63 @@
+"""Values that stay shared between the runs of a `vmap`.
+
+`vmap` turns a `cond` or `switch` with a batched index into a `select` that runs every branch, and it copies the
+branches' operands once per run. These functions return unbatched results under any `vmap`, ours or the user's.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+T = TypeVar("T")
+
+
+@custom_vmap
+def shared_min(value: jax.Array) -> jax.Array:
+    """The smallest `value` of any run."""
+    return value
+
+
+@shared_min.def_vmap
+def _min_over_runs(size: int, batched: Any, value: jax.Array) -> tuple[jax.Array, bool]:
+    return shared_min(jnp.min(value, axis=0) if batched[0] else value), False
+
+
+def any_run(flag: jax.Array) -> jax.Array:
+    """Whether `flag` holds in any run."""
+    return ~shared_min(~flag)
+
+
+@custom_vmap
+def _if_shared(index: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return jnp.array(True), index
+
+
+@_if_shared.def_vmap
+def _not_shared(size: int, batched: Any, index: jax.Array) -> Any:
+    result = (jnp.array(False), jnp.zeros((), index.dtype)) if batched[0] else _if_shared(index)
+    return result, (False, False)
+
+
+def by_block(block: jax.Array, shared: Callable[[jax.Array], T], per_run: Callable[[jax.Array], T]) -> T:
+    """Call `per_run(block)` if `vmap` has given each run its own block, and `shared(block)` otherwise.
+
+    The predicate is a constant either way, so XLA compiles only one of the two.
+    """
+    is_shared, index = _if_shared(block)
+    return lax.cond(is_shared, lambda: shared(index), lambda: per_run(block))
+
+
+# JAX 0.7 keeps this function in `jax.core`, later releases in `jax.extend.core`.
+_trace_state = getattr(jax.extend.core, "get_opaque_trace_state", None) or vars(jax.core)["get_opaque_trace_state"]
+with jax.ensure_compile_time_eval():
+    _EAGER = _trace_state()
+
+
+def tracing() -> bool:
+    """Whether the caller is inside `jit`, `vmap` or another transformation."""
+    return bool(_trace_state() != _EAGER)

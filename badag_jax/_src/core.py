@@ -1,0 +1,214 @@
+"""The state of a run, and the three pure functions for loops of your own."""
+
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from badag_jax._src import inputs
+from badag_jax._src.box import Box, descent, make_box, project
+from badag_jax._src.layouts import Layout, Leaves
+from badag_jax._src.methods.badag import BAdag
+from badag_jax._src.methods.base import Memory, Method, step_block
+from badag_jax._src.numerics import wide
+from badag_jax._src.partition import Partition, make_partition
+from badag_jax._src.pytrees import Parts, PyTree, Record
+from badag_jax._src.rules import Rule, Schedule, find_rule
+
+DEFAULT_METHOD = BAdag()
+DEFAULT_TOL = 1e-5
+DEFAULT_CHECK_EVERY = 20
+
+
+class Settings(Record):
+    """Everything about a run that stays fixed while it runs."""
+
+    _static = ("partition", "rule")
+
+    partition: Partition
+    rule: Rule
+    method: Method
+    box: Box | None
+    key: jax.Array
+    noise: jax.Array
+    tol: jax.Array
+    check_every: jax.Array
+
+
+class State(Record):
+    """All that is needed to continue a run. A pytree whose public fields are `x` and `steps`."""
+
+    x: PyTree
+    steps: jax.Array
+    values: jax.Array
+    memory: Memory
+    schedule: Schedule
+    settings: Settings
+
+    def __repr__(self) -> str:
+        settings = self.settings
+        return (
+            f"State({type(settings.method).__name__}, {settings.rule.name}, {settings.partition}, steps={self.steps})"
+        )
+
+
+def make_settings(
+    x: PyTree,
+    *,
+    method: Any,
+    blocks: Any,
+    rule: Any,
+    all_bounds: tuple[Any, ...],
+    key: Any,
+    noise: Any = 0.0,
+    tol: Any = DEFAULT_TOL,
+    check_every: Any = DEFAULT_CHECK_EVERY,
+) -> Settings:
+    if not isinstance(method, Method):
+        raise TypeError(f"`method` must be `bj.BAdag()`, `bj.AutoBAdag()` or `bj.LineSearch()`, not {method!r}.")
+    return Settings(
+        partition=make_partition(blocks, x),
+        rule=find_rule(rule),
+        method=method,
+        box=make_box(x, *all_bounds),
+        key=inputs.as_key_data(key),
+        noise=inputs.as_scalar(noise, "noise"),
+        tol=inputs.as_scalar(tol, "tol"),
+        check_every=inputs.as_count(check_every, "check_every", least=1),
+    )
+
+
+@jax.jit
+def first_state(x: PyTree, settings: Settings) -> State:
+    leaves, treedef = jax.tree.flatten(x)
+    # The conversion removes weak types, which would change after the first step.
+    leaves = project([lax.convert_element_type(leaf, leaf.dtype) for leaf in leaves], settings.box)
+    count = settings.partition.count
+    return State(
+        x=treedef.unflatten(leaves),
+        steps=jnp.zeros((), np.int32),
+        values=jnp.zeros((), np.int32),
+        memory=settings.method.init(leaves, count),
+        schedule=settings.rule.start(settings.key, count),
+        settings=settings,
+    )
+
+
+def choose_block(
+    rule: Rule, schedule: Schedule, layout: Layout, x: Parts, grad: Parts | None, box: Box | None
+) -> tuple[jax.Array, Schedule]:
+    """The next block and the schedule after it. Only a greedy rule reads `grad`."""
+    norms = None
+    if rule.greedy:
+        assert grad is not None
+        norms = layout.norms(descent(x, [g.astype(wide(g.dtype)) for g in grad], box))
+    return rule.block(schedule, norms), rule.advance(schedule)
+
+
+def init(
+    x0: PyTree,
+    *,
+    method: Method = DEFAULT_METHOD,
+    blocks: Any = None,
+    rule: str = "cyclic",
+    bounds: Any = None,
+    key: Any = 0,
+) -> State:
+    """Start a run for a loop of your own. The arguments are those of `solve`.
+
+    >>> import badag_jax as bj
+    >>> state = bj.init([3.0, -2.0], blocks=2)
+    >>> for _ in range(100):
+    ...     block, state = bj.select_block(state)
+    ...     state = bj.update(state, block, state.x - 1)  # the gradient of ½‖x - 1‖²
+    >>> print(state.x.round(3))
+    [1. 1.]
+    """
+    x = inputs.as_variables(x0, "x0")
+    settings = make_settings(x, method=method, blocks=blocks, rule=rule, all_bounds=(bounds,), key=key)
+    _refuse_function_values(method)
+    return first_state(x, settings)
+
+
+def select_block(state: State, grad: PyTree = None) -> tuple[jax.Array, State]:
+    """The block to update next, and the state to pass to `update`. Only Gauss-Southwell needs the full `grad`."""
+    check_state(state)
+    if not state.settings.rule.greedy:
+        return _select_block(state, None)
+    if grad is None:
+        raise ValueError(f"`grad` is required: the rule {state.settings.rule.name!r} chooses from the full gradient.")
+    return _select_block(state, gradient_leaves(grad, state.x, "grad"))
+
+
+@jax.jit
+def _select_block(state: State, grad: Parts | None) -> tuple[jax.Array, State]:
+    settings = state.settings
+    layout = Leaves(settings.partition)
+    block, schedule = choose_block(settings.rule, state.schedule, layout, jax.tree.leaves(state.x), grad, settings.box)
+    return block, state._replace(schedule=schedule)
+
+
+def update(state: State, block: Any, grad: PyTree) -> State:
+    """Take one step on `block`. `grad` is shaped like `state.x`, and its entries outside the block are ignored."""
+    check_state(state)
+    _refuse_function_values(state.settings.method)
+    count = state.settings.partition.count
+    block = inputs.as_numbers(block, "block")
+    if block.shape != () or not jnp.issubdtype(block.dtype, jnp.integer):
+        raise TypeError(f"`block` must be one integer, not {block.dtype} of shape {block.shape}.")
+    if not inputs.holds(lambda xp, b: (b >= 0) & (b < count), block):
+        raise ValueError(f"`block` must be between 0 and {count - 1}, not {block}.")
+    return _update(state, block.astype(np.int32), gradient_leaves(grad, state.x, "grad"))
+
+
+@jax.jit
+def _update(state: State, block: jax.Array, grad: Parts) -> State:
+    settings = state.settings
+    leaves, treedef = jax.tree.flatten(state.x)
+    view = Leaves(settings.partition).view(block)
+    move, _ = step_block(settings.method, view, leaves, state.memory, settings.box, grad)
+    steps = jnp.minimum(state.steps, inputs.MAX_STEPS - 1) + 1
+    return state._replace(x=treedef.unflatten(move.x), memory=move.memory, steps=steps)
+
+
+def gradient_leaves(grad: PyTree, x: PyTree, name: str) -> Parts:
+    """The leaves of a gradient, which must be shaped like `x`."""
+    treedef = jax.tree.structure(x)
+    leaves, found = jax.tree.flatten(grad)
+    if found != treedef:
+        leaves, found = jax.tree.flatten(inputs.lists_to_arrays(grad))
+    if found != treedef:
+        raise ValueError(f"`{name}` must have the tree structure of the variables, {treedef}, not {found}.")
+    leaves = [inputs.as_numbers(leaf, name) for leaf in leaves]
+    for leaf, variable in zip(leaves, jax.tree.leaves(x), strict=True):
+        assert_shape(leaf, variable.shape, name)
+    return [leaf if inputs.is_inexact(leaf) else leaf.astype(float) for leaf in leaves]
+
+
+def assert_shape(array: Any, shape: tuple[int, ...], name: str) -> None:
+    """`chex.assert_shape`, raising the `ValueError` that bad input gets."""
+    chex.assert_shape(
+        array,
+        shape,
+        custom_message=f"`{name}` has shape {array.shape} where {shape} is needed.",
+        include_default_message=False,
+        exception_type=ValueError,
+    )
+
+
+def check_state(state: Any) -> None:
+    if not isinstance(state, State):
+        hint = ": pass `sol.state`" if hasattr(state, "state") else ""
+        raise TypeError(
+            f"`state` must come from `bj.init`, `bj.load` or a solution, not be {type(state).__name__}{hint}."
+        )
+
+
+def _refuse_function_values(method: Method) -> None:
+    if method.needs_values:
+        raise TypeError(
+            f"`method` {type(method).__name__} needs function values, so it runs only in `solve` and `sweep`."
+        )

@@ -1,0 +1,113 @@
+"""What `solve`, `sweep` and `resume` share: from a first state to a finished solution."""
+
+import math
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from badag_jax._src import inputs
+from badag_jax._src.batching import tracing
+from badag_jax._src.core import Settings
+from badag_jax._src.drivers.capacity import require_room
+from badag_jax._src.drivers.checkpoint import Checkpoint
+from badag_jax._src.drivers.chunks import run_single
+from badag_jax._src.drivers.kernel import Kernel, run_traced, to_host
+from badag_jax._src.drivers.rounds import run_many
+from badag_jax._src.drivers.solution import History, Interrupted, Solution
+from badag_jax._src.drivers.watch import Watch
+from badag_jax._src.problems.binding import data_of, make_model
+from badag_jax._src.pytrees import PyTree
+
+
+class Job:
+    """One call of a driver. The constructor checks the options, `prepare` the problem, and `run` does the work."""
+
+    def __init__(
+        self,
+        problem: Any,
+        args: Any,
+        *,
+        max_steps: Any,
+        history: Any,
+        progress: Any,
+        time_limit: Any,
+        checkpoint: Any,
+        batch_size: Any = None,
+        mesh: Any = None,
+    ) -> None:
+        began = time.monotonic()
+        for name, flag in (("history", history), ("progress", progress)):
+            if not isinstance(flag, bool | np.bool_):
+                raise TypeError(f"`{name}` must be True or False, not {flag!r}.")
+        self._traced = tracing()
+        for name, value in (("progress", progress or None), ("time_limit", time_limit), ("checkpoint", checkpoint)):
+            if self._traced and value is not None:
+                raise ValueError(
+                    f"`{name}` needs the host, so it cannot be used inside `jax.jit` or `jax.vmap`. "
+                    "The drivers compile themselves: call this one directly, and use `sweep` for many runs."
+                )
+        if mesh is not None and not isinstance(mesh, Mesh):
+            raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, not {type(mesh).__name__}.")
+        self._problem, self._args = problem, args
+        self._max_steps = inputs.as_count(max_steps, "max_steps", least=0)
+        self._history, self._progress, self._checkpoint = history, progress, checkpoint
+        unlimited = time_limit is None or time_limit == math.inf
+        self._deadline = math.inf if unlimited else began + float(inputs.as_scalar(time_limit, "time_limit"))
+        self._batch_size = None if batch_size is None else int(inputs.as_count(batch_size, "batch_size", least=1))
+        self._mesh = None if mesh is None else inputs.automatic_mesh(mesh)
+
+    def prepare(self, x: PyTree, settings: Settings, runs: int, *, resumed: bool = False) -> int | None:
+        """Given one run's variables and settings, make sure `runs` of them fit. Returns the history's length."""
+        slots = None
+        if self._history:
+            if inputs.is_traced(self._max_steps) or inputs.is_traced(settings.check_every):
+                raise TypeError("`history=True` sizes its buffer from `max_steps` and `check_every`: make them static.")
+            # A resumed run may start between two checks, and then has one more.
+            slots = -(-int(self._max_steps) // int(settings.check_every)) + 1 + resumed
+        self._model = make_model(self._problem, self._args, x, settings)
+        devices = 1 if self._mesh is None else self._mesh.size
+        at_once = -(-min(runs, self._batch_size or runs) // devices)
+        require_room(x, settings, self._model.workspace(), runs, at_once, slots)
+        return slots
+
+    def run(self, solution: Solution) -> Solution:
+        if self._traced:
+            steps = solution.steps
+            limit = steps + jnp.minimum(self._max_steps, inputs.MAX_STEPS - steps)
+            return run_traced(self._model, solution, limit, self._batch_size, self._mesh)
+        limit = np.minimum(to_host(solution.steps).astype(np.int64) + self._max_steps, inputs.MAX_STEPS).astype(
+            np.int32
+        )
+        kernel = Kernel(self._model, limit.ndim > 0, self._mesh)
+        distributed, save = kernel.distributed, None
+        if self._checkpoint is not None:
+            writes = not distributed or jax.process_index() == 0
+            file = Checkpoint(self._checkpoint, data_of(self._problem, self._args), self._model, solution, writes)
+            solution, save = file.open(solution, limit), file.save
+        with Watch(self._deadline, int(self._max_steps), self._progress, save, distributed) as watch:
+            if limit.ndim:
+                solution = run_many(kernel, solution, limit, self._batch_size, watch)
+            else:
+                solution = run_single(kernel, solution, limit, watch)
+            if watch.showing:
+                steps, status, optimality = to_host((solution.steps, solution.status, solution.optimality))
+                watch.show(limit - steps, status, optimality)
+            if save is not None:
+                save(solution)
+            solution = _trim_history(solution)
+        if watch.interrupted:
+            raise Interrupted(solution)
+        return solution
+
+
+def _trim_history(solution: Solution) -> Solution:
+    """Drop the slots that no run reached. In NumPy, since JAX would compile a slice for every length."""
+    if solution.history is None:
+        return solution
+    history = to_host(solution.history)
+    length = int(np.max(np.sum(history.step >= 0, axis=-1)))
+    return solution._replace(history=History(*(jax.device_put(column[..., :length].copy()) for column in history)))

@@ -1,0 +1,99 @@
+"""The loop compiled for one run, for a batch of runs, or for a batch spread over devices."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from badag_jax._src.drivers import loop
+from badag_jax._src.drivers.solution import Solution
+from badag_jax._src.problems.model import Model
+from badag_jax._src.pytrees import PyTree
+
+
+def to_host(tree: PyTree) -> PyTree:
+    """NumPy copies of all leaves, also of those spread over several processes."""
+    return jax.tree.map(_fetch, tree)
+
+
+def _fetch(leaf: Any) -> np.ndarray:
+    if isinstance(leaf, jax.Array) and not (leaf.is_fully_addressable or leaf.is_fully_replicated):
+        from jax.experimental import multihost_utils
+
+        return multihost_utils.process_allgather(leaf, tiled=True)
+    return np.asarray(leaf)
+
+
+def _over_devices(function: Callable[..., Any], mesh: Mesh | None, per_run: tuple[bool, ...]) -> Callable[..., Any]:
+    """Give each device its share of the runs. Each keeps its own clock, so the loop has no communication."""
+    if mesh is None:
+        return function
+    runs = PartitionSpec(mesh.axis_names)
+    specs = tuple(runs if split else PartitionSpec() for split in per_run)
+    return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=runs, check_vma=False)
+
+
+@functools.cache
+def _compiled(batched: bool, mesh: Mesh | None) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    def lift(function: Callable[..., Any], *per_run: bool) -> Callable[..., Any]:
+        if batched:
+            function = _over_devices(jax.vmap(function, [0 if split else None for split in per_run]), mesh, per_run)
+        return jax.jit(function)
+
+    return lift(loop.blank_scratch, False, True), lift(loop.advance, False, True, True, True, False)
+
+
+class Kernel:
+    """A model with the compiled functions that advance its runs."""
+
+    def __init__(self, model: Model, batched: bool, mesh: Mesh | None = None) -> None:
+        self.model = model if mesh is None else jax.device_put(model, NamedSharding(mesh, PartitionSpec()))
+        self.mesh = mesh
+        self.period = loop.refresh_period(model.layout.partition)
+        self._blank, self._advance = _compiled(batched, mesh)
+
+    @property
+    def distributed(self) -> bool:
+        """Whether other processes take part, and so must make the same calls."""
+        leaves = jax.tree.leaves(self.model) if jax.process_count() > 1 else []
+        spread = any(isinstance(leaf, jax.Array) and not leaf.is_fully_addressable for leaf in leaves)
+        return spread or (self.mesh is not None and self.mesh.is_multi_process)
+
+    def place(self, tree: PyTree) -> PyTree:
+        """Put arrays with a leading axis of runs where the loop wants them."""
+        if self.mesh is None:
+            return jax.device_put(tree)
+        sharding = NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
+        return jax.tree.map(lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), tree)
+
+    def blank(self, solution: Solution) -> loop.Scratch:
+        return self._blank(self.model, solution)
+
+    def advance(self, solution: Solution, scratch: loop.Scratch, limit: np.ndarray, pause: int) -> Any:
+        limit = limit if self.mesh is None else self.place(limit)
+        return self._advance(self.model, solution, scratch, limit, np.int32(pause))
+
+
+@functools.partial(jax.jit, static_argnames=("batch_size", "mesh"))
+def run_traced(
+    model: Model, solution: Solution, limit: jax.Array, batch_size: int | None, mesh: Mesh | None
+) -> Solution:
+    """Run to the end in one program, for use inside the user's own `jit` or `vmap`."""
+    shape = limit.shape
+    if not shape:
+        return loop.run_to_end(model, solution, limit)
+    count, devices = limit.size, 1 if mesh is None else mesh.size
+    padded = np.minimum(np.arange(-(-count // devices) * devices), count - 1)
+    runs = jax.tree.map(lambda a: a.reshape(count, *a.shape[len(shape) :])[padded], (solution, limit))
+
+    def run_all(model: Model, runs: tuple[Solution, jax.Array]) -> Solution:
+        size = len(runs[1]) if batch_size is None else min(len(runs[1]), -(-batch_size // devices))
+        return lax.map(lambda run: loop.run_to_end(model, *run), runs, batch_size=size)
+
+    done = _over_devices(run_all, mesh, (False, True))(model, runs)
+    return jax.tree.map(lambda a: jnp.reshape(a[:count], shape + a.shape[1:]), done)

@@ -1,0 +1,96 @@
+"""Runs many runs in batches, and regroups them now and then so that finished runs stop costing time.
+
+A round takes every unfinished run to a fixed step number, and each round is as long as all before it. The batches of a
+round depend only on step counts, never on timing, so a sweep gives the same bits when it is repeated or restarted.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from badag_jax._src.drivers.chunks import run_chunks
+from badag_jax._src.drivers.kernel import Kernel, to_host
+from badag_jax._src.drivers.loop import NEVER, REJOINING, RUNNING
+from badag_jax._src.drivers.solution import Solution, Status
+from badag_jax._src.drivers.watch import Watch
+
+WORTH_COMPILING = 2e10
+"""A batch shrinks only after it has read this many numbers, about as long as it takes to compile a smaller one."""
+
+SHRINK = 4
+
+
+class _Table:
+    """All runs on the host, along one axis."""
+
+    def __init__(self, solution: Solution, limit: np.ndarray) -> None:
+        self.shape, self.limit = limit.shape, limit.ravel()
+        self.runs = jax.tree.map(lambda a: a.reshape(limit.size, *a.shape[limit.ndim :]).copy(), to_host(solution))
+
+    def take(self, rows: np.ndarray, size: int) -> Solution:
+        """A batch of `size` runs: `rows`, and then copies marked as finished."""
+        batch = jax.tree.map(lambda a: a[np.resize(rows, size)], self.runs)
+        batch.status[len(rows) :] = Status.MAX_STEPS
+        return batch
+
+    def put(self, rows: np.ndarray, batch: Solution) -> None:
+        for column, new in zip(jax.tree.leaves(self.runs), jax.tree.leaves(to_host(batch)), strict=True):
+            column[rows] = new[: len(rows)]
+        self.runs.status[self.runs.status == RUNNING] = REJOINING
+
+    def whole(self) -> Solution:
+        return jax.tree.map(lambda a: a.reshape(self.shape + a.shape[1:]), self.runs)
+
+    def snapshot(self, rows: np.ndarray, batch: Solution) -> Solution:
+        self.put(rows, batch)
+        return self.whole()
+
+    def show(self, watch: Watch, rows: np.ndarray, *batch: np.ndarray) -> None:
+        steps, status, optimality = columns = [
+            a.copy() for a in (self.runs.steps, self.runs.status, self.runs.optimality)
+        ]
+        for column, new in zip(columns, batch, strict=True):
+            column[rows] = new[: len(rows)]
+        watch.show(self.limit - steps, status, optimality)
+
+
+def run_many(kernel: Kernel, solution: Solution, limit: np.ndarray, batch_size: int | None, watch: Watch) -> Solution:
+    table = _Table(solution, limit)
+    del solution
+    while (table.runs.status < 0).any():
+        for rows, size, horizon in _round(kernel, table, batch_size):
+            if (table.runs.status[rows] < 0).any():
+                batch = run_chunks(
+                    kernel,
+                    kernel.place(table.take(rows, size)),
+                    table.limit[np.resize(rows, size)],
+                    horizon,
+                    watch,
+                    functools.partial(table.snapshot, rows),
+                    functools.partial(table.show, watch, rows),
+                )
+                table.put(rows, batch)
+    return jax.device_put(table.whole())
+
+
+def _round(kernel: Kernel, table: _Table, batch_size: int | None) -> Iterator[tuple[np.ndarray, int, int]]:
+    """The current round's batches: their rows, their padded size, and the step at which the round ends."""
+    steps, unfinished = table.runs.steps, table.runs.status < 0
+    devices = 1 if kernel.mesh is None else kernel.mesh.size
+    batches = math.ceil(len(steps) / (batch_size or len(steps)))
+    share = math.ceil(len(steps) / batches / devices)
+    shrink_from = WORTH_COMPILING / (share * batches * kernel.model.step_cost())
+    begin, end = 0, kernel.period
+    # A single batch has nothing to gain from a new round until it may shrink.
+    while end <= steps[unfinished].min() or (batches == 1 and end < shrink_from):
+        begin, end = end if end <= steps[unfinished].min() else 0, 2 * end
+    if batches == 1 and begin < shrink_from:
+        begin = 0
+    rows = np.flatnonzero(unfinished | (steps > begin))
+    while begin >= shrink_from and share > 1 and 2 * len(rows) <= share * devices:
+        share = math.ceil(share / SHRINK)
+    for first in range(0, len(rows), share * devices):
+        yield rows[first : first + share * devices], share * devices, min(end, int(NEVER))

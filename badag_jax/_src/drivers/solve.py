@@ -1,0 +1,152 @@
+"""`solve` and `resume`."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from badag_jax._src import core, inputs
+from badag_jax._src.core import Settings, State
+from badag_jax._src.drivers.job import Job
+from badag_jax._src.drivers.loop import unstarted
+from badag_jax._src.drivers.solution import Solution
+from badag_jax._src.methods.base import Method
+from badag_jax._src.problems.binding import own_bounds, starting_point
+from badag_jax._src.pytrees import PyTree
+
+DEFAULT_MAX_STEPS = 10_000
+
+
+def solve(
+    problem: Any,
+    x0: PyTree,
+    *,
+    args: tuple[Any, ...] = (),
+    method: Method = core.DEFAULT_METHOD,
+    blocks: Any = None,
+    rule: str = "cyclic",
+    bounds: Any = None,
+    noise: Any = 0.0,
+    key: Any = 0,
+    tol: Any = core.DEFAULT_TOL,
+    max_steps: Any = DEFAULT_MAX_STEPS,
+    check_every: Any = core.DEFAULT_CHECK_EVERY,
+    history: bool = False,
+    progress: bool = False,
+    time_limit: float | None = None,
+    checkpoint: Any = None,
+) -> Solution:
+    """Minimise `problem` from `x0`, one block at a time.
+
+    Args:
+        problem: a function `fun(x, *args)`, a `GradientOracle`, a built-in problem, or a `Problem` of your own.
+        x0: any pytree of arrays. It is projected into the box.
+        args: further arguments of the function. Pass data here, so that new data compiles nothing.
+        method: `BAdag()`, `AutoBAdag()` or `LineSearch()`.
+        blocks: `None` for a block per leaf (min(10, N) blocks for one array), a number of equal blocks, "layer" for a
+            block per layer of a network, or labels: a pytree prefix of x with ints, strings or int arrays.
+        rule: "cyclic", "shuffled", "uniform" or "gauss_southwell".
+        bounds: `(lo, hi)`, each `None`, a number, or a pytree prefix of x that broadcasts.
+        noise: δ. Each gradient entry and function value is multiplied by its own 1 + δ·N(0, 1).
+        key: an int or a JAX key, for the rule, the noise and a `GradientOracle`.
+        tol: stop once the noise-free ‖g‖ (‖v‖ in a box) is at most this. With 0, run exactly `max_steps` steps.
+        max_steps: the most block updates.
+        check_every: steps between two tests of `tol`. There is also one at the start and one at the end.
+        history: record step, optimality and value at each check.
+        progress: show a progress bar.
+        time_limit: stop after about this many seconds.
+        checkpoint: a file to keep the run in. Repeating the call continues from it.
+
+    Raises:
+        Interrupted: on Ctrl-C, with the resumable solution.
+
+    >>> import badag_jax as bj
+    >>> sol = bj.solve(lambda x: ((x - 2) ** 2).sum(), [0.0, 0.0, 0.0], bounds=(None, [1, 5, 5]))
+    >>> print(sol.status == bj.Status.CONVERGED, sol.x.round(3))
+    True [1. 2. 2.]
+    """
+    job = Job(
+        problem,
+        args,
+        max_steps=max_steps,
+        history=history,
+        progress=progress,
+        time_limit=time_limit,
+        checkpoint=checkpoint,
+    )
+    x = starting_point(problem, x0)
+    settings = core.make_settings(
+        x,
+        method=method,
+        blocks=blocks,
+        rule=rule,
+        all_bounds=(bounds, own_bounds(problem)),
+        key=key,
+        noise=noise,
+        tol=tol,
+        check_every=check_every,
+    )
+    return job.run(start(x, settings, job.prepare(x, settings, 1)))
+
+
+@functools.partial(jax.jit, static_argnames="slots")
+def start(x: PyTree, settings: Settings, slots: int | None) -> Solution:
+    return unstarted(core.first_state(x, settings), slots)
+
+
+def resume(
+    problem: Any,
+    state: State,
+    *,
+    args: tuple[Any, ...] = (),
+    tol: Any = None,
+    max_steps: Any = DEFAULT_MAX_STEPS,
+    history: bool = False,
+    progress: bool = False,
+    time_limit: float | None = None,
+    checkpoint: Any = None,
+    batch_size: int | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+) -> Solution:
+    """Continue a run or a sweep for at most `max_steps` more steps.
+
+    The method, blocks, rule, bounds, noise, key and `check_every` are in `state`, and so is `tol` unless it is given.
+    `steps` and `counts` go on from where they were. A history starts at `state`. See `solve` and `sweep` for the rest.
+    """
+    job = Job(
+        problem,
+        args,
+        max_steps=max_steps,
+        history=history,
+        progress=progress,
+        time_limit=time_limit,
+        checkpoint=checkpoint,
+        batch_size=batch_size,
+        mesh=mesh,
+    )
+    core.check_state(state)
+    axes = state.steps.ndim
+    if not axes and (mesh is not None or batch_size is not None):
+        raise ValueError("`mesh` and `batch_size` divide the runs of a sweep, but `state` is a single run.")
+    if own_bounds(problem) is not None and state.settings.box is None:
+        raise ValueError(f"`state` has no bounds, but {type(problem).__name__} needs them: pass `bounds` to `init`.")
+    x, settings = jax.tree.map(lambda leaf: _stand_in(leaf, axes), (state.x, state.settings))
+    every = state.settings.check_every
+    settings = settings._replace(check_every=every if inputs.is_traced(every) else np.min(np.asarray(every)))
+    slots = job.prepare(starting_point(problem, x), settings, state.steps.size, resumed=True)
+    return job.run(_restart(state, None if tol is None else inputs.as_scalar(tol, "tol"), slots))
+
+
+def _stand_in(leaf: Any, axes: int) -> np.ndarray:
+    """Zeros with the shape and dtype that `leaf` has in one run."""
+    return np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape[axes:])
+
+
+@functools.partial(jax.jit, static_argnames="slots")
+def _restart(state: State, tol: jax.Array | None, slots: int | None) -> Solution:
+    if state.steps.ndim:
+        return jax.vmap(lambda run: _restart(run, tol, slots))(state)
+    if tol is not None:
+        state = state._replace(settings=state.settings._replace(tol=tol.astype(state.settings.tol.dtype)))
+    return unstarted(state, slots)

@@ -1,0 +1,100 @@
+"""What the host does between two chunks of steps: mind the time, Ctrl-C, the progress bar and the checkpoint."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from badag_jax._src.drivers.solution import Solution, Status
+
+CHUNK_SECONDS = 0.2
+"""Long enough to hide the cost of a call, short enough for a prompt stop."""
+
+GROWTH = 16
+"""A chunk is at most this much longer than the last, which may have been too short to contain a check."""
+
+SAVE_SECONDS = 1.0
+SAVE_SHARE = 0.02
+"""Checkpoints are at least `SAVE_SECONDS` apart, and further if they would take more than this share of the time."""
+
+
+class Watch:
+    """A context in which Ctrl-C only sets `verdict`, so that the run stops in a consistent state."""
+
+    def __init__(
+        self, deadline: float, budget: int, progress: bool, save: Callable[[Solution], None] | None, distributed: bool
+    ) -> None:
+        self.verdict: Status | None = None
+        self._deadline, self._budget, self._save, self._distributed = deadline, budget, save, distributed
+        self._next_save = time.monotonic() + SAVE_SECONDS
+        self._chunk, self._first = 1, True
+        self._pressed = self._catching = False
+        self._bar = None
+        if progress:
+            from tqdm.auto import tqdm
+
+            self._bar = tqdm(total=budget, unit="step")
+
+    def __enter__(self) -> Self:
+        main = threading.current_thread() is threading.main_thread()
+        self._catching = main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if self._catching:
+            signal.signal(signal.SIGINT, self._on_interrupt)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._catching:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+        if self._bar is not None:
+            self._bar.close()
+
+    def _on_interrupt(self, *_: Any) -> None:
+        if self._pressed:
+            raise KeyboardInterrupt
+        self._pressed = True
+
+    @property
+    def interrupted(self) -> bool:
+        return self._pressed or self.verdict == Status.INTERRUPTED
+
+    def next_pause(self, clock: int, period: int) -> int:
+        """Long chunks end where the cache is rebuilt, so that a run restarted from there is the same to the bit."""
+        pause = clock + self._chunk
+        return pause - pause % period if self._chunk >= period else pause
+
+    def after_chunk(self, steps: int, seconds: float, snapshot: Callable[[], Solution], going: bool) -> None:
+        """Size the next chunk, decide whether to stop, and save `snapshot()` if it is time to."""
+        now = time.monotonic()
+        allowed = min(CHUNK_SECONDS, max(self._deadline - now, 0))
+        chunk = max(1, int(max(steps, 1) * allowed / max(seconds, 1e-6)))
+        chunk = chunk if self._first else min(chunk, GROWTH * self._chunk)
+        wishes = np.array([-min(chunk, 2**30), self._pressed, now >= self._deadline, now >= self._next_save], np.int32)
+        if self._distributed:
+            from jax.experimental import multihost_utils
+
+            wishes = np.max(multihost_utils.process_allgather(wishes), axis=0)
+        self._chunk, self._first = -int(wishes[0]), False
+        if wishes[1] or wishes[2]:
+            self.verdict = Status.INTERRUPTED if wishes[1] else Status.TIME_LIMIT
+        elif wishes[3] and going and self._save is not None:
+            self._save(snapshot())
+            self._next_save = time.monotonic() + max(SAVE_SECONDS, (time.monotonic() - now) / SAVE_SHARE)
+
+    @property
+    def showing(self) -> bool:
+        return self._bar is not None
+
+    def show(self, left: np.ndarray, status: np.ndarray, optimality: np.ndarray) -> None:
+        """Show the mean steps of the runs still going, and the worst optimality among them."""
+        assert self._bar is not None
+        going = status < 0
+        shown = going if going.any() else np.ones_like(going)
+        known = optimality[shown & np.isfinite(optimality)]
+        note = f"optimality {known.max() if known.size else np.nan:.2e}"
+        if status.size > 1:
+            note += f", {np.count_nonzero(~going & (status <= Status.NOT_FINITE))}/{status.size} runs finished"
+        self._bar.set_postfix_str(note, refresh=False)
+        self._bar.update(self._budget - int(left[shown].mean()) - self._bar.n)

@@ -1,0 +1,173 @@
+"""How the variables are held while the loop runs, and how one block of them is read and written.
+
+`Leaves` keeps the pytree's leaves apart, so that XLA can drop the work for leaves that a block does not touch.
+`Flat` sorts all coordinates by block into one vector, so that the program's size does not depend on their number.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from badag_jax._src.batching import by_block
+from badag_jax._src.numerics import scaled_squares
+from badag_jax._src.partition import Partition
+from badag_jax._src.pytrees import Parts
+
+T = TypeVar("T")
+
+MAX_BRANCHES = 32
+"""A `switch` compiles every branch, so beyond this many a slice is the better choice."""
+
+MAX_LEAVES = 64
+
+
+class LeafView(NamedTuple):
+    """A block as some leaves, each with a mask of the entries that belong to it."""
+
+    block: jax.Array
+    size: jax.Array
+    names: tuple[int, ...]
+    masks: list[Any]
+
+    def take(self, parts: Parts) -> Parts:
+        return [parts[leaf] for leaf in self.names]
+
+    def put(self, parts: Parts, new: Parts) -> Parts:
+        changed = dict(zip(self.names, new, strict=True))
+        return [changed.get(leaf, part) for leaf, part in enumerate(parts)]
+
+
+class Window(NamedTuple):
+    """A block as a slice as long as the largest block, with a mask of the entries that belong to it."""
+
+    block: jax.Array
+    size: jax.Array
+    names: tuple[int, ...]
+    masks: list[Any]
+    start: jax.Array
+    width: int
+    per_run: bool
+
+    def take(self, parts: Parts) -> Parts:
+        return [lax.dynamic_slice_in_dim(parts[0], self.start, self.width, allow_negative_indices=False)]
+
+    def put(self, parts: Parts, new: Parts) -> Parts:
+        return [lax.dynamic_update_slice_in_dim(parts[0], new[0], self.start, 0, allow_negative_indices=False)]
+
+
+View = LeafView | Window
+
+
+def masked(view: View, inside: Parts, outside: Any) -> Parts:
+    """Entries of `inside` on the block and of `outside` elsewhere. A product with the mask would let NaN through."""
+    others = outside if isinstance(outside, list) else [outside] * len(inside)
+    return [a if mask is None else jnp.where(mask, a, b) for mask, a, b in zip(view.masks, inside, others, strict=True)]
+
+
+def _lookup(table: np.ndarray, index: jax.Array) -> jax.Array:
+    return lax.dynamic_index_in_dim(jnp.asarray(table, np.int32), index, keepdims=False, allow_negative_indices=False)
+
+
+@dataclasses.dataclass(frozen=True)
+class Leaves:
+    partition: Partition
+
+    def pack(self, leaves: Parts) -> Parts:
+        return leaves
+
+    def unpack(self, parts: Parts) -> Parts:
+        return parts
+
+    def view(self, block: jax.Array, leaves: tuple[int, ...] | None = None) -> LeafView:
+        """The block within the leaves that it is known to touch, or within all leaves."""
+        partition = self.partition
+        names = tuple(range(len(partition.shapes))) if leaves is None else leaves
+        whole = [leaves is not None and len(partition.blocks_of_leaf[leaf]) == 1 for leaf in names]
+        masks = [None if w else block == partition.leaf_labels(leaf) for leaf, w in zip(names, whole, strict=True)]
+        return LeafView(block, _lookup(partition.sizes, block), names, masks)
+
+    def visit(self, block: jax.Array, per_run: bool, work: Callable[[Any], T]) -> T:
+        """Call `work` with the smallest view of the block that can be had."""
+        groups, group_of_block = self.partition.leaf_groups
+        if len(groups) > MAX_BRANCHES:
+            return work(self.view(block))
+
+        def switch(block: jax.Array) -> T:
+            branches = [lambda leaves=leaves: work(self.view(block, leaves)) for leaves in groups]
+            return lax.switch(_lookup(group_of_block, block), branches)
+
+        return by_block(block, switch, lambda block: work(self.view(block))) if per_run else switch(block)
+
+    def norms(self, parts: Parts) -> jax.Array:
+        """The norm of each block."""
+        scale, squares = scaled_squares(parts)
+        sums = jnp.zeros(self.partition.count, scale.dtype)
+        for leaf, square in enumerate(squares):
+            labels = self.partition.leaf_labels(leaf)
+            sums = sums.at[labels].add(jnp.sum(square) if isinstance(labels, int) else square)
+        return scale * jnp.sqrt(sums)
+
+
+@dataclasses.dataclass(frozen=True)
+class Flat:
+    partition: Partition
+
+    @property
+    def width(self) -> int:
+        return int(self.partition.sizes.max())
+
+    @property
+    def window_starts(self) -> np.ndarray:
+        """Windows start with their block, except where that would take them past the end."""
+        return np.minimum(self.partition.starts[:-1], self.partition.size - self.width)
+
+    def pack(self, leaves: Parts) -> Parts:
+        pairs = zip(leaves, self.partition.shapes, strict=True)
+        flat = jnp.concatenate([jnp.broadcast_to(leaf, shape).ravel() for leaf, shape in pairs])
+        return [flat if self.partition.order is None else flat[self.partition.order]]
+
+    def unpack(self, parts: Parts) -> Parts:
+        partition = self.partition
+        flat = parts[0] if partition.order is None else parts[0][np.argsort(partition.order)]
+        pieces = jnp.split(flat, partition.offsets[1:-1])
+        return [piece.reshape(shape) for piece, shape in zip(pieces, partition.shapes, strict=True)]
+
+    def view(self, block: jax.Array, per_run: bool) -> Window:
+        sizes, width = self.partition.sizes, self.width
+        if sizes.min() == width:
+            return Window(block, jnp.asarray(width, np.int32), (0,), [None], block * width, width, per_run)
+        start, size = _lookup(self.window_starts, block), _lookup(sizes, block)
+        position = jnp.arange(width, dtype=np.int32) + start - _lookup(self.partition.starts, block)
+        return Window(block, size, (0,), [(position >= 0) & (position < size)], start, width, per_run)
+
+    def visit(self, block: jax.Array, per_run: bool, work: Callable[[Any], T]) -> T:
+        return work(self.view(block, per_run))
+
+    def norms(self, parts: Parts) -> jax.Array:
+        scale, (squares,) = scaled_squares(parts)
+        sizes, count = self.partition.sizes, self.partition.count
+        stretches = [(size, len(list(same))) for size, same in itertools.groupby(sizes.tolist())]
+        if len(stretches) > MAX_BRANCHES:
+            sums = jax.ops.segment_sum(squares, np.repeat(np.arange(count), sizes), count, indices_are_sorted=True)
+        else:
+            pieces = jnp.split(squares, np.cumsum([size * number for size, number in stretches])[:-1])
+            pairs = zip(pieces, stretches, strict=True)
+            sums = jnp.concatenate([piece.reshape(number, size).sum(1) for piece, (size, number) in pairs])
+        return scale * jnp.sqrt(sums)
+
+
+Layout = Leaves | Flat
+
+
+def best_layout(partition: Partition, leaves: Parts) -> Layout:
+    """The layout for a function that is known only through its gradient."""
+    if len({leaf.dtype for leaf in leaves}) > 1:
+        return Leaves(partition)
+    few = 1 < len(leaves) <= MAX_LEAVES and len(partition.leaf_groups[0]) <= MAX_BRANCHES
+    return Leaves(partition) if few else Flat(partition)

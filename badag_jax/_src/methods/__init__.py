@@ -1,0 +1,1 @@
+"""How far to move a block."""

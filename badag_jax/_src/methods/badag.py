@@ -1,0 +1,59 @@
+"""The paper's method: Algorithms 3.1 and 5.1."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from badag_jax._src.box import descent, project
+from badag_jax._src.inputs import as_scalar
+from badag_jax._src.methods.base import Block, Memory, Method, Move
+from badag_jax._src.numerics import default_float, hypot, like, wide_real
+from badag_jax._src.pytrees import Parts
+
+
+class BAdag(Method):
+    """Block-coordinate AdaGrad, as in G. Seraghiti, "bAdag: an adaptive block coordinate gradient method".
+
+    On the chosen block, with S starting at ς::
+
+        no bounds:  S += g²;  x -= γ g / √S
+        in a box:   v = clip(x - g, lo, hi) - x;  S += v²;  x += v min(1, γ / √S)
+
+    The first step moves each coordinate by about γ, so γ should be near the size of the solution's entries.
+    `AutoBAdag` finds that size by itself.
+
+    Args:
+        learning_rate: γ. The paper has 1.
+        varsigma: ς, where the accumulator starts.
+        extrapolation: β. With z the block after its step, it becomes clip(z + β(z - x)). The paper's ebAdag has 0.9.
+    """
+
+    advice = (
+        "BAdag assumes that the solution's entries are of size about `learning_rate`. "
+        "If you do not know their size, use `method=bj.AutoBAdag()`."
+    )
+
+    def __init__(self, learning_rate: Any = 1.0, varsigma: Any = 1e-4, extrapolation: Any = 0.0) -> None:
+        self.learning_rate = as_scalar(learning_rate, "learning_rate", positive=True)
+        self.varsigma = as_scalar(varsigma, "varsigma", positive=True)
+        self.extrapolation = as_scalar(extrapolation, "extrapolation")
+
+    def init(self, x: Parts, count: int) -> Memory:
+        # The memory is √S, the paper's w, which stays finite where S would overflow.
+        root = jnp.sqrt(jnp.maximum(self.varsigma, np.finfo(default_float()).tiny))
+        return Memory({"root_sum": [jnp.full_like(a, root, wide_real(a.dtype)) for a in x]}, {})
+
+    def step(self, block: Block, memory: Memory) -> Move:
+        directions = descent(block.x, block.grad, block.box)
+        roots = [hypot(root, v) for root, v in zip(memory.coordinates["root_sum"], directions, strict=True)]
+        stepped = []
+        for x, v, root in zip(block.x, directions, roots, strict=True):
+            rate = like(self.learning_rate, v)
+            root = root.astype(v.dtype)
+            stepped.append(x + (rate * (v / root) if block.box is None else v * jnp.minimum(1, rate / root)))
+        pairs = zip(block.x, project(stepped, block.box), strict=True)
+        return Move([z + like(self.extrapolation, z) * (z - x) for x, z in pairs], Memory({"root_sum": roots}, {}))
+
+    def inverse_step_sizes(self, memory: Memory, labels: list[Any]) -> list[Any]:
+        return [root / like(self.learning_rate, root) for root in memory.coordinates["root_sum"]]

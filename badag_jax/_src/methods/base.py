@@ -1,0 +1,106 @@
+"""What a method is, and the one step that the loop, `update` and the optax transformations all take."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from badag_jax._src.box import Box, project
+from badag_jax._src.layouts import View, masked
+from badag_jax._src.numerics import wide
+from badag_jax._src.pytrees import Node, Parts
+
+Line = Callable[[Parts, int], Callable[[jax.Array | None, Any], jax.Array]]
+"""`line(direction, n)(t, i)` is the i-th of n noisy values f(x + t·direction). `t=None` gives f(x)."""
+
+METHODS: dict[str, type["Method"]] = {}
+
+
+class Memory(NamedTuple):
+    """What a method remembers: arrays shaped like the variables, and one number per block."""
+
+    coordinates: dict[str, Any]
+    blocks: dict[str, jax.Array]
+
+    def map_coordinates(self, change: Callable[[Any], Any]) -> "Memory":
+        return Memory({name: change(parts) for name, parts in self.coordinates.items()}, self.blocks)
+
+
+class Block(NamedTuple):
+    """The chosen block, in at least float32. Its arrays may hold neighbours too, whose gradient is zero here."""
+
+    x: Parts
+    grad: Parts
+    box: Box | None
+    view: View
+    everything: Parts
+    """All the variables, not just this block."""
+    line: Line | None
+
+
+class Move(NamedTuple):
+    x: Parts
+    memory: Memory
+    values: Any = 0
+    """Function values spent."""
+
+
+class Method(Node):
+    """A step rule. Its numbers are pytree leaves, so changing them compiles nothing."""
+
+    needs_values: ClassVar[bool] = False
+    advice: ClassVar[str]
+    """What to try when a run does not converge."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        METHODS.setdefault(cls.__name__, cls)
+
+    def init(self, x: Parts, count: int) -> Memory:
+        """The memory for `count` blocks. It reads only the shapes, dtypes and shardings of `x`."""
+        raise NotImplementedError
+
+    def step(self, block: Block, memory: Memory) -> Move:
+        """Move one block, given that block's share of the memory. The caller projects and masks the result."""
+        raise NotImplementedError
+
+    def inverse_step_sizes(self, memory: Memory, labels: list[Any]) -> list[Any]:
+        """Per leaf, the gradient that would move a coordinate by 1, given each coordinate's block."""
+        return [1.0] * len(labels)
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={_short(value)}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _short(value: Any) -> str:
+    concrete = isinstance(value, np.floating | jax.Array) and not isinstance(value, jax.core.Tracer)
+    return f"{float(value):g}" if concrete and value.ndim == 0 else repr(value)
+
+
+def step_block(
+    method: Method, view: View, x: Parts, memory: Memory, box: Box | None, grad: Parts, line: Line | None = None
+) -> tuple[Move, Parts]:
+    """Update one block, whose gradient is `grad`. Returns all of x and the memory, and how far the block moved."""
+    before = view.take(x)
+    start = [part.astype(wide(part.dtype)) for part in before]
+    grad = masked(view, [g.astype(a.dtype) for g, a in zip(grad, start, strict=True)], 0)
+    sides = None if box is None else Box(view.take(box.lo), view.take(box.hi))
+    own = Memory(
+        memory.map_coordinates(view.take).coordinates,
+        {name: lax.dynamic_index_in_dim(row, view.block, keepdims=False) for name, row in memory.blocks.items()},
+    )
+    move = method.step(Block(start, grad, sides, view, x, line), own)
+    after = masked(view, project([a.astype(b.dtype) for a, b in zip(move.x, before, strict=True)], sides), before)
+    memory = Memory(
+        {
+            name: view.put(parts, masked(view, move.memory.coordinates[name], own.coordinates[name]))
+            for name, parts in memory.coordinates.items()
+        },
+        {name: row.at[view.block].set(move.memory.blocks[name]) for name, row in memory.blocks.items()},
+    )
+    change = [a.astype(b.dtype) - b for a, b in zip(after, start, strict=True)]
+    return Move(view.put(x, after), memory, jnp.asarray(move.values, np.int32)), change

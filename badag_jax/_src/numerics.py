@@ -1,0 +1,77 @@
+"""Arithmetic that neither overflows nor loses precision silently."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from badag_jax._src.pytrees import Parts
+
+
+def wide(dtype: Any) -> np.dtype:
+    """The dtype to compute in: at least float32, since a bfloat16 sum stops growing at 256."""
+    dtype = np.dtype(dtype)
+    return dtype if dtype.itemsize >= 4 else np.dtype(np.float32)
+
+
+def wide_real(*dtypes: Any) -> np.dtype:
+    """The dtype of accumulators and norms for variables of these dtypes."""
+    return np.result_type(np.float32, *(np.finfo(wide(dtype)).dtype for dtype in dtypes))
+
+
+def default_float() -> np.dtype:
+    """float64 if the user has switched x64 on, else float32."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def like(scalar: Any, array: jax.Array) -> jax.Array:
+    """A real `scalar` in the dtype of `array`, so that it does not promote it."""
+    return lax.convert_element_type(scalar, wide_real(array.dtype)).astype(array.dtype)
+
+
+def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
+    """A full-precision product. The defaults of TPUs and recent GPUs would spoil a cached residual."""
+    dtype = np.promote_types(wide(a.dtype), wide(b.dtype))
+    return jnp.matmul(a.astype(dtype), b.astype(dtype), precision=lax.Precision.HIGHEST)
+
+
+def hypot(root: jax.Array, value: jax.Array) -> jax.Array:
+    """√(root² + |value|²), also where the squares would overflow or vanish.
+
+    Scaling by a power of two is exact. `jnp.hypot` rounds downwards on average, which adds up over many steps.
+    """
+    value = jnp.abs(value)
+    top = np.finfo(root.dtype).maxexp
+    large, boost = 2.0 ** (top * 5 // 16), 2.0 ** (top * 9 // 16)
+    size = jnp.maximum(root, value)
+    one = jnp.ones_like(size)
+    scale = jnp.where(size > large, 1 / boost, jnp.where(size < 1 / large, boost, one))
+    back = jnp.where(size > large, boost, jnp.where(size < 1 / large, 1 / boost, one))
+    return jnp.sqrt(jnp.square(root * scale) + jnp.square(value * scale)) * back
+
+
+def scaled_squares(parts: Parts) -> tuple[jax.Array, Parts]:
+    """A scale s and the squares of |parts| / s, none of which overflows."""
+    dtype = wide_real(*(part.dtype for part in parts))
+    sizes = [jnp.abs(part).astype(dtype) for part in parts]
+    largest = jnp.max(jnp.stack([jnp.max(size, initial=0) for size in sizes]))
+    # The upper limit keeps 1 / scale a normal number: XLA flushes smaller ones to zero.
+    scale = jnp.clip(largest, np.finfo(dtype).tiny, 1 / np.finfo(dtype).tiny)
+    return scale, [jnp.square(size / scale) for size in sizes]
+
+
+def norm(parts: Parts) -> jax.Array:
+    """The Euclidean norm over all entries of all parts."""
+    scale, squares = scaled_squares(parts)
+    return scale * jnp.sqrt(sum(jnp.sum(square) for square in squares))
+
+
+def all_finite(tree: Any) -> jax.Array:
+    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]))
+
+
+def select(flag: jax.Array, chosen: Any, other: Any) -> Any:
+    """`where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, other)

@@ -1,0 +1,1 @@
+"""Objectives, and the models through which the loop evaluates them."""

@@ -1,0 +1,109 @@
+"""A dense matrix, stored so that a product with one block of its columns costs only that block."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
+
+from badag_jax._src.batching import by_block
+from badag_jax._src.layouts import Flat, Window
+from badag_jax._src.numerics import matmul
+from badag_jax._src.pytrees import Record
+
+MAX_PANELS = 16
+"""Up to this many blocks, a full matrix product for all runs is faster than a block's product for each run."""
+
+MIN_PANEL_SIZE = 4096
+"""A block with fewer entries is cheaper to copy than to compile a branch for."""
+
+
+class DenseColumns(Record):
+    """The columns of a matrix A, sorted by block and transposed.
+
+    XLA copies a dynamic slice before it multiplies with it, so a few large blocks are kept as separate arrays
+    (panels) and chosen by `switch`. Many or small blocks stay in one array.
+    """
+
+    _static = ("layout",)
+
+    layout: Flat
+    panels: list[jax.Array]
+
+    def times(self, x: jax.Array) -> jax.Array:
+        """A x."""
+        pieces = jnp.split(x, self.layout.partition.starts[1:-1]) if len(self.panels) > 1 else [x]
+        return functools.reduce(jnp.add, map(matmul, pieces, self.panels))
+
+    def transposed_times(self, r: jax.Array) -> jax.Array:
+        """Aᵀ r."""
+        return jnp.concatenate([matmul(panel, r) for panel in self.panels])
+
+    def block_times(self, view: Window, change: jax.Array) -> jax.Array:
+        """A_b change, for a `change` that is zero outside the block."""
+
+        def on_panel(panel: jax.Array, skip: int, change: jax.Array) -> jax.Array:
+            return matmul(change[skip : skip + len(panel)], panel)
+
+        def on_all() -> jax.Array:
+            return self.times(view.put([jnp.zeros(self.layout.partition.size, change.dtype)], [change])[0])
+
+        return self._on_block(view, change, on_panel, on_all)
+
+    def block_transposed_times(self, view: Window, r: jax.Array) -> jax.Array:
+        """A_bᵀ r, with anything finite or not in the rest of the window."""
+
+        def on_panel(panel: jax.Array, skip: int, r: jax.Array) -> jax.Array:
+            return jnp.pad(matmul(panel, r), (skip, view.width - skip - len(panel)))
+
+        return self._on_block(view, r, on_panel, lambda: view.take([self.transposed_times(r)])[0])
+
+    def _on_block(
+        self,
+        view: Window,
+        vector: jax.Array,
+        on_panel: Callable[[jax.Array, int, jax.Array], jax.Array],
+        on_all: Callable[[], jax.Array],
+    ) -> jax.Array:
+        layout = self.layout
+
+        def on_slice(matrix: jax.Array, block: jax.Array, vector: jax.Array) -> jax.Array:
+            return on_panel(layout.view(block, False).take([matrix])[0], 0, vector)
+
+        def shared(block: jax.Array) -> jax.Array:
+            if len(self.panels) == 1:
+                return on_slice(self.panels[0], block, vector)
+            skips = (layout.partition.starts[:-1] - layout.window_starts).tolist()
+            branches = [functools.partial(on_panel, *pair) for pair in zip(self.panels, skips, strict=True)]
+            return lax.switch(block, branches, vector)
+
+        def per_run(block: jax.Array) -> jax.Array:
+            # Neither form copies a block of the matrix for every run, as a batched slice would.
+            if layout.partition.count <= MAX_PANELS:
+                return on_all()
+            return sequential_vmap(on_slice)(self.panels[0], block, vector)
+
+        return by_block(view.block, shared, per_run) if view.per_run else shared(view.block)
+
+
+def _split(rows: jax.Array, layout: Flat) -> DenseColumns:
+    partition = layout.partition
+    apart = partition.count <= MAX_PANELS and layout.width * rows.shape[1] >= MIN_PANEL_SIZE
+    return DenseColumns(layout=layout, panels=jnp.split(rows, partition.starts[1:-1]) if apart else [rows])
+
+
+@functools.partial(jax.jit, static_argnames=("layout", "dtype"))
+def dense_columns(matrix: jax.Array, layout: Flat, dtype: jnp.dtype) -> DenseColumns:
+    order = layout.partition.order
+    return _split((matrix if order is None else matrix[:, order]).T.astype(dtype), layout)
+
+
+@functools.partial(jax.jit, static_argnames=("layout", "dtype"))
+def gram_columns(matrix: jax.Array, weights: jax.Array | None, layout: Flat, dtype: jnp.dtype) -> DenseColumns:
+    """The columns of AᵀWA, with rows and columns sorted by block."""
+    matrix = matrix.astype(dtype)
+    gram = matmul(matrix.T if weights is None else matrix.T * weights.astype(dtype), matrix)
+    order = layout.partition.order
+    return _split(gram if order is None else gram[order][:, order], layout)

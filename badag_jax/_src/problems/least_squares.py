@@ -1,0 +1,107 @@
+"""Linear least squares."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from badag_jax._src import inputs
+from badag_jax._src.core import Settings
+from badag_jax._src.layouts import Flat, View, Window
+from badag_jax._src.problems.dense import DenseColumns, gram_columns
+from badag_jax._src.problems.linear import LinearProblem, Loss, as_design, as_sample_weight
+from badag_jax._src.problems.model import Model
+from badag_jax._src.problems.sparse import SparseMatrix
+from badag_jax._src.pytrees import Parts, PyTree
+
+MAX_GRAM_WIDTH = 2048
+"""Up to this width the Gram matrix takes at most 32 MiB and pays for itself within about a thousand steps."""
+
+
+class SquaredLoss(Loss):
+    target: jax.Array
+    weights: jax.Array | None
+
+    def offset(self, z: jax.Array) -> jax.Array:
+        # The residual shrinks as the run converges, and with it the rounding error of each update.
+        dtype = jnp.promote_types(z.dtype, self.target.dtype)
+        return z.astype(dtype) - self.target.astype(dtype)
+
+    def value(self, z: jax.Array) -> jax.Array:
+        return jnp.sum(z * self.slope(z)) / 2
+
+    def slope(self, z: jax.Array) -> jax.Array:
+        return z if self.weights is None else self.weights.astype(z.dtype) * z
+
+
+class LeastSquares(LinearProblem):
+    """f(x) = ½ Σᵢ wᵢ (Ax - b)ᵢ².
+
+    Args:
+        A: an m × n matrix: dense, SciPy sparse or BCOO.
+        b: m targets.
+        sample_weight: m weights wᵢ ≥ 0. All 1 by default.
+
+    >>> import badag_jax as bj
+    >>> sol = bj.solve(bj.LeastSquares([[2, 0], [0, 1], [1, 1]], [2, 3, 4]), [0, 0])
+    >>> [round(entry, 3) for entry in sol.x.tolist()]
+    [1.0, 3.0]
+    """
+
+    _loss: SquaredLoss
+
+    def __init__(self, A: Any, b: Any, *, sample_weight: Any = None) -> None:
+        self._matrix = as_design(A, "A")
+        rows = self._matrix.shape[0]
+        weights = as_sample_weight(sample_weight, rows)
+        self._loss = SquaredLoss(
+            target=inputs.to_device(inputs.one_per_row(inputs.as_floats(b, "b"), "b", rows)),
+            weights=None if weights is None else inputs.to_device(weights),
+        )
+        self._strength = None
+
+    def _model(self, x: PyTree, settings: Settings) -> Model:
+        layout = Flat(settings.partition)
+        if not self._gram_pays(layout, settings):
+            return super()._model(x, settings)
+        gram = gram_columns(self._matrix, self._loss.weights, layout, self._dtype(x))
+        return GramModel(layout=layout, problem=self, gram=gram)
+
+    def _gram_pays(self, layout: Flat, settings: Settings) -> bool:
+        """Judged without the step limit, so that a new limit compiles nothing and a resumed run does not change."""
+        if isinstance(self._matrix, SparseMatrix) or settings.method.needs_values:
+            return False
+        height, width = self._matrix.shape
+        if settings.rule.greedy:
+            return width <= height or (width <= MAX_GRAM_WIDTH and layout.width < height)
+        return width <= min(height, MAX_GRAM_WIDTH)
+
+
+class GramModel(Model):
+    """Keeps the full gradient and moves it by AᵀA times each step.
+
+    A refresh computes the gradient from A. The squared condition number of AᵀA therefore touches only the movement
+    since the last refresh, and does not limit the final accuracy.
+    """
+
+    cached = True
+
+    problem: LeastSquares
+    gram: DenseColumns
+
+    def value(self, x: Parts) -> jax.Array:
+        return self.problem.value(self.layout.unpack(x)[0])
+
+    def refresh(self, x: Parts, key: jax.Array) -> tuple[Any, Parts]:
+        grad = self.layout.pack([self.problem.gradient(self.layout.unpack(x)[0])])
+        return grad[0], grad
+
+    def gradient(self, x: Parts, cache: Any, key: jax.Array) -> Parts:
+        return [cache]
+
+    def move(self, x: Parts, cache: Any, view: View, change: Parts) -> Any:
+        assert isinstance(view, Window)
+        return cache + self.gram.block_times(view, change[0]).astype(cache.dtype)
+
+    def workspace(self) -> int:
+        return 2 * self.problem._matrix.shape[0]

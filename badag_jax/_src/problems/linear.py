@@ -1,0 +1,159 @@
+"""Problems of the form loss(Ax) + penalty(x), which keep Ax and move it by each block's step."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from badag_jax._src import inputs
+from badag_jax._src.core import Settings
+from badag_jax._src.layouts import Flat, View, Window
+from badag_jax._src.numerics import matmul, wide
+from badag_jax._src.problems.dense import DenseColumns, dense_columns
+from badag_jax._src.problems.model import BuiltIn, Model
+from badag_jax._src.problems.sparse import SparseColumns, SparseMatrix, as_sparse, is_sparse, sparse_columns
+from badag_jax._src.pytrees import Parts, PyTree, Record
+
+
+class Loss(Record):
+    """A function of z = Ax − offset, plus a penalty that is a sum over coordinates. By default there is neither."""
+
+    def offset(self, z: jax.Array) -> jax.Array:
+        """What is cached, given Ax."""
+        return z
+
+    def value(self, z: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def slope(self, z: jax.Array) -> jax.Array:
+        """The gradient of `value`."""
+        raise NotImplementedError
+
+    def penalty(self, x: jax.Array, strength: Any) -> Any:
+        """The penalty on some coordinates, each with its own factor `strength`."""
+        return 0
+
+    def penalty_slope(self, x: jax.Array, strength: Any) -> Any:
+        return 0
+
+
+class LinearProblem(BuiltIn):
+    _matrix: Any
+    _loss: Loss
+    _strength: jax.Array | None
+
+    def value(self, x: Any) -> jax.Array:
+        """f(x)."""
+        x = jnp.asarray(self._variables(x, "x"))
+        return self._loss.value(self._residual(x)) + self._loss.penalty(self._widen(x), self._strength)
+
+    def gradient(self, x: Any) -> jax.Array:
+        """The gradient of f at x."""
+        x = jnp.asarray(self._variables(x, "x"))
+        slope, matrix = self._loss.slope(self._residual(x)), self._matrix
+        grad = matrix.transposed_times(slope) if isinstance(matrix, SparseMatrix) else matmul(slope, matrix)
+        return grad + self._loss.penalty_slope(self._widen(x), self._strength)
+
+    def _residual(self, x: jax.Array) -> jax.Array:
+        matrix, x = self._matrix, self._widen(x)
+        return self._loss.offset(matrix.times(x) if isinstance(matrix, SparseMatrix) else matmul(matrix, x))
+
+    def _dtype(self, x: Any) -> np.dtype:
+        return np.promote_types(wide(self._matrix.dtype), wide(x.dtype))
+
+    def _widen(self, x: jax.Array) -> jax.Array:
+        return x.astype(self._dtype(x))
+
+    def _variables(self, x: PyTree, name: str) -> PyTree:
+        width = self._matrix.shape[1]
+        if isinstance(x, dict):
+            raise TypeError(f"`{name}` must be one vector of length {width} for {type(self).__name__}, not a dict.")
+        x = inputs.as_numbers(x, name)
+        if x.shape != (width,):
+            raise ValueError(f"`{name}` must have shape ({width},), {self._entries}, not {x.shape}.")
+        if jnp.issubdtype(x.dtype, jnp.complexfloating):
+            raise TypeError(f"`{name}` must be real for {type(self).__name__}.")
+        return x if inputs.is_inexact(x) else x.astype(float)
+
+    @property
+    def _entries(self) -> str:
+        return "one entry per column of the matrix"
+
+    def _model(self, x: PyTree, settings: Settings) -> Model:
+        layout = Flat(settings.partition)
+        columns: DenseColumns | SparseColumns
+        if isinstance(self._matrix, SparseMatrix):
+            columns = sparse_columns(self._matrix, layout)
+        else:
+            columns = dense_columns(self._matrix, layout, self._dtype(x))
+        order, strength = layout.partition.order, self._strength
+        strength = strength if strength is None or order is None else strength[order]
+        return LinearModel(
+            layout=layout, height=self._matrix.shape[0], columns=columns, loss=self._loss, strength=strength
+        )
+
+
+def as_design(matrix: Any, name: str) -> Any:
+    return as_sparse(matrix, name) if is_sparse(matrix) else inputs.to_device(inputs.as_matrix(matrix, name))
+
+
+def as_sample_weight(weights: Any, rows: int) -> Any:
+    if weights is None:
+        return None
+    return inputs.one_per_row(inputs.as_weights(weights, "sample_weight"), "sample_weight", rows)
+
+
+class LinearModel(Model):
+    _static = ("layout", "height")
+    cached = True
+
+    height: int
+    columns: DenseColumns | SparseColumns
+    loss: Loss
+    strength: jax.Array | None
+
+    def _residual(self, x: Parts) -> jax.Array:
+        return self.loss.offset(self.columns.times(x[0].astype(wide(x[0].dtype))))
+
+    def _block_strength(self, view: View) -> Any:
+        return None if self.strength is None else view.take([self.strength])[0]
+
+    def value(self, x: Parts) -> jax.Array:
+        z = self._residual(x)
+        return self.loss.value(z) + self.loss.penalty(x[0].astype(z.dtype), self.strength)
+
+    def refresh(self, x: Parts, key: jax.Array) -> tuple[Any, Parts]:
+        z = self._residual(x)
+        return z, self.gradient(x, z, key)
+
+    def gradient(self, x: Parts, cache: Any, key: jax.Array) -> Parts:
+        penalty = self.loss.penalty_slope(x[0].astype(cache.dtype), self.strength)
+        return [self.columns.transposed_times(self.loss.slope(cache)) + penalty]
+
+    def block_gradient(self, x: Parts, cache: Any, view: View, key: jax.Array) -> Parts:
+        assert isinstance(view, Window)
+        penalty = self.loss.penalty_slope(view.take(x)[0].astype(cache.dtype), self._block_strength(view))
+        return [self.columns.block_transposed_times(view, self.loss.slope(cache)) + penalty]
+
+    def move(self, x: Parts, cache: Any, view: View, change: Parts) -> Any:
+        assert isinstance(view, Window)
+        return cache + self.columns.block_times(view, change[0]).astype(cache.dtype)
+
+    def line(self, x: Parts, cache: Any, view: View, direction: Parts) -> Callable[[Any], jax.Array]:
+        assert isinstance(view, Window)
+        image = self.columns.block_times(view, direction[0]).astype(cache.dtype)
+        block, strength = view.take(x)[0].astype(cache.dtype), self._block_strength(view)
+        elsewhere = self.loss.penalty(x[0].astype(cache.dtype), self.strength) - self.loss.penalty(block, strength)
+
+        def value(length: Any) -> jax.Array:
+            if length is None:
+                return self.loss.value(cache) + self.loss.penalty(block, strength) + elsewhere
+            moved = block + length * direction[0].astype(cache.dtype)
+            return self.loss.value(cache + length * image) + self.loss.penalty(moved, strength) + elsewhere
+
+        return value
+
+    def workspace(self) -> int:
+        return 4 * self.height

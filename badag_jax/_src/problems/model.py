@@ -1,0 +1,78 @@
+"""The interface between the loop and a problem."""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+
+from badag_jax._src.core import Settings
+from badag_jax._src.layouts import Layout, View
+from badag_jax._src.pytrees import Node, Parts, PyTree, Record
+
+
+class Model(Record):
+    """A problem made ready for one partition. All variables and gradients here are in `layout`'s form.
+
+    The defaults are those of a problem without a cache.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ("layout",)
+    cached: ClassVar[bool] = False
+    """Whether the cache is updated step by step, and so drifts."""
+
+    layout: Layout
+
+    def value(self, x: Parts) -> jax.Array:
+        """f(x), afresh."""
+        raise NotImplementedError
+
+    def refresh(self, x: Parts, key: jax.Array) -> tuple[Any, Parts]:
+        """The cache and the full gradient, both afresh."""
+        return None, self.gradient(x, None, key)
+
+    def gradient(self, x: Parts, cache: Any, key: jax.Array) -> Parts:
+        """The full gradient, with help from the cache."""
+        raise NotImplementedError
+
+    def block_gradient(self, x: Parts, cache: Any, view: View, key: jax.Array) -> Parts:
+        """The gradient in `view`. By default XLA is left to drop what it can of the full one."""
+        return view.take(self.gradient(x, cache, key))
+
+    def move(self, x: Parts, cache: Any, view: View, change: Parts) -> Any:
+        """The cache after the block moved by `change`, which gave `x`."""
+        return cache
+
+    def line(self, x: Parts, cache: Any, view: View, direction: Parts) -> Callable[[Any], jax.Array]:
+        """t ↦ f(x + t·direction), where `t=None` stands for 0."""
+
+        def value(length: Any) -> jax.Array:
+            if length is None:
+                return self.value(x)
+            pairs = zip(view.take(x), direction, strict=True)
+            return self.value(view.put(x, [(a + length.astype(v.dtype) * v).astype(a.dtype) for a, v in pairs]))
+
+        return value
+
+    def workspace(self) -> int:
+        """Roughly how many numbers one run needs besides its variables."""
+        return 0
+
+    def step_cost(self) -> float:
+        """Roughly how many numbers one step reads."""
+        partition = self.layout.partition
+        data = sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(self))
+        return data / partition.count + 20 * partition.size + 1000
+
+
+class BuiltIn(Node):
+    """One of the library's problems, which knows its own fastest model."""
+
+    bounds: ClassVar[Any] = None
+
+    def _variables(self, x: PyTree, name: str) -> PyTree:
+        """`x` in the form that this problem takes, or an error that says what is wrong with its shape."""
+        raise NotImplementedError
+
+    def _model(self, x: PyTree, settings: Settings) -> Model:
+        raise NotImplementedError

@@ -1,0 +1,45 @@
+"""What users write to describe a problem."""
+
+from collections.abc import Callable
+from typing import Any, Protocol, runtime_checkable
+
+import jax
+
+from badag_jax._src.pytrees import PyTree
+
+
+@runtime_checkable
+class Problem(Protocol):
+    """An objective as an object. No inheritance is needed, and its array attributes are passed as arguments.
+
+    It may have a `bounds` attribute. For steps that cost a block and not a full gradient, add all three of::
+
+        make_cache(x) -> cache                          any pytree of arrays, such as the residual Ax - b
+        block_gradient(x, cache, indices) -> vector     the gradient's entries at `indices`
+        move_cache(x, cache, indices, step) -> cache    after x (already moved) changed by `step` at `indices`
+
+    `indices` are distinct positions in the flattened variables.
+    """
+
+    def value(self, x: PyTree) -> jax.Array:
+        """f(x), a scalar."""
+        ...
+
+    def gradient(self, x: PyTree) -> PyTree:
+        """The gradient of f, shaped like x."""
+        ...
+
+
+CACHE_METHODS = ("make_cache", "block_gradient", "move_cache")
+
+
+class GradientOracle:
+    """A problem known only through `grad_fn(x, key, *args)`, such as a simulator or a minibatch gradient.
+
+    Each call gets a new `key`. Optimality is measured with one call too, so it is as noisy as the oracle.
+    """
+
+    def __init__(self, grad_fn: Callable[..., Any]) -> None:
+        if not callable(grad_fn):
+            raise TypeError(f"`grad_fn` must be a function (x, key, *args) -> gradient, not {grad_fn!r}.")
+        self.grad_fn = grad_fn

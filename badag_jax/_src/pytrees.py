@@ -1,0 +1,137 @@
+"""Ways to pass objects through `jax.jit` with their arrays as arguments."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, dataclass_transform
+
+import jax
+import numpy as np
+
+PyTree = Any
+Parts = list[jax.Array]
+"""Variables, or anything shaped like them, as a flat list of arrays."""
+
+
+class Node:
+    """A pytree whose attributes are its children, except those named in `_static`.
+
+    Unflattening skips `__init__`, so a constructor may validate and convert its arguments.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        fields = vars(self)
+        names = tuple(sorted(name for name in fields if name not in self._static))
+        return [fields[name] for name in names], (names, tuple(fields[name] for name in self._static))
+
+    @classmethod
+    def _unflatten(cls, aux: Any, children: Any) -> Self:
+        node = object.__new__(cls)
+        vars(node).update(zip(aux[0] + cls._static, (*children, *aux[1]), strict=True))
+        return node
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self):
+            raise AttributeError(f"{type(self).__name__} is immutable: build a new one to change `{name}`.")
+        vars(self)[name] = value
+
+    def _replace(self, **changes: Any) -> Self:
+        node = object.__new__(type(self))
+        vars(node).update(vars(self), **changes)
+        return node
+
+
+@dataclass_transform(kw_only_default=True)
+class Record(Node):
+    """A `Node` that takes its annotated fields as keywords."""
+
+    def __init__(self, **fields: Any) -> None:
+        vars(self).update(fields)
+
+
+class Attributes(Node):
+    """Presents an ordinary object as a pytree of its attributes."""
+
+    _static = ("kind",)
+
+    def __init__(self, obj: Any) -> None:
+        self.kind = type(obj)
+        self.fields = dict(vars(obj))
+
+    def build(self) -> Any:
+        obj = object.__new__(self.kind)
+        vars(obj).update(self.fields)
+        return obj
+
+
+class _ByIdentity:
+    """Lets an unhashable object be a static argument."""
+
+    def __init__(self, obj: Any) -> None:
+        self.obj = obj
+
+    def __hash__(self) -> int:
+        return id(self.obj)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.obj is self.obj
+
+
+class Mixed(Node):
+    """A user's pytree, whose arrays and floats are traced and whose other leaves (ints too) are static."""
+
+    _static = ("treedef", "constants")
+
+    def __init__(self, tree: PyTree, convert: Callable[[Any], Any]) -> None:
+        leaves, self.treedef = jax.tree.flatten(tree)
+        traced = [_is_data(leaf) for leaf in leaves]
+        self.arrays = [convert(leaf) for leaf, data in zip(leaves, traced, strict=True) if data]
+        # The type is kept because 1 == True would otherwise share a compiled program.
+        self.constants = tuple(
+            None if data else (type(leaf), _hashable(leaf)) for leaf, data in zip(leaves, traced, strict=True)
+        )
+
+    def build(self) -> PyTree:
+        arrays = iter(self.arrays)
+        leaves = [next(arrays) if entry is None else entry[1] for entry in self.constants]
+        return self.treedef.unflatten(leaf.obj if isinstance(leaf, _ByIdentity) else leaf for leaf in leaves)
+
+
+def _hashable(obj: Any) -> Any:
+    try:
+        hash(obj)
+    except TypeError:
+        return _ByIdentity(obj)
+    return obj
+
+
+def _is_data(leaf: Any) -> bool:
+    if isinstance(leaf, float | complex | jax.Array):
+        return True
+    return hasattr(leaf, "__array__") and not isinstance(leaf, type) and not _is_text(leaf)
+
+
+def _is_text(leaf: Any) -> bool:
+    values = np.asarray(leaf)
+    return values.dtype.kind in "US" or (values.dtype.kind == "O" and any(isinstance(v, str) for v in values.flat))
+
+
+def is_leaf(obj: Any) -> bool:
+    """Whether JAX sees `obj` as one opaque leaf."""
+    return jax.tree_util.all_leaves([obj])
+
+
+def spread_prefix(prefix: PyTree, tree: PyTree, name: str) -> list[Any]:
+    """One entry of `prefix` for each leaf of `tree`. `None` counts as an entry."""
+    entries, treedef = jax.tree.flatten(prefix, is_leaf=lambda node: node is None)
+    try:
+        subtrees = treedef.flatten_up_to(tree)
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"`{name}` must be a pytree prefix of the variables, but it is {treedef} "
+            f"and they are {jax.tree.structure(tree)}."
+        ) from error
+    return [entry for entry, subtree in zip(entries, subtrees, strict=True) for _ in jax.tree.leaves(subtree)]
