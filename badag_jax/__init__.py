@@ -4,8 +4,11 @@ from badag_jax._src.core import State, init, select_block, update
 from badag_jax._src.drivers.solution import Interrupted, Solution, Status
 from badag_jax._src.drivers.solve import resume, solve
 from badag_jax._src.drivers.sweep import sweep
+from badag_jax._src.methods.auto import AutoBAdag
 from badag_jax._src.methods.badag import BAdag
 from badag_jax._src.methods.line_search import LineSearch
+from badag_jax._src.optax.alias import auto_badag, badag, scale_by_badag
+from badag_jax._src.optax.block_grad import block_value_and_grad
 from badag_jax._src.problems.least_squares import LeastSquares
 from badag_jax._src.problems.logistic import LogisticLSP
 from badag_jax._src.problems.nmf import HuberNMF
@@ -15,6 +18,7 @@ from badag_jax._src.storage import load, save
 __version__ = "0.1.0"
 
 __all__ = [
+    "AutoBAdag",
     "BAdag",
     "GradientOracle",
     "HuberNMF",
@@ -26,10 +30,14 @@ __all__ = [
     "Solution",
     "State",
     "Status",
+    "auto_badag",
+    "badag",
+    "block_value_and_grad",
     "init",
     "load",
     "resume",
     "save",
+    "scale_by_badag",
     "select_block",
     "solve",
     "sweep",

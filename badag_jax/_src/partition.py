@@ -92,6 +92,11 @@ class Partition:
         index = [groups.setdefault(tuple(leaves), len(groups)) for leaves in touched]
         return list(groups), np.array(index, np.int32)
 
+    @functools.cached_property
+    def leaf_table(self) -> np.ndarray:
+        """For each of the `leaf_groups` and each leaf, whether the group has the leaf."""
+        return np.array([np.isin(np.arange(len(self.shapes)), group) for group in self.leaf_groups[0]])
+
     def leaf_labels(self, leaf: int) -> Any:
         """The block of a leaf: an int if it has only one, else an array of the leaf's shape."""
         blocks = self.blocks_of_leaf[leaf]

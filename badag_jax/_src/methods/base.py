@@ -52,6 +52,8 @@ class Method(Node):
     """A step rule. Its numbers are pytree leaves, so changing them compiles nothing."""
 
     needs_values: ClassVar[bool] = False
+    needs_position: ClassVar[bool] = False
+    """Whether a step depends on x even without bounds."""
     advice: ClassVar[str]
     """What to try when a run does not converge."""
 

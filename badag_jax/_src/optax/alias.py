@@ -1,0 +1,63 @@
+"""The optimisers."""
+
+from typing import Any
+
+import optax
+
+from badag_jax._src.methods.auto import AutoBAdag
+from badag_jax._src.methods.badag import BAdag
+from badag_jax._src.optax.transform import block_transform
+
+
+def badag(
+    learning_rate: optax.ScalarOrSchedule = 1.0,
+    *,
+    varsigma: Any = 1e-4,
+    blocks: Any = None,
+    rule: str = "cyclic",
+    bounds: Any = None,
+    key: Any = 0,
+    weight_decay: Any = None,
+) -> optax.GradientTransformationExtraArgs:
+    """`BAdag` as an optax optimiser: each update moves one block, by -γ g / √S. Put it last in a chain.
+
+    Args:
+        learning_rate: γ, or a schedule of the number of steps (not cycles).
+        varsigma: ς, where the accumulator S starts.
+        blocks: as in `solve`. "layer" gives a block per layer.
+        rule: as in `solve`.
+        bounds: as in `solve`. `optax.apply_updates` then lands exactly inside the box. Needs `params`.
+        key: an int or a JAX key, for the random rules.
+        weight_decay: w. The chosen block, and no other, also moves by -γ w x. Needs `params`.
+
+    >>> import jax.numpy as jnp, optax, badag_jax as bj
+    >>> params = {"a": jnp.array([3.0]), "b": jnp.array([4.0])}
+    >>> tx = bj.badag(0.5)
+    >>> updates, state = tx.update(params, tx.init(params))  # the gradient of ½‖x‖² is x
+    >>> [round(leaf.item(), 3) for leaf in optax.apply_updates(params, updates).values()]
+    [2.5, 4.0]
+    """
+    return block_transform(
+        BAdag(varsigma=varsigma),
+        blocks=blocks,
+        rule=rule,
+        key=key,
+        bounds=bounds,
+        weight_decay=weight_decay,
+        learning_rate=learning_rate,
+    )
+
+
+def scale_by_badag(
+    *, varsigma: Any = 1e-4, blocks: Any = None, rule: str = "cyclic", key: Any = 0
+) -> optax.GradientTransformationExtraArgs:
+    """The direction g / √S on the chosen block and zero elsewhere. Follow it with `optax.scale_by_learning_rate`."""
+    # The step with γ = -1.
+    return block_transform(BAdag(varsigma=varsigma)._replace(learning_rate=-1.0), blocks=blocks, rule=rule, key=key)
+
+
+def auto_badag(
+    *, momentum: Any = 0.0, blocks: Any = None, rule: str = "cyclic", bounds: Any = None, key: Any = 0
+) -> optax.GradientTransformationExtraArgs:
+    """`AutoBAdag` as an optax optimiser. It has no learning rate, and always needs `params`. Put it last in a chain."""
+    return block_transform(AutoBAdag(momentum), blocks=blocks, rule=rule, key=key, bounds=bounds)

@@ -1,0 +1,61 @@
+"""The paper's baseline for Huber-NMF."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from badag_jax._src import inputs
+from badag_jax._src.numerics import like, matmul
+from badag_jax._src.problems.binding import starting_point
+from badag_jax._src.problems.nmf import HuberNMF
+
+_Factors = tuple[jax.Array, jax.Array]
+
+
+def multiplicative_updates(problem: HuberNMF, x0: Any, cycles: int, *, history: bool = False) -> Any:
+    """Run MU from `x0 = (W, H)`. Returns `(W, H)`, or with `history=True` `((W, H), values)`.
+
+    With Q = min(1, ρ / |X - WH|), a cycle sets W ← W ∘ ((Q∘X)Hᵀ) / ((Q∘WH)Hᵀ + 2λW), and then H alike.
+    `values` has the objective at the start and after each cycle.
+    """
+    if not isinstance(problem, HuberNMF):
+        raise TypeError(f"`problem` must be a HuberNMF, not {type(problem).__name__}.")
+    factors = starting_point(problem, x0)
+    if not all(inputs.holds(lambda xp, a: a >= 0, factor) for factor in factors):
+        raise ValueError("`x0` has negative entries.")
+    cycles = inputs.as_count(cycles, "cycles", least=0)
+    return _run_recorded(problem, factors, int(cycles)) if history else _run(problem, factors, cycles)
+
+
+def _cycle(problem: HuberNMF, factors: _Factors) -> _Factors:
+    W, H = factors
+    X = problem._data.astype(W.dtype)
+
+    def weighted(product: jax.Array) -> _Factors:
+        rho = like(problem.rho, product)
+        weights = problem._weigh(rho / jnp.maximum(jnp.abs(X - product), rho))
+        return weights * X, weights * product
+
+    def rescale(factor: jax.Array, gain: jax.Array, loss: jax.Array, lam: Any) -> jax.Array:
+        loss = loss + 2 * like(lam, factor) * factor
+        return (factor * gain / jnp.maximum(loss, np.finfo(loss.dtype).tiny)).astype(factor.dtype)
+
+    data, fit = weighted(matmul(W, H))
+    W = rescale(W, matmul(data, H.T), matmul(fit, H.T), problem.lam_w)
+    data, fit = weighted(matmul(W, H))
+    return W, rescale(H, matmul(W.T, data), matmul(W.T, fit), problem.lam_h)
+
+
+@jax.jit
+def _run(problem: HuberNMF, factors: _Factors, cycles: jax.Array) -> _Factors:
+    return lax.fori_loop(np.int32(0), cycles, lambda _, factors: _cycle(problem, factors), factors)
+
+
+@functools.partial(jax.jit, static_argnames="cycles")
+def _run_recorded(problem: HuberNMF, factors: _Factors, cycles: int) -> tuple[_Factors, jax.Array]:
+    factors, values = lax.scan(lambda x, _: (_cycle(problem, x), problem.value(x)), factors, length=cycles)
+    return factors, jnp.append(values, problem.value(factors))

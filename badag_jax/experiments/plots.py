@@ -1,0 +1,125 @@
+"""Plots of convergence, performance profiles and images. Each returns a Matplotlib figure."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from badag_jax._src.drivers.solution import Solution, Status
+from badag_jax._src.extras import need
+from badag_jax.experiments.profiles import performance_profile
+
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+"""Okabe and Ito's palette, which readers with colour blindness can tell apart."""
+
+
+def _panels(titles: list[str], columns: int = 4, size: tuple[float, float] = (3.2, 3.0), **sharing: Any) -> Any:
+    pyplot = need("matplotlib.pyplot", "experiments")
+    columns = min(columns, len(titles))
+    rows = math.ceil(len(titles) / columns)
+    figsize = (max(size[0] * columns, 4.8), size[1] * rows + 0.4)
+    figure, grid = pyplot.subplots(rows, columns, figsize=figsize, squeeze=False, layout="constrained", **sharing)
+    for axes, title in zip(grid.flat, titles, strict=False):
+        axes.set_title(title)
+    for axes in grid.flat[len(titles) :]:
+        axes.remove()
+    return figure, grid.flat[: len(titles)]
+
+
+def _finish(figure: Any, panels: Any, x: str, y: str, names: int) -> Any:
+    for axes in panels:
+        axes.set_xlabel(x)
+        axes.grid(alpha=0.25)
+        if axes.get_subplotspec().is_first_col():
+            axes.set_ylabel(y)
+    handles = {line.get_label(): line for axes in panels for line in axes.lines if line.get_label()[:1] not in "_"}
+    if handles:
+        figure.legend(handles.values(), handles, loc="outside lower center", ncols=min(names, 3), frameon=False)
+    return figure
+
+
+def plot_convergence(solutions: Solution | Mapping[str, Solution], *, quantity: str = "optimality") -> Any:
+    """A panel per noise level, with the median over seeds as a line and their range as a band.
+
+    Args:
+        solutions: a run or a sweep made with `history=True`, or several by name.
+        quantity: "optimality" or "value".
+
+    A run that has converged keeps its last value. A cross marks where a run went non-finite.
+    """
+    if quantity not in ("optimality", "value"):
+        raise ValueError(f"`quantity` must be 'optimality' or 'value', not {quantity!r}.")
+    named = {"": solutions} if isinstance(solutions, Solution) else dict(solutions)
+    if not named or any(solution.history is None for solution in named.values()):
+        raise ValueError("`solutions` must have a history: run them with `history=True`.")
+    noises = {name: np.ravel(solution.state.settings.noise).astype(np.float32) for name, solution in named.items()}
+    levels = np.unique(np.concatenate(list(noises.values())))
+    figure, panels = _panels([f"noise δ = {level:g}" for level in levels], sharey=True)
+    lowest, start, highest = np.inf, -np.inf, -np.inf
+    for number, (name, solution) in enumerate(named.items()):
+        assert solution.history is not None
+        steps = np.asarray(solution.history.step).reshape(len(noises[name]), -1)
+        values = np.asarray(getattr(solution.history, quantity), float).reshape(steps.shape)
+        if np.isnan(values).all():
+            raise ValueError(f"`solutions` have no recorded {quantity}. A GradientOracle has only optimality.")
+        finite = values[np.isfinite(values)]
+        lowest, highest = min(lowest, finite.min()), max(highest, finite.max())
+        start = max(start, np.nanmax(values[:, 0]))
+        broken = np.ravel(solution.status) == Status.NOT_FINITE
+        for axes, level in zip(panels, levels, strict=True):
+            if (runs := noises[name] == level).any():
+                _band(axes, steps[runs], values[runs], broken[runs], name, _COLOURS[number % len(_COLOURS)])
+    if lowest > 0 or quantity == "optimality":
+        panels[0].set_yscale("log")
+        # A run that diverges would flatten all the others.
+        if highest > 1e4 * start > 0:
+            panels[0].set_ylim(lowest / 3 if lowest > 0 else None, 1e4 * start)
+    return _finish(figure, panels, "step", quantity, len(named))
+
+
+def _band(axes: Any, steps: np.ndarray, values: np.ndarray, broken: np.ndarray, name: str, colour: str) -> None:
+    grid = np.unique(steps[steps >= 0])
+    runs = [(step[step >= 0], value[step >= 0]) for step, value in zip(steps, values, strict=True)]
+    held = np.array([value[np.maximum(np.searchsorted(step, grid, side="right") - 1, 0)] for step, value in runs])
+    # Matplotlib's log axis overflows near the largest float.
+    held = np.minimum(held, 1e100)
+    axes.fill_between(grid, held.min(axis=0), held.max(axis=0), color=colour, alpha=0.2, linewidth=0)
+    axes.plot(grid, np.median(held, axis=0), color=colour, label=name or "_")
+    for index in np.flatnonzero(broken):
+        axes.plot(runs[index][0][-1], 0.97, "x", color=colour, transform=axes.get_xaxis_transform())
+
+
+def plot_profiles(panels: Mapping[str, Mapping[str, Any]]) -> Any:
+    """Performance profiles. `panels` maps each panel's title to the `costs` that `performance_profile` takes."""
+    figure, grid = _panels(list(panels), columns=2, size=(4.4, 3.0), sharey=True)
+    names = list(dict.fromkeys(name for costs in panels.values() for name in costs))
+    for axes, costs in zip(grid, panels.values(), strict=True):
+        tau, shares = performance_profile(costs)
+        for name, share in shares.items():
+            number = names.index(name)
+            style = {"color": _COLOURS[number % len(_COLOURS)], "linestyle": "-" if number < 3 else "--"}
+            axes.step(np.append(tau, 1.5 * tau[-1]), np.append(share, share[-1]), where="post", label=name, **style)
+        axes.set_xscale("log", base=2)
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.set(xlim=(1, 1.5 * tau[-1]), ylim=(-0.02, 1.02))
+    return _finish(figure, grid, "τ, cost relative to the best solver", "share solved, ρ(τ)", len(names))
+
+
+def plot_images(panels: Mapping[str, Any], *, columns: int = 8) -> Any:
+    """Grids of grey images on one scale. `panels` maps each title to an array (images, height, width). NaN is red."""
+    stacks = [np.asarray(images, float) for images in panels.values()]
+    if not stacks or any(stack.ndim != 3 for stack in stacks):
+        raise ValueError("`panels` must map titles to arrays of shape (images, height, width).")
+    tallest = max(math.ceil(len(s) / columns) * s.shape[1] / (columns * s.shape[2]) for s in stacks)
+    figure, grid = _panels(list(panels), size=(3.0, 3.0 * tallest))
+    # The first panel sets the scale, so that a few wild pixels in a reconstruction do not dim everything.
+    black, white = np.nanmin(stacks[0]), np.nanmax(stacks[0])
+    greys = need("matplotlib", "experiments").colormaps["gray"].with_extremes(bad="#B03030")
+    for axes, stack in zip(grid, stacks, strict=True):
+        framed = np.pad(stack, ((0, -len(stack) % columns), (0, 1), (0, 1)), constant_values=white)
+        _, height, width = framed.shape
+        sheet = framed.reshape(-1, columns, height, width).swapaxes(1, 2).reshape(-1, columns * width)
+        axes.imshow(sheet[:-1, :-1], cmap=greys, vmin=black, vmax=white, interpolation="nearest")
+        axes.set_axis_off()
+    return figure

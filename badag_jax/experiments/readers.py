@@ -1,0 +1,59 @@
+"""Readers for the data sets' file formats, which accept the files as editors and other systems save them."""
+
+import codecs
+import io
+import pathlib
+import zipfile
+from typing import Any
+
+import numpy as np
+
+from badag_jax._src.extras import need
+
+
+def _text(path: pathlib.Path) -> str:
+    raw = path.read_bytes()
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16")
+    # Only a comment can hold anything but ASCII, so its encoding does not matter.
+    return raw.decode("utf-8-sig", errors="replace")
+
+
+def read_libsvm(path: pathlib.Path, features: int) -> tuple[np.ndarray, np.ndarray]:
+    """The width is given, because a subset may not mention the last feature."""
+    load = need("sklearn.datasets", "experiments").load_svmlight_file
+    # A final Ctrl-Z is DOS's end-of-file mark.
+    lines = [" ".join(line.split()) for line in _text(path).rstrip("\x1a").splitlines()]
+    try:
+        X, y = load(io.BytesIO("\n".join(lines).encode()), n_features=features, zero_based=False)
+    except ValueError as error:
+        raise ValueError(f"{path} is not a LIBSVM file with features 1 to {features}: {error}") from error
+    return X.toarray(), y
+
+
+def read_npz(path: pathlib.Path, features: int) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
+            X, y = arrays["X"].astype(float), arrays["y"].ravel()
+    except (KeyError, ValueError, EOFError, zipfile.BadZipFile) as error:
+        raise ValueError(f"{path} must be an .npz file with numeric arrays X and y: {error}") from error
+    if X.ndim < 2 or len(X) != len(y) or X.size != len(y) * features:
+        raise ValueError(f"{path} must have {features} features and a label per row, not X {X.shape} and y {y.shape}.")
+    return X.reshape(len(y), features), y
+
+
+def read_mat(path: pathlib.Path, name: str) -> np.ndarray:
+    scipy_io: Any = need("scipy.io", "experiments")
+    try:
+        contents = scipy_io.loadmat(path)
+    except NotImplementedError as error:
+        raise ValueError(
+            f"{path} is a MATLAB v7.3 (HDF5) file, which SciPy cannot read. "
+            f"Save it again in MATLAB with `save('{path.name}', '{name}', '-v7')`."
+        ) from error
+    except (ValueError, OSError, IndexError, TypeError, scipy_io.matlab.MatReadError) as error:
+        raise ValueError(f"{path} is not a readable MATLAB file: {error}") from error
+    if name not in contents:
+        found = [key for key in contents if not key.startswith("__")]
+        raise ValueError(f"{path} must have a variable {name}, but it has {found}.")
+    return np.asarray(contents[name], float)
