@@ -20,7 +20,7 @@ METHODS: dict[str, type["Method"]] = {}
 
 
 class Memory(NamedTuple):
-    """What a method remembers: arrays shaped like the variables, and one number per block."""
+    """What a method remembers: arrays shaped like the variables, and arrays with a row per block."""
 
     coordinates: dict[str, Any]
     blocks: dict[str, jax.Array]

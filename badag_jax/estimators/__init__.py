@@ -1,0 +1,10 @@
+"""scikit-learn estimators on `AutoBAdag`. They need the `estimators` extra."""
+
+from badag_jax._src.extras import need as _need
+
+_need("sklearn", "estimators")
+
+from badag_jax.estimators._classifier import LogSumClassifier  # noqa: E402
+from badag_jax.estimators._nmf import RobustNMF  # noqa: E402
+
+__all__ = ["LogSumClassifier", "RobustNMF"]
