@@ -16,7 +16,9 @@ __all__ = ["rate_bound", "theta", "theta_c"]
 
 def _theta(gap: float, size: int, block_lipschitz: Any, varsigma: float, boxed: bool) -> float:
     gap = as_scalar(gap, "gap")
-    curvature = int(as_count(size, "size", least=1)) * as_scalar(np.max(block_lipschitz), "block_lipschitz", positive=True)
+    curvature = int(as_count(size, "size", least=1)) * as_scalar(
+        np.max(block_lipschitz), "block_lipschitz", positive=True
+    )
     if as_scalar(varsigma, "varsigma", positive=True) > 1:
         raise ValueError(f"`varsigma` must be at most 1 for the theorems, not {varsigma}.")
     # In a box, the descent lemma has a factor ς on its first sum. That is the whole difference.

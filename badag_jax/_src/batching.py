@@ -52,6 +52,11 @@ def by_block(block: jax.Array, shared: Callable[[jax.Array], T], per_run: Callab
     return lax.cond(is_shared, lambda: shared(index), lambda: per_run(block))
 
 
+def choose(flag: jax.Array, chosen: T, other: T) -> T:
+    """`where` over two pytrees. For one run it is a `cond`, which compiles nothing per leaf."""
+    return lax.cond(flag, lambda: chosen, lambda: other)
+
+
 # JAX 0.7 keeps this function in `jax.core`, later releases in `jax.extend.core`.
 _trace_state = getattr(jax.extend.core, "get_opaque_trace_state", None) or vars(jax.core)["get_opaque_trace_state"]
 with jax.ensure_compile_time_eval():

@@ -208,7 +208,7 @@ def check_state(state: Any) -> None:
 
 
 def _refuse_function_values(method: Method) -> None:
-    if method.needs_values:
+    if method.max_values:
         raise TypeError(
             f"`method` {type(method).__name__} needs function values, so it runs only in `solve` and `sweep`."
         )

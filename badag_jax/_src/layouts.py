@@ -5,7 +5,9 @@
 """
 
 import dataclasses
+import functools
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from badag_jax._src.batching import by_block
+from badag_jax._src.batching import any_run, by_block
 from badag_jax._src.numerics import scaled_squares
 from badag_jax._src.partition import Partition
 from badag_jax._src.pytrees import Parts
@@ -38,6 +40,10 @@ class LeafView(NamedTuple):
     def take(self, parts: Parts) -> Parts:
         return [parts[leaf] for leaf in self.names]
 
+    def copy_out(self, tree: Any) -> Any:
+        """`take` on each list in `tree`, for arrays that are about to be overwritten."""
+        return _take_all(self, tree)
+
     def put(self, parts: Parts, new: Parts) -> Parts:
         changed = dict(zip(self.names, new, strict=True))
         return [changed.get(leaf, part) for leaf, part in enumerate(parts)]
@@ -48,7 +54,6 @@ class Window(NamedTuple):
 
     block: jax.Array
     size: jax.Array
-    names: tuple[int, ...]
     masks: list[Any]
     start: jax.Array
     width: int
@@ -57,11 +62,24 @@ class Window(NamedTuple):
     def take(self, parts: Parts) -> Parts:
         return [lax.dynamic_slice_in_dim(parts[0], self.start, self.width, allow_negative_indices=False)]
 
+    def copy_out(self, tree: Any) -> Any:
+        # XLA fuses a slice into each of its readers. It then cannot tell that they all run before the write, and
+        # copies the whole vector at every step. It does not fuse across a `cond`, whose predicate here is always true.
+        return lax.cond(
+            any_run(self.start >= 0),
+            lambda: _take_all(self, tree),
+            lambda: jax.tree.map(lambda part: jnp.arange(self.width).astype(part.dtype), tree),
+        )
+
     def put(self, parts: Parts, new: Parts) -> Parts:
         return [lax.dynamic_update_slice_in_dim(parts[0], new[0], self.start, 0, allow_negative_indices=False)]
 
 
 View = LeafView | Window
+
+
+def _take_all(view: View, tree: Any) -> Any:
+    return jax.tree.map(view.take, tree, is_leaf=lambda node: isinstance(node, list))
 
 
 def masked(view: View, inside: Parts, outside: Any) -> Parts:
@@ -104,6 +122,31 @@ class Leaves:
 
         return by_block(block, switch, lambda block: work(self.view(block))) if per_run else switch(block)
 
+    @functools.cached_property
+    def _places(self) -> tuple[list[int], int]:
+        """A place for each leaf in one short vector, such that the leaves of any one block do not overlap."""
+        sizes, blocks = np.diff(self.partition.offsets).tolist(), self.partition.blocks_of_leaf
+        places, shared = [0] * len(sizes), 0
+        for leaf in (leaf for leaf in range(len(sizes)) if len(blocks[leaf]) > 1):
+            places[leaf], shared = shared, shared + sizes[leaf]
+        ends: dict[int, int] = {}
+        for leaf in (leaf for leaf in range(len(sizes)) if len(blocks[leaf]) == 1):
+            places[leaf] = ends.get(blocks[leaf][0], shared)
+            ends[blocks[leaf][0]] = places[leaf] + sizes[leaf]
+        return places, max(ends.values(), default=shared)
+
+    @property
+    def width(self) -> int:
+        """The length of a vector that `deal` can give any block's entries from."""
+        return self._places[1]
+
+    def deal(self, vector: jax.Array, view: Any = None) -> Parts:
+        """A distinct entry of `vector` for each coordinate of the block, or without a `view` for each of all."""
+        places = self.partition.offsets if view is None else self._places[0]
+        leaves = range(len(self.partition.shapes)) if view is None else view.names
+        shapes = self.partition.shapes
+        return [vector[places[leaf] : places[leaf] + math.prod(shapes[leaf])].reshape(shapes[leaf]) for leaf in leaves]
+
     def norms(self, parts: Parts) -> jax.Array:
         """The norm of each block."""
         scale, squares = scaled_squares(parts)
@@ -135,19 +178,31 @@ class Flat:
     def unpack(self, parts: Parts) -> Parts:
         partition = self.partition
         flat = parts[0] if partition.order is None else parts[0][np.argsort(partition.order)]
-        pieces = jnp.split(flat, partition.offsets[1:-1])
+        starts: list[Any] = partition.offsets[:-1]
+        if len(starts) > MAX_LEAVES:
+            # XLA compiles a kernel for each constant offset, but one for all slices of a size whose offset it cannot
+            # see. The predicate is always true.
+            offsets, first = [np.int32(start) for start in starts], flat[0]
+            starts = lax.cond(any_run((first == first) | (first != first)), lambda: offsets, lambda: offsets[::-1])
+        pieces = [
+            lax.dynamic_slice_in_dim(flat, start, math.prod(shape), allow_negative_indices=False)
+            for start, shape in zip(starts, partition.shapes, strict=True)
+        ]
         return [piece.reshape(shape) for piece, shape in zip(pieces, partition.shapes, strict=True)]
 
     def view(self, block: jax.Array, per_run: bool) -> Window:
         sizes, width = self.partition.sizes, self.width
         if sizes.min() == width:
-            return Window(block, jnp.asarray(width, np.int32), (0,), [None], block * width, width, per_run)
+            return Window(block, jnp.asarray(width, np.int32), [None], block * width, width, per_run)
         start, size = _lookup(self.window_starts, block), _lookup(sizes, block)
         position = jnp.arange(width, dtype=np.int32) + start - _lookup(self.partition.starts, block)
-        return Window(block, size, (0,), [(position >= 0) & (position < size)], start, width, per_run)
+        return Window(block, size, [(position >= 0) & (position < size)], start, width, per_run)
 
     def visit(self, block: jax.Array, per_run: bool, work: Callable[[Any], T]) -> T:
         return work(self.view(block, per_run))
+
+    def deal(self, vector: jax.Array, view: Any = None) -> Parts:
+        return [vector]
 
     def norms(self, parts: Parts) -> jax.Array:
         scale, (squares,) = scaled_squares(parts)

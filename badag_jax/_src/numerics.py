@@ -62,16 +62,18 @@ def scaled_squares(parts: Parts) -> tuple[jax.Array, Parts]:
     return scale, [jnp.square(size / scale) for size in sizes]
 
 
+def _joined(parts: Parts) -> Parts:
+    """Small parts as one vector, since each reduction is a kernel to compile."""
+    if len({part.dtype for part in parts}) > 1 or sum(part.size for part in parts) > 2**14:
+        return parts
+    return [jnp.concatenate([part.ravel() for part in parts])]
+
+
 def norm(parts: Parts) -> jax.Array:
     """The Euclidean norm over all entries of all parts."""
-    scale, squares = scaled_squares(parts)
+    scale, squares = scaled_squares(_joined(parts))
     return scale * jnp.sqrt(sum(jnp.sum(square) for square in squares))
 
 
 def all_finite(tree: Any) -> jax.Array:
-    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]))
-
-
-def select(flag: jax.Array, chosen: Any, other: Any) -> Any:
-    """`where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, other)
+    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in _joined(jax.tree.leaves(tree))]))

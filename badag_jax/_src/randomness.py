@@ -1,25 +1,29 @@
-"""Random streams, and the paper's noise model."""
+"""Random streams, and the paper's noise model.
+
+The generator is JAX's own, Threefry-2x32, written out here. On CPU `jax.random` lowers each call to a loop of its own,
+which doubled the solver's compile time. This form fuses into the arithmetic around it, and takes the step number as
+part of its counter, so that no key has to be derived at each step.
+"""
 
 import enum
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from badag_jax._src.batching import any_run
-from badag_jax._src.numerics import like
-from badag_jax._src.pytrees import Parts
 
 
 class Stream(enum.IntEnum):
-    """What a key is used for. The numbers are large so that no stream equals a user's `split` of the same key."""
+    """What a key is used for. The values are arbitrary, but stored runs depend on them."""
 
-    BLOCKS = 0x6BAD0001
-    GRADIENT_NOISE = 0x6BAD0002
-    VALUE_NOISE = 0x6BAD0003
-    ORACLE = 0x6BAD0004
-    CHECKS = 0x6BAD0005
+    BLOCKS = 0x6BAD1A57
+    GRADIENT_NOISE = 0x2C91E4B3
+    VALUE_NOISE = 0x57F03D6D
+    ORACLE = 0x1E48B2C9
+    CHECKS = 0x73D5690F
 
 
 def wrap(key_data: jax.Array) -> jax.Array:
@@ -28,17 +32,42 @@ def wrap(key_data: jax.Array) -> jax.Array:
 
 
 def stream(key_data: jax.Array, purpose: Stream) -> jax.Array:
-    return jax.random.fold_in(wrap(key_data), int(purpose))
+    return key_data ^ np.array([purpose, 0], np.uint32)
 
 
-def perturb(parts: Parts, names: tuple[int, ...], level: jax.Array, key: jax.Array, step: Any) -> Parts:
-    """Multiply each entry by its own 1 + level·N(0, 1). A part's draws depend on the key, its name and the step."""
+@jax.jit
+def threefry(key_data: jax.Array, first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Two random words for each counter (first, second)."""
+    keys = (key_data[0], key_data[1], key_data[0] ^ key_data[1] ^ np.uint32(0x1BD11BDA))
+    a, b = jnp.broadcast_arrays(first + keys[0], second + keys[1])
+    for group in range(1, 6):
+        for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            a = lax.add(a, b)
+            b = lax.bitwise_xor(
+                a, lax.shift_left(b, np.uint32(turn)) | lax.shift_right_logical(b, np.uint32(32 - turn))
+            )
+        a, b = a + keys[group % 3], b + (keys[(group + 1) % 3] + np.uint32(group))
+    return a, b
 
-    def noisy() -> Parts:
-        now = jax.random.fold_in(key, step)
-        keys = [jax.random.fold_in(now, name) if name else now for name in names]
+
+def words(key_data: jax.Array, step: Any, count: int) -> jax.Array:
+    """`count` random 32-bit words for one step."""
+    return threefry(key_data, jnp.uint32(step), jnp.arange(count, dtype=np.uint32))[0]
+
+
+def child(key_data: jax.Array, step: Any) -> jax.Array:
+    """New key data for one step."""
+    return words(key_data, step, 2)
+
+
+def noise_factors(count: int, level: jax.Array, key_data: jax.Array, step: Any) -> jax.Array:
+    """`count` draws of 1 + level·N(0, 1) for one step. If no run has noise, nothing is drawn."""
+
+    def draw() -> jax.Array:
         # float32 draws are faster, and the same whether x64 is on or off.
-        draws = [jax.random.normal(key, part.shape, jnp.float32) for key, part in zip(keys, parts, strict=True)]
-        return [part * (1 + like(level, part) * like(draw, part)) for part, draw in zip(parts, draws, strict=True)]
+        uniform = ((words(key_data, step, count) >> 8) | 1).astype(np.int32).astype(np.float32) / 2**23 - 1
+        return 1 + level * (2**0.5 * lax.erf_inv(uniform)).astype(level.dtype)
 
-    return lax.cond(any_run(level > 0), noisy, lambda: parts)
+    if count == 0:
+        return jnp.ones(0, level.dtype)
+    return lax.cond(any_run(level > 0), draw, lambda: jnp.ones(count, level.dtype))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from badag_jax._src.randomness import Stream, stream, wrap
+from badag_jax._src.randomness import Stream, child, stream, words
 
 
 class Schedule(NamedTuple):
@@ -28,7 +28,8 @@ class Rule:
     """
 
     name: str
-    draw: Callable[[jax.Array, int], jax.Array] | None = None
+    draw: Callable[[jax.Array], jax.Array] | None = None
+    """From one random word per block to the blocks of a cycle."""
     pick: Callable[[jax.Array], jax.Array] | None = None
 
     @property
@@ -42,7 +43,7 @@ class Rule:
         return self.draw is not None or self.greedy
 
     def start(self, key_data: jax.Array, count: int) -> Schedule:
-        key, order = self._new_cycle(jax.random.key_data(stream(key_data, Stream.BLOCKS)), count)
+        key, order = self._new_cycle(stream(key_data, Stream.BLOCKS), count)
         return Schedule(key, jnp.zeros((), np.int32), order)
 
     def block(self, schedule: Schedule, norms: jax.Array | None = None) -> jax.Array:
@@ -62,16 +63,15 @@ class Rule:
     def _new_cycle(self, key_data: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
         if self.draw is None:
             return key_data, jnp.arange(count, dtype=np.int32)
-        later, now = jax.random.split(wrap(key_data))
-        return jax.random.key_data(later), self.draw(now, count).astype(np.int32)
+        return child(key_data, 0), self.draw(words(key_data, 1, count)).astype(np.int32)
 
 
 RULES = {
     rule.name: rule
     for rule in (
         Rule("cyclic"),
-        Rule("uniform", draw=lambda key, count: jax.random.randint(key, (count,), 0, count, np.int32)),
-        Rule("shuffled", draw=jax.random.permutation),
+        Rule("uniform", draw=lambda bits: bits % len(bits)),
+        Rule("shuffled", draw=jnp.argsort),
         Rule("gauss_southwell", pick=jnp.argmax),
     )
 }

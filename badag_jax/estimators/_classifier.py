@@ -63,13 +63,20 @@ class LogSumClassifier(ClassifierMixin, BaseEstimator):
                 raise ValueError("`y` has only one class among the samples with a positive weight. Two are needed.")
             # Centring changes only the intercept, which is free, and removes the worst of the ill-conditioning.
             centred = self.fit_intercept and not sparse.issparse(X)
-            centre = np.average(X, axis=0, weights=weights).astype(X.dtype) if centred else np.zeros(X.shape[1], X.dtype)
+            centre = (
+                np.average(X, axis=0, weights=weights).astype(X.dtype) if centred else np.zeros(X.shape[1], X.dtype)
+            )
             features, start = X - centre if centred else X, np.zeros(X.shape[1] + bool(self.fit_intercept), X.dtype)
             blocks = min(DEFAULT_BLOCKS, len(start))
             solutions = []
             for positive in range(len(self.classes_)) if len(self.classes_) > 2 else [1]:
                 problem = LogisticLSP(
-                    features, labels == positive, self.lam, self.alpha, sample_weight=weights, intercept=self.fit_intercept
+                    features,
+                    labels == positive,
+                    self.lam,
+                    self.alpha,
+                    sample_weight=weights,
+                    intercept=self.fit_intercept,
                 )
                 goal = tol * max(np.linalg.norm(problem.gradient(start)), np.finfo(X.dtype).eps)
                 steps = min(cycles * blocks, inputs.MAX_STEPS)

@@ -89,7 +89,11 @@ class RobustNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         X = self._validate(X, reset=True)
         if np.isnan(X).all():
             raise ValueError("`X` has only missing values.")
-        rank = X.shape[1] if self.n_components is None else int(inputs.as_count(self.n_components, "n_components", least=1))
+        rank = (
+            X.shape[1]
+            if self.n_components is None
+            else int(inputs.as_count(self.n_components, "n_components", least=1))
+        )
         self._scale = float(np.nanmean(X, dtype=float)) or 1.0
         self.rho_ = self._scale if self.rho is None else float(inputs.as_scalar(self.rho, "rho", positive=True))
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))

@@ -17,7 +17,9 @@ def _prices(solution: Solution) -> tuple[float, float, float]:
 
 def cost(solution: Solution) -> np.ndarray:
     """The cost of each run in function values: 1 a trial, 1 + (largest block)/N a block gradient, 2 a full gradient."""
-    return np.asarray(sum(price * np.asarray(n, float) for price, n in zip(_prices(solution), solution.counts, strict=True)))
+    return np.asarray(
+        sum(price * np.asarray(n, float) for price, n in zip(_prices(solution), solution.counts, strict=True))
+    )
 
 
 def solve_within(budget: float, problem: Any, x0: Any, **options: Any) -> Solution:

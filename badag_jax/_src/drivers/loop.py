@@ -13,16 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from badag_jax._src.batching import any_run, shared_min
+from badag_jax._src.batching import any_run, choose, shared_min
 from badag_jax._src.box import descent
 from badag_jax._src.core import State
 from badag_jax._src.drivers.solution import History, Solution, Status
 from badag_jax._src.drivers.step import Point, make_step, pack, pack_box, unpack, widened
-from badag_jax._src.numerics import all_finite, default_float, norm, select, wide_real
+from badag_jax._src.numerics import all_finite, default_float, norm, wide_real
 from badag_jax._src.partition import Partition
 from badag_jax._src.problems.model import Model
 from badag_jax._src.pytrees import Parts
-from badag_jax._src.randomness import Stream, stream
+from badag_jax._src.randomness import Stream, child, stream, wrap
 
 NEVER = np.int32(2**31 - 1)
 
@@ -103,7 +103,7 @@ def advance(
 
     def check(carry: _Carry, stop: jax.Array, ended: jax.Array) -> _Carry:
         point, cache, _ = carry.scratch
-        key = jax.random.fold_in(check_key, stop)
+        key = wrap(child(check_key, stop))
         due = (stop % every == 0) | (stop >= limit) | (carry.status == STARTING)
         testing = due & (settings.tol > 0)
 
@@ -124,21 +124,20 @@ def advance(
             stale |= ended & ((testing & (rough <= settings.tol)) | ~jnp.isfinite(rough))
             wanted = stale | (ended & (carry.history is not None))
             rebuilt, exact = lax.cond(any_run(wanted), afresh, lambda: (cache, rough))
-            cache, optimality = select(stale, rebuilt, cache), jnp.where(wanted, exact, rough)
+            cache, optimality = choose(stale, rebuilt, cache), jnp.where(wanted, exact, rough)
 
         finite = jnp.isfinite(optimality) & all_finite((point.x, point.memory))
         failed = ~finite | (carry.status == ROLLED_BACK)
-        status = jnp.select(
-            [~ended, failed & (stop > carry.steps), failed, testing & (optimality <= settings.tol), stop >= limit],
-            [carry.status, *map(np.int32, (ROLLED_BACK, Status.NOT_FINITE, Status.CONVERGED, Status.MAX_STEPS))],
-            np.int32(RUNNING),
-        )
+        status = jnp.where(stop >= limit, np.int32(Status.MAX_STEPS), RUNNING)
+        status = jnp.where(testing & (optimality <= settings.tol), np.int32(Status.CONVERGED), status)
+        status = jnp.where(failed, jnp.where(stop > carry.steps, ROLLED_BACK, np.int32(Status.NOT_FINITE)), status)
+        status = jnp.where(ended, status, carry.status)
         kept = ended & (status != ROLLED_BACK)
         history = carry.history
         if history is not None:
             history = _record(history, kept & (due | failed), every, History(stop, optimality, model.value(point.x)))
-        checked = select(kept, point, carry.checked)
-        steps, optimality = select(kept, (stop, optimality), (carry.steps, carry.optimality))
+        checked = choose(kept, point, carry.checked)
+        steps, optimality = jnp.where(kept, stop, carry.steps), jnp.where(kept, optimality, carry.optimality)
         return _Carry(checked, steps, status, optimality, history, carry.scratch._replace(cache=cache))
 
     def run_segment(loop: tuple[_Carry, jax.Array]) -> tuple[_Carry, jax.Array]:
@@ -149,12 +148,12 @@ def advance(
         point, cache = lax.fori_loop(begin, end, step, (point, cache))
         # After a pause in mid-segment no run has ended, so the check changes nothing.
         carry = check(carry._replace(scratch=Scratch(point, cache, done)), stop, ended & arrived)
-        point = select(arrived, carry.checked, point)
+        point = lax.cond(arrived, lambda: carry.checked, lambda: point)
         scratch = Scratch(point, carry.scratch.cache, jnp.where(arrived, 0, jnp.maximum(begin, end) - start))
         return carry._replace(scratch=scratch), arrived & any_run(carry.status < 0)
 
     checked = pack(layout, state)
-    scratch = scratch._replace(point=select(scratch.done > 0, scratch.point, checked))
+    scratch = scratch._replace(point=choose(scratch.done > 0, scratch.point, checked))
     carry = _Carry(checked, state.steps, solution.status, solution.optimality, solution.history, scratch)
     carry, _ = lax.while_loop(lambda loop: loop[1], run_segment, (carry, any_run(carry.status < 0)))
     state = unpack(layout, carry.checked, carry.steps, state)

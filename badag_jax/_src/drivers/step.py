@@ -4,17 +4,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src.box import Box
 from badag_jax._src.core import State, choose_block
 from badag_jax._src.layouts import Layout, View
-from badag_jax._src.methods.base import Line, Memory, step_block
+from badag_jax._src.methods.base import Memory, step_block
 from badag_jax._src.numerics import like, wide
 from badag_jax._src.problems.model import Model
 from badag_jax._src.pytrees import Parts
-from badag_jax._src.randomness import Stream, perturb, stream
+from badag_jax._src.randomness import Stream, child, noise_factors, stream, wrap
 from badag_jax._src.rules import Schedule
 
 
@@ -51,6 +50,10 @@ def widened(grad: Parts, x: Parts) -> Parts:
     return [g.astype(wide(a.dtype)) for g, a in zip(grad, x, strict=True)]
 
 
+def _times(parts: Parts, factors: Parts) -> Parts:
+    return [part * like(factor, part) for part, factor in zip(parts, factors, strict=True)]
+
+
 def make_step(model: Model, state: State) -> Callable[[jax.Array, tuple[Point, Any]], tuple[Point, Any]]:
     """The function that takes step number `now` from a point and its cache."""
     settings, layout = state.settings, model.layout
@@ -61,35 +64,31 @@ def make_step(model: Model, state: State) -> Callable[[jax.Array, tuple[Point, A
 
     def step(now: jax.Array, carry: tuple[Point, Any]) -> tuple[Point, Any]:
         (x, memory, schedule, values), cache = carry
-        key = jax.random.fold_in(oracle_key, now)
+        key = wrap(child(oracle_key, now))
         # The cursor comes from the counter that all runs share, so a cyclic block is the same for all of them.
         schedule = schedule._replace(cursor=now % np.int32(settings.partition.count))
-        full = None
-        if rule.greedy:
-            full = perturb(widened(model.gradient(x, cache, key), x), tuple(range(len(x))), noise, gradient_key, now)
+        # Drawn here and not in each block's branch, where the generator would be compiled once per block.
+        factors = noise_factors(settings.partition.size if rule.greedy else layout.width, noise, gradient_key, now)
+        value_factors = noise_factors(settings.method.max_values, noise, value_key, now)
+        full = _times(widened(model.gradient(x, cache, key), x), layout.deal(factors)) if rule.greedy else None
         block, schedule = choose_block(rule, schedule, layout, x, full, box)
 
-        def noisy_line(view: View) -> Line:
-            def line(direction: Parts, draws: int) -> Callable[[Any, Any], jax.Array]:
+        def update(view: View) -> tuple[Any, ...]:
+            def line(direction: Parts) -> Callable[[Any, Any], jax.Array]:
                 exact = model.line(x, cache, view, direction)
-                (factors,) = perturb([jnp.ones(draws, noise.dtype)], (0,), noise, value_key, now)
 
-                def noisy(length: Any, trial: Any) -> jax.Array:
+                def noisy(length: Any, draw: Any) -> jax.Array:
                     value = exact(length)
-                    value = value.astype(wide(value.dtype))
-                    return value * like(factors[trial], value)
+                    return _times(widened([value], [value]), [value_factors[draw]])[0]
 
                 return noisy
 
-            return line
-
-        def update(view: View) -> tuple[Any, ...]:
             if full is None:
-                exact = widened(model.block_gradient(x, cache, view, key), view.take(x))
-                grad = perturb(exact, view.names, noise, gradient_key, now)
+                grad = widened(model.block_gradient(x, cache, view, key), view.take(x))
+                grad = _times(grad, layout.deal(factors, view))
             else:
                 grad = view.take(full)
-            move, change = step_block(settings.method, view, x, memory, box, grad, noisy_line(view))
+            move, change = step_block(settings.method, view, x, memory, box, grad, line)
             return move, model.move(move.x, cache, view, change)
 
         move, cache = layout.visit(block, rule.per_run, update)

@@ -13,8 +13,8 @@ from badag_jax._src.layouts import View, masked
 from badag_jax._src.numerics import wide
 from badag_jax._src.pytrees import Node, Parts
 
-Line = Callable[[Parts, int], Callable[[jax.Array | None, Any], jax.Array]]
-"""`line(direction, n)(t, i)` is the i-th of n noisy values f(x + t·direction). `t=None` gives f(x)."""
+Line = Callable[[Parts], Callable[[jax.Array | None, Any], jax.Array]]
+"""`line(direction)(t, i)` is f(x + t·direction) with the step's i-th draw of noise. `t=None` gives f(x)."""
 
 METHODS: dict[str, type["Method"]] = {}
 
@@ -51,7 +51,6 @@ class Move(NamedTuple):
 class Method(Node):
     """A step rule. Its numbers are pytree leaves, so changing them compiles nothing."""
 
-    needs_values: ClassVar[bool] = False
     needs_position: ClassVar[bool] = False
     """Whether a step depends on x even without bounds."""
     advice: ClassVar[str]
@@ -60,6 +59,11 @@ class Method(Node):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         METHODS.setdefault(cls.__name__, cls)
+
+    @property
+    def max_values(self) -> int:
+        """The most function values that one step can ask for."""
+        return 0
 
     def init(self, x: Parts, count: int) -> Memory:
         """The memory for `count` blocks. It reads only the shapes, dtypes and shardings of `x`."""
@@ -87,12 +91,12 @@ def step_block(
     method: Method, view: View, x: Parts, memory: Memory, box: Box | None, grad: Parts, line: Line | None = None
 ) -> tuple[Move, Parts]:
     """Update one block, whose gradient is `grad`. Returns all of x and the memory, and how far the block moved."""
-    before = view.take(x)
+    before, remembered = view.copy_out((x, memory.coordinates))
     start = [part.astype(wide(part.dtype)) for part in before]
     grad = masked(view, [g.astype(a.dtype) for g, a in zip(grad, start, strict=True)], 0)
     sides = None if box is None else Box(view.take(box.lo), view.take(box.hi))
     own = Memory(
-        memory.map_coordinates(view.take).coordinates,
+        remembered,
         {name: lax.dynamic_index_in_dim(row, view.block, keepdims=False) for name, row in memory.blocks.items()},
     )
     move = method.step(Block(start, grad, sides, view, x, line), own)

@@ -29,7 +29,6 @@ class LineSearch(Method):
     """
 
     _static = ("relative", "max_trials")
-    needs_values = True
     advice = "A line search is misled by noisy function values. `bj.BAdag()` and `bj.AutoBAdag()` use none."
 
     def __init__(self, first_step: Any = 1.0, *, c1: Any = 1e-4, shrink: Any = 0.5, max_trials: int = 20) -> None:
@@ -41,6 +40,10 @@ class LineSearch(Method):
         self.shrink = as_scalar(shrink, "shrink", positive=True, below=1)
         self.max_trials = int(as_count(max_trials, "max_trials", least=1))
 
+    @property
+    def max_values(self) -> int:
+        return self.max_trials + 1
+
     def init(self, x: Parts, count: int) -> Memory:
         return Memory({}, {})
 
@@ -51,7 +54,7 @@ class LineSearch(Method):
             size, steepness = norm(block.everything), norm(block.grad)
             first = jnp.where(size > 0, size, 1) / jnp.where(steepness > 0, steepness, 1)
         direction = descent(block.x, [like(first, g) * g for g in block.grad], block.box)
-        value = block.line(direction, self.max_trials + 1)
+        value = block.line(direction)
         slopes = [jnp.sum(jnp.real(jnp.conj(g) * v)) for g, v in zip(block.grad, direction, strict=True)]
         start = value(None, 0)
         slope = sum(like(slope, start) for slope in slopes)

@@ -65,7 +65,9 @@ def block_transform(
         upcoming = jnp.zeros(1, bool) if partition is None else _upcoming(rule, schedule, partition)
         return BlockState(jnp.zeros((), np.int32), schedule, upcoming, *memory.map_coordinates(treedef.unflatten))
 
-    def update(updates: PyTree, state: BlockState, params: PyTree = None, **extra_args: Any) -> tuple[PyTree, BlockState]:
+    def update(
+        updates: PyTree, state: BlockState, params: PyTree = None, **extra_args: Any
+    ) -> tuple[PyTree, BlockState]:
         del extra_args
         if params is None and needs_params:
             raise ValueError(f"`params` is required with {needs_params[0]}: call `tx.update(grads, state, params)`.")
@@ -89,7 +91,9 @@ def block_transform(
         view = layout.view(block)
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         now = method if rate is None else method._replace(learning_rate=rate)
-        move, _ = step_block(now, view, x, Memory(state.coordinates, state.blocks).map_coordinates(jax.tree.leaves), box, grad)
+        move, _ = step_block(
+            now, view, x, Memory(state.coordinates, state.blocks).map_coordinates(jax.tree.leaves), box, grad
+        )
         target = move.x
         if decay is not None:
             decayed = [z - like(rate, z) * like(decay, z) * a for z, a in zip(target, x, strict=True)]

@@ -63,7 +63,7 @@ def make_model(problem: Any, args: Any, x: PyTree, settings: Settings) -> Model:
     leaves, treedef = jax.tree.flatten(x)
     layout = best_layout(settings.partition, leaves)
     if isinstance(problem, GradientOracle):
-        if settings.method.needs_values:
+        if settings.method.max_values:
             raise TypeError(
                 f"`method` {type(settings.method).__name__} needs function values, and a GradientOracle has none. "
                 "Use `bj.BAdag()` or `bj.AutoBAdag()`."

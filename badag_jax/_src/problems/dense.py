@@ -104,6 +104,8 @@ def dense_columns(matrix: jax.Array, layout: Flat, dtype: jnp.dtype) -> DenseCol
 def gram_columns(matrix: jax.Array, weights: jax.Array | None, layout: Flat, dtype: jnp.dtype) -> DenseColumns:
     """The columns of AᵀWA, with rows and columns sorted by block."""
     matrix = matrix.astype(dtype)
-    gram = matmul(matrix.T if weights is None else matrix.T * weights.astype(dtype), matrix)
+    # Without the barrier XLA folds the transposition into the product, and then picks a slower routine.
+    left = lax.optimization_barrier(matrix.T if weights is None else matrix.T * weights.astype(dtype))
+    gram = matmul(left, matrix)
     order = layout.partition.order
     return _split(gram if order is None else gram[order][:, order], layout)

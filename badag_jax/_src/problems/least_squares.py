@@ -69,7 +69,7 @@ class LeastSquares(LinearProblem):
 
     def _gram_pays(self, layout: Flat, settings: Settings) -> bool:
         """Judged without the step limit, so that a new limit compiles nothing and a resumed run does not change."""
-        if isinstance(self._matrix, SparseMatrix) or settings.method.needs_values:
+        if isinstance(self._matrix, SparseMatrix) or settings.method.max_values:
             return False
         height, width = self._matrix.shape
         if settings.rule.greedy:

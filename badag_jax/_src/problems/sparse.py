@@ -1,6 +1,7 @@
 """A sparse matrix, stored so that a product with one block of its columns costs only that block's non-zeros."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,8 +19,8 @@ from badag_jax._src.pytrees import Record
 TILES_PER_BLOCK = 8
 """A block's entries are read in tiles of one size. An average block has this many, so the last wastes little."""
 
-LARGEST_TILE = 8192
-SMALLEST_TILE = 64
+LARGEST_SIDE = 64
+"""A tile has side² entries."""
 
 
 class SparseMatrix(Record):
@@ -102,18 +103,31 @@ def _from_coordinates(values: jax.Array, indices: jax.Array, shape: tuple[int, i
 
 
 class SparseColumns(Record):
-    """A `SparseMatrix` whose columns are sorted by block, with the interface of `DenseColumns`."""
+    """The entries of a `SparseMatrix` in tiles, each within one block, with the interface of `DenseColumns`."""
 
-    _static = ("layout",)
+    _static = ("layout", "height")
 
     layout: Flat
-    matrix: SparseMatrix
+    height: int
+    rows: jax.Array
+    places: jax.Array
+    """Columns, counted from the start of their block's window."""
+    values: jax.Array
+    edges: jax.Array
+    """Block b has the tiles `edges[b]:edges[b + 1]`."""
 
     def times(self, x: jax.Array) -> jax.Array:
-        return self.matrix.times(x)
+        def add_block(block: jax.Array, total: jax.Array) -> jax.Array:
+            return self._add_tiles(block, self.layout.view(block, False).take([x])[0], total, False)
+
+        return self._over_blocks(add_block, self._zeros(self.height, x))
 
     def transposed_times(self, r: jax.Array) -> jax.Array:
-        return self.matrix.transposed_times(r)
+        def add_block(block: jax.Array, total: jax.Array) -> jax.Array:
+            window = self.layout.view(block, False)
+            return window.put([total], [self._add_tiles(block, r, window.take([total])[0], True)])[0]
+
+        return self._over_blocks(add_block, self._zeros(self.layout.partition.size, r))
 
     def block_times(self, view: Window, change: jax.Array) -> jax.Array:
         return self._on_block(view, change, False)
@@ -121,52 +135,63 @@ class SparseColumns(Record):
     def block_transposed_times(self, view: Window, r: jax.Array) -> jax.Array:
         return self._on_block(view, r, True)
 
-    def _on_block(self, view: Window, vector: jax.Array, transposed: bool) -> jax.Array:
-        product = functools.partial(_block_product, transposed=transposed)
+    def _zeros(self, length: int, vector: jax.Array) -> jax.Array:
+        return jnp.zeros(length, np.promote_types(self.values.dtype, vector.dtype))
 
-        def call(function: Callable[..., jax.Array]) -> Callable[[jax.Array], jax.Array]:
-            return lambda block: function(self, block, vector)
+    def _over_blocks(self, add_block: Callable[[jax.Array, jax.Array], jax.Array], total: jax.Array) -> jax.Array:
+        return lax.fori_loop(np.int32(0), np.int32(self.layout.partition.count), add_block, total)
+
+    def _on_block(self, view: Window, vector: jax.Array, transposed: bool) -> jax.Array:
+        def product(matrix: SparseColumns, block: jax.Array, vector: jax.Array) -> jax.Array:
+            total = matrix._zeros(view.width if transposed else matrix.height, vector)
+            return matrix._add_tiles(block, vector, total, transposed)
 
         if not view.per_run:
-            return call(product)(view.block)
+            return product(self, view.block, vector)
         # Run by run, or every run would wait for the one on the fullest block.
-        return by_block(view.block, call(product), call(sequential_vmap(lambda *args: product(*args))))
+        one_by_one = sequential_vmap(product)
+        return by_block(view.block, lambda b: product(self, b, vector), lambda b: one_by_one(self, b, vector))
 
+    def _add_tiles(self, block: jax.Array, vector: jax.Array, total: jax.Array, transposed: bool) -> jax.Array:
+        def add_tile(tile: jax.Array, total: jax.Array) -> jax.Array:
+            rows, places, values = (
+                lax.dynamic_index_in_dim(array, tile, keepdims=False, allow_negative_indices=False)
+                for array in (self.rows, self.places, self.values)
+            )
+            to, at = (places, rows) if transposed else (rows, places)
+            return _add_products(total, to, values, vector, at)
 
-def _block_product(columns: SparseColumns, block: jax.Array, vector: jax.Array, transposed: bool) -> jax.Array:
-    matrix, layout = columns.matrix, columns.layout
-    partition, stored = layout.partition, len(matrix.values)
-    tile = min(stored, int(np.clip(stored // (partition.count * TILES_PER_BLOCK), SMALLEST_TILE, LARGEST_TILE)))
-    edges = lax.dynamic_slice_in_dim(jnp.asarray(partition.starts, np.int32), block, 2)
-    begin, end = matrix.pointers[edges]
-    first_column = layout.view(block, False).start
-
-    def add_tile(index: jax.Array, total: jax.Array) -> jax.Array:
-        wanted = begin + index * tile
-        start = jnp.minimum(wanted, stored - tile)
-        rows, places, values = (
-            lax.dynamic_slice_in_dim(array, start, tile, allow_negative_indices=False)
-            for array in (matrix.rows, matrix.columns, matrix.values)
-        )
-        position = start + jnp.arange(tile, dtype=np.int32)
-        values = jnp.where((position >= wanted) & (position < end), values, 0)
-        places = jnp.clip(places - first_column, 0, layout.width - 1)
-        to, at = (places, rows) if transposed else (rows, places)
-        return _add_products(total, to, values, vector, at)
-
-    total = jnp.zeros(layout.width if transposed else matrix.shape[0], matrix._result(vector))
-    return lax.fori_loop(np.int32(0), (end - begin + tile - 1) // tile, add_tile, total)
-
-
-def sparse_columns(matrix: SparseMatrix, layout: Flat) -> SparseColumns:
-    return SparseColumns(layout=layout, matrix=matrix if layout.partition.order is None else _reorder(matrix, layout))
+        return lax.fori_loop(self.edges[block], self.edges[block + 1], add_tile, total)
 
 
 @functools.partial(jax.jit, static_argnames="layout")
-def _reorder(matrix: SparseMatrix, layout: Flat) -> SparseMatrix:
-    order, stored = layout.partition.order, len(matrix.values)
-    counts = jnp.diff(matrix.pointers)[order]
-    pointers = jnp.append(np.int32(0), counts.cumsum(dtype=np.int32))
-    columns = jnp.repeat(jnp.arange(len(counts), dtype=np.int32), counts, total_repeat_length=stored)
-    source = jnp.arange(stored, dtype=np.int32) + (matrix.pointers[order] - pointers[:-1])[columns]
-    return matrix._replace(rows=matrix.rows[source], columns=columns, values=matrix.values[source], pointers=pointers)
+def sparse_columns(matrix: SparseMatrix, layout: Flat) -> SparseColumns:
+    partition, stored = layout.partition, len(matrix.values)
+    side = min(LARGEST_SIDE, max(2, math.isqrt(stored // (partition.count * TILES_PER_BLOCK))))
+    order = np.arange(partition.size) if partition.order is None else partition.order
+    block = np.repeat(np.arange(partition.count, dtype=np.int32), partition.sizes)
+
+    # First for each column in block order, and then for each column as given: where its entries go.
+    before = jnp.append(np.int32(0), jnp.diff(matrix.pointers)[order].cumsum(dtype=np.int32))
+    block_before = before[partition.starts]
+    edges = jnp.append(np.int32(0), (-(-jnp.diff(block_before) // side**2)).cumsum(dtype=np.int32))
+    first = before[:-1] + (edges * side**2 - block_before)[block]
+    place = np.arange(partition.size) - layout.window_starts[block]
+    given = np.argsort(order)
+    target = jnp.arange(stored, dtype=np.int32) + (first[given] - matrix.pointers[:-1])[matrix.columns]
+
+    def tiled(entries: jax.Array) -> jax.Array:
+        padded = jnp.zeros((stored // side**2 + partition.count) * side**2, entries.dtype).at[target].set(entries)
+        # Neighbours in a column add to the same number, and each would wait for the last. This sets them apart.
+        return padded.reshape(-1, side, side).swapaxes(1, 2).reshape(-1, side**2)
+
+    # Products are bound by memory traffic, which short indices reduce.
+    row_type, place_type = (np.uint16 if size < 2**16 else np.int32 for size in (matrix.shape[0], layout.width))
+    return SparseColumns(
+        layout=layout,
+        height=matrix.shape[0],
+        rows=tiled(matrix.rows.astype(row_type)),
+        places=tiled(jnp.asarray(place[given], place_type)[matrix.columns]),
+        values=tiled(matrix.values),
+        edges=edges,
+    )

@@ -1,0 +1,1 @@
+"""Experiments and benchmarks. Run each from the top folder, as `python -m benchmarks.NAME`."""

@@ -1,0 +1,203 @@
+"""Time per step beside two peers that take the same steps, and the fixed costs of a call. About ten minutes."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+from threadpoolctl import threadpool_limits
+
+import badag_jax as bj
+from badag_jax import experiments as ex
+from benchmarks import data, peers
+from benchmarks.common import Row, options, report, timed, warm_time
+
+NOISE = [0.0, 0.2, 0.3, 0.4]
+Work = Callable[[], Any]
+
+
+def numpy_time(work: Callable[[int], Any], steps: int) -> tuple[float, Any]:
+    """With one BLAS thread or all, whichever is faster."""
+
+    def with_threads(threads: int | None, steps: int, repeats: int) -> tuple[float, Any]:
+        with threadpool_limits(threads, "blas"):
+            return min((timed(lambda: work(steps)) for _ in range(repeats)), key=lambda run: run[0])
+
+    trials = {threads: with_threads(threads, steps // 10, 2)[0] for threads in (1, None)}
+    return with_threads(min(trials, key=trials.__getitem__), steps, 3 if min(trials.values()) < 0.2 else 1)
+
+
+@functools.cache
+def product_rate(dtype: Any) -> float:
+    """Floating-point operations a second in a large matrix product, by the faster of NumPy and JAX."""
+    a = np.ones((2000, 2000), dtype)
+    on_device = jnp.asarray(a)
+    return 2 * 2000**3 / min(warm_time(lambda: a @ a)[0], warm_time(lambda: on_device @ on_device)[0])
+
+
+@functools.cache
+def read_rate(size: int) -> float:
+    """Bytes a second in repeated matrix-vector products over `size` bytes, which may fit in a cache."""
+    matrix, vector, repeats = np.ones((max(size // 4000, 1), 500)), np.ones(500), max(3, 2**28 // size)
+    return repeats * matrix.nbytes / numpy_time(lambda n: [matrix @ vector for _ in range(max(n, 1))], repeats)[0]
+
+
+def least_time(A: Any, steps: int, runs: int, gram: bool) -> float:
+    """The longer of the times that the method's products and its reads of the matrix take at the machine's best rates."""
+    height, width = A.shape
+    if sparse.issparse(A):
+        entries, size = A.nnz, A.nnz * (A.dtype.itemsize + 4)
+    else:
+        entries = width * width if gram else height * width
+        size = entries * A.dtype.itemsize
+    # In passes over the matrix. A step's second product finds its block in the cache.
+    checks = 2 * steps / peers.REFRESH * (height / width if gram else 1) + (0 if gram else steps / peers.CHECK_EVERY)
+    reads, products = checks + steps / peers.BLOCKS, checks + steps / peers.BLOCKS * (1 if gram else 2)
+    rate = product_rate(A.dtype)
+    return gram * 2 * height * width**2 / rate + max(
+        reads * size / read_rate(size), 2 * products * entries * runs / rate
+    )
+
+
+def compare(
+    work: str, steps: int, ours: Work, a: Work | None, b: Callable[[int], Any], limit: float, runs: int = 1
+) -> Row:
+    jax.clear_caches()
+    seconds, compiling, _ = warm_time(ours, 3 if limit > 0.1 else 7)
+    row = {"work": work, "µs per step": seconds / steps / runs * 1e6}
+    row["× (a)"] = "" if a is None else warm_time(a, 1 if limit > 0.03 else 3)[0] / seconds
+    return row | {"× (b)": numpy_time(b, steps)[0] / seconds, "time / limit": seconds / limit, "compile, s": compiling}
+
+
+def linear_row(name: str, A: Any, target: np.ndarray, rule: str, steps: int, logistic: bool = False) -> Row:
+    x0 = np.asarray(ex.unit_start(0, A.shape[1]), A.dtype)
+    target = target.astype(A.dtype)
+
+    def ours(steps: int = steps) -> jax.Array:
+        problem = bj.LogisticLSP(A, target, 0.01, 1.0) if logistic else bj.LeastSquares(A, target)
+        return bj.solve(problem, x0, rule=rule, tol=peers.TOL, max_steps=steps).x
+
+    def a(steps: int = steps) -> jax.Array:
+        loss = peers.logistic_loss if logistic else peers.squared_loss
+        return peers.masked_gradient(loss, x0, (A, target), rule, steps)
+
+    def b(steps: int) -> np.ndarray:
+        return peers.cached_residual(A, target, x0, rule, steps, logistic=logistic)
+
+    has_a = rule != "gauss_southwell" and not sparse.issparse(A)
+    if rule != "uniform" and A.dtype == np.float64:
+        for peer in [a, b] if has_a else [b]:
+            np.testing.assert_allclose(peer(25), ours(25), atol=1e-6, err_msg="A peer takes other steps.")
+    limit = least_time(A, steps, 1, gram=not logistic and A.shape[1] < A.shape[0])
+    return compare(f"{name}, {rule}", steps, ours, a if has_a else None, b, limit)
+
+
+def sweep_rows(name: str, A: np.ndarray, b: np.ndarray, rule: str, steps: int) -> Iterator[Row]:
+    x0, b = np.asarray(ex.unit_start(0, A.shape[1]), A.dtype), b.astype(A.dtype)
+    shared: dict[str, Any] = {"rule": rule, "tol": peers.TOL, "max_steps": steps}
+    cases = list(itertools.product(NOISE, range(10)))
+
+    def own_vmap() -> bj.Solution:
+        problem, (levels, seeds) = bj.LeastSquares(A, b), map(np.array, zip(*cases, strict=True))
+        return jax.vmap(lambda level, seed: bj.solve(problem, x0, noise=level, key=seed, **shared))(levels, seeds)
+
+    def run_by_run(steps: int) -> list[np.ndarray]:
+        return [peers.cached_residual(A, b, x0, rule, steps, logistic=False, noise=n, seed=s) for n, s in cases]
+
+    row = compare(
+        f"{name}, {rule}, 40 runs",
+        steps,
+        lambda: bj.sweep(bj.LeastSquares(A, b), x0, seeds=10, noise=NOISE, **shared),
+        None,
+        run_by_run,
+        least_time(A, steps, 40, gram=True),
+        40,
+    )
+    yield row
+    seconds, compiling, _ = warm_time(own_vmap)
+    ratio = seconds / steps / 40 * 1e6 / row["µs per step"]
+    yield {
+        "work": "the same by `jax.vmap(solve)`",
+        "µs per step": row["µs per step"] * ratio,
+        "× (b)": row["× (b)"] / ratio,
+        "time / limit": row["time / limit"] * ratio,
+        "compile, s": compiling,
+    }
+
+
+def nmf_row(X: np.ndarray, rank: int, cycles: int) -> Row:
+    start = bj.HuberNMF(X).random_start(0, rank)
+
+    def ours(steps: int = 2 * cycles) -> Any:
+        return bj.solve(bj.HuberNMF(X), start, tol=peers.TOL, max_steps=steps).x
+
+    if X.dtype == np.float64:
+        np.testing.assert_allclose(peers.numpy_nmf(X, start, 2)[1], ours(4)[1], atol=1e-6)
+    limit = cycles * (4 + 3 * 2 / peers.CHECK_EVERY) * 2 * X.size * rank / product_rate(X.dtype)
+    name = f"Huber-NMF {X.shape[0]} × {X.shape[1]}"
+    return compare(name, 2 * cycles, ours, None, lambda steps: peers.numpy_nmf(X, start, steps // 2), limit)
+
+
+def step_rows(part: str, dtype: Any, quick: bool) -> Iterator[Row]:
+    steps = 200 if quick else 2000
+    if part in ("small", "sweeps", "large"):
+        shape = (200, 100) if quick else (4000, 4000) if part == "large" else (1000, 500)
+        (A, b), name = data.gaussian(*shape), f"least squares {shape[0]} × {shape[1]}"
+        for rule in ["cyclic"] if quick or part == "large" else ["cyclic", "uniform", "gauss_southwell"]:
+            if part == "sweeps":
+                yield from sweep_rows(name, A.astype(dtype), b, rule, steps)
+            else:
+                yield linear_row(name, A.astype(dtype), b, rule, steps)
+    elif part == "logistic":
+        for name in ["digits"] if quick else ["mushrooms", "gisette"]:
+            X, y, _, _ = data.classification(name)
+            yield linear_row(f"logistic, {name}", X.astype(dtype), y, "cyclic", steps, logistic=True)
+    elif part == "sparse":
+        height, width, nonzeros = (500, 1000, 10_000) if quick else (20_000, 50_000, 1_000_000)
+        for skewed in (False, True):
+            S, y = data.sparse_classification(height, width, nonzeros, skewed)
+            name = f"sparse logistic {height:,} × {width:,}{', skewed columns' * skewed}"
+            yield linear_row(name, S.astype(dtype), y, "cyclic", steps, logistic=True)
+    elif part == "nmf":
+        clean, rank = data.images(quick)
+        yield nmf_row(ex.whiten_pixels(clean).astype(dtype), rank, steps // 4)
+
+
+def fixed_costs(quick: bool) -> Iterator[Row]:
+    def bowl(x: Any) -> Any:
+        return sum(jnp.sum((leaf - 1) ** 2) for leaf in jax.tree.leaves(x))
+
+    squares, leaves = bj.LeastSquares(*data.gaussian(1000, 1000)), 20 if quick else 200
+    calls: dict[str, Callable[..., bj.Solution]] = {
+        "a function of 20 variables, 10 blocks": functools.partial(bj.solve, bowl, np.zeros(20)),
+        "least squares 1000 × 1000, 10 blocks": functools.partial(bj.solve, squares, np.zeros(1000)),
+        "the same, 1,000 blocks": functools.partial(bj.solve, squares, np.zeros(1000), blocks=1000),
+        "a function of 10 leaves": functools.partial(bj.solve, bowl, [np.zeros(5 + i) for i in range(10)]),
+        f"a function of {leaves} leaves": functools.partial(
+            bj.solve, bowl, [np.zeros(5 + i % 7) for i in range(leaves)]
+        ),
+    }
+    for name, call in calls.items():
+        jax.clear_caches()
+        seconds, compiling, _ = warm_time(functools.partial(call, max_steps=20), 50)
+        yield {"call": name, "compile, s": compiling, "warm call of 20 steps, ms": seconds * 1e3}
+
+
+def main() -> None:
+    parts = ["small", "large", "sweeps", "logistic", "nmf", "sparse"]
+    chosen = options(__doc__, "speed", [*parts, "fixed", "float32"])
+    for dtype in (np.float64, np.float32):
+        if (dtype == np.float64 or "float32" in chosen.only) and set(parts) & set(chosen.only):
+            rows = [row for part in parts if part in chosen.only for row in step_rows(part, dtype, chosen.quick)]
+            report(chosen.out, dtype.__name__, rows)
+            print(f"Large matrix products run at {product_rate(np.dtype(dtype)) / 1e9:.0f} GFLOP/s.")
+    if "fixed" in chosen.only:
+        report(chosen.out, "fixed", list(fixed_costs(chosen.quick)))
+
+
+if __name__ == "__main__":
+    main()
