@@ -37,13 +37,27 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - began, result
 
 
-def warm_time(work: Callable[[], Any], repeats: int = 3) -> tuple[float, float, Any]:
-    """The best of `repeats` calls after a first one, how much longer that first call took, and the result."""
-    # BLAS threads spin for a moment after their last job, and would take a core from this one.
-    time.sleep(0.15)
-    first, result = timed(work)
-    best = min(timed(work)[0] for _ in range(repeats))
-    return best, max(first - best, 0), result
+def compile_time(work: Callable[[], Any], repeats: int = 2) -> float:
+    """The least time that `work` spends in tracing, lowering and compiling, from empty caches."""
+
+    def once() -> float:
+        jax.clear_caches()
+        return timed(work)[0] - timed(work)[0]
+
+    return min(once() for _ in range(repeats))
+
+
+def best_times(works: Sequence[Callable[[], Any]], repeats: int) -> list[float]:
+    """The best warm time of each. They take turns, so that a slow minute on a shared machine hits them all."""
+    best = [float("inf")] * len(works)
+    for _ in range(repeats + 1):
+        for index, work in enumerate(works):
+            # BLAS threads spin for a moment after their last job, and would take a core from this one.
+            time.sleep(0.12)
+            seconds = timed(work)[0]
+            # A short call is repeated, since the first after a sleep finds the caches cold.
+            best[index] = min(best[index], seconds, *(timed(work)[0] for _ in range(min(10, int(0.2 / seconds)))))
+    return best
 
 
 def write_csv(path: pathlib.Path, rows: Sequence[Row]) -> None:

@@ -9,41 +9,43 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 import badag_jax as bj
 from badag_jax import experiments as ex
 from benchmarks import data, peers
-from benchmarks.common import Row, options, report, timed, warm_time
+from benchmarks.common import Row, best_times, compile_time, options, report
 
 NOISE = [0.0, 0.2, 0.3, 0.4]
+BLAS = ThreadpoolController()
 Work = Callable[[], Any]
 
 
-def numpy_time(work: Callable[[int], Any], steps: int) -> tuple[float, Any]:
-    """With one BLAS thread or all, whichever is faster."""
+def tuned_threads(work: Callable[[int], Any], steps: int) -> Work:
+    """`work(steps)` with one BLAS thread or all, whichever is faster."""
 
-    def with_threads(threads: int | None, steps: int, repeats: int) -> tuple[float, Any]:
-        with threadpool_limits(threads, "blas"):
-            return min((timed(lambda: work(steps)) for _ in range(repeats)), key=lambda run: run[0])
+    def with_threads(threads: int | None, steps: int) -> Any:
+        with BLAS.limit(limits=threads, user_api="blas"):
+            return work(steps)
 
-    trials = {threads: with_threads(threads, steps // 10, 2)[0] for threads in (1, None)}
-    return with_threads(min(trials, key=trials.__getitem__), steps, 3 if min(trials.values()) < 0.2 else 1)
+    one, every = best_times([functools.partial(with_threads, threads, max(steps // 20, 2)) for threads in (1, None)], 1)
+    return functools.partial(with_threads, 1 if one < every else None, steps)
 
 
 @functools.cache
-def product_rate(dtype: Any) -> float:
+def product_rate(dtype: np.dtype) -> float:
     """Floating-point operations a second in a large matrix product, by the faster of NumPy and JAX."""
     a = np.ones((2000, 2000), dtype)
-    on_device = jnp.asarray(a)
-    return 2 * 2000**3 / min(warm_time(lambda: a @ a)[0], warm_time(lambda: on_device @ on_device)[0])
+    b, on_device = a.copy(), jnp.asarray(a)
+    return 2 * 2000**3 / min(best_times([lambda: a @ b, lambda: on_device @ on_device], 2))
 
 
 @functools.cache
 def read_rate(size: int) -> float:
     """Bytes a second in repeated matrix-vector products over `size` bytes, which may fit in a cache."""
     matrix, vector, repeats = np.ones((max(size // 4000, 1), 500)), np.ones(500), max(3, 2**28 // size)
-    return repeats * matrix.nbytes / numpy_time(lambda n: [matrix @ vector for _ in range(max(n, 1))], repeats)[0]
+    (seconds,) = best_times([tuned_threads(lambda n: [matrix @ vector for _ in range(n)][0], repeats)], 2)
+    return repeats * matrix.nbytes / seconds
 
 
 def least_time(A: Any, steps: int, runs: int, gram: bool) -> float:
@@ -64,24 +66,40 @@ def least_time(A: Any, steps: int, runs: int, gram: bool) -> float:
 
 
 def compare(
-    work: str, steps: int, ours: Work, a: Work | None, b: Callable[[int], Any], limit: float, runs: int = 1
-) -> Row:
-    jax.clear_caches()
-    seconds, compiling, _ = warm_time(ours, 3 if limit > 0.1 else 7)
-    row = {"work": work, "µs per step": seconds / steps / runs * 1e6}
-    row["× (a)"] = "" if a is None else warm_time(a, 1 if limit > 0.03 else 3)[0] / seconds
-    return row | {"× (b)": numpy_time(b, steps)[0] / seconds, "time / limit": seconds / limit, "compile, s": compiling}
+    ours: dict[str, Callable[[int], Any]],
+    a: Callable[[int], Any] | None,
+    b: Callable[[int], Any],
+    steps: int,
+    limit: float,
+    runs: int = 1,
+) -> list[Row]:
+    """A row for each of `ours`. All functions take a number of steps."""
+    compiling = [compile_time(functools.partial(work, 20)) for work in ours.values()]
+    works: list[Work] = [functools.partial(work, steps) for work in ours.values()]
+    works += [tuned_threads(b, steps)] + ([] if a is None else [functools.partial(a, steps)])
+    times = best_times(works, 1 if limit > 0.2 else 2 if runs > 1 else 4)
+    return [
+        {
+            "work": name,
+            "µs per step": seconds / steps / runs * 1e6,
+            "× (a)": "" if a is None else times[-1] / seconds,
+            "× (b)": times[len(ours)] / seconds,
+            "time / limit": seconds / limit,
+            "compile, s": first,
+        }
+        for name, seconds, first in zip(ours, times, compiling, strict=False)
+    ]
 
 
-def linear_row(name: str, A: Any, target: np.ndarray, rule: str, steps: int, logistic: bool = False) -> Row:
+def linear_row(name: str, A: Any, target: np.ndarray, rule: str, steps: int, logistic: bool = False) -> list[Row]:
     x0 = np.asarray(ex.unit_start(0, A.shape[1]), A.dtype)
     target = target.astype(A.dtype)
 
-    def ours(steps: int = steps) -> jax.Array:
+    def ours(steps: int) -> jax.Array:
         problem = bj.LogisticLSP(A, target, 0.01, 1.0) if logistic else bj.LeastSquares(A, target)
         return bj.solve(problem, x0, rule=rule, tol=peers.TOL, max_steps=steps).x
 
-    def a(steps: int = steps) -> jax.Array:
+    def a(steps: int) -> jax.Array:
         loss = peers.logistic_loss if logistic else peers.squared_loss
         return peers.masked_gradient(loss, x0, (A, target), rule, steps)
 
@@ -93,53 +111,41 @@ def linear_row(name: str, A: Any, target: np.ndarray, rule: str, steps: int, log
         for peer in [a, b] if has_a else [b]:
             np.testing.assert_allclose(peer(25), ours(25), atol=1e-6, err_msg="A peer takes other steps.")
     limit = least_time(A, steps, 1, gram=not logistic and A.shape[1] < A.shape[0])
-    return compare(f"{name}, {rule}", steps, ours, a if has_a else None, b, limit)
+    return compare({f"{name}, {rule}": ours}, a if has_a else None, b, steps, limit)
 
 
-def sweep_rows(name: str, A: np.ndarray, b: np.ndarray, rule: str, steps: int) -> Iterator[Row]:
+def sweep_rows(name: str, A: np.ndarray, b: np.ndarray, rule: str, steps: int) -> list[Row]:
     x0, b = np.asarray(ex.unit_start(0, A.shape[1]), A.dtype), b.astype(A.dtype)
-    shared: dict[str, Any] = {"rule": rule, "tol": peers.TOL, "max_steps": steps}
     cases = list(itertools.product(NOISE, range(10)))
 
-    def own_vmap() -> bj.Solution:
-        problem, (levels, seeds) = bj.LeastSquares(A, b), map(np.array, zip(*cases, strict=True))
-        return jax.vmap(lambda level, seed: bj.solve(problem, x0, noise=level, key=seed, **shared))(levels, seeds)
+    def sweep(steps: int) -> bj.Solution:
+        return bj.sweep(bj.LeastSquares(A, b), x0, seeds=10, noise=NOISE, rule=rule, tol=peers.TOL, max_steps=steps)
+
+    def own_vmap(steps: int) -> bj.Solution:
+        solve = functools.partial(bj.solve, bj.LeastSquares(A, b), x0, rule=rule, tol=peers.TOL, max_steps=steps)
+        return jax.vmap(lambda level, seed: solve(noise=level, key=seed))(*map(np.array, zip(*cases, strict=True)))
 
     def run_by_run(steps: int) -> list[np.ndarray]:
         return [peers.cached_residual(A, b, x0, rule, steps, logistic=False, noise=n, seed=s) for n, s in cases]
 
-    row = compare(
-        f"{name}, {rule}, 40 runs",
-        steps,
-        lambda: bj.sweep(bj.LeastSquares(A, b), x0, seeds=10, noise=NOISE, **shared),
-        None,
-        run_by_run,
-        least_time(A, steps, 40, gram=True),
-        40,
-    )
-    yield row
-    seconds, compiling, _ = warm_time(own_vmap)
-    ratio = seconds / steps / 40 * 1e6 / row["µs per step"]
-    yield {
-        "work": "the same by `jax.vmap(solve)`",
-        "µs per step": row["µs per step"] * ratio,
-        "× (b)": row["× (b)"] / ratio,
-        "time / limit": row["time / limit"] * ratio,
-        "compile, s": compiling,
+    ours: dict[str, Callable[[int], Any]] = {
+        f"{name}, {rule}, 40 runs": sweep,
+        "the same by `jax.vmap(solve)`": own_vmap,
     }
+    return compare(ours, None, run_by_run, steps, least_time(A, steps, 40, gram=True), 40)
 
 
-def nmf_row(X: np.ndarray, rank: int, cycles: int) -> Row:
+def nmf_row(X: np.ndarray, rank: int, cycles: int) -> list[Row]:
     start = bj.HuberNMF(X).random_start(0, rank)
 
-    def ours(steps: int = 2 * cycles) -> Any:
+    def ours(steps: int) -> Any:
         return bj.solve(bj.HuberNMF(X), start, tol=peers.TOL, max_steps=steps).x
 
     if X.dtype == np.float64:
         np.testing.assert_allclose(peers.numpy_nmf(X, start, 2)[1], ours(4)[1], atol=1e-6)
     limit = cycles * (4 + 3 * 2 / peers.CHECK_EVERY) * 2 * X.size * rank / product_rate(X.dtype)
     name = f"Huber-NMF {X.shape[0]} × {X.shape[1]}"
-    return compare(name, 2 * cycles, ours, None, lambda steps: peers.numpy_nmf(X, start, steps // 2), limit)
+    return compare({name: ours}, None, lambda steps: peers.numpy_nmf(X, start, steps // 2), 2 * cycles, limit)
 
 
 def step_rows(part: str, dtype: Any, quick: bool) -> Iterator[Row]:
@@ -151,20 +157,20 @@ def step_rows(part: str, dtype: Any, quick: bool) -> Iterator[Row]:
             if part == "sweeps":
                 yield from sweep_rows(name, A.astype(dtype), b, rule, steps)
             else:
-                yield linear_row(name, A.astype(dtype), b, rule, steps)
+                yield from linear_row(name, A.astype(dtype), b, rule, steps)
     elif part == "logistic":
         for name in ["digits"] if quick else ["mushrooms", "gisette"]:
             X, y, _, _ = data.classification(name)
-            yield linear_row(f"logistic, {name}", X.astype(dtype), y, "cyclic", steps, logistic=True)
+            yield from linear_row(f"logistic, {name}", X.astype(dtype), y, "cyclic", steps, logistic=True)
     elif part == "sparse":
         height, width, nonzeros = (500, 1000, 10_000) if quick else (20_000, 50_000, 1_000_000)
         for skewed in (False, True):
             S, y = data.sparse_classification(height, width, nonzeros, skewed)
             name = f"sparse logistic {height:,} × {width:,}{', skewed columns' * skewed}"
-            yield linear_row(name, S.astype(dtype), y, "cyclic", steps, logistic=True)
+            yield from linear_row(name, S.astype(dtype), y, "cyclic", steps, logistic=True)
     elif part == "nmf":
         clean, rank = data.images(quick)
-        yield nmf_row(ex.whiten_pixels(clean).astype(dtype), rank, steps // 4)
+        yield from nmf_row(ex.whiten_pixels(clean).astype(dtype), rank, steps // 4)
 
 
 def fixed_costs(quick: bool) -> Iterator[Row]:
@@ -182,9 +188,12 @@ def fixed_costs(quick: bool) -> Iterator[Row]:
         ),
     }
     for name, call in calls.items():
-        jax.clear_caches()
-        seconds, compiling, _ = warm_time(functools.partial(call, max_steps=20), 50)
-        yield {"call": name, "compile, s": compiling, "warm call of 20 steps, ms": seconds * 1e3}
+        short = functools.partial(call, max_steps=20)
+        yield {
+            "call": name,
+            "compile, s": compile_time(short),
+            "warm call of 20 steps, ms": best_times([short], 5)[0] * 1e3,
+        }
 
 
 def main() -> None:

@@ -121,7 +121,7 @@ def _advice(solution: Solution) -> list[str]:
         first = np.unravel_index(np.argmax(short), short.shape)
         state = jax.tree.map(lambda leaf: np.asarray(leaf)[first], solution.state)
         floor, dtype = _rounding_floor(state)
-        if tol[first] < floor:
+        if tol[first] < floor and np.asarray(solution.optimality)[first] < 1000 * floor:
             wider = "" if dtype.itemsize >= 8 else ", or use float64 with `jax.config.update('jax_enable_x64', True)`"
             lines.append(
                 f"tol is below the rounding floor of {dtype}, about {floor:.0e} here: "

@@ -14,7 +14,10 @@ from badag_jax._src.numerics import matmul
 from badag_jax._src.pytrees import Record
 
 MAX_PANELS = 16
-"""Up to this many blocks, a full matrix product for all runs is faster than a block's product for each run."""
+"""Each panel is a branch to compile."""
+
+CPU_PRODUCT_GAIN = 4
+"""Roughly how much faster a CPU does a matrix product than as many operations in matrix-vector products."""
 
 MIN_PANEL_SIZE = 4096
 """A block with fewer entries is cheaper to copy than to compile a branch for."""
@@ -69,21 +72,24 @@ class DenseColumns(Record):
     ) -> jax.Array:
         layout = self.layout
 
-        def on_slice(matrix: jax.Array, block: jax.Array, vector: jax.Array) -> jax.Array:
-            return on_panel(layout.view(block, False).take([matrix])[0], 0, vector)
+        def product(panels: list[jax.Array], block: jax.Array, vector: jax.Array) -> jax.Array:
+            if len(panels) == 1:
+                return on_panel(layout.view(block, False).take(panels)[0], 0, vector)
+            skips = (layout.partition.starts[:-1] - layout.window_starts).tolist()
+            branches = [functools.partial(on_panel, *pair) for pair in zip(panels, skips, strict=True)]
+            return lax.switch(block, branches, vector)
 
         def shared(block: jax.Array) -> jax.Array:
-            if len(self.panels) == 1:
-                return on_slice(self.panels[0], block, vector)
-            skips = (layout.partition.starts[:-1] - layout.window_starts).tolist()
-            branches = [functools.partial(on_panel, *pair) for pair in zip(self.panels, skips, strict=True)]
-            return lax.switch(block, branches, vector)
+            return product(self.panels, block, vector)
 
         def per_run(block: jax.Array) -> jax.Array:
             # Neither form copies a block of the matrix for every run, as a batched slice would.
-            if layout.partition.count <= MAX_PANELS:
-                return on_all()
-            return sequential_vmap(on_slice)(self.panels[0], block, vector)
+            one_by_one = functools.partial(sequential_vmap(product), self.panels, block, vector)
+            if layout.partition.count > MAX_PANELS:
+                return one_by_one()
+            if len(self.panels) > CPU_PRODUCT_GAIN:
+                return lax.platform_dependent(cpu=one_by_one, default=on_all)
+            return on_all()
 
         return by_block(view.block, shared, per_run) if view.per_run else shared(view.block)
 

@@ -1,0 +1,52 @@
+# Every target makes the virtual environment that it needs. `make test ARGS="-k sweep"` passes options to pytest.
+PYTHON ?= python3
+PYTEST = -m pytest -n auto --maxprocesses 4 $(ARGS)
+
+# A given Python, from the PATH or from pyenv.
+python = $(shell python$(1) -c 'import sys; print(sys.executable)' 2>/dev/null || \
+	ls $${PYENV_ROOT:-$$HOME/.pyenv}/versions/$(1).*/bin/python 2>/dev/null | tail -n 1)
+MATRIX_PYTHON ?= $(call python,3.13)
+PINS_colab = jax==0.7.2 jaxlib==0.7.2 optax==0.2.8
+PINS_newest = --upgrade jax jaxlib optax flax
+
+.PHONY: demo test lint test-matrix test-colab test-newest paper benchmark notebooks
+.PRECIOUS: .venv/has-% .venv-%/ready
+
+demo: .venv/has-experiments
+	.venv/bin/python -m benchmarks.demo
+
+test: .venv/has-test
+	.venv/bin/python $(PYTEST)
+
+lint: .venv/has-test .venv/has-lint
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+test-matrix: test-colab test-newest
+
+test-colab test-newest: test-%: .venv-%/ready
+	.venv-$*/bin/python -c 'import jax; print("JAX", jax.__version__)'
+	.venv-$*/bin/python $(PYTEST)
+
+paper: .venv/has-experiments
+	for name in least_squares logistic nmf; do .venv/bin/python -m benchmarks.$$name $(ARGS) || exit; done
+
+benchmark: .venv/has-benchmarks
+	for name in speed rivals scaling auto networks; do .venv/bin/python -m benchmarks.$$name $(ARGS) || exit; done
+
+notebooks: .venv/has-test
+	.venv/bin/jupyter execute --inplace notebooks/*.ipynb
+
+.venv/bin/python:
+	$(PYTHON) -m venv .venv
+
+.venv/has-%: pyproject.toml | .venv/bin/python
+	.venv/bin/python -m pip install --quiet --editable '.[$*]'
+	touch $@
+
+.venv-%/ready: pyproject.toml
+	@test -n "$(MATRIX_PYTHON)" || { echo "Python 3.13 was not found: pass MATRIX_PYTHON=/path/to/python."; exit 1; }
+	$(MATRIX_PYTHON) -m venv .venv-$*
+	.venv-$*/bin/python -m pip install --quiet $(PINS_$*) --editable '.[test]'
+	touch $@

@@ -1,0 +1,38 @@
+import os
+import pathlib
+
+import hypothesis
+import jax
+import pytest
+
+os.environ.setdefault("MPLBACKEND", "agg")
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_enable_x64", True)
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture
+def without_x64():
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(params=["x64", "x32"])
+def either_precision(request):
+    if request.param == "x32":
+        request.getfixturevalue("without_x64")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _forget_programs():
+    """Thousands of compiled programs would exhaust the process's memory maps."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def real_data():
+    if not pathlib.Path(os.environ.get("BADAG_DATA_DIR", "missing"), "mushrooms").exists():
+        pytest.skip("BADAG_DATA_DIR does not hold the paper's data")

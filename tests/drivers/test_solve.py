@@ -1,0 +1,173 @@
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import badag_jax as bj
+from tests import reference
+from tests.helpers import MINIMISER, RULES, X0, A, B, as_tree, assert_close, bowl, compilations, squares
+
+PROBLEM = bj.LeastSquares(A, B)
+VALUE, GRADIENT = reference.least_squares(A, B)
+
+
+@pytest.mark.quick
+def test_it_stops_at_the_first_check_that_passes_and_records_each():
+    sol = bj.solve(PROBLEM, X0, blocks=4, check_every=7, tol=1e-3, history=True)
+    iterates = [reference.badag(GRADIENT, X0, reference.split(11, 4), "cyclic", k) for k in range(0, sol.steps + 1, 7)]
+    norms = np.linalg.norm([GRADIENT(x) for x in iterates], axis=1)
+    assert sol.status == bj.Status.CONVERGED and norms[-1] <= 1e-3 < norms[:-1].min()
+    assert_close(sol.history, (np.arange(0, sol.steps + 1, 7), norms, [VALUE(x) for x in iterates]))
+    assert_close(sol.optimality, norms[-1])
+    assert sol.counts == (0, sol.steps, 0)
+    without = bj.solve(PROBLEM, X0, blocks=4, check_every=7, tol=1e-3)
+    assert without.history is None and without.steps == sol.steps
+
+
+def test_the_start_and_the_end_are_checked_too():
+    assert bj.solve(PROBLEM, MINIMISER).steps == 0
+    late = bj.solve(PROBLEM, X0, check_every=10**6, max_steps=3333)
+    assert (late.status, late.steps) == (bj.Status.CONVERGED, 3333)
+    assert bj.solve(PROBLEM, X0, max_steps=45, history=True).history.step.tolist() == [0, 20, 40, 45]
+
+
+def test_tol_zero_runs_every_step_even_at_the_minimum():
+    sol = bj.solve(bowl, np.ones(2), tol=0, max_steps=33)
+    assert (sol.status, sol.steps, sol.optimality) == (bj.Status.MAX_STEPS, 33, 0)
+
+
+def test_optimality_is_noise_free_and_projected():
+    sol = bj.solve(PROBLEM, X0, bounds=(0, None), noise=0.5, max_steps=7)
+    assert_close(sol.optimality, np.linalg.norm(np.maximum(sol.x - GRADIENT(sol.x), 0) - sol.x))
+
+
+@pytest.mark.parametrize(("rule", "method"), [*((rule, bj.BAdag()) for rule in RULES), ("uniform", bj.AutoBAdag(0.5))])
+@given(first=st.integers(0, 230), key=st.integers(0, 99))
+def test_a_resumed_run_matches_an_unbroken_one(rule, method, first, key):
+    options = {"rule": rule, "method": method, "blocks": 4, "noise": 0.3, "key": key, "tol": 0}
+    broken = bj.resume(PROBLEM, bj.solve(PROBLEM, X0, max_steps=first, **options).state, max_steps=37)
+    whole = bj.solve(PROBLEM, X0, max_steps=first + 37, **options)
+    assert_close(broken.x, whole.x)
+    assert broken.steps == first + 37 and broken.counts == whole.counts
+
+
+def test_resume_takes_a_new_tol_and_starts_a_history():
+    sol = bj.resume(PROBLEM, bj.solve(PROBLEM, X0, max_steps=19).state, max_steps=22, history=True)
+    assert sol.history.step.tolist() == [19, 20, 40, 41]
+    assert bj.resume(PROBLEM, sol.state, tol=1e-10).optimality <= 1e-10
+    with pytest.raises(TypeError, match="pass `sol.state`"):
+        bj.resume(PROBLEM, sol)
+
+
+def test_resume_continues_an_own_loop():
+    state = bj.init(X0, rule="shuffled")
+    for _ in range(13):
+        block, state = bj.select_block(state)
+        state = bj.update(state, block, GRADIENT(state.x))
+    assert_close(bj.resume(PROBLEM, state, max_steps=30).x, bj.solve(PROBLEM, X0, rule="shuffled", max_steps=43).x)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("driver", ["solve", "function", "sweep"])
+def test_new_numbers_and_data_compile_nothing(driver):
+    def call(seed, scale, noise, **options):
+        options["method"] = bj.BAdag(scale)
+        if driver == "function":
+            return bj.solve(squares, X0, args=(A * scale, B), key=seed, noise=noise, **options)
+        problem = bj.LeastSquares(A * scale, B)
+        if driver == "sweep":
+            return bj.sweep(problem, X0, seeds=[seed, 9], noise=[0, noise], **options)
+        return bj.solve(problem, X0, key=seed, noise=noise, **options)
+
+    with compilations() as first:
+        call(0, 1.0, 0, rule="uniform", blocks=5, tol=0, max_steps=50)
+    with compilations() as second:
+        call(7, 2, 0.3, rule="uniform", blocks=5, tol=1e-4, max_steps=3e3, check_every=3)
+    assert first and not second
+
+
+@pytest.mark.quick
+def test_inside_the_users_jit_and_vmap():
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def fit(targets, rates, limits):
+        def one(b, rate, limit):
+            return bj.solve(
+                lambda x: squares(x, A, b), as_tree(X0), method=bj.BAdag(rate), max_steps=limit, rule="uniform"
+            )
+
+        return jax.vmap(one)(targets, rates, limits)
+
+    fit(np.stack([B, B]), np.array([1.0, 1.0]), np.array([5, 5]))
+    both = fit(np.stack([B, 2 * B]), np.array([1.0, 0.5]), np.array([9000, 33]))
+    assert both.status.tolist() == [bj.Status.CONVERGED, bj.Status.MAX_STEPS]
+    alone = bj.solve(squares, as_tree(X0), args=(A, 2 * B), method=bj.BAdag(0.5), max_steps=33, rule="uniform")
+    assert_close(jax.tree.map(lambda leaf: leaf[1], both.x), alone.x)
+    assert_close(jax.tree.map(lambda leaf: leaf[0], both.x), MINIMISER, 1e-4)
+
+
+@pytest.mark.quick
+def test_under_vmap_a_cyclic_step_differentiates_one_leaf():
+    calls = []
+
+    @jax.custom_vjp
+    def spied(x):
+        return x
+
+    def backward(_, g):
+        # Pure, so that it is dropped with the rest of an unused backward pass.
+        return (jax.pure_callback(lambda g: calls.append(1) or g, g, g, vmap_method="expand_dims"),)
+
+    spied.defvjp(lambda x: (x, None), backward)
+
+    def fun(x):
+        return bowl([spied(x[0]), *x[1:]])
+
+    def run(start):
+        return bj.solve(fun, [start * np.ones(2)] * 4, tol=0, max_steps=40, check_every=40).x
+
+    jax.block_until_ready(jax.vmap(run)(np.array([2.0, 3.0, 4.0])))
+    assert len(calls) == 40 // 4 + 2
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("cliff", [jnp.sqrt, jnp.log])
+def test_not_finite_returns_the_last_checked_iterate(cliff, either_precision):
+    def fun(x):
+        return -x[0] + 1e-20 * cliff(15 - x[0])
+
+    sol = bj.solve(fun, [0.0], max_steps=10**9, history=True, check_every=10**7)
+    assert (sol.status, sol.steps) == (bj.Status.NOT_FINITE, 0)
+    sol = bj.solve(fun, [0.0], max_steps=1000, history=True, check_every=10)
+    assert (sol.status, sol.steps, sol.history.step[-1]) == (bj.Status.NOT_FINITE, 60, 60)
+    assert_close((sol.x, sol.optimality), (np.sum((1e-4 + np.arange(1, 61)) ** -0.5), 1), 1e-5)
+    assert "NaN or infinity appeared" in repr(sol)
+
+
+def test_nan_at_the_start_says_so():
+    sol = bj.solve(squares, X0, args=(A * np.nan, B))
+    assert (sol.status, sol.steps) == (bj.Status.NOT_FINITE, 0) and "at x0" in repr(sol)
+
+
+def test_an_infinite_gradient_is_not_hidden_by_a_bound():
+    assert bj.solve(lambda x: -jnp.sum(jnp.sqrt(x)), [0.0], bounds=(0, 1)).status == bj.Status.NOT_FINITE
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("method", [bj.BAdag(), bj.AutoBAdag()])
+def test_a_gradient_whose_square_overflows_still_moves(method, without_x64):
+    sol = bj.solve(lambda x: 1e25 * bowl(x), [3.0, -2.0], method=method, rule="gauss_southwell", tol=1e21)
+    assert sol.status == bj.Status.CONVERGED
+    assert_close(sol.x, np.ones(2), 1e-3)
+
+
+def test_the_summary_says_what_to_try(without_x64):
+    problem = bj.LeastSquares(A, B)
+    assert repr(bj.solve(problem, X0, tol=1e-3)).count("\n") == 0
+    stalled, floored = repr(bj.solve(bj.LeastSquares(A, 1e4 * B), X0, tol=10)), repr(bj.solve(problem, X0, tol=1e-9))
+    assert "MAX_STEPS" in stalled and "AutoBAdag" in stalled and "resume" in stalled and "floor" not in stalled
+    assert "rounding floor of float32" in floored and "jax_enable_x64" in floored
+    assert "rounding floor" in repr(bj.solve(problem, X0, tol=1e-9, method=bj.AutoBAdag(), max_steps=2000))

@@ -1,0 +1,79 @@
+import contextlib
+import os
+import pathlib
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+ROOT = pathlib.Path(__file__).parent.parent
+RULES = ["cyclic", "uniform", "shuffled", "gauss_southwell"]
+
+_rng = np.random.default_rng(0)
+A = _rng.standard_normal((30, 11))
+B = _rng.standard_normal(30)
+LABELS = np.where(A @ _rng.standard_normal(11) + B > 0, 1.0, -1.0)
+X0 = _rng.standard_normal(11)
+MINIMISER = np.linalg.lstsq(A, B, rcond=None)[0]
+
+
+def squares(x, A, b):
+    return jnp.sum((A @ flatten(x) - b) ** 2) / 2
+
+
+def bowl(x):
+    return sum(jnp.sum((leaf - 1) ** 2) for leaf in jax.tree.leaves(x)) / 2
+
+
+def flatten(tree):
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+def as_tree(x):
+    return {"a": x[:3], "b": x[3:9].reshape(2, 3), "c": x[9:]}
+
+
+def assert_close(actual, expected, tolerance=1e-9):
+    np.testing.assert_allclose(flatten(actual), flatten(expected), rtol=tolerance, atol=tolerance, equal_nan=False)
+
+
+def assert_identical(actual, expected):
+    assert jax.tree.structure(actual) == jax.tree.structure(expected)
+    for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_array_equal(np.asarray(a), np.asarray(b), strict=True)
+
+
+def pick(runs, *index):
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], runs)
+
+
+_compiled = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, seconds, **details: _compiled.append(details) if "backend_compile" in event else None
+)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that holds, after the block, an entry for each program compiled in it."""
+    before, found = len(_compiled), []
+    yield found
+    found += _compiled[before:]
+
+
+def python(*args, **options):
+    """Start Python in the top folder."""
+    environment = os.environ | {"PYTHONPATH": str(ROOT)} | options.pop("env", {})
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    return subprocess.Popen([sys.executable, *map(str, args)], **{"cwd": ROOT, "env": environment} | pipes | options)
+
+
+def output_of(process, timeout=300):
+    try:
+        output, _ = process.communicate(timeout=timeout)
+    finally:
+        process.kill()
+    assert process.returncode == 0, output
+    return output

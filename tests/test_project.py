@@ -1,0 +1,110 @@
+"""The README, the manual, the notebooks, the scripts and the package work as they are published."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+
+import nbclient
+import nbformat
+import pytest
+
+from tests.helpers import ROOT, output_of, python
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
+def test_the_code_on_a_page_runs_and_its_assertions_hold(page, tmp_path, monkeypatch, without_x64):
+    monkeypatch.chdir(tmp_path)
+    assert "assert " in code_of(page)
+    exec(compile(code_of(page), page.name, "exec"), {"__name__": "__main__"})
+
+
+def test_links_lead_somewhere():
+    links = [
+        (page, link) for page in PAGES for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8"))
+    ]
+    assert len(links) > 10 and not [link for page, link in links if not (page.parent / link).exists()]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
+def test_a_notebook_runs_offline_and_is_stored_with_its_plots(path, tmp_path, monkeypatch):
+    def plots(notebook):
+        return sum(
+            "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
+        )
+
+    monkeypatch.delenv("BADAG_DATA_DIR", raising=False)
+    monkeypatch.delenv("MPLBACKEND")
+    monkeypatch.setenv("BADAG_CACHE_DIR", str(tmp_path))
+    notebook = nbformat.read(path, as_version=4)
+    stored = plots(notebook)
+    for cell in notebook.cells:
+        cell.source = cell.source.replace("DOWNLOAD = True", "DOWNLOAD = False")
+    nbclient.execute(notebook, cwd=tmp_path, timeout=300)
+    assert plots(notebook) == stored > 0 and path.stat().st_size < 250_000
+
+
+@pytest.mark.slow
+def test_the_demo(tmp_path):
+    output = output_of(python("-m", "benchmarks.demo", "--out", tmp_path))
+    accuracies = [float(number) for number in re.findall(r"([\d.]+)%", output)]
+    assert len(accuracies) == 4 and min(accuracies) > 85 and (tmp_path / "demo/convergence.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "picture"), [("least_squares", "profiles"), ("logistic", "objectives"), ("nmf", "faces")]
+)
+def test_an_experiments_quick_mode_picks_up_where_it_stopped(name, picture, tmp_path):
+    def run():
+        output_of(python("-m", f"benchmarks.{name}", "--quick", "--out", tmp_path, env={"BADAG_DATA_DIR": ""}))
+        return {path.name: path.stat().st_mtime_ns for path in (folder / "cases").glob("*.json")}
+
+    folder = tmp_path / f"{name}-quick"
+    first = run()
+    (folder / "cases" / (lost := min(first))).unlink()
+    second = run()
+    assert [case for case in first if first[case] != second[case]] == [lost]
+    assert (folder / f"{picture}.png").exists() and len((folder / "runs.csv").read_text().splitlines()) > 20
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_installed_package_works_outside_the_checkout(source, tmp_path):
+    def run(*command):
+        subprocess.run(list(map(str, command)), check=True, cwd=copy, capture_output=True)
+
+    copy, site, pip = tmp_path / "copy", tmp_path / "site", (sys.executable, "-m", "pip")
+    shutil.copytree(ROOT / "badag_jax", copy / "badag_jax", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", ".gitignore"):
+        shutil.copy(ROOT / name, copy)
+    if source == "wheel":
+        run(*pip, "wheel", "--no-deps", "--no-build-isolation", "--no-index", ".")
+        (what,) = copy.glob("*.whl")
+    else:
+        run("git", "init")
+        run("git", "add", ".")
+        run(
+            "git",
+            "-c",
+            "user.name=test",
+            "-c",
+            "user.email=test@example.invalid",
+            "commit",
+            "--no-gpg-sign",
+            "-m",
+            "test",
+        )
+        what = f"git+{copy.as_uri()}"
+    run(*pip, "install", "--no-deps", "--no-build-isolation", "--no-index", "--target", site, what)
+    script = "import badag_jax as bj, badag_jax.estimators; print(bj.__file__, bj.solve(lambda x: x[0] ** 2, [3]))"
+    output = output_of(python("-c", script, cwd=tmp_path, env={"PYTHONPATH": str(site)}))
+    assert f"{site}{os.sep}badag_jax" in output and "CONVERGED" in output and (site / "badag_jax/py.typed").exists()
