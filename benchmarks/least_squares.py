@@ -1,4 +1,4 @@
-"""The paper's first experiment: performance profiles of six solvers on 14 least-squares problems at four noise levels."""
+"""The paper's first experiment: performance profiles of six solvers on 14 least-squares problems."""
 
 import itertools
 import math

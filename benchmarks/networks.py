@@ -54,7 +54,7 @@ def step_times(depth: int, width: int, batch: int, rule: str) -> Row:
 
 
 @functools.cache
-def _digits() -> list[tuple[np.ndarray, np.ndarray]]:
+def _digits() -> list[tuple[Any, Any]]:
     """Training, validation and test parts, 60:10:30."""
     X, y = load_digits(return_X_y=True)
     parts = np.split(np.random.default_rng(0).permutation(len(y)), [int(0.6 * len(y)), int(0.7 * len(y))])
@@ -99,9 +99,8 @@ def accuracy_rows(steps: int, seeds: int, rates: tuple[float, ...]) -> Iterator[
     }
     for name, (make, by_block) in optimisers.items():
         count, grid = block_steps if by_block else steps, (0.0,) if "auto" in name else rates
-        rate = max(
-            grid, key=lambda rate, run=(make, count, by_block): digits_accuracy(run[0](rate), run[1], 0, run[2])[0]
-        )
+        validation = {rate: digits_accuracy(make(rate), count, 0, by_block)[0] for rate in grid}
+        rate = max(grid, key=validation.__getitem__)
         scores = [digits_accuracy(make(rate), count, seed, by_block)[1] for seed in range(seeds)]
         spread = f"{np.mean(scores):.1%} ({min(scores):.1%} to {max(scores):.1%})"
         yield {"optimiser": name, "learning rate": rate or "none", "steps": count, "test accuracy": spread}

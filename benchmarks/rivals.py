@@ -57,7 +57,7 @@ def optax_run(make: Any, rate: float, loss: Any, x: jax.Array, arrays: Any, nois
         return k + 1, x + updates, state, *noisy(k + 1, x + updates)
 
     most = FULL_STEPS // 10 if make is lbfgs and noise else FULL_STEPS
-    start = (0, x, tx.init(x), *noisy(jnp.array(0), x))
+    start: Any = (0, x, tx.init(x), *noisy(jnp.array(0), x))
     steps, x, *_ = lax.while_loop(lambda carry: (carry[0] < most) & (jnp.linalg.norm(carry[-1]) > tol), step, start)
     return x, steps
 
@@ -96,8 +96,8 @@ def contenders(
     # These stop by tests of their own, so each gets the loosest tolerance that reaches the goal.
     @jax.jit
     def with_optimistix(tol: float, arrays: Any) -> tuple[Any, Any]:
-        solver = optimistix.LBFGS(tol, tol)
-        sol = optimistix.minimise(lambda x, a: loss(x, *a), solver, x0, arrays, max_steps=FULL_STEPS, throw=False)
+        solver: Any = optimistix.LBFGS(tol, tol)
+        sol: Any = optimistix.minimise(lambda x, a: loss(x, *a), solver, x0, arrays, max_steps=FULL_STEPS, throw=False)
         return sol.value, sol.stats["num_steps"]
 
     @jax.jit

@@ -122,7 +122,12 @@ def main() -> None:
     less = 10 if chosen.quick else 1
     # With this, the C library gives large freed arrays back at once, so the figures show live memory.
     os.environ["MALLOC_MMAP_THRESHOLD_"] = "131072"
-    sizes = [(1000, 500, 1, None), (10_000, 5000, 1, None), (1000, 500, 40, None), (1000, 500, 400, None)]
+    sizes: list[tuple[Any, ...]] = [
+        (1000, 500, 1, None),
+        (10_000, 5000, 1, None),
+        (1000, 500, 40, None),
+        (1000, 500, 400, None),
+    ]
     sizes += [(1000, 500, 4000, 200), (10_000, 500, 40, None)]
     parts: dict[str, Callable[[], Any]] = {
         "history": lambda: [alone(history_row, steps // less) for steps in (20_000, 60_000, 200_000)],

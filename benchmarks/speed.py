@@ -49,7 +49,7 @@ def read_rate(size: int) -> float:
 
 
 def least_time(A: Any, steps: int, runs: int, gram: bool) -> float:
-    """The longer of the times that the method's products and its reads of the matrix take at the machine's best rates."""
+    """The time that the products, or else the reads of the matrix, take at the machine's best rates."""
     height, width = A.shape
     if sparse.issparse(A):
         entries, size = A.nnz, A.nnz * (A.dtype.itemsize + 4)
@@ -109,7 +109,7 @@ def linear_row(name: str, A: Any, target: np.ndarray, rule: str, steps: int, log
     has_a = rule != "gauss_southwell" and not sparse.issparse(A)
     if rule != "uniform" and A.dtype == np.float64:
         for peer in [a, b] if has_a else [b]:
-            np.testing.assert_allclose(peer(25), ours(25), atol=1e-6, err_msg="A peer takes other steps.")
+            np.testing.assert_allclose(np.asarray(peer(25)), ours(25), atol=1e-6, err_msg="A peer takes other steps.")
     limit = least_time(A, steps, 1, gram=not logistic and A.shape[1] < A.shape[0])
     return compare({f"{name}, {rule}": ours}, a if has_a else None, b, steps, limit)
 

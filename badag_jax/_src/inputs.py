@@ -56,7 +56,7 @@ def as_numbers(value: Any, name: str) -> Any:
         raise TypeError(f"`{name}` must be dense here, not a sparse matrix: pass `{name}.toarray()`.")
     try:
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+            value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
         array = np.asarray(value)
         if array.dtype.kind == "O" and value is not None:
             array = value.to_numpy(dtype=float, na_value=np.nan) if hasattr(value, "to_numpy") else array.astype(float)

@@ -19,7 +19,7 @@ from badag_jax.estimators._common import cycles_used, double_precision
 
 
 class LogSumClassifier(ClassifierMixin, BaseEstimator):
-    """Minimises the mean logistic loss + lam · Σ log(1 + alpha · coef²). Several classes are fitted one against the rest.
+    """Minimises the mean logistic loss + lam · Σ log(1 + alpha · coef²), for each class against the rest.
 
     The penalty shrinks small coefficients hard and large ones little. It depends on the features' units, so scale them.
 

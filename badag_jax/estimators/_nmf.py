@@ -144,6 +144,10 @@ class RobustNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def _solve(self, problem: Any, start: Any, blocks: int, strictness: float) -> Solution:
         tol = inputs.as_scalar(self.tol, "tol") * strictness
         steps = min(blocks * int(inputs.as_count(self.max_iter, "max_iter", least=1)), inputs.MAX_STEPS)
-        options = {"method": AutoBAdag(self.momentum), "bounds": (0, None), "blocks": None if blocks == 2 else 1}
+        options: dict[str, Any] = {
+            "method": AutoBAdag(self.momentum),
+            "bounds": (0, None),
+            "blocks": None if blocks == 2 else 1,
+        }
         first = solve(problem, start, tol=0, max_steps=0, **options).optimality
         return solve(problem, start, tol=tol * max(float(first), np.finfo(first.dtype).eps), max_steps=steps, **options)

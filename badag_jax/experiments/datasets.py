@@ -147,8 +147,9 @@ def _load(name: str, read: Callable[[pathlib.Path], T], rows: Callable[[T], int]
             failure = f" The download failed: {error}"
         else:
             return read(cache / dataset.file)
+    source = f"{dataset.source} ({dataset.url})" if dataset.url else dataset.source
     raise DatasetNotFound(
-        f"The data set {name!r} was not found. Get it from {dataset.source}{f' ({dataset.url})' if dataset.url else ''}. "
+        f"The data set {name!r} was not found. Get it from {source}. "
         f"Name it {dataset.file}, and put it in the folder that BADAG_DATA_DIR names (now {own or 'not set'}) "
         f"or in {cache}.{failure}"
     )

@@ -29,7 +29,7 @@ def _spikes(rng: np.random.Generator, size: int, heights: np.ndarray) -> np.ndar
 def _with_normal_solution(matrix: Callable[[np.random.Generator], np.ndarray]) -> _Maker:
     def make(rng: np.random.Generator) -> _Problem:
         A = matrix(rng)
-        return A, rng.standard_normal(A.shape[1])
+        return A, rng.standard_normal((A.shape[1],))
 
     return make
 

@@ -73,8 +73,10 @@ def test_conformance(name, dtype):
     for wrapper, wrap in WRAPPERS.items():
         params = live | ({"frozen": jnp.ones(2, dtype)} if wrapper in ("masked", "partition") else {})
         tx = wrap(OPTIMISERS[name])
+        # MultiSteps averages in float32.
+        tolerance = max(_TOLERANCE[dtype], 1e-7 * (wrapper == "MultiSteps"))
         (final, state), _ = train(tx, params, bowl_gradient, 12 if wrapper == "MultiSteps" else 6)
-        assert_close([final["a"].astype(float), final["b"].astype(float)], expected, _TOLERANCE[dtype])
+        assert_close([final["a"].astype(float), final["b"].astype(float)], expected, tolerance)
         updates, _ = jax.eval_shape(tx.update, params, state, params, value=1.0)
         assert {leaf.dtype.name for leaf in jax.tree.leaves(updates)} == {dtype}
         shapes = []

@@ -93,7 +93,7 @@ class Checkpoint:
             )
 
 
-def _copy_into(blank: np.ndarray, stored: np.ndarray) -> np.ndarray:
+def _copy_into(blank: np.ndarray, stored: np.ndarray) -> Any:
     """A repeated call may have another `max_steps`, and so a history of another length."""
     column, shared = blank.copy(), min(blank.shape[-1], stored.shape[-1])
     column[..., :shared] = stored[..., :shared]

@@ -1,5 +1,6 @@
 """Runs the compiled loop in chunks of steps, so that the host stays in control."""
 
+import functools
 import time
 from collections.abc import Callable
 
@@ -36,7 +37,7 @@ def run_chunks(
         status, clocks = to_host((solution.status, clocks))
         going = (status < 0).any()
         reached = min(pause, int(clocks[status < 0].min())) if going else min(pause, int(to_host(solution.steps).max()))
-        watch.after_chunk(reached - clock, time.monotonic() - began, lambda done=solution: snapshot(done), going)
+        watch.after_chunk(reached - clock, time.monotonic() - began, functools.partial(snapshot, solution), going)
         if watch.showing:
             steps, optimality = to_host((solution.steps, solution.optimality))
             show(np.where(status < 0, np.maximum(clocks, steps), steps), status, optimality)
@@ -57,4 +58,4 @@ def run_single(kernel: Kernel, solution: Solution, limit: np.ndarray, watch: Wat
     def show(steps: np.ndarray, status: np.ndarray, optimality: np.ndarray) -> None:
         watch.show(limit - steps, status, optimality)
 
-    return run_chunks(kernel, solution, limit, int(NEVER), watch, lambda solution: solution, show)
+    return run_chunks(kernel, solution, limit, NEVER, watch, lambda solution: solution, show)

@@ -24,7 +24,7 @@ from badag_jax._src.problems.model import Model
 from badag_jax._src.pytrees import Parts
 from badag_jax._src.randomness import Stream, child, stream, wrap
 
-NEVER = np.int32(2**31 - 1)
+NEVER = 2**31 - 1
 
 # The status of a run that has not ended is negative.
 RUNNING = -1
@@ -170,4 +170,4 @@ def _record(history: History, wanted: jax.Array, every: jax.Array, entry: Histor
 
 
 def run_to_end(model: Model, solution: Solution, limit: jax.Array) -> Solution:
-    return advance(model, solution, blank_scratch(model, solution), limit, NEVER)[0]
+    return advance(model, solution, blank_scratch(model, solution), limit, jnp.int32(NEVER))[0]

@@ -85,12 +85,12 @@ def _round(kernel: Kernel, table: _Table, batch_size: int | None) -> Iterator[tu
     shrink_from = WORTH_COMPILING / (share * batches * kernel.model.step_cost())
     begin, end = 0, kernel.period
     # A single batch has nothing to gain from a new round until it may shrink.
-    while end <= steps[unfinished].min() or (batches == 1 and end < shrink_from):
-        begin, end = end if end <= steps[unfinished].min() else 0, 2 * end
-    if batches == 1 and begin < shrink_from:
-        begin = 0
+    while batches == 1 and end < shrink_from:
+        end *= 2
+    while end <= steps[unfinished].min():
+        begin, end = end, 2 * end
     rows = np.flatnonzero(unfinished | (steps > begin))
     while begin >= shrink_from and share > 1 and 2 * len(rows) <= share * devices:
         share = math.ceil(share / SHRINK)
     for first in range(0, len(rows), share * devices):
-        yield rows[first : first + share * devices], share * devices, min(end, int(NEVER))
+        yield rows[first : first + share * devices], share * devices, min(end, NEVER)

@@ -98,10 +98,9 @@ def _summary(solution: Solution) -> list[str]:
     for level in dict.fromkeys(noise.ravel().tolist()):
         runs = noise == level
         codes, tally = np.unique(status[runs], return_counts=True)
-        lines.append(
-            f"  noise {level:g}: {', '.join(f'{n} {Status(code).name}' for code, n in zip(codes, tally, strict=True))}; "
-            f"median {np.median(steps[runs]):,.0f} steps, optimality {np.median(optimality[runs]):.3g}"
-        )
+        ends = ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, tally, strict=True))
+        medians = f"median {np.median(steps[runs]):,.0f} steps, optimality {np.median(optimality[runs]):.3g}"
+        lines.append(f"  noise {level:g}: {ends}; {medians}")
     return lines
 
 

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from badag_jax._src.box import descent
@@ -67,6 +66,6 @@ class LineSearch(Method):
         trials, length, _ = lax.while_loop(
             lambda search: ~search[2] & (search[0] < self.max_trials),
             attempt,
-            (np.int32(0), jnp.ones((), start.dtype), np.False_),
+            (jnp.int32(0), jnp.ones((), start.dtype), jnp.array(False)),
         )
         return Move([x + like(length, x) * v for x, v in zip(block.x, direction, strict=True)], memory, trials)
