@@ -123,6 +123,7 @@ def hidden_rows(clean: np.ndarray, rank: int, cycles: int) -> Iterator[Row]:
         for name, model, X in (
             ("scikit-learn's NMF, after filling with those means", NMF(rank, max_iter=cycles, random_state=0), filled),
             ("`RobustNMF`", RobustNMF(rank, max_iter=cycles, random_state=0), holed),
+            ("`RobustNMF(lam=1)`", RobustNMF(rank, lam=1, max_iter=cycles, random_state=0), holed),
         ):
             fits[name] = model.inverse_transform(model.fit_transform(X))
     for name, fit in fits.items():

@@ -113,6 +113,7 @@ def plot_images(panels: Mapping[str, Any], *, columns: int = 8) -> Any:
         raise ValueError("`panels` must map titles to arrays of shape (images, height, width).")
     tallest = max(math.ceil(len(s) / columns) * s.shape[1] / (columns * s.shape[2]) for s in stacks)
     figure, grid = _panels(list(panels), size=(3.0, 3.0 * tallest))
+    figure.get_layout_engine().set(wspace=0.06)
     # The first panel sets the scale, so that a few wild pixels in a reconstruction do not dim everything.
     black, white = np.nanmin(stacks[0]), np.nanmax(stacks[0])
     greys = need("matplotlib", "experiments").colormaps["gray"].with_extremes(bad="#B03030")
