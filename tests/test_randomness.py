@@ -35,7 +35,7 @@ def drawn(x0, steps, **options):
 @given(noise=st.floats(0.05, 1), key=st.integers(0, 999))
 def test_noise_is_normal_with_the_stated_variance_and_new_at_each_step(noise, key):
     first, both = (drawn(np.zeros(20_000), steps, blocks=1, noise=noise, key=key) for steps in (1, 2))
-    assert stats.kstest(first, "norm", (1, noise)).pvalue > 1e-4
+    assert stats.kstest((first - 1) / noise, "norm").pvalue > 1e-4
     assert first.var() == pytest.approx(noise**2, rel=0.05)
     assert abs(np.corrcoef(first, both - first)[0, 1]) < 0.03
     assert abs(np.corrcoef(first[1:], first[:-1])[0, 1]) < 0.03

@@ -32,6 +32,9 @@ class Rule:
     """From one random word per block to the blocks of a cycle."""
     pick: Callable[[jax.Array], jax.Array] | None = None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return find_rule, (self.name,)
+
     @property
     def greedy(self) -> bool:
         """Whether each step needs the full gradient."""

@@ -2,6 +2,7 @@ import re
 import socket
 
 import jax
+import jax.export
 import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec

@@ -1,3 +1,5 @@
+import pickle
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -62,6 +64,11 @@ def test_resume_takes_a_new_tol_and_starts_a_history():
         bj.resume(PROBLEM, sol)
 
 
+def test_a_solution_survives_pickling():
+    sol = bj.solve(PROBLEM, X0, rule="uniform", blocks=4, max_steps=9)
+    assert_close(bj.resume(PROBLEM, pickle.loads(pickle.dumps(sol)).state).x, bj.resume(PROBLEM, sol.state).x)
+
+
 def test_resume_continues_an_own_loop():
     state = bj.init(X0, rule="shuffled")
     for _ in range(13):
@@ -90,7 +97,7 @@ def test_new_numbers_and_data_compile_nothing(driver):
 
 
 @pytest.mark.quick
-def test_inside_the_users_jit_and_vmap():
+def test_inside_the_users_transformations():
     @jax.jit
     @chex.assert_max_traces(n=1)
     def fit(targets, rates, limits):

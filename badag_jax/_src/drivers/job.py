@@ -19,7 +19,7 @@ from badag_jax._src.drivers.kernel import Kernel, run_traced, to_host
 from badag_jax._src.drivers.rounds import run_many
 from badag_jax._src.drivers.solution import History, Interrupted, Solution
 from badag_jax._src.drivers.watch import Watch
-from badag_jax._src.problems.binding import data_of, make_model
+from badag_jax._src.problems.binding import data_of, make_model, workspace
 from badag_jax._src.pytrees import PyTree
 
 
@@ -68,10 +68,10 @@ class Job:
                 raise TypeError("`history=True` sizes its buffer from `max_steps` and `check_every`: make them static.")
             # A resumed run may start between two checks, and then has one more.
             slots = -(-int(self._max_steps) // int(settings.check_every)) + 1 + resumed
-        self._model = make_model(self._problem, self._args, x, settings)
         devices = 1 if self._mesh is None else self._mesh.size
         at_once = -(-min(runs, self._batch_size or runs) // devices)
-        require_room(x, settings, self._model.workspace(), runs, at_once, slots)
+        require_room(x, settings, workspace(self._problem), runs, at_once, slots)
+        self._model = make_model(self._problem, self._args, x, settings)
         return slots
 
     def run(self, solution: Solution) -> Solution:

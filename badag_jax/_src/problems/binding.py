@@ -21,6 +21,11 @@ def own_bounds(problem: Any) -> Any:
     return getattr(problem, "bounds", None) if _is_object(problem) else None
 
 
+def workspace(problem: Any) -> int:
+    """What a user's own code allocates is not known."""
+    return problem._workspace() if isinstance(problem, BuiltIn) else 0
+
+
 def data_of(problem: Any, args: Any) -> Mixed:
     """The problem and its arguments, with every array a leaf."""
     if not isinstance(args, tuple):

@@ -102,6 +102,3 @@ class GramModel(Model):
     def move(self, x: Parts, cache: Any, view: View, change: Parts) -> Any:
         assert isinstance(view, Window)
         return cache + self.gram.block_times(view, change[0]).astype(cache.dtype)
-
-    def workspace(self) -> int:
-        return 2 * self.problem._matrix.shape[0]

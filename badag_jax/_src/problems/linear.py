@@ -90,9 +90,10 @@ class LinearProblem(BuiltIn):
             columns = dense_columns(self._matrix, layout, self._dtype(x))
         order, strength = layout.partition.order, self._strength
         strength = strength if strength is None or order is None else strength[order]
-        return LinearModel(
-            layout=layout, height=self._matrix.shape[0], columns=columns, loss=self._loss, strength=strength
-        )
+        return LinearModel(layout=layout, columns=columns, loss=self._loss, strength=strength)
+
+    def _workspace(self) -> int:
+        return 4 * self._matrix.shape[0]
 
 
 def as_design(matrix: Any, name: str) -> Any:
@@ -106,10 +107,8 @@ def as_sample_weight(weights: Any, rows: int) -> Any:
 
 
 class LinearModel(Model):
-    _static = ("layout", "height")
     cached = True
 
-    height: int
     columns: DenseColumns | SparseColumns
     loss: Loss
     strength: jax.Array | None
@@ -154,6 +153,3 @@ class LinearModel(Model):
             return self.loss.value(cache + length * image) + self.loss.penalty(moved, strength) + elsewhere
 
         return value
-
-    def workspace(self) -> int:
-        return 4 * self.height

@@ -54,10 +54,6 @@ class Model(Record):
 
         return value
 
-    def workspace(self) -> int:
-        """Roughly how many numbers one run needs besides its variables."""
-        return 0
-
     def step_cost(self) -> float:
         """Roughly how many numbers one step reads."""
         partition = self.layout.partition
@@ -75,4 +71,8 @@ class BuiltIn(Node):
         raise NotImplementedError
 
     def _model(self, x: PyTree, settings: Settings) -> Model:
+        raise NotImplementedError
+
+    def _workspace(self) -> int:
+        """Roughly how many numbers one run needs besides its variables."""
         raise NotImplementedError

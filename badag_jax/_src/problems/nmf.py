@@ -105,6 +105,9 @@ class HuberNMF(BuiltIn):
     def _model(self, x: PyTree, settings: Settings) -> Model:
         return FactorModel(layout=best_layout(settings.partition, list(x)), problem=self)
 
+    def _workspace(self) -> int:
+        return 2 * self._data.size
+
 
 class FactorModel(Model):
     """No cache: a step changes all of WH, and XLA drops the product for the factor that is not updated."""
@@ -116,9 +119,6 @@ class FactorModel(Model):
 
     def gradient(self, x: Parts, cache: Any, key: jax.Array) -> Parts:
         return self.layout.pack(list(self.problem.gradient(self.layout.unpack(x))))
-
-    def workspace(self) -> int:
-        return 2 * self.problem._data.size
 
     def step_cost(self) -> float:
         return self.problem._data.size * self.layout.partition.shapes[0][1] / 4 + super().step_cost()

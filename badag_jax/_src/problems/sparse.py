@@ -2,6 +2,7 @@
 
 import functools
 import math
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -67,7 +68,8 @@ def _add_products(total: jax.Array, to: jax.Array, values: jax.Array, vector: ja
 
 
 def is_sparse(matrix: Any) -> bool:
-    return inputs.is_scipy_sparse(matrix) or hasattr(matrix, "nse")
+    module = sys.modules.get("jax.experimental.sparse")
+    return inputs.is_scipy_sparse(matrix) or (module is not None and isinstance(matrix, module.BCOO | module.BCSR))
 
 
 def as_sparse(matrix: Any, name: str) -> SparseMatrix:
