@@ -79,7 +79,7 @@ def report(folder: pathlib.Path, name: str, rows: Sequence[Row]) -> None:
 
 def _cell(value: Any) -> str:
     if isinstance(value, float):
-        return f"{value:,.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.3g}"
+        return f"{value:,.0f}" if 999.5 <= abs(value) < 1e7 else f"{value:.3g}"
     return f"{value:,}" if type(value) is int else str(value)
 
 

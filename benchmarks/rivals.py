@@ -3,6 +3,7 @@
 A block method's steps are block updates, and the others' are full ones. A dash marks a run that did not get there.
 """
 
+import copy
 import functools
 import warnings
 from collections.abc import Callable, Iterator
@@ -102,8 +103,10 @@ def contenders(
 
     @jax.jit
     def with_jaxopt(tol: float, arrays: Any) -> tuple[Any, Any]:
-        # Both of its losses are means over the samples.
-        objective = jaxopt.objective.binary_logreg if logistic else jaxopt.objective.least_squares
+        # Its losses are means, but its Lipschitz constants are those of sums. Uncorrected, it does not get there.
+        objective = copy.copy(jaxopt.objective.binary_logreg if logistic else jaxopt.objective.least_squares)
+        of_sums = objective.columnwise_lipschitz_const
+        objective.columnwise_lipschitz_const = lambda data: of_sums(data) / len(b)
         solver = jaxopt.BlockCoordinateDescent(objective, jaxopt.prox.prox_ridge, FULL_STEPS, tol, implicit_diff=False)
         x, state = solver.run(
             x0, 2 * RIDGE * logistic, data=(arrays[0], (arrays[1] + 1) / 2 if logistic else arrays[1])

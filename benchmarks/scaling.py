@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import functools
+import gc
 import multiprocessing
 import os
 import pathlib
@@ -28,6 +29,7 @@ def megabytes(field: str) -> float:
 
 def measure(work: Callable[[], Any]) -> Row:
     """The warm time, and the peak memory above what was in use before."""
+    gc.collect()  # JAX gives back the arrays of earlier calls only now.
     before = megabytes("VmRSS")
     pathlib.Path("/proc/self/clear_refs").write_text("5")
     seconds = timed(work)[0]

@@ -191,19 +191,19 @@ def fixed_costs(quick: bool) -> Iterator[Row]:
         short = functools.partial(call, max_steps=20)
         yield {
             "call": name,
-            "compile, s": compile_time(short),
-            "warm call of 20 steps, ms": best_times([short], 5)[0] * 1e3,
+            "compile, s": compile_time(short, 3),
+            "warm call of 20 steps, ms": best_times([short], 15)[0] * 1e3,
         }
 
 
 def main() -> None:
     parts = ["small", "large", "sweeps", "logistic", "nmf", "sparse"]
-    chosen = options(__doc__, "speed", [*parts, "fixed", "float32"])
-    for dtype in (np.float64, np.float32):
-        if (dtype == np.float64 or "float32" in chosen.only) and set(parts) & set(chosen.only):
-            rows = [row for part in parts if part in chosen.only for row in step_rows(part, dtype, chosen.quick)]
-            report(chosen.out, dtype.__name__, rows)
-            print(f"Large matrix products run at {product_rate(np.dtype(dtype)) / 1e9:.0f} GFLOP/s.")
+    chosen = options(__doc__, "speed", [*parts, "fixed", "float64", "float32"])
+    dtypes = [name for name in ("float64", "float32") if name in chosen.only]
+    parts = [part for part in parts if part in chosen.only] or (parts if dtypes else [])
+    for name in (dtypes or ["float64"]) if parts else []:
+        report(chosen.out, name, [row for part in parts for row in step_rows(part, np.dtype(name), chosen.quick)])
+        print(f"Large matrix products run at {product_rate(np.dtype(name)) / 1e9:.0f} GFLOP/s.")
     if "fixed" in chosen.only:
         report(chosen.out, "fixed", list(fixed_costs(chosen.quick)))
 

@@ -11,8 +11,8 @@ from badag_jax._src.core import Settings, first_state
 from badag_jax._src.numerics import default_float
 from badag_jax._src.pytrees import PyTree
 
-COPIES = 3
-"""Results exist as the loop's input, as its output and on the host."""
+COPIES = 5
+"""Results exist as the first state, the loop's input and output, and on the host. Measured by `benchmarks.scaling`."""
 
 WORKING_COPIES = 6
 """The loop holds a run's last checked point, its current one, gradients and temporaries."""
