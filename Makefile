@@ -42,11 +42,11 @@ notebooks: .venv/has-test
 	$(PYTHON) -m venv .venv
 
 .venv/has-%: pyproject.toml | .venv/bin/python
-	.venv/bin/python -m pip install --quiet --editable '.[$*]'
+	.venv/bin/python -m pip install --quiet --no-compile --editable '.[$*]'
 	touch $@
 
 .venv-%/ready: pyproject.toml
 	@test -n "$(MATRIX_PYTHON)" || { echo "Python 3.13 was not found: pass MATRIX_PYTHON=/path/to/python."; exit 1; }
 	$(MATRIX_PYTHON) -m venv .venv-$*
-	.venv-$*/bin/python -m pip install --quiet $(PINS_$*) --editable '.[test]'
+	.venv-$*/bin/python -m pip install --quiet --no-compile $(PINS_$*) --editable '.[test]'
 	touch $@

@@ -11,8 +11,6 @@ import badag_jax as bj
 from tests import reference
 from tests.helpers import RULES, X0, A, B, as_tree, assert_close, flatten, squares
 
-pytestmark = pytest.mark.quick
-
 
 def own_loop(state, gradient, steps):
     def step(state, _):
@@ -24,6 +22,7 @@ def own_loop(state, gradient, steps):
     return jax.lax.scan(step, state, length=steps)
 
 
+@pytest.mark.quick
 def test_first_step_by_hand():
     state = bj.update(bj.init([1.0, 1.0, 1.0], method=bj.BAdag(2.0, varsigma=16.0), blocks=2), 0, [3.0, -3.0, 9.0])
     assert_close(state.x, np.array([1 - 2 * 3 / 5, 1 + 2 * 3 / 5, 1]))
@@ -93,6 +92,7 @@ def test_gauss_southwell_takes_the_first_of_a_tie_and_looks_at_v_in_a_box():
     assert bj.select_block(bj.init(np.zeros(3), rule="gauss_southwell", bounds=(0, None)), [9.0, -1.0, -2.0])[0] == 2
 
 
+@pytest.mark.quick
 def test_all_kinds_of_key_agree():
     orders = [
         _choices(bj.init(X0, blocks=7, rule="uniform", key=k)) for k in (5, jax.random.key(5), jax.random.PRNGKey(5))
@@ -109,6 +109,7 @@ def test_vmap_over_keys_equals_a_loop(rule):
     assert_close(jax.vmap(run)(jnp.arange(3))[2], run(2))
 
 
+@pytest.mark.quick
 def test_the_states_types_never_change(either_precision):
     state = bj.init({"s": 1.0, "h": np.ones(3, np.float16), "w": jnp.asarray(2.0)}, bounds=(0, 5))
     after = bj.update(state, 0, state.x)

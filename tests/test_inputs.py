@@ -8,7 +8,6 @@ from scipy import sparse
 import badag_jax as bj
 from tests.helpers import LABELS, X0, A, B, as_tree, assert_close, assert_identical, bowl, output_of, python, squares
 
-pytestmark = pytest.mark.quick
 BITS = (A > 0).astype(float)
 
 
@@ -98,6 +97,7 @@ def test_complex_variables(method):
     )
 
 
+@pytest.mark.quick
 def test_equal_bounds_fix_a_coordinate(either_precision):
     sol = bj.solve(bowl, np.zeros(3, np.float32), bounds=([0.1, -5, 2], [0.1, 5, 2]))
     assert sol.status == bj.Status.CONVERGED and sol.x[0] == np.float32(0.1) and sol.x[2] == 2

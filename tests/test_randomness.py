@@ -10,11 +10,11 @@ from scipy import stats
 import badag_jax as bj
 from badag_jax._src import randomness
 
-pytestmark = pytest.mark.quick
 WORD = st.integers(0, 2**32 - 1)
 
 
 @given(key=st.tuples(WORD, WORD), counter=st.tuples(WORD, WORD))
+@pytest.mark.quick
 def test_the_generator_is_jaxs_threefry(key, counter):
     key, counter = np.uint32(key), np.uint32(counter)
     np.testing.assert_array_equal(randomness.threefry(key, *counter), jax.extend.random.threefry_2x32(key, counter))

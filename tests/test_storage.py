@@ -10,8 +10,6 @@ import badag_jax as bj
 from badag_jax._src import archive
 from tests.helpers import ROOT, X0, as_tree, assert_close, assert_identical, bowl
 
-pytestmark = pytest.mark.quick
-
 
 class Layer(NamedTuple):
     weight: np.ndarray
@@ -28,6 +26,7 @@ def test_a_sweep_of_every_method_resumes_from_its_file(method, tmp_path):
     assert_identical(bj.resume(bowl, loaded, max_steps=9), bj.resume(bowl, state, max_steps=9))
 
 
+@pytest.mark.quick
 def test_trees_and_dtypes(tmp_path, either_precision):
     x = {"b": (jnp.ones(2, jnp.bfloat16), None, [np.ones((0, 2)), 2.0]), "a/b": {3: np.ones(2, np.complex64)}}
     bj.save(str(tmp_path / "state.npz"), bj.init(x))
@@ -52,6 +51,7 @@ def test_the_file_opens_in_numpy_without_pickle(tmp_path):
     np.testing.assert_array_equal(arrays["x/0"], X0)
 
 
+@pytest.mark.quick
 def test_a_version_1_file_opens_whole():
     state = bj.load(ROOT / "tests/fixtures/state-v1.npz")
     options = {"method": bj.AutoBAdag(0.5), "blocks": {"b": 1, "w": [0, 1, 0]}, "rule": "shuffled", "bounds": (-4, 4)}

@@ -20,7 +20,6 @@ def path(tmp_path):
     return path
 
 
-@pytest.mark.quick
 def test_repeating_a_call_continues_it(path):
     assert bj.load(path).steps == 200
     whole = bj.solve(**CALL, max_steps=430)

@@ -14,7 +14,6 @@ from badag_jax._src.problems.binding import make_model
 from tests.helpers import LABELS, X0, A, B, assert_close, assert_identical, output_of, python, squares
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize(("shape", "rule", "batch_size"), [((4,), "cyclic", None), ((2, 2), "uniform", 4)])
 def test_a_sweep_over_devices_equals_one_devices(shape, rule, batch_size):
     mesh = jax.make_mesh(shape, ("a", "b")[: len(shape)])
@@ -25,6 +24,7 @@ def test_a_sweep_over_devices_equals_one_devices(shape, rule, batch_size):
     assert_close(spread.x, alone.x)
 
 
+@pytest.mark.quick
 def test_a_mesh_inside_jit():
     def run(x0, mesh=None):
         return bj.sweep(bj.LeastSquares(A, B), x0, seeds=5, noise=0.3, mesh=mesh).x

@@ -11,7 +11,6 @@ import badag_jax as bj
 from badag_jax._src.drivers import capacity, watch
 from tests.helpers import LABELS, X0, A, assert_close, assert_identical, bowl, pick
 
-pytestmark = pytest.mark.quick
 PROBLEM = bj.LogisticLSP(A, LABELS, lam=0)
 ENDLESS = {"tol": 0, "max_steps": 2 * 10**9, "noise": 0.3}
 DRIVERS = {"solve": bj.solve, "sweep": lambda *args, **options: bj.sweep(*args, seeds=4, batch_size=2, **options)}
@@ -75,6 +74,7 @@ def test_solve_works_outside_the_main_thread():
 
 @pytest.mark.parametrize("transform", [jax.jit, jax.vmap])
 @pytest.mark.parametrize("option", [{"progress": True}, {"time_limit": 0}, {"checkpoint": "never-written.npz"}])
+@pytest.mark.quick
 def test_host_options_are_refused_under_a_transformation(transform, option):
     with pytest.raises(ValueError, match=f"`{next(iter(option))}` needs the host"):
         transform(lambda scale: bj.solve(lambda x: scale * bowl(x), X0, **option))(np.ones(2))

@@ -77,8 +77,7 @@ def test_resume_continues_an_own_loop():
     assert_close(bj.resume(PROBLEM, state, max_steps=30).x, bj.solve(PROBLEM, X0, rule="shuffled", max_steps=43).x)
 
 
-@pytest.mark.quick
-@pytest.mark.parametrize("driver", ["solve", "function", "sweep"])
+@pytest.mark.parametrize("driver", ["solve", "function", pytest.param("sweep", marks=pytest.mark.quick)])
 def test_new_numbers_and_data_compile_nothing(driver):
     def call(seed, scale, noise, **options):
         options["method"] = bj.BAdag(scale)
@@ -140,7 +139,6 @@ def test_under_vmap_a_cyclic_step_differentiates_one_leaf():
     assert len(calls) == 40 // 4 + 2
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize("cliff", [jnp.sqrt, jnp.log])
 def test_not_finite_returns_the_last_checked_iterate(cliff, either_precision):
     def fun(x):

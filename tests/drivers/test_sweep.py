@@ -11,7 +11,7 @@ PROBLEM = bj.LeastSquares(A, B)
 
 
 @pytest.mark.parametrize("rule", RULES)
-@pytest.mark.parametrize("kind", [pytest.param("problem", marks=pytest.mark.quick), "function"])
+@pytest.mark.parametrize("kind", ["problem", "function"])
 def test_each_run_equals_solve_and_stops_on_its_own(kind, rule):
     problem, x0, args = (PROBLEM, X0, ()) if kind == "problem" else (squares, as_tree(X0), (A, B))
     options = {"args": args, "rule": rule, "tol": 1e-6, "check_every": 3}

@@ -27,7 +27,6 @@ def test_any_scale_within_five_times_badags_steps(start, noise):
         assert sol.status == bj.Status.CONVERGED
 
 
-@pytest.mark.quick
 def test_iterates_do_not_depend_on_units(either_precision):
     def run(x_unit, f_unit):
         problem = bj.LeastSquares(A * f_unit / x_unit, B * f_unit)

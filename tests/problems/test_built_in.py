@@ -34,9 +34,8 @@ PROBLEMS = {
 @pytest.mark.parametrize(
     ("name", "plain"),
     [
-        *[(name, False) for name in PROBLEMS if name != "gram"],
+        *[(name, False) for name in PROBLEMS],
         *[(name, True) for name in ("gram", "logistic", "nmf")],
-        pytest.param("gram", False, marks=pytest.mark.quick),
     ],
 )
 def test_iterates_equal_the_papers_algorithms(name, plain, rule, boxed):
