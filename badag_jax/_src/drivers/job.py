@@ -65,7 +65,10 @@ class Job:
         slots = None
         if self._history:
             if inputs.is_traced(self._max_steps) or inputs.is_traced(settings.check_every):
-                raise TypeError("`history=True` sizes its buffer from `max_steps` and `check_every`: make them static.")
+                raise TypeError(
+                    "`history=True` sizes its buffer from `max_steps` and `check_every`, so neither can be traced. "
+                    "`resume` reads `check_every` from the state: call it outside `jit` and `vmap`."
+                )
             # A resumed run may start between two checks, and then has one more.
             slots = -(-int(self._max_steps) // int(settings.check_every)) + 1 + resumed
         devices = 1 if self._mesh is None else self._mesh.size
