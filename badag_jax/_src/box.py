@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.inputs import as_numbers, holds, is_traced, lists_to_arrays
-from badag_jax._src.pytrees import Parts, PyTree, spread_prefix
+from badag_jax._src.inputs import as_numbers, holds, is_traced, per_leaf
+from badag_jax._src.pytrees import Parts, PyTree
 
 
 class Box(NamedTuple):
@@ -81,12 +81,8 @@ def _spread(bounds: Any, x: PyTree) -> tuple[list[Any], list[Any]]:
 
 
 def _spread_side(side: Any, x: PyTree, unbounded: float) -> list[Any]:
-    try:
-        entries = spread_prefix(side, x, "bounds")
-    except ValueError:
-        entries = spread_prefix(lists_to_arrays(side), x, "bounds")
     result = []
-    for entry, leaf in zip(entries, jax.tree.leaves(x), strict=True):
+    for entry, leaf in zip(per_leaf(side, x, "bounds"), jax.tree.leaves(x), strict=True):
         bound = as_numbers(unbounded if entry is None else entry, "bounds")
         if jnp.issubdtype(bound.dtype, jnp.complexfloating):
             raise TypeError("`bounds` must be real.")

@@ -14,7 +14,7 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding
 
 from badag_jax._src.numerics import default_float
-from badag_jax._src.pytrees import PyTree
+from badag_jax._src.pytrees import PyTree, spread_prefix
 
 MAX_STEPS = 2**31 - 2
 """Steps are counted in int32."""
@@ -140,6 +140,14 @@ def _equal_rows(rows: list[Any]) -> bool:
 
 def lists_to_arrays(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda node: np.asarray(node) if type(node) is list else node, tree, is_leaf=is_number_list)
+
+
+def per_leaf(prefix: PyTree, x: PyTree, name: str) -> list[Any]:
+    """`spread_prefix` for an argument. A list of numbers is a prefix of a list of leaves, but else one array."""
+    try:
+        return spread_prefix(prefix, x, name)
+    except ValueError:
+        return spread_prefix(lists_to_arrays(prefix), x, name)
 
 
 def as_variables(tree: PyTree, name: str) -> PyTree:

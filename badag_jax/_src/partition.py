@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.inputs import as_numbers, is_traced, lists_to_arrays
-from badag_jax._src.pytrees import PyTree, is_leaf, spread_prefix
+from badag_jax._src.inputs import as_numbers, is_traced, per_leaf
+from badag_jax._src.pytrees import PyTree, is_leaf
 
 Shapes = tuple[tuple[int, ...], ...]
 Labels = int | np.ndarray
@@ -128,7 +128,7 @@ def make_partition(blocks: Any, x: PyTree) -> Partition:
         if np.asarray(blocks).dtype.kind not in "iu":
             raise TypeError(f"`blocks` must be None, an int, 'layer' or labels shaped like x, not {blocks!r}.")
         return _even_partition(shapes, int(blocks))
-    return _labelled(shapes, _spread_labels(blocks, x))
+    return _labelled(shapes, per_leaf(blocks, x, "blocks"))
 
 
 @functools.lru_cache(maxsize=256)
@@ -153,14 +153,6 @@ def _layer_labels(x: PyTree) -> list[int]:
     paths = [path for path, _ in jax.tree.leaves_with_path(x)]
     unboxed = [path[:-1] if path and getattr(path[-1], "name", "").endswith("value") else path for path in paths]
     return [layers.setdefault(path[:-1], len(layers)) for path in unboxed]
-
-
-def _spread_labels(blocks: Any, x: PyTree) -> list[Any]:
-    try:
-        return spread_prefix(blocks, x, "blocks")
-    except ValueError:
-        # A list of ints is a prefix of a list of leaves, but an array of labels for a single leaf.
-        return spread_prefix(lists_to_arrays(blocks), x, "blocks")
 
 
 def _labelled(shapes: Shapes, given: list[Any]) -> Partition:

@@ -1,7 +1,7 @@
 """Random streams, and the paper's noise model.
 
 The generator is JAX's own, Threefry-2x32, written out here. On CPU `jax.random` lowers each call to a loop of its own,
-which doubled the solver's compile time. This form fuses into the arithmetic around it, and takes the step number as
+with several kernels to compile for it. This form fuses into the arithmetic around it, and takes the step number as
 part of its counter, so that no key has to be derived at each step.
 """
 
@@ -42,10 +42,8 @@ def threefry(key_data: jax.Array, first: jax.Array, second: jax.Array) -> tuple[
     a, b = jnp.broadcast_arrays(first + keys[0], second + keys[1])
     for group in range(1, 6):
         for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
-            a = lax.add(a, b)
-            b = lax.bitwise_xor(
-                a, lax.shift_left(b, np.uint32(turn)) | lax.shift_right_logical(b, np.uint32(32 - turn))
-            )
+            a = a + b
+            b = a ^ ((b << turn) | (b >> (32 - turn)))
         a, b = a + keys[group % 3], b + (keys[(group + 1) % 3] + np.uint32(group))
     return a, b
 

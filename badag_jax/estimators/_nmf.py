@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted, check_non_negative, valida
 
 from badag_jax._src import inputs
 from badag_jax._src.drivers.solution import Solution
-from badag_jax._src.drivers.solve import solve
+from badag_jax._src.drivers.solve import resume, solve
 from badag_jax._src.methods.auto import AutoBAdag
 from badag_jax._src.problems.nmf import HuberNMF
 from badag_jax._src.pytrees import Record
@@ -99,7 +99,7 @@ class RobustNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         with double_precision():
             problem = self._problem(X)
-            solution = self._solve(problem, problem.random_start(seed, rank), 2, 1)
+            solution = self._solve(problem, problem.random_start(seed, rank), blocks=None, strictness=1)
         self.n_iter_ = cycles_used(self, [solution])
         self.n_components_, self.components_ = rank, np.asarray(solution.x[1]) * self._scale**0.5
         W = self._transform(X)
@@ -119,8 +119,9 @@ class RobustNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         totals = np.nansum(X, axis=1) / self._scale / np.maximum(present @ H.sum(axis=0), np.finfo(X.dtype).eps)
         start = np.repeat(totals[:, None], len(H), axis=1).astype(X.dtype)
         with double_precision():
+            problem = _FixedComponents(problem=self._problem(X), H=jnp.asarray(H))
             # A tighter tolerance, so that a row's result does not depend on the rows that come with it.
-            solution = self._solve(_FixedComponents(problem=self._problem(X), H=jnp.asarray(H)), start, 1, 1e-2)
+            solution = self._solve(problem, start, blocks=1, strictness=1e-2)
         cycles_used(self, [solution])
         return np.asarray(solution.x) * self._scale**0.5
 
@@ -141,13 +142,10 @@ class RobustNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         lam = inputs.as_scalar(self.lam, "lam")
         return HuberNMF(X / self._scale, self.rho_ / self._scale, lam, lam)
 
-    def _solve(self, problem: Any, start: Any, blocks: int, strictness: float) -> Solution:
+    def _solve(self, problem: Any, start: Any, *, blocks: int | None, strictness: float) -> Solution:
         tol = inputs.as_scalar(self.tol, "tol") * strictness
-        steps = min(blocks * int(inputs.as_count(self.max_iter, "max_iter", least=1)), inputs.MAX_STEPS)
-        options: dict[str, Any] = {
-            "method": AutoBAdag(self.momentum),
-            "bounds": (0, None),
-            "blocks": None if blocks == 2 else 1,
-        }
-        first = solve(problem, start, tol=0, max_steps=0, **options).optimality
-        return solve(problem, start, tol=tol * max(float(first), np.finfo(first.dtype).eps), max_steps=steps, **options)
+        cycles = int(inputs.as_count(self.max_iter, "max_iter", least=1))
+        first = solve(problem, start, method=AutoBAdag(self.momentum), blocks=blocks, bounds=(0, None), max_steps=0)
+        goal = tol * max(float(first.optimality), np.finfo(first.optimality.dtype).eps)
+        steps = min(cycles * first.state.settings.partition.count, inputs.MAX_STEPS)
+        return resume(problem, first.state, tol=goal, max_steps=steps)

@@ -148,7 +148,7 @@ def advance(
         point, cache = lax.fori_loop(begin, end, step, (point, cache))
         # After a pause in mid-segment no run has ended, so the check changes nothing.
         carry = check(carry._replace(scratch=Scratch(point, cache, done)), stop, ended & arrived)
-        point = lax.cond(arrived, lambda: carry.checked, lambda: point)
+        point = choose(arrived, carry.checked, point)
         scratch = Scratch(point, carry.scratch.cache, jnp.where(arrived, 0, jnp.maximum(begin, end) - start))
         return carry._replace(scratch=scratch), arrived & any_run(carry.status < 0)
 

@@ -79,7 +79,8 @@ def make_step(model: Model, state: State) -> Callable[[jax.Array, tuple[Point, A
 
                 def noisy(length: Any, draw: Any) -> jax.Array:
                     value = exact(length)
-                    return _times(widened([value], [value]), [value_factors[draw]])[0]
+                    value = value.astype(wide(value.dtype))
+                    return value * like(value_factors[draw], value)
 
                 return noisy
 
