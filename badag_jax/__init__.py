@@ -1,7 +1,6 @@
 """bAdag in JAX: block-coordinate AdaGrad that needs no function values, line search or Lipschitz constants."""
 
 from badag_jax._src.core import State, init, select_block, update
-from badag_jax._src.drivers.solution import Interrupted, Solution, Status
 from badag_jax._src.drivers.solve import resume, solve
 from badag_jax._src.drivers.sweep import sweep
 from badag_jax._src.methods.auto import AutoBAdag
@@ -13,6 +12,7 @@ from badag_jax._src.problems.least_squares import LeastSquares
 from badag_jax._src.problems.logistic import LogisticLSP
 from badag_jax._src.problems.nmf import HuberNMF
 from badag_jax._src.problems.protocol import GradientOracle, Problem
+from badag_jax._src.solution import Interrupted, Solution, Status
 from badag_jax._src.storage import load, save
 
 __version__ = "0.1.0"

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from badag_jax._src.drivers.solution import Solution, Status
+from badag_jax._src.solution import Solution, Status
 
 
 def double_precision() -> Any:

@@ -10,11 +10,11 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
 
 from badag_jax._src import inputs
-from badag_jax._src.drivers.solution import Solution
 from badag_jax._src.drivers.solve import resume, solve
 from badag_jax._src.methods.auto import AutoBAdag
 from badag_jax._src.problems.nmf import HuberNMF
 from badag_jax._src.pytrees import Record
+from badag_jax._src.solution import Solution
 from badag_jax.estimators._common import cycles_used, double_precision
 
 

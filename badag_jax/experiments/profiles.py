@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from badag_jax._src.drivers.solution import Solution, Status
 from badag_jax._src.drivers.solve import resume, solve
 from badag_jax._src.inputs import as_scalar
+from badag_jax._src.solution import Solution, Status
 
 
 def _prices(solution: Solution) -> tuple[float, float, float]:

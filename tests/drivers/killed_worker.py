@@ -7,7 +7,7 @@ import time
 import jax
 
 import badag_jax as bj
-from badag_jax._src.drivers import watch
+from badag_jax._src.host import watch
 from tests.helpers import LABELS, X0, A
 
 

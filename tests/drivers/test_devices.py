@@ -9,7 +9,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from scipy import sparse
 
 import badag_jax as bj
-from badag_jax._src.drivers import loop, solve
+from badag_jax._src.drivers import solve
+from badag_jax._src.loop import segments
 from badag_jax._src.problems.binding import make_model
 from tests.helpers import LABELS, X0, A, B, assert_close, assert_identical, output_of, python, squares
 
@@ -64,7 +65,7 @@ def test_data_sharded_by_rows_is_never_gathered(name, kind):
     model = make_model(problem, args, X0, alone.state.settings)
     assert all(not a.sharding.is_fully_replicated for a in jax.tree.leaves(model) if 4200 in np.shape(a))
     start = solve.start(X0, alone.state.settings, None)
-    program = jax.jit(loop.run_to_end).lower(model, start, np.int32(50)).compile().as_text()
+    program = jax.jit(segments.run_to_end).lower(model, start, np.int32(50)).compile().as_text()
     assert "all-reduce" in program and "all-gather" not in program and not re.search(r"[\[,]4200[\],]", program)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import badag_jax as bj
-from badag_jax._src.drivers import kernel, rounds
+from badag_jax._src.host import kernel, rounds
 from tests.helpers import RULES, X0, A, B, as_tree, assert_close, assert_identical, bowl, pick, squares
 
 PROBLEM = bj.LeastSquares(A, B)

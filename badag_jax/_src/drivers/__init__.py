@@ -1,1 +1,1 @@
-"""The compiled loop and the host code that runs it."""
+"""The public calls."""

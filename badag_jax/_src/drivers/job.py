@@ -12,15 +12,15 @@ from jax.sharding import Mesh
 from badag_jax._src import inputs
 from badag_jax._src.batching import tracing
 from badag_jax._src.core import Settings
-from badag_jax._src.drivers.capacity import require_room
-from badag_jax._src.drivers.checkpoint import Checkpoint
-from badag_jax._src.drivers.chunks import run_single
-from badag_jax._src.drivers.kernel import Kernel, run_traced, to_host
-from badag_jax._src.drivers.rounds import run_many
-from badag_jax._src.drivers.solution import History, Interrupted, Solution
-from badag_jax._src.drivers.watch import Watch
+from badag_jax._src.host.capacity import require_room
+from badag_jax._src.host.checkpoint import Checkpoint
+from badag_jax._src.host.chunks import run_single
+from badag_jax._src.host.kernel import Kernel, run_traced, to_host
+from badag_jax._src.host.rounds import run_many
+from badag_jax._src.host.watch import Watch
 from badag_jax._src.problems.binding import data_of, make_model, workspace
 from badag_jax._src.pytrees import PyTree
+from badag_jax._src.solution import History, Interrupted, Solution
 
 
 class Job:

@@ -9,11 +9,11 @@ import numpy as np
 from badag_jax._src import core, inputs
 from badag_jax._src.core import Settings, State
 from badag_jax._src.drivers.job import Job
-from badag_jax._src.drivers.loop import unstarted
-from badag_jax._src.drivers.solution import Solution
+from badag_jax._src.loop.segments import unstarted
 from badag_jax._src.methods.base import Method
 from badag_jax._src.problems.binding import own_bounds, starting_point
 from badag_jax._src.pytrees import PyTree
+from badag_jax._src.solution import Solution
 
 DEFAULT_MAX_STEPS = 10_000
 

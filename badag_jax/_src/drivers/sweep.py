@@ -12,12 +12,12 @@ from badag_jax._src import core, inputs
 from badag_jax._src.batching import tracing
 from badag_jax._src.core import Settings
 from badag_jax._src.drivers.job import Job
-from badag_jax._src.drivers.solution import Solution
 from badag_jax._src.drivers.solve import DEFAULT_MAX_STEPS, start
 from badag_jax._src.methods.base import Method
 from badag_jax._src.problems.binding import own_bounds, starting_point
 from badag_jax._src.pytrees import PyTree, is_leaf
 from badag_jax._src.randomness import wrap
+from badag_jax._src.solution import Solution
 
 
 def sweep(

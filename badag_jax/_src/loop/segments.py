@@ -16,13 +16,13 @@ from jax import lax
 from badag_jax._src.batching import any_run, choose, shared_min
 from badag_jax._src.box import descent
 from badag_jax._src.core import State
-from badag_jax._src.drivers.solution import History, Solution, Status
-from badag_jax._src.drivers.step import Point, make_step, pack, pack_box, unpack, widened
+from badag_jax._src.loop.step import Point, make_step, pack, pack_box, unpack, widened
 from badag_jax._src.numerics import all_finite, default_float, norm, wide_real
 from badag_jax._src.partition import Partition
 from badag_jax._src.problems.model import Model
 from badag_jax._src.pytrees import Parts
 from badag_jax._src.randomness import Stream, child, stream, wrap
+from badag_jax._src.solution import History, Solution, Status
 
 NEVER = 2**31 - 1
 

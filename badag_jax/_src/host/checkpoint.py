@@ -10,12 +10,12 @@ import numpy as np
 
 from badag_jax._src import archive, storage
 from badag_jax._src.box import Box, project
-from badag_jax._src.drivers.kernel import to_host
-from badag_jax._src.drivers.loop import REJOINING, ROLLED_BACK, STARTING
-from badag_jax._src.drivers.solution import History, Solution, Status
+from badag_jax._src.host.kernel import to_host
+from badag_jax._src.loop.segments import REJOINING, ROLLED_BACK, STARTING
 from badag_jax._src.numerics import norm, wide
 from badag_jax._src.problems.model import Model
 from badag_jax._src.pytrees import Mixed, Parts
+from badag_jax._src.solution import History, Solution, Status
 
 # For each argument of a call, the header entries and the arrays of its first state that depend on it.
 _ARGUMENTS = {

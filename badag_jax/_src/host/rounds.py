@@ -11,11 +11,11 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from badag_jax._src.drivers.chunks import run_chunks
-from badag_jax._src.drivers.kernel import Kernel, to_host
-from badag_jax._src.drivers.loop import NEVER, REJOINING, RUNNING
-from badag_jax._src.drivers.solution import Solution, Status
-from badag_jax._src.drivers.watch import Watch
+from badag_jax._src.host.chunks import run_chunks
+from badag_jax._src.host.kernel import Kernel, to_host
+from badag_jax._src.host.watch import Watch
+from badag_jax._src.loop.segments import NEVER, REJOINING, RUNNING
+from badag_jax._src.solution import Solution, Status
 
 WORTH_COMPILING = 2e10
 """A batch shrinks only after it has read this many numbers, about as long as it takes to compile a smaller one."""

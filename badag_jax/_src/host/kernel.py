@@ -10,10 +10,10 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from badag_jax._src.drivers import loop
-from badag_jax._src.drivers.solution import Solution
+from badag_jax._src.loop import segments
 from badag_jax._src.problems.model import Model
 from badag_jax._src.pytrees import PyTree
+from badag_jax._src.solution import Solution
 
 
 def to_host(tree: PyTree) -> PyTree:
@@ -45,7 +45,7 @@ def _compiled(batched: bool, mesh: Mesh | None) -> tuple[Callable[..., Any], Cal
             function = _over_devices(jax.vmap(function, [0 if split else None for split in per_run]), mesh, per_run)
         return jax.jit(function)
 
-    return lift(loop.blank_scratch, False, True), lift(loop.advance, False, True, True, True, False)
+    return lift(segments.blank_scratch, False, True), lift(segments.advance, False, True, True, True, False)
 
 
 class Kernel:
@@ -54,7 +54,7 @@ class Kernel:
     def __init__(self, model: Model, batched: bool, mesh: Mesh | None = None) -> None:
         self.model = model if mesh is None else jax.device_put(model, NamedSharding(mesh, PartitionSpec()))
         self.mesh = mesh
-        self.period = loop.refresh_period(model.layout.partition)
+        self.period = segments.refresh_period(model.layout.partition)
         self._blank, self._advance = _compiled(batched, mesh)
 
     @property
@@ -71,10 +71,10 @@ class Kernel:
         sharding = NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
         return jax.tree.map(lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), tree)
 
-    def blank(self, solution: Solution) -> loop.Scratch:
+    def blank(self, solution: Solution) -> segments.Scratch:
         return self._blank(self.model, solution)
 
-    def advance(self, solution: Solution, scratch: loop.Scratch, limit: np.ndarray, pause: int) -> Any:
+    def advance(self, solution: Solution, scratch: segments.Scratch, limit: np.ndarray, pause: int) -> Any:
         limit = limit if self.mesh is None else self.place(limit)
         return self._advance(self.model, solution, scratch, limit, np.int32(pause))
 
@@ -86,14 +86,14 @@ def run_traced(
     """Run to the end in one program, for use inside the user's own `jit` or `vmap`."""
     shape = limit.shape
     if not shape:
-        return loop.run_to_end(model, solution, limit)
+        return segments.run_to_end(model, solution, limit)
     count, devices = limit.size, 1 if mesh is None else mesh.size
     padded = np.minimum(np.arange(-(-count // devices) * devices), count - 1)
     runs = jax.tree.map(lambda a: a.reshape(count, *a.shape[len(shape) :])[padded], (solution, limit))
 
     def run_all(model: Model, runs: tuple[Solution, jax.Array]) -> Solution:
         size = len(runs[1]) if batch_size is None else min(len(runs[1]), -(-batch_size // devices))
-        return lax.map(lambda run: loop.run_to_end(model, *run), runs, batch_size=size)
+        return lax.map(lambda run: segments.run_to_end(model, *run), runs, batch_size=size)
 
     done = _over_devices(run_all, mesh, (False, True))(model, runs)
     return jax.tree.map(lambda a: jnp.reshape(a[:count], shape + a.shape[1:]), done)

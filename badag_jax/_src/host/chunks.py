@@ -7,10 +7,10 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from badag_jax._src.drivers.kernel import Kernel, to_host
-from badag_jax._src.drivers.loop import NEVER
-from badag_jax._src.drivers.solution import Solution, Status
-from badag_jax._src.drivers.watch import Watch
+from badag_jax._src.host.kernel import Kernel, to_host
+from badag_jax._src.host.watch import Watch
+from badag_jax._src.loop.segments import NEVER
+from badag_jax._src.solution import Solution, Status
 
 
 def run_chunks(

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from badag_jax._src.drivers.solution import Solution, Status
+from badag_jax._src.solution import Solution, Status
 
 CHUNK_SECONDS = 0.2
 """Long enough to hide the cost of a call, short enough for a prompt stop."""

@@ -1,0 +1,1 @@
+"""The host's control of the compiled loop: chunks, batches, time, files and memory."""
