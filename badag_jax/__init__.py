@@ -12,7 +12,8 @@ from badag_jax._src.problems.least_squares import LeastSquares
 from badag_jax._src.problems.logistic import LogisticLSP
 from badag_jax._src.problems.nmf import HuberNMF
 from badag_jax._src.problems.protocol import GradientOracle, Problem
-from badag_jax._src.solution import Interrupted, Solution, Status
+from badag_jax._src.solution import Interrupted, Solution
+from badag_jax._src.status import Status
 from badag_jax._src.storage import load, save
 
 __version__ = "0.1.0"

@@ -1,3 +1,4 @@
+import contextlib
 import os
 import pathlib
 
@@ -41,3 +42,23 @@ def _forget_programs():
 def real_data():
     if not pathlib.Path(os.environ.get("BADAG_DATA_DIR", "missing"), "mushrooms").exists():
         pytest.skip("BADAG_DATA_DIR does not hold the paper's data")
+
+
+STRICT = {
+    jax.debug_nans: True,
+    jax.debug_infs: True,
+    jax.debug_key_reuse: True,
+    jax.numpy_rank_promotion: "raise",
+    jax.numpy_dtype_promotion: "strict",
+    jax.check_tracer_leaks: True,
+    jax.default_prng_impl: "rbg",
+}
+
+
+@pytest.fixture(params=["default flags", "strict flags"])
+def either_flags(request):
+    """Runs a test again under JAX's debugging and strictness flags."""
+    with contextlib.ExitStack() as stack:
+        for flag, value in STRICT.items() if request.param == "strict flags" else ():
+            stack.enter_context(flag(value))
+        yield

@@ -36,7 +36,8 @@ def as_tree(x):
 
 
 def assert_close(actual, expected, tolerance=1e-9):
-    np.testing.assert_allclose(flatten(actual), flatten(expected), rtol=tolerance, atol=tolerance, equal_nan=False)
+    actual, expected = (np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(a)]) for a in (actual, expected))
+    np.testing.assert_allclose(actual + 0.0, expected + 0.0, rtol=tolerance, atol=tolerance, equal_nan=False)
 
 
 def assert_identical(actual, expected):

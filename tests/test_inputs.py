@@ -1,9 +1,11 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse
+from scipy import optimize, sparse
 
 import badag_jax as bj
 from tests.helpers import LABELS, X0, A, B, as_tree, assert_close, assert_identical, bowl, output_of, python, squares
@@ -129,6 +131,16 @@ def with_entry(array, value):
         ({"bounds": (np.zeros(3), 1)}, ValueError, "`bounds` of shape"),
         ({"bounds": ({"a": 0}, 1)}, ValueError, "`bounds` must be a pytree prefix"),
         ({"bounds": 1}, TypeError, "`bounds` must be a pair"),
+        ({"x0": [0, 2], "bounds": [(0, 1), (2, 3)]}, ValueError, "`bounds`.*SciPy"),
+        ({"x0": [0, 2], "bounds": ((0, None), (None, 3))}, ValueError, "`bounds`.*SciPy"),
+        ({"x0": [0, 2], "bounds": [[2, 3], [0, 1]]}, ValueError, "`bounds`.*SciPy"),
+        ({"x0": [0], "bounds": [(0, 1)]}, TypeError, "`bounds`.*SciPy"),
+        ({"bounds": [(0, None)] * 11}, TypeError, "`bounds`.*SciPy"),
+        ({"bounds": np.tile([0, 1], (11, 1))}, TypeError, "`bounds`.*SciPy"),
+        ({"bounds": optimize.Bounds(0, 1)}, TypeError, "bounds.lb, bounds.ub"),
+        ({"rtol": -1e-3}, ValueError, "`rtol`"),
+        ({"rtol": np.inf}, ValueError, "`rtol`"),
+        ({"rtol": np.nan}, ValueError, "`rtol`"),
         ({"blocks": 12}, ValueError, r"`blocks`.*\(11\)"),
         ({"blocks": 0}, ValueError, "`blocks`"),
         ({"blocks": 2.5}, TypeError, "`blocks`"),
@@ -196,6 +208,16 @@ def test_bad_arguments_of_solve(options, error, message):
 def test_other_bad_input(build, error, message):
     with pytest.raises(error, match=message):
         build()
+
+
+def test_scipys_pairs_convert_as_the_message_says_and_warn_where_they_are_ambiguous():
+    pairs = [(2, None), (None, 0), (0, 5)]
+    assert_close(bj.solve(bowl, np.zeros(3), bounds=tuple(map(list, zip(*pairs, strict=True)))).x, [2, 0, 1], 1e-4)
+    with pytest.warns(UserWarning, match="SciPy"):
+        assert bj.init([9, 9], bounds=[[0, 1], [2, 3]]).x.tolist() == [2, 3]
+    with warnings.catch_warnings(action="error"):
+        bj.init([9, 9], bounds=([0, 1], [2, 3]))
+        bj.init([9, 9], bounds=[[0, 0], [1, 1]])
 
 
 def test_data_too_large_for_float32_is_named(without_x64):

@@ -47,7 +47,7 @@ def test_the_file_opens_in_numpy_without_pickle(tmp_path):
     bj.save(tmp_path / "state", bj.init(X0))
     with np.load(tmp_path / "state", allow_pickle=False) as file:
         arrays = dict(file)
-    assert json.loads(arrays["header"].tobytes())["version"] == 1
+    assert json.loads(arrays["header"].tobytes())["version"] == 2
     np.testing.assert_array_equal(arrays["x/0"], X0)
 
 
@@ -57,6 +57,8 @@ def test_a_version_1_file_opens_whole():
     options = {"method": bj.AutoBAdag(0.5), "blocks": {"b": 1, "w": [0, 1, 0]}, "rule": "shuffled", "bounds": (-4, 4)}
     fresh = bj.solve(bowl, {"w": [3, -2, 0.5], "b": 2.0}, noise=0.25, key=7, tol=0, max_steps=11, **options).state
     assert jax.tree.structure(state) == jax.tree.structure(fresh)
+    assert state.first_optimality < 0
+    fresh = fresh._replace(first_optimality=state.first_optimality)
     for stored, expected in zip(jax.tree.leaves(state), jax.tree.leaves(fresh), strict=True):
         np.testing.assert_allclose(stored, expected, rtol=1e-5, atol=1e-7)
     assert_close(bj.resume(bowl, state, max_steps=20).x, bj.resume(bowl, fresh, max_steps=20).x, 1e-5)
@@ -65,9 +67,9 @@ def test_a_version_1_file_opens_whole():
 def test_newer_and_damaged_files_are_refused(tmp_path, monkeypatch):
     path = tmp_path / "state"
     with monkeypatch.context() as patch:
-        patch.setattr(archive, "VERSION", 2)
+        patch.setattr(archive, "VERSION", 3)
         bj.save(path, bj.init(X0))
-    with pytest.raises(ValueError, match="version 2, which is newer"):
+    with pytest.raises(ValueError, match="version 3, which is newer"):
         bj.load(path)
     bj.save(path, bj.init(X0))
     path.write_bytes(path.read_bytes().replace(X0.tobytes(), (X0 + 1).tobytes()))

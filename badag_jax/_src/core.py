@@ -9,11 +9,12 @@ import numpy as np
 from jax import lax
 
 from badag_jax._src import inputs
-from badag_jax._src.box import Box, descent, make_box, project
+from badag_jax._src.box import Box, descent, ignore_pinned, make_box, project
+from badag_jax._src.flags import relaxed
 from badag_jax._src.layouts import Layout, Leaves
 from badag_jax._src.methods.badag import BAdag
 from badag_jax._src.methods.base import Memory, Method, step_block
-from badag_jax._src.numerics import wide
+from badag_jax._src.numerics import wide, wide_real
 from badag_jax._src.partition import Partition, make_partition
 from badag_jax._src.pytrees import Parts, PyTree, Record
 from badag_jax._src.rules import Rule, Schedule, find_rule
@@ -21,6 +22,9 @@ from badag_jax._src.rules import Rule, Schedule, find_rule
 DEFAULT_METHOD = BAdag()
 DEFAULT_TOL = 1e-5
 DEFAULT_CHECK_EVERY = 20
+
+UNKNOWN = -1.0
+"""Not NaN, which `jax_debug_nans` would find in every state that a user's jitted step returns."""
 
 
 class Settings(Record):
@@ -35,7 +39,20 @@ class Settings(Record):
     key: jax.Array
     noise: jax.Array
     tol: jax.Array
+    rtol: jax.Array
     check_every: jax.Array
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update({"rtol": np.zeros_like(fields["tol"])} | fields)
+
+    @property
+    def testing(self) -> jax.Array:
+        """Whether the run may end before its last step."""
+        return (self.tol > 0) | (self.rtol > 0)
+
+    def goal(self, first_optimality: jax.Array) -> jax.Array:
+        """The optimality at which the run has converged."""
+        return jnp.maximum(self.tol, self.rtol * first_optimality)
 
 
 class State(Record):
@@ -44,15 +61,30 @@ class State(Record):
     x: PyTree
     steps: jax.Array
     values: jax.Array
+    first_optimality: jax.Array
+    """What `rtol` is relative to. `UNKNOWN` until a driver has tested a point."""
     memory: Memory
     schedule: Schedule
     settings: Settings
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update({"first_optimality": unknown_optimality(fields["x"], np.shape(fields["steps"]))} | fields)
 
     def __repr__(self) -> str:
         settings = self.settings
         return (
             f"State({type(settings.method).__name__}, {settings.rule.name}, {settings.partition}, steps={self.steps})"
         )
+
+
+def unknown_optimality(x: PyTree, shape: tuple[int, ...] = ()) -> Any:
+    return np.full(shape, UNKNOWN, wide_real(*(leaf.dtype for leaf in jax.tree.leaves(x))))
+
+
+def tolerances(tol: Any, rtol: Any) -> dict[str, Any]:
+    """Whichever is not given does not apply, and with neither there is the default `tol`."""
+    tol = (DEFAULT_TOL if rtol is None else 0.0) if tol is None else tol
+    return {"tol": inputs.as_scalar(tol, "tol"), "rtol": inputs.as_scalar(0.0 if rtol is None else rtol, "rtol")}
 
 
 def make_settings(
@@ -64,7 +96,8 @@ def make_settings(
     all_bounds: tuple[Any, ...],
     key: Any,
     noise: Any = 0.0,
-    tol: Any = DEFAULT_TOL,
+    tol: Any = None,
+    rtol: Any = None,
     check_every: Any = DEFAULT_CHECK_EVERY,
 ) -> Settings:
     if not isinstance(method, Method):
@@ -76,7 +109,7 @@ def make_settings(
         box=make_box(x, *all_bounds),
         key=inputs.as_key_data(key),
         noise=inputs.as_scalar(noise, "noise"),
-        tol=inputs.as_scalar(tol, "tol"),
+        **tolerances(tol, rtol),
         check_every=inputs.as_count(check_every, "check_every", least=1),
     )
 
@@ -91,6 +124,7 @@ def first_state(x: PyTree, settings: Settings) -> State:
         x=treedef.unflatten(leaves),
         steps=jnp.zeros((), np.int32),
         values=jnp.zeros((), np.int32),
+        first_optimality=unknown_optimality(leaves),
         memory=settings.method.init(leaves, count),
         schedule=settings.rule.start(settings.key, count),
         settings=settings,
@@ -104,10 +138,11 @@ def choose_block(
     norms = None
     if rule.greedy:
         assert grad is not None
-        norms = layout.norms(descent(x, [g.astype(wide(g.dtype)) for g in grad], box))
+        norms = layout.norms(descent(x, ignore_pinned([g.astype(wide(g.dtype)) for g in grad], box), box))
     return rule.block(schedule, norms), rule.advance(schedule)
 
 
+@relaxed()
 def init(
     x0: PyTree,
     *,
@@ -133,6 +168,7 @@ def init(
     return first_state(x, settings)
 
 
+@relaxed()
 def select_block(state: State, grad: PyTree = None) -> tuple[jax.Array, State]:
     """The block to update next, and the state to pass to `update`. Only Gauss-Southwell needs the full `grad`."""
     check_state(state)
@@ -151,6 +187,7 @@ def _select_block(state: State, grad: Parts | None) -> tuple[jax.Array, State]:
     return block, state._replace(schedule=schedule)
 
 
+@relaxed()
 def update(state: State, block: Any, grad: PyTree) -> State:
     """Take one step on `block`. `grad` is shaped like `state.x`, and its entries outside the block are ignored."""
     check_state(state)

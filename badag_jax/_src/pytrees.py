@@ -1,10 +1,8 @@
 """Ways to pass objects through `jax.jit` with their arrays as arguments."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
-import numpy as np
 
 PyTree = Any
 Parts = list[jax.Array]
@@ -50,73 +48,6 @@ class Record(Node):
 
     def __init__(self, **fields: Any) -> None:
         vars(self).update(fields)
-
-
-class Attributes(Node):
-    """Presents an ordinary object as a pytree of its attributes."""
-
-    _static = ("kind",)
-
-    def __init__(self, obj: Any) -> None:
-        self.kind = type(obj)
-        self.fields = dict(vars(obj))
-
-    def build(self) -> Any:
-        obj = object.__new__(self.kind)
-        vars(obj).update(self.fields)
-        return obj
-
-
-class _ByIdentity:
-    """Lets an unhashable object be a static argument."""
-
-    def __init__(self, obj: Any) -> None:
-        self.obj = obj
-
-    def __hash__(self) -> int:
-        return id(self.obj)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.obj is self.obj
-
-
-class Mixed(Node):
-    """A user's pytree, whose arrays and floats are traced and whose other leaves (ints too) are static."""
-
-    _static = ("treedef", "constants")
-
-    def __init__(self, tree: PyTree, convert: Callable[[Any], Any]) -> None:
-        leaves, self.treedef = jax.tree.flatten(tree)
-        traced = [_is_data(leaf) for leaf in leaves]
-        self.arrays = [convert(leaf) for leaf, data in zip(leaves, traced, strict=True) if data]
-        # The type is kept because 1 == True would otherwise share a compiled program.
-        self.constants = tuple(
-            None if data else (type(leaf), _hashable(leaf)) for leaf, data in zip(leaves, traced, strict=True)
-        )
-
-    def build(self) -> PyTree:
-        arrays = iter(self.arrays)
-        leaves = [next(arrays) if entry is None else entry[1] for entry in self.constants]
-        return self.treedef.unflatten(leaf.obj if isinstance(leaf, _ByIdentity) else leaf for leaf in leaves)
-
-
-def _hashable(obj: Any) -> Any:
-    try:
-        hash(obj)
-    except TypeError:
-        return _ByIdentity(obj)
-    return obj
-
-
-def _is_data(leaf: Any) -> bool:
-    if isinstance(leaf, float | complex | jax.Array):
-        return True
-    return hasattr(leaf, "__array__") and not isinstance(leaf, type) and not _is_text(leaf)
-
-
-def _is_text(leaf: Any) -> bool:
-    values = np.asarray(leaf)
-    return values.dtype.kind in "US" or (values.dtype.kind == "O" and any(isinstance(v, str) for v in values.flat))
 
 
 def is_leaf(obj: Any) -> bool:

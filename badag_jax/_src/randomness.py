@@ -26,9 +26,14 @@ class Stream(enum.IntEnum):
     CHECKS = 0x73D5690F
 
 
-def wrap(key_data: jax.Array) -> jax.Array:
+def wrap(key_data: Any) -> jax.Array:
     """States hold raw key data, because typed keys break Flax serialisation."""
     return jax.random.wrap_key_data(key_data, impl="threefry2x32")
+
+
+def no_key() -> jax.Array:
+    """For an evaluation whose randomness does not matter."""
+    return wrap(np.zeros(2, np.uint32))
 
 
 def stream(key_data: jax.Array, purpose: Stream) -> jax.Array:

@@ -9,16 +9,18 @@ import numpy as np
 from badag_jax._src import archive
 from badag_jax._src.batching import tracing
 from badag_jax._src.box import Box
-from badag_jax._src.core import Settings, State, check_state
+from badag_jax._src.core import Settings, State, check_state, unknown_optimality
+from badag_jax._src.flags import relaxed
 from badag_jax._src.inputs import lists_to_arrays
 from badag_jax._src.methods.base import METHODS, Memory
 from badag_jax._src.partition import Partition
 from badag_jax._src.pytrees import PyTree, is_leaf
 from badag_jax._src.rules import Schedule, find_rule
 
-_SETTINGS = ("key", "noise", "tol", "check_every")
+_SETTINGS = ("key", "noise", "tol", "rtol", "check_every")
 
 
+@relaxed()
 def save(path: Any, state: State) -> None:
     """Write the state of a run or a sweep to `path`. The file there is replaced whole or not at all."""
     check_state(state)
@@ -27,6 +29,7 @@ def save(path: Any, state: State) -> None:
     archive.write(archive.as_path(path, "path"), *encode(state))
 
 
+@relaxed()
 def load(path: Any, like: PyTree = None) -> State:
     """Read a state from a file written by `save` or by `checkpoint=`.
 
@@ -56,7 +59,7 @@ def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     lists |= {f"coordinates/{name}": parts for name, parts in state.memory.coordinates.items()}
     lists |= {} if settings.box is None else settings.box._asdict()
     arrays = {f"{name}/{index}": part for name, parts in lists.items() for index, part in enumerate(parts)}
-    arrays |= {"steps": state.steps, "values": state.values}
+    arrays |= {"steps": state.steps, "values": state.values, "first_optimality": state.first_optimality}
     arrays |= {name: getattr(settings, name) for name in _SETTINGS}
     arrays |= {f"schedule/{name}": array for name, array in state.schedule._asdict().items()}
     arrays |= {f"blocks/{name}": array for name, array in state.memory.blocks.items()}
@@ -83,12 +86,16 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
     def under(folder: str) -> dict[str, Any]:
         return {name.split("/")[1]: array for name, array in arrays.items() if name.startswith(folder + "/")}
 
+    if header["version"] == 1:
+        first = unknown_optimality(per_leaf("x"), arrays["steps"].shape)
+        arrays = arrays | {"rtol": np.zeros_like(arrays["tol"]), "first_optimality": first}
     labels = [label if label.ndim else int(label) for label in per_leaf("labels")] if under("labels") else None
     method = object.__new__(METHODS[header["method"]])._replace(**under("method"), **header["options"])
     return State(
         x=_structure(path, header, like).unflatten(per_leaf("x")),
         steps=arrays["steps"],
         values=arrays["values"],
+        first_optimality=arrays["first_optimality"],
         memory=Memory({name: per_leaf(f"coordinates/{name}") for name in under("coordinates")}, under("blocks")),
         schedule=Schedule(*(arrays[f"schedule/{name}"] for name in Schedule._fields)),
         settings=Settings(

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from badag_jax._src.solution import Solution, Status
+from badag_jax._src.solution import Solution
+from badag_jax._src.status import Status
 
 
 def double_precision() -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from badag_jax._src import inputs
+from badag_jax._src.flags import relaxed
 from badag_jax._src.numerics import like, matmul
 from badag_jax._src.problems.binding import starting_point
 from badag_jax._src.problems.nmf import HuberNMF
@@ -16,6 +17,7 @@ from badag_jax._src.problems.nmf import HuberNMF
 _Factors = tuple[jax.Array, jax.Array]
 
 
+@relaxed()
 def multiplicative_updates(problem: HuberNMF, x0: Any, cycles: int, *, history: bool = False) -> Any:
     """Run MU from `x0 = (W, H)`. Returns `(W, H)`, or with `history=True` `((W, H), values)`.
 

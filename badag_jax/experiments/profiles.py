@@ -7,7 +7,8 @@ import numpy as np
 
 from badag_jax._src.drivers.solve import resume, solve
 from badag_jax._src.inputs import as_scalar
-from badag_jax._src.solution import Solution, Status
+from badag_jax._src.solution import Solution
+from badag_jax._src.status import Status
 
 
 def _prices(solution: Solution) -> tuple[float, float, float]:

@@ -56,7 +56,7 @@ def test_resume_continues_runs_that_stopped_at_different_steps():
         assert_close(more.x[1, seed], alone.x)
 
 
-def test_batches_give_the_same_runs():
+def test_batches_give_the_same_runs(either_flags):
     options = {"seeds": 5, "noise": [0, 0.9], "rule": "shuffled", "tol": 1e-9, "check_every": 7, "history": True}
     whole, batched = bj.sweep(PROBLEM, X0, **options), bj.sweep(PROBLEM, X0, batch_size=4, **options)
     assert whole.steps.min() > 400

@@ -86,3 +86,10 @@ def test_faces(real_data):
     problem = bj.HuberNMF(ex.whiten_pixels(clean, white=255))
     W, H = bj.solve(problem, problem.random_start(0, 49), method=bj.AutoBAdag(0.9), tol=0, max_steps=1000).x
     assert np.linalg.norm(W @ H - clean) / np.linalg.norm(clean) <= 0.147
+
+
+@pytest.mark.parametrize("lowest", [1e-6, 1e-12])
+def test_it_recovers_from_one_huge_gradient(lowest, either_precision):
+    sol = bj.solve(lambda x: (x + 1 / x).sum(), [15.0], bounds=(lowest, None), method=AUTO)
+    assert sol.status == bj.Status.CONVERGED
+    assert_close(sol.x, 1, 1e-4)

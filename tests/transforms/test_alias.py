@@ -19,7 +19,7 @@ def gradient(params):
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize("rate", [0.3, optax.linear_schedule(1.0, 0.0, 40)])
+@pytest.mark.parametrize("rate", [0.3, optax.linear_schedule(1.0, 0.0, 32)])
 def test_one_block_is_adagrad(rate):
     expected = train(optax.adagrad(rate, initial_accumulator_value=0.01, eps=0.0), PARAMS, gradient, 50)[1]
     scaled = optax.chain(bj.scale_by_badag(varsigma=0.01, blocks=1), optax.scale_by_learning_rate(rate))

@@ -12,15 +12,19 @@ from jax.sharding import Mesh
 from badag_jax._src import inputs
 from badag_jax._src.batching import tracing
 from badag_jax._src.core import Settings
+from badag_jax._src.flags import hunting_nans
+from badag_jax._src.host.blame import blame
 from badag_jax._src.host.capacity import require_room
 from badag_jax._src.host.checkpoint import Checkpoint
 from badag_jax._src.host.chunks import run_single
 from badag_jax._src.host.kernel import Kernel, run_traced, to_host
+from badag_jax._src.host.records import Records
 from badag_jax._src.host.rounds import run_many
 from badag_jax._src.host.watch import Watch
-from badag_jax._src.problems.binding import data_of, make_model, workspace
+from badag_jax._src.problems.binding import make_model, workspace
+from badag_jax._src.problems.source import Source, contents
 from badag_jax._src.pytrees import PyTree
-from badag_jax._src.solution import History, Interrupted, Solution
+from badag_jax._src.solution import Interrupted, Solution
 
 
 class Job:
@@ -60,8 +64,8 @@ class Job:
         self._batch_size = None if batch_size is None else int(inputs.as_count(batch_size, "batch_size", least=1))
         self._mesh = None if mesh is None else inputs.automatic_mesh(mesh)
 
-    def prepare(self, x: PyTree, settings: Settings, runs: int, *, resumed: bool = False) -> int | None:
-        """Given one run's variables and settings, make sure `runs` of them fit. Returns the history's length."""
+    def prepare(self, x: PyTree, settings: Settings, runs: int, *, resumed: bool = False) -> None:
+        """Given one run's variables and settings, make sure `runs` of them fit, and make the model."""
         slots = None
         if self._history:
             if inputs.is_traced(self._max_steps) or inputs.is_traced(settings.check_every):
@@ -74,43 +78,45 @@ class Job:
         devices = 1 if self._mesh is None else self._mesh.size
         at_once = -(-min(runs, self._batch_size or runs) // devices)
         require_room(x, settings, workspace(self._problem), runs, at_once, slots)
-        self._model = make_model(self._problem, self._args, x, settings)
-        return slots
+        self._model, self._slots = make_model(self._problem, self._args, x, settings), slots
 
     def run(self, solution: Solution) -> Solution:
         if self._traced:
             steps = solution.steps
             limit = steps + jnp.minimum(self._max_steps, inputs.MAX_STEPS - steps)
-            return run_traced(self._model, solution, limit, self._batch_size, self._mesh)
-        limit = np.minimum(to_host(solution.steps).astype(np.int64) + self._max_steps, inputs.MAX_STEPS).astype(
-            np.int32
-        )
-        kernel = Kernel(self._model, limit.ndim > 0, self._mesh)
-        distributed, save = kernel.distributed, None
+            return run_traced(self._model, solution, limit, self._slots, self._batch_size, self._mesh)
+        return self._run_from_host(solution)
+
+    def _run_from_host(self, start: Solution) -> Solution:
+        limit = np.minimum(to_host(start.steps).astype(np.int64) + self._max_steps, inputs.MAX_STEPS).astype(np.int32)
+        records = Records(to_host(start)) if self._history else None
+        kernel = Kernel(self._model, limit.ndim > 0, self._mesh, records and records.room)
+        solution, save = start, None
         if self._checkpoint is not None:
-            writes = not distributed or jax.process_index() == 0
-            file = Checkpoint(self._checkpoint, data_of(self._problem, self._args), self._model, solution, writes)
-            solution, save = file.open(solution, limit), file.save
-        with Watch(self._deadline, int(self._max_steps), self._progress, save, distributed) as watch:
+            writes = not kernel.distributed or jax.process_index() == 0
+            data = contents(self._problem, self._args)
+            file = Checkpoint(self._checkpoint, data, self._model, start, bool(self._history), writes)
+            solution, stored = file.open(start, limit)
+            if records is not None and stored is not None:
+                records.restore(stored)
+
+            def save(solution: Solution) -> None:
+                file.save(solution, records and records.history())
+
+        with Watch(self._deadline, int(self._max_steps), self._progress, save, kernel.distributed) as watch:
             if limit.ndim:
-                solution = run_many(kernel, solution, limit, self._batch_size, watch)
+                solution = run_many(kernel, solution, limit, self._batch_size, watch, records)
             else:
-                solution = run_single(kernel, solution, limit, watch)
+                solution = run_single(kernel, solution, limit, watch, records)
             if watch.showing:
                 steps, status, optimality = to_host((solution.steps, solution.status, solution.optimality))
                 watch.show(limit - steps, status, optimality)
             if save is not None:
                 save(solution)
-            solution = _trim_history(solution)
+            if records is not None:
+                solution = solution._replace(history=jax.device_put(records.history()))
         if watch.interrupted:
             raise Interrupted(solution)
+        if hunting_nans():
+            blame(Source(self._problem, self._args), self._model, solution, limit)
         return solution
-
-
-def _trim_history(solution: Solution) -> Solution:
-    """Drop the slots that no run reached. In NumPy, since JAX would compile a slice for every length."""
-    if solution.history is None:
-        return solution
-    history = to_host(solution.history)
-    length = int(np.max(np.sum(history.step >= 0, axis=-1)))
-    return solution._replace(history=History(*(jax.device_put(column[..., :length].copy()) for column in history)))

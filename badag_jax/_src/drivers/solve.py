@@ -1,6 +1,5 @@
 """`solve` and `resume`."""
 
-import functools
 from typing import Any
 
 import jax
@@ -9,7 +8,8 @@ import numpy as np
 from badag_jax._src import core, inputs
 from badag_jax._src.core import Settings, State
 from badag_jax._src.drivers.job import Job
-from badag_jax._src.loop.segments import unstarted
+from badag_jax._src.flags import relaxed
+from badag_jax._src.loop.run import unstarted
 from badag_jax._src.methods.base import Method
 from badag_jax._src.problems.binding import own_bounds, starting_point
 from badag_jax._src.pytrees import PyTree
@@ -18,6 +18,7 @@ from badag_jax._src.solution import Solution
 DEFAULT_MAX_STEPS = 10_000
 
 
+@relaxed()
 def solve(
     problem: Any,
     x0: PyTree,
@@ -29,7 +30,8 @@ def solve(
     bounds: Any = None,
     noise: Any = 0.0,
     key: Any = 0,
-    tol: Any = core.DEFAULT_TOL,
+    tol: Any = None,
+    rtol: Any = None,
     max_steps: Any = DEFAULT_MAX_STEPS,
     check_every: Any = core.DEFAULT_CHECK_EVERY,
     history: bool = False,
@@ -42,7 +44,7 @@ def solve(
     Args:
         problem: a function `fun(x, *args)`, a `GradientOracle`, a built-in problem, or a `Problem` of your own.
         x0: any pytree of arrays. It is projected into the box.
-        args: further arguments of the function. Pass data here, so that new data compiles nothing.
+        args: further arguments of the function.
         method: `BAdag()`, `AutoBAdag()` or `LineSearch()`.
         blocks: `None` for a block per leaf (min(10, N) blocks for one array), a number of equal blocks, "layer" for a
             block per layer of a network, or labels: a pytree prefix of x with ints, strings or int arrays.
@@ -50,7 +52,9 @@ def solve(
         bounds: `(lo, hi)`, each `None`, a number, or a pytree prefix of x that broadcasts.
         noise: δ. Each gradient entry and function value is multiplied by its own 1 + δ·N(0, 1).
         key: an int or a JAX key, for the rule, the noise and a `GradientOracle`.
-        tol: stop once the noise-free ‖g‖ (‖v‖ in a box) is at most this. With 0, run exactly `max_steps` steps.
+        tol: stop once the noise-free ‖g‖ (‖v‖ in a box) is at most this: 1e-5 unless `rtol` is given. With 0, run
+            exactly `max_steps` steps.
+        rtol: stop once it is at most this share of its value at the first point. Beside `tol`, either suffices.
         max_steps: the most block updates.
         check_every: steps between two tests of `tol`. There is also one at the start and one at the end.
         history: record step, optimality and value at each check.
@@ -85,22 +89,26 @@ def solve(
         key=key,
         noise=noise,
         tol=tol,
+        rtol=rtol,
         check_every=check_every,
     )
-    return job.run(start(x, settings, job.prepare(x, settings, 1)))
+    job.prepare(x, settings, 1)
+    return job.run(start(x, settings))
 
 
-@functools.partial(jax.jit, static_argnames="slots")
-def start(x: PyTree, settings: Settings, slots: int | None) -> Solution:
-    return unstarted(core.first_state(x, settings), slots)
+@jax.jit
+def start(x: PyTree, settings: Settings) -> Solution:
+    return unstarted(core.first_state(x, settings))
 
 
+@relaxed()
 def resume(
     problem: Any,
     state: State,
     *,
     args: tuple[Any, ...] = (),
     tol: Any = None,
+    rtol: Any = None,
     max_steps: Any = DEFAULT_MAX_STEPS,
     history: bool = False,
     progress: bool = False,
@@ -111,7 +119,9 @@ def resume(
 ) -> Solution:
     """Continue a run or a sweep for at most `max_steps` more steps.
 
-    The method, blocks, rule, bounds, noise, key and `check_every` are in `state`, and so is `tol` unless it is given.
+    The method, blocks, rule, bounds, noise, key and `check_every` are in `state`, and so are `tol` and `rtol`. Passing
+    either replaces both, and `rtol` stays relative to the run's very first point.
+
     `steps` and `counts` go on from where they were. A history starts at `state`. See `solve` and `sweep` for the rest.
     """
     job = Job(
@@ -134,8 +144,8 @@ def resume(
     x, settings = jax.tree.map(lambda leaf: _stand_in(leaf, axes), (state.x, state.settings))
     every = state.settings.check_every
     settings = settings._replace(check_every=every if inputs.is_traced(every) else np.min(np.asarray(every)))
-    slots = job.prepare(starting_point(problem, x), settings, state.steps.size, resumed=True)
-    return job.run(_restart(state, None if tol is None else inputs.as_scalar(tol, "tol"), slots))
+    job.prepare(starting_point(problem, x), settings, state.steps.size, resumed=True)
+    return job.run(_restart(state, {} if tol is None and rtol is None else core.tolerances(tol, rtol)))
 
 
 def _stand_in(leaf: Any, axes: int) -> np.ndarray:
@@ -143,10 +153,9 @@ def _stand_in(leaf: Any, axes: int) -> np.ndarray:
     return np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape[axes:])
 
 
-@functools.partial(jax.jit, static_argnames="slots")
-def _restart(state: State, tol: jax.Array | None, slots: int | None) -> Solution:
+@jax.jit
+def _restart(state: State, tolerances: dict[str, jax.Array]) -> Solution:
     if state.steps.ndim:
-        return jax.vmap(lambda run: _restart(run, tol, slots))(state)
-    if tol is not None:
-        state = state._replace(settings=state.settings._replace(tol=tol.astype(state.settings.tol.dtype)))
-    return unstarted(state, slots)
+        return jax.vmap(lambda run: _restart(run, tolerances))(state)
+    changes = {name: value.astype(state.settings.tol.dtype) for name, value in tolerances.items()}
+    return unstarted(state._replace(settings=state.settings._replace(**changes)))

@@ -13,6 +13,7 @@ from badag_jax._src.batching import tracing
 from badag_jax._src.core import Settings
 from badag_jax._src.drivers.job import Job
 from badag_jax._src.drivers.solve import DEFAULT_MAX_STEPS, start
+from badag_jax._src.flags import relaxed, users_flags
 from badag_jax._src.methods.base import Method
 from badag_jax._src.problems.binding import own_bounds, starting_point
 from badag_jax._src.pytrees import PyTree, is_leaf
@@ -20,6 +21,7 @@ from badag_jax._src.randomness import wrap
 from badag_jax._src.solution import Solution
 
 
+@relaxed()
 def sweep(
     problem: Any,
     x0: PyTree,
@@ -31,7 +33,8 @@ def sweep(
     blocks: Any = None,
     rule: str = "cyclic",
     bounds: Any = None,
-    tol: Any = core.DEFAULT_TOL,
+    tol: Any = None,
+    rtol: Any = None,
     max_steps: Any = DEFAULT_MAX_STEPS,
     check_every: Any = core.DEFAULT_CHECK_EVERY,
     history: bool = False,
@@ -73,7 +76,14 @@ def sweep(
     levels, (seeds, count) = _levels(noise), _seeds(seeds)
     # An Equinox module is callable too, but it is not a leaf.
     drawn = callable(x0) and (is_leaf(x0) or isinstance(x0, jax.tree_util.Partial))
-    x = starting_point(problem, x0(wrap(inputs.as_key_data(seeds[0]))) if drawn else x0)
+
+    def draw(key_data: Any) -> PyTree:
+        key = wrap(key_data)
+        with users_flags():
+            x = x0(key)
+        return starting_point(problem, x)
+
+    x = draw(inputs.as_key_data(seeds[0])) if drawn else starting_point(problem, x0)
     settings = core.make_settings(
         x,
         method=method,
@@ -82,27 +92,26 @@ def sweep(
         all_bounds=(bounds, own_bounds(problem)),
         key=0,
         tol=tol,
+        rtol=rtol,
         check_every=check_every,
     )
-    slots = job.prepare(x, settings, len(levels) * count)
+    job.prepare(x, settings, len(levels) * count)
     keys = (
         jax.vmap(inputs.as_key_data)(seeds) if inputs.is_traced(seeds) else np.stack([*map(inputs.as_key_data, seeds)])
     )
     if drawn and tracing():
-        x = jax.vmap(lambda key: starting_point(problem, x0(wrap(key))))(keys)
+        x = jax.vmap(draw)(keys)
     elif drawn:
         # One by one, so that the function may use NumPy.
-        starts = [x] + [starting_point(problem, x0(wrap(key))) for key in keys[1:]]
+        starts = [x] + [draw(key) for key in keys[1:]]
         x = jax.tree.map(lambda *leaves: np.stack(leaves), *starts)
-    return job.run(_start_all(x, settings, keys, levels, drawn, slots))
+    return job.run(_start_all(x, settings, keys, levels, drawn))
 
 
-@functools.partial(jax.jit, static_argnames=("drawn", "slots"))
-def _start_all(
-    x: PyTree, settings: Settings, keys: jax.Array, levels: jax.Array, drawn: bool, slots: int | None
-) -> Solution:
+@functools.partial(jax.jit, static_argnames="drawn")
+def _start_all(x: PyTree, settings: Settings, keys: jax.Array, levels: jax.Array, drawn: bool) -> Solution:
     def start_one(x: PyTree, key: jax.Array, level: jax.Array) -> Solution:
-        return start(x, settings._replace(key=key, noise=level), slots)
+        return start(x, settings._replace(key=key, noise=level))
 
     return jax.vmap(jax.vmap(start_one, (0 if drawn else None, 0, None)), (None, None, 0))(x, keys, levels)
 

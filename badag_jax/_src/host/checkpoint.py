@@ -11,11 +11,13 @@ import numpy as np
 from badag_jax._src import archive, storage
 from badag_jax._src.box import Box, project
 from badag_jax._src.host.kernel import to_host
-from badag_jax._src.loop.segments import REJOINING, ROLLED_BACK, STARTING
 from badag_jax._src.numerics import norm, wide
 from badag_jax._src.problems.model import Model
-from badag_jax._src.pytrees import Mixed, Parts
-from badag_jax._src.solution import History, Solution, Status
+from badag_jax._src.problems.source import as_data, is_data
+from badag_jax._src.pytrees import Parts, PyTree
+from badag_jax._src.randomness import no_key
+from badag_jax._src.solution import History, Solution
+from badag_jax._src.status import Phase, Status
 
 # For each argument of a call, the header entries and the arrays of its first state that depend on it.
 _ARGUMENTS = {
@@ -29,33 +31,38 @@ _ARGUMENTS = {
     "`tol`": ((), ("tol",)),
     "`check_every`": ((), ("check_every",)),
 }
-_LASTING = (Status.CONVERGED, Status.NOT_FINITE, STARTING, ROLLED_BACK)
-"""The statuses that a continued run keeps. With any other it goes on."""
+_LATER_ARGUMENTS = {"`rtol`": ((), ("rtol",))}
+"""Those that format version 1 lacks. They are left out of a call that does not use them, so that its digests match."""
+
+_NEXT_PHASE = {
+    Status.CONVERGED: Phase.STARTING,
+    Status.NOT_FINITE: Phase.ROLLED_BACK,
+    Phase.STARTING: Phase.STARTING,
+    Phase.ROLLED_BACK: Phase.ROLLED_BACK,
+}
+"""A run that has ended is evaluated again, so that its status is about the problem as it is now. Others rejoin."""
 
 
 class Checkpoint:
-    def __init__(self, path: Any, data: Mixed, model: Model, start: Solution, writes: bool) -> None:
+    def __init__(self, path: Any, data: PyTree, model: Model, start: Solution, history: bool, writes: bool) -> None:
         self.path, self._writes = archive.as_path(path, "checkpoint"), writes
         state = to_host(start.state)
         header, arrays = storage.encode(state)
-        self._call = {
-            argument: _digest(
-                [header[n] for n in names], [arrays[n] for n in sorted(arrays) if n.split("/")[0] in held]
-            )
-            for argument, (names, held) in _ARGUMENTS.items()
-        }
-        self._call["`history`"] = str(start.history is not None)
-        self._call["`problem` or `args`"] = _digest_data(data)
+        self._call = {"`history`": str(history), "`problem` or `args`": _digest_data(data)}
+        for argument, (names, held) in (_ARGUMENTS | _LATER_ARGUMENTS).items():
+            facts, numbers = [header[n] for n in names], [arrays[n] for n in sorted(arrays) if n.split("/")[0] in held]
+            if argument in _ARGUMENTS or any(facts) or any(map(np.any, numbers)):
+                self._call[argument] = _digest(facts, numbers)
         first = (0,) * state.steps.ndim
         x, box = jax.tree.map(lambda leaf: leaf[first], (jax.tree.leaves(state.x), state.settings.box))
         self._probe = to_host(_probe(model, x, box)).astype(np.float64)
         self._tolerance = 100 * max(float(jnp.finfo(wide(leaf.dtype)).eps) for leaf in x)
 
-    def open(self, start: Solution, limit: np.ndarray) -> Solution:
-        """The stored run if there is one. Otherwise `start`, saved at once so that a bad path fails early."""
+    def open(self, start: Solution, limit: np.ndarray) -> tuple[Solution, History | None]:
+        """The stored run and its history. If there is none, `start`, saved at once so that a bad path fails early."""
         if not self.path.exists():
-            self.save(start)
-            return start
+            self.save(start, None)
+            return start, None
         header, arrays = archive.read(self.path)
         self._require_same_call(header, arrays)
         state = storage.decode(self.path, header, arrays, start.x)
@@ -63,41 +70,30 @@ class Checkpoint:
             raise ValueError(
                 f"`max_steps` is less than the run in {self.path} has done: it is at {state.steps.max():,}."
             )
-        history = None
-        if start.history is not None:
-            blanks = zip(History._fields, to_host(start.history), strict=True)
-            history = History(*(_copy_into(blank, arrays[f"history/{name}"]) for name, blank in blanks))
-        status = np.where(np.isin(arrays["run/status"], _LASTING), arrays["run/status"], np.int32(REJOINING))
-        stored = start._replace(state=state, status=status, optimality=arrays["run/optimality"], history=history)
-        return jax.device_put(stored)
+        history = History(*(arrays[f"history/{n}"] for n in History._fields)) if "history/step" in arrays else None
+        status = np.vectorize(lambda code: _NEXT_PHASE.get(code, Phase.REJOINING), [np.int32])(arrays["run/status"])
+        return jax.device_put(start._replace(state=state, status=status, optimality=arrays["run/optimality"])), history
 
-    def save(self, solution: Solution) -> None:
+    def save(self, solution: Solution, history: History | None) -> None:
         solution = to_host(solution)
         if self._writes:
             header, arrays = storage.encode(solution.state)
             record = {"run/status": solution.status, "run/optimality": solution.optimality, "run/probe": self._probe}
-            if solution.history is not None:
-                record |= {f"history/{name}": column for name, column in solution.history._asdict().items()}
+            if history is not None:
+                record |= {f"history/{name}": column for name, column in history._asdict().items()}
             archive.write(self.path, header | {"call": self._call}, arrays | record)
 
     def _require_same_call(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         remedy = "The file is unchanged. Use another path, or continue it with `bj.resume(problem, bj.load(path))`."
         if "call" not in header:
             raise ValueError(f"`checkpoint` {self.path} was written by `bj.save`, not by this call. {remedy}")
-        different = [name for name, digest in self._call.items() if header["call"].get(name) != digest]
+        different = [name for name in self._call | header["call"] if header["call"].get(name) != self._call.get(name)]
         if not different and not _close(arrays["run/probe"], self._probe, self._tolerance):
             different = ["`problem` (its values or gradients differ)"]
         if different:
             raise ValueError(
                 f"`checkpoint` {self.path} is from a call with a different {', '.join(different)}. {remedy}"
             )
-
-
-def _copy_into(blank: np.ndarray, stored: np.ndarray) -> Any:
-    """A repeated call may have another `max_steps`, and so a history of another length."""
-    column, shared = blank.copy(), min(blank.shape[-1], stored.shape[-1])
-    column[..., :shared] = stored[..., :shared]
-    return column
 
 
 def _digest(facts: Any, arrays: list[np.ndarray]) -> str:
@@ -107,10 +103,12 @@ def _digest(facts: Any, arrays: list[np.ndarray]) -> str:
     return digest.hexdigest()
 
 
-def _digest_data(data: Mixed) -> str:
+def _digest_data(data: PyTree) -> str:
     """Sorted, so that the order in which a problem holds its arrays does not matter. Sharded ones are not gathered."""
-    local = [a for a in data.arrays if not isinstance(a, jax.Array) or len(a.sharding.device_set) == 1]
-    plain = [entry[1] for entry in data.constants if entry is not None and entry[0] in (int, bool, str)]
+    leaves = jax.tree.leaves(data)
+    arrays = [as_data(leaf) for leaf in leaves if is_data(leaf)]
+    local = [a for a in arrays if not isinstance(a, jax.Array) or len(a.sharding.device_set) == 1]
+    plain = [leaf for leaf in leaves if type(leaf) in (int, bool, str)]
     return _digest([plain, sorted(_digest(None, [np.asarray(array)]) for array in local)], [])
 
 
@@ -124,9 +122,11 @@ def _probe(model: Model, x: Parts, box: Box | None) -> jax.Array:
         # Rounded to eighths, so that the point is the same on every device.
         moved = [a + (shift * jnp.round(8 * wave) / 8).astype(a.dtype) for a, wave in zip(x, waves, strict=True)]
         point = layout.pack(project(moved, box))
-        grad = layout.unpack(model.refresh(point, jax.random.key(0, impl="threefry2x32"))[1])
+        _, value, grad = model.refresh(point, no_key())
+        undefined = jnp.isnan(value) & (model.has_values and not model.cached)
+        grad = [jnp.where(undefined, jnp.nan, g) for g in layout.unpack(grad)]
         signed = [g + jnp.where(wave > 0.3, jnp.abs(g), 0).astype(g.dtype) for g, wave in zip(grad, waves, strict=True)]
-        return jnp.stack([model.value(point).astype(float), norm(grad).astype(float), norm(signed).astype(float)])
+        return jnp.stack([value.astype(float), norm(grad).astype(float), norm(signed).astype(float)])
 
     return jax.lax.map(observe, np.array([0, 0.5], np.float32))
 

@@ -3,59 +3,76 @@
 import functools
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from badag_jax._src.host.kernel import Kernel, to_host
+from badag_jax._src.host.records import Records
 from badag_jax._src.host.watch import Watch
-from badag_jax._src.loop.segments import NEVER
-from badag_jax._src.solution import Solution, Status
+from badag_jax._src.loop.plan import NEVER
+from badag_jax._src.solution import Solution
+from badag_jax._src.status import Status
 
 
-def run_chunks(
-    kernel: Kernel,
-    solution: Solution,
-    limit: np.ndarray,
-    horizon: int,
-    watch: Watch,
-    snapshot: Callable[[Solution], Solution],
-    show: Callable[[np.ndarray, np.ndarray, np.ndarray], None],
-) -> Solution:
-    """Advance one run or one batch until all have ended, the clock reaches `horizon`, or `watch` says to stop.
+class Batch(NamedTuple):
+    """The runs that go through the loop together, and how they relate to all the runs of the call."""
 
-    `snapshot` turns the batch into what a checkpoint holds. `show` takes its steps, statuses and optimalities.
-    """
+    solution: Solution
+    limit: np.ndarray
+    rows: np.ndarray
+    snapshot: Callable[[Solution], Solution]
+    """From the batch to what a checkpoint holds."""
+    show: Callable[[np.ndarray, np.ndarray, np.ndarray], None]
+    """Takes the batch's steps, statuses and optimalities."""
+
+
+def run_chunks(kernel: Kernel, batch: Batch, horizon: int, watch: Watch, records: Records | None) -> Solution:
+    """Advance one run or one batch until all have ended, the clock reaches `horizon`, or `watch` says to stop."""
+    solution, limit = batch.solution, batch.limit
     scratch = kernel.blank(solution)
     status, clocks = to_host((solution.status, solution.steps))
+
+    def advance(limit: np.ndarray, pause: int) -> tuple[np.ndarray, np.ndarray]:
+        nonlocal solution, scratch
+        solution, scratch, clocks = kernel.advance(solution, scratch, limit, pause)
+        if records is not None:
+            records.add(batch.rows, to_host(scratch.log))
+        return to_host((solution.status, clocks))
+
     while (status < 0).any():
         if watch.verdict is not None:
-            return _cut_short(kernel.advance(solution, scratch, np.minimum(limit, clocks), NEVER)[0], limit, watch)
+            advance(np.minimum(limit, clocks), NEVER)
+            return _cut_short(solution, limit, watch.verdict)
         clock = int(clocks[status < 0].min())
         pause, began = min(watch.next_pause(clock, kernel.period), horizon), time.monotonic()
-        solution, scratch, clocks = kernel.advance(solution, scratch, limit, pause)
-        status, clocks = to_host((solution.status, clocks))
+        if records is not None and pause > (full := clock + records.span):
+            pause = full - full % kernel.period if records.span >= kernel.period else full
+        status, clocks = advance(limit, pause)
         going = (status < 0).any()
         reached = min(pause, int(clocks[status < 0].min())) if going else min(pause, int(to_host(solution.steps).max()))
-        watch.after_chunk(reached - clock, time.monotonic() - began, functools.partial(snapshot, solution), going)
+        watch.after_chunk(reached - clock, time.monotonic() - began, functools.partial(batch.snapshot, solution), going)
         if watch.showing:
             steps, optimality = to_host((solution.steps, solution.optimality))
-            show(np.where(status < 0, np.maximum(clocks, steps), steps), status, optimality)
+            batch.show(np.where(status < 0, np.maximum(clocks, steps), steps), status, optimality)
         if pause == horizon and watch.verdict is None:
             break
     return solution
 
 
-def _cut_short(solution: Solution, limit: np.ndarray, watch: Watch) -> Solution:
+def _cut_short(solution: Solution, limit: np.ndarray, verdict: Status) -> Solution:
     """Name the true reason for the runs that were stopped by lowering their limit."""
-    assert watch.verdict is not None
     status, steps = to_host((solution.status, solution.steps))
     early = (status == Status.MAX_STEPS) & (steps < limit)
-    return solution._replace(status=jax.device_put(np.where(early, np.int32(watch.verdict), status)))
+    return solution._replace(status=jax.device_put(np.where(early, np.int32(verdict), status)))
 
 
-def run_single(kernel: Kernel, solution: Solution, limit: np.ndarray, watch: Watch) -> Solution:
+def run_single(
+    kernel: Kernel, solution: Solution, limit: np.ndarray, watch: Watch, records: Records | None
+) -> Solution:
     def show(steps: np.ndarray, status: np.ndarray, optimality: np.ndarray) -> None:
         watch.show(limit - steps, status, optimality)
 
-    return run_chunks(kernel, solution, limit, NEVER, watch, lambda solution: solution, show)
+    batch = Batch(solution, limit, np.zeros(1, int), lambda solution: solution, show)
+    return run_chunks(kernel, batch, NEVER, watch, records)

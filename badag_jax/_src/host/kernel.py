@@ -11,6 +11,8 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from badag_jax._src.loop import segments
+from badag_jax._src.loop.plan import refresh_period
+from badag_jax._src.loop.run import Scratch, blank_scratch
 from badag_jax._src.problems.model import Model
 from badag_jax._src.pytrees import PyTree
 from badag_jax._src.solution import Solution
@@ -39,23 +41,26 @@ def _over_devices(function: Callable[..., Any], mesh: Mesh | None, per_run: tupl
 
 
 @functools.cache
-def _compiled(batched: bool, mesh: Mesh | None) -> tuple[Callable[..., Any], Callable[..., Any]]:
+def _compiled(batched: bool, mesh: Mesh | None, room: int | None) -> tuple[Callable[..., Any], Callable[..., Any]]:
     def lift(function: Callable[..., Any], *per_run: bool) -> Callable[..., Any]:
         if batched:
             function = _over_devices(jax.vmap(function, [0 if split else None for split in per_run]), mesh, per_run)
         return jax.jit(function)
 
-    return lift(segments.blank_scratch, False, True), lift(segments.advance, False, True, True, True, False)
+    return lift(functools.partial(blank_scratch, room=room), False, True), lift(
+        segments.advance, False, True, True, True, False
+    )
 
 
 class Kernel:
     """A model with the compiled functions that advance its runs."""
 
-    def __init__(self, model: Model, batched: bool, mesh: Mesh | None = None) -> None:
+    def __init__(self, model: Model, batched: bool, mesh: Mesh | None, room: int | None) -> None:
+        """`room` is the length of each run's log."""
         self.model = model if mesh is None else jax.device_put(model, NamedSharding(mesh, PartitionSpec()))
         self.mesh = mesh
-        self.period = segments.refresh_period(model.layout.partition)
-        self._blank, self._advance = _compiled(batched, mesh)
+        self.period = refresh_period(model.layout.partition)
+        self._blank, self._advance = _compiled(batched, mesh, room)
 
     @property
     def distributed(self) -> bool:
@@ -71,29 +76,29 @@ class Kernel:
         sharding = NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
         return jax.tree.map(lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), tree)
 
-    def blank(self, solution: Solution) -> segments.Scratch:
+    def blank(self, solution: Solution) -> Scratch:
         return self._blank(self.model, solution)
 
-    def advance(self, solution: Solution, scratch: segments.Scratch, limit: np.ndarray, pause: int) -> Any:
+    def advance(self, solution: Solution, scratch: Scratch, limit: np.ndarray, pause: int) -> Any:
         limit = limit if self.mesh is None else self.place(limit)
         return self._advance(self.model, solution, scratch, limit, np.int32(pause))
 
 
-@functools.partial(jax.jit, static_argnames=("batch_size", "mesh"))
+@functools.partial(jax.jit, static_argnames=("slots", "batch_size", "mesh"))
 def run_traced(
-    model: Model, solution: Solution, limit: jax.Array, batch_size: int | None, mesh: Mesh | None
+    model: Model, solution: Solution, limit: jax.Array, slots: int | None, batch_size: int | None, mesh: Mesh | None
 ) -> Solution:
     """Run to the end in one program, for use inside the user's own `jit` or `vmap`."""
     shape = limit.shape
     if not shape:
-        return segments.run_to_end(model, solution, limit)
+        return segments.run_to_end(model, solution, limit, slots)
     count, devices = limit.size, 1 if mesh is None else mesh.size
     padded = np.minimum(np.arange(-(-count // devices) * devices), count - 1)
     runs = jax.tree.map(lambda a: a.reshape(count, *a.shape[len(shape) :])[padded], (solution, limit))
 
     def run_all(model: Model, runs: tuple[Solution, jax.Array]) -> Solution:
         size = len(runs[1]) if batch_size is None else min(len(runs[1]), -(-batch_size // devices))
-        return lax.map(lambda run: segments.run_to_end(model, *run), runs, batch_size=size)
+        return lax.map(lambda run: segments.run_to_end(model, *run, slots), runs, batch_size=size)
 
     done = _over_devices(run_all, mesh, (False, True))(model, runs)
     return jax.tree.map(lambda a: jnp.reshape(a[:count], shape + a.shape[1:]), done)

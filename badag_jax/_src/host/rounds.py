@@ -11,11 +11,13 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from badag_jax._src.host.chunks import run_chunks
+from badag_jax._src.host.chunks import Batch, run_chunks
 from badag_jax._src.host.kernel import Kernel, to_host
+from badag_jax._src.host.records import Records
 from badag_jax._src.host.watch import Watch
-from badag_jax._src.loop.segments import NEVER, REJOINING, RUNNING
-from badag_jax._src.solution import Solution, Status
+from badag_jax._src.loop.plan import NEVER
+from badag_jax._src.solution import Solution
+from badag_jax._src.status import Phase, Status
 
 WORTH_COMPILING = 2e10
 """A batch shrinks only after it has read this many numbers, about as long as it takes to compile a smaller one."""
@@ -39,7 +41,7 @@ class _Table:
     def put(self, rows: np.ndarray, batch: Solution) -> None:
         for column, new in zip(jax.tree.leaves(self.runs), jax.tree.leaves(to_host(batch)), strict=True):
             column[rows] = new[: len(rows)]
-        self.runs.status[self.runs.status == RUNNING] = REJOINING
+        self.runs.status[self.runs.status == Phase.RUNNING] = Phase.REJOINING
 
     def whole(self) -> Solution:
         return jax.tree.map(lambda a: a.reshape(self.shape + a.shape[1:]), self.runs)
@@ -57,22 +59,22 @@ class _Table:
         watch.show(self.limit - steps, status, optimality)
 
 
-def run_many(kernel: Kernel, solution: Solution, limit: np.ndarray, batch_size: int | None, watch: Watch) -> Solution:
+def run_many(
+    kernel: Kernel, solution: Solution, limit: np.ndarray, batch_size: int | None, watch: Watch, records: Records | None
+) -> Solution:
     table = _Table(solution, limit)
     del solution
     while (table.runs.status < 0).any():
         for rows, size, horizon in _round(kernel, table, batch_size):
             if (table.runs.status[rows] < 0).any():
-                batch = run_chunks(
-                    kernel,
+                batch = Batch(
                     kernel.place(table.take(rows, size)),
                     table.limit[np.resize(rows, size)],
-                    horizon,
-                    watch,
+                    rows,
                     functools.partial(table.snapshot, rows),
                     functools.partial(table.show, watch, rows),
                 )
-                table.put(rows, batch)
+                table.put(rows, run_chunks(kernel, batch, horizon, watch, records))
     return jax.device_put(table.whole())
 
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from badag_jax._src.box import Box
-from badag_jax._src.core import State, choose_block
+from badag_jax._src.core import Settings, State, choose_block
 from badag_jax._src.layouts import Layout, View
 from badag_jax._src.methods.base import Memory, step_block
 from badag_jax._src.numerics import like, wide
@@ -31,13 +31,12 @@ def pack(layout: Layout, state: State) -> Point:
     return Point(x, state.memory.map_coordinates(layout.pack), state.schedule, state.values)
 
 
-def unpack(layout: Layout, point: Point, steps: jax.Array, state: State) -> State:
+def unpack(layout: Layout, point: Point, state: State) -> State:
     return state._replace(
         x=jax.tree.structure(state.x).unflatten(layout.unpack(point.x)),
         memory=point.memory.map_coordinates(layout.unpack),
         schedule=point.schedule,
         values=point.values,
-        steps=steps,
     )
 
 
@@ -54,17 +53,19 @@ def _times(parts: Parts, factors: Parts) -> Parts:
     return [part * like(factor, part) for part, factor in zip(parts, factors, strict=True)]
 
 
+def oracle_key(settings: Settings, now: jax.Array) -> jax.Array:
+    return wrap(child(stream(settings.key, Stream.ORACLE), now))
+
+
 def make_step(model: Model, state: State) -> Callable[[jax.Array, tuple[Point, Any]], tuple[Point, Any]]:
     """The function that takes step number `now` from a point and its cache."""
     settings, layout = state.settings, model.layout
     rule, noise, box = settings.rule, settings.noise, pack_box(layout, settings.box)
-    gradient_key, value_key, oracle_key = (
-        stream(settings.key, purpose) for purpose in (Stream.GRADIENT_NOISE, Stream.VALUE_NOISE, Stream.ORACLE)
-    )
+    gradient_key, value_key = stream(settings.key, Stream.GRADIENT_NOISE), stream(settings.key, Stream.VALUE_NOISE)
 
     def step(now: jax.Array, carry: tuple[Point, Any]) -> tuple[Point, Any]:
         (x, memory, schedule, values), cache = carry
-        key = wrap(child(oracle_key, now))
+        key = oracle_key(settings, now)
         # The cursor comes from the counter that all runs share, so a cyclic block is the same for all of them.
         schedule = schedule._replace(cursor=now % np.int32(settings.partition.count))
         # Drawn here and not in each block's branch, where the generator would be compiled once per block.

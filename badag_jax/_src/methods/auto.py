@@ -61,7 +61,6 @@ class AutoBAdag(Method):
     """
 
     needs_position = True
-    advice = "If the problem is ill-conditioned, rescale the data's columns. If it has no minimum, add a penalty."
 
     def __init__(self, momentum: Any = 0.0) -> None:
         self.momentum = as_scalar(momentum, "momentum", below=1)
@@ -74,6 +73,7 @@ class AutoBAdag(Method):
         return Memory(coordinates, {"course": jnp.zeros((count, len(_Course._fields)), dtype)})
 
     def step(self, block: Block, memory: Memory) -> Move:
+        before = memory
         course, kept, grad = _Course(*memory.blocks["course"]), memory.coordinates, _free_gradient(block)
         dtype, first = course.radius.dtype, course.radius == 0
         root_size = jnp.sqrt(block.view.size.astype(dtype))
@@ -89,12 +89,13 @@ class AutoBAdag(Method):
         ]
         u = [g / jnp.where(root > 0, root, 1).astype(g.dtype) for g, root in zip(grad, roots, strict=True)]
         z = project([x - like(course.radius, x) * v for x, v in zip(block.x, u, strict=True)], block.box)
-        drift = [a - jnp.where(first, x, before) for a, x, before in zip(z, block.x, kept["previous"], strict=True)]
+        drift = [a - jnp.where(first, x, last) for a, x, last in zip(z, block.x, kept["previous"], strict=True)]
 
         def total(parts: Parts) -> Any:
             return sum(jnp.sum(part, dtype=part.dtype).astype(dtype) for part in parts)
 
         # u is zero outside the block, which masks all of these sums.
+        u = _audible(u, root_size)
         products, energy = _products(u, kept["u"]), total(_products(u, u))
         beta = jnp.where(total(_products(u, drift)) > 0, 0, self.momentum)
         course = course._replace(
@@ -106,7 +107,11 @@ class AutoBAdag(Method):
         )
         anchor = [jnp.where(moor, x, old) for x, old in zip(block.x, kept["anchor"], strict=True)]
         memory = Memory({"anchor": anchor, "previous": z, "u": u, "root_sum": roots}, {"course": jnp.stack(course)})
-        return Move([a + like(beta, a) * d for a, d in zip(z, drift, strict=True)], memory)
+        move = [a + like(beta, a) * d for a, d in zip(z, drift, strict=True)]
+        # A gradient of zero, as `optax.apply_every` passes, says nothing of the course and must not blur it.
+        return Move(
+            *jax.tree.map(lambda new, old: jnp.where(steepness == 0, old, new), (move, memory), (block.x, before))
+        )
 
     def inverse_step_sizes(self, memory: Memory, labels: list[Any]) -> list[Any]:
         radii = _Course(*memory.blocks["course"].T).radius
@@ -143,6 +148,14 @@ def _adapt(
     )
     rescale = jnp.where(far, 1 / GROWTH, jnp.where(crawl, 0.5, jnp.where(burst, 2.0, 1.0)))
     return course, rescale, first | far | zigzag | crawl
+
+
+def _audible(u: Parts, root_size: jax.Array) -> Parts:
+    """After one huge gradient, u can be so small that its fourth powers vanish, and then no rule would ever apply."""
+    size = norm(u).astype(root_size.dtype) / root_size
+    faintest = float(np.finfo(size.dtype).tiny) ** (1 / 6)
+    gain = jnp.where((size > 0) & (size < faintest), faintest / jnp.where(size > 0, size, 1), 1)
+    return [like(gain, part) * part for part in u]
 
 
 def _free_gradient(block: Block) -> Parts:

@@ -1,5 +1,6 @@
 """The paper's method: Algorithms 3.1 and 5.1."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ import numpy as np
 
 from badag_jax._src.box import descent, project
 from badag_jax._src.inputs import as_scalar
-from badag_jax._src.methods.base import Block, Memory, Method, Move
+from badag_jax._src.methods.base import Block, Evidence, Memory, Method, Move
 from badag_jax._src.numerics import default_float, hypot, like, wide_real
 from badag_jax._src.pytrees import Parts
 
@@ -28,11 +29,6 @@ class BAdag(Method):
         varsigma: ς, where the accumulator starts.
         extrapolation: β. With z the block after its step, it becomes clip(z + β(z - x)). The paper's ebAdag has 0.9.
     """
-
-    advice = (
-        "BAdag assumes that the solution's entries are of size about `learning_rate`. "
-        "If you do not know their size, use `method=bj.AutoBAdag()`."
-    )
 
     def __init__(self, learning_rate: Any = 1.0, varsigma: Any = 1e-4, extrapolation: Any = 0.0) -> None:
         self.learning_rate = as_scalar(learning_rate, "learning_rate", positive=True)
@@ -57,3 +53,10 @@ class BAdag(Method):
 
     def inverse_step_sizes(self, memory: Memory, labels: list[Any]) -> list[Any]:
         return [root / like(self.learning_rate, root) for root in memory.coordinates["root_sum"]]
+
+    def advise(self, run: Evidence) -> Iterator[str]:
+        if not 0.01 * self.learning_rate <= run.size <= 10 * self.learning_rate:
+            yield (
+                f"BAdag assumes that x has entries of about `learning_rate`, {self.learning_rate:g}, but the largest "
+                f"is {run.size:.2g}. `method=bj.AutoBAdag()` finds the scale by itself."
+            )

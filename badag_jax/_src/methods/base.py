@@ -1,6 +1,6 @@
 """What a method is, and the one step that the loop, `update` and the optax transformations all take."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from badag_jax._src.box import Box, project
+from badag_jax._src.box import Box, ignore_pinned, project
 from badag_jax._src.layouts import View, masked
 from badag_jax._src.numerics import wide
 from badag_jax._src.pytrees import Node, Parts
@@ -48,13 +48,19 @@ class Move(NamedTuple):
     """Function values spent."""
 
 
+class Evidence(NamedTuple):
+    """What is known of a run that used up its steps."""
+
+    size: float
+    """The largest |x|."""
+    noise: float
+
+
 class Method(Node):
     """A step rule. Its numbers are pytree leaves, so changing them compiles nothing."""
 
     needs_position: ClassVar[bool] = False
     """Whether a step depends on x even without bounds."""
-    advice: ClassVar[str]
-    """What to try when a run does not converge."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -77,6 +83,10 @@ class Method(Node):
         """Per leaf, the gradient that would move a coordinate by 1, given each coordinate's block."""
         return [1.0] * len(labels)
 
+    def advise(self, run: Evidence) -> Iterator[str]:
+        """What to try, for the causes that `run` shows."""
+        return iter(())
+
     def __repr__(self) -> str:
         shown = (f"{name}={_short(value)}" for name, value in vars(self).items())
         return f"{type(self).__name__}({', '.join(shown)})"
@@ -93,8 +103,8 @@ def step_block(
     """Update one block, whose gradient is `grad`. Returns all of x and the memory, and how far the block moved."""
     before, remembered = view.copy_out((x, memory.coordinates))
     start = [part.astype(wide(part.dtype)) for part in before]
-    grad = masked(view, [g.astype(a.dtype) for g, a in zip(grad, start, strict=True)], 0)
     sides = None if box is None else Box(view.take(box.lo), view.take(box.hi))
+    grad = masked(view, ignore_pinned([g.astype(a.dtype) for g, a in zip(grad, start, strict=True)], sides), 0)
     own = Memory(
         remembered,
         {name: lax.dynamic_index_in_dim(row, view.block, keepdims=False) for name, row in memory.blocks.items()},

@@ -1,5 +1,6 @@
 """The paper's baseline, BCG-LS."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ from jax import lax
 
 from badag_jax._src.box import descent
 from badag_jax._src.inputs import as_count, as_scalar
-from badag_jax._src.methods.base import Block, Memory, Method, Move
+from badag_jax._src.methods.base import Block, Evidence, Memory, Method, Move
 from badag_jax._src.numerics import like, norm
 from badag_jax._src.pytrees import Parts
 
@@ -28,7 +29,6 @@ class LineSearch(Method):
     """
 
     _static = ("relative", "max_trials")
-    advice = "A line search is misled by noisy function values. `bj.BAdag()` and `bj.AutoBAdag()` use none."
 
     def __init__(self, first_step: Any = 1.0, *, c1: Any = 1e-4, shrink: Any = 0.5, max_trials: int = 20) -> None:
         self.relative = isinstance(first_step, str)
@@ -69,3 +69,7 @@ class LineSearch(Method):
             (jnp.int32(0), jnp.ones((), start.dtype), jnp.array(False)),
         )
         return Move([x + like(length, x) * v for x, v in zip(block.x, direction, strict=True)], memory, trials)
+
+    def advise(self, run: Evidence) -> Iterator[str]:
+        if run.noise > 0:
+            yield "A line search is misled by noisy function values. The other methods use none."

@@ -11,9 +11,11 @@ from jax import lax
 from badag_jax._src import inputs
 from badag_jax._src.box import Box, make_box, project
 from badag_jax._src.core import assert_shape, choose_block
+from badag_jax._src.flags import relaxed
 from badag_jax._src.layouts import Leaves, masked
 from badag_jax._src.methods.base import Memory, Method, step_block
 from badag_jax._src.numerics import like, wide
+from badag_jax._src.optax.turns import make_up_for_missed_turns
 from badag_jax._src.partition import Partition, make_partition
 from badag_jax._src.pytrees import Parts, PyTree
 from badag_jax._src.rules import Rule, Schedule, find_rule
@@ -49,6 +51,7 @@ def block_transform(
     readers = {"`bounds`": bounds is not None, "`weight_decay`": decay is not None, "auto_badag": method.needs_position}
     needs_params = [name for name, reads in readers.items() if reads]
 
+    @relaxed()
     def init(params: PyTree) -> BlockState:
         leaves, treedef = jax.tree.flatten(params)
         for path, leaf in jax.tree.leaves_with_path(params):
@@ -65,6 +68,7 @@ def block_transform(
         upcoming = jnp.zeros(1, bool) if partition is None else _upcoming(rule, schedule, partition)
         return BlockState(jnp.zeros((), np.int32), schedule, upcoming, *memory.map_coordinates(treedef.unflatten))
 
+    @relaxed()
     def update(
         updates: PyTree, state: BlockState, params: PyTree = None, **extra_args: Any
     ) -> tuple[PyTree, BlockState]:
@@ -88,6 +92,8 @@ def block_transform(
         partition = make_partition(len(state.schedule.order) if counted else blocks, template)
         layout = Leaves(partition)
         block, schedule = choose_block(rule, state.schedule, layout, x, grad, box)
+        if not rule.per_run and partition.count > 1:
+            block, schedule = make_up_for_missed_turns(layout, grad, state.schedule, schedule)
         view = layout.view(block)
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         now = method if rate is None else method._replace(learning_rate=rate)

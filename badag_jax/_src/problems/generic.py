@@ -1,116 +1,101 @@
 """Models of users' problems: functions, gradient oracles and objects that follow `Problem`."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
 
-from badag_jax._src.core import assert_shape, gradient_leaves
-from badag_jax._src.layouts import Flat, View, Window
-from badag_jax._src.problems.model import Model
-from badag_jax._src.pytrees import Attributes, Mixed, Parts, PyTree
-
-
-class TreeModel(Model):
-    """A model that calls the user's code with the user's pytree."""
-
-    _static = ("layout", "treedef")
-
-    treedef: Any
-    source: Mixed
-    """The pair (problem, args)."""
-
-    def _tree(self, x: Parts) -> PyTree:
-        return self.treedef.unflatten(self.layout.unpack(x))
-
-    def _pack(self, grad: PyTree, tree: PyTree, name: str) -> Parts:
-        return self.layout.pack(gradient_leaves(grad, tree, name))
-
-    def refresh(self, x: Parts, key: jax.Array) -> tuple[Any, Parts]:
-        # Outside a function's domain the gradient can be finite, as for log at a negative x. The value tells.
-        undefined = jnp.isnan(self.value(x))
-        return None, [jnp.where(undefined, jnp.nan, part) for part in self.gradient(x, None, key)]
+from badag_jax._src.layouts import Flat, Layout, View, Window
+from badag_jax._src.numerics import wide
+from badag_jax._src.problems.model import Evaluation, Model
+from badag_jax._src.problems.source import Source, differentiate
+from badag_jax._src.pytrees import Parts, PyTree
+from badag_jax._src.randomness import no_key
+from badag_jax._src.tracing.traced import Traced, Tracing
 
 
-def _scalar(value: Any, name: str) -> jax.Array:
-    if not isinstance(value, jax.Array | float) or jnp.shape(value) != () or jnp.iscomplexobj(value):
-        found = f"{value.dtype} of shape {value.shape}" if isinstance(value, jax.Array) else type(value).__name__
-        raise TypeError(f"`{name}` must return one real number, not {found}.")
-    return jnp.asarray(value)
+class TracedModel(Model):
+    """A function, or an object with `value` and `gradient`."""
 
+    evaluate: Callable[[Parts, jax.Array], tuple[jax.Array, Parts]]
+    """From the leaves of x and a key to the value and the leaves of the gradient."""
 
-class FunctionModel(TreeModel):
-    def _call(self, tree: PyTree) -> jax.Array:
-        fun, args = self.source.build()
-        return _scalar(fun(tree, *args), "problem")
+    def _evaluate(self, x: Parts, key: jax.Array) -> tuple[jax.Array, Parts]:
+        value, grad = self.evaluate(self.layout.unpack(x), key)
+        return value, self.layout.pack(grad)
 
     def value(self, x: Parts) -> jax.Array:
-        return self._call(self._tree(x))
+        return self._evaluate(x, no_key())[0]
+
+    def refresh(self, x: Parts, key: jax.Array) -> Evaluation:
+        return Evaluation(None, *self._evaluate(x, key))
 
     def gradient(self, x: Parts, cache: Any, key: jax.Array) -> Parts:
-        return _gradient_of_function(self, x)
+        return self._evaluate(x, key)[1]
 
 
-@jax.jit
-def _gradient_of_function(model: FunctionModel, x: Parts) -> Parts:
-    """Jitted so that it is traced once. Each block's branch keeps only the part of the backward pass it uses."""
-    grad = jax.grad(model._call)(model._tree(x))
-    # For complex variables JAX returns the conjugate of the direction of steepest ascent.
-    return model.layout.pack([jnp.conj(leaf) for leaf in jax.tree.leaves(grad)])
+class OracleModel(TracedModel):
+    has_values = False
 
 
-class OracleModel(TreeModel):
-    def value(self, x: Parts) -> jax.Array:
-        return jnp.array(jnp.nan)
-
-    def refresh(self, x: Parts, key: jax.Array) -> tuple[Any, Parts]:
-        return None, self.gradient(x, None, key)
-
-    def gradient(self, x: Parts, cache: Any, key: jax.Array) -> Parts:
-        grad_fn, args = self.source.build()
-        tree = self._tree(x)
-        return self._pack(grad_fn(tree, key, *args), tree, "grad_fn(x, key)")
-
-
-class ObjectModel(TreeModel):
-    @property
-    def _problem(self) -> Any:
-        problem, _ = self.source.build()
-        return problem.build() if isinstance(problem, Attributes) else problem
-
-    def value(self, x: Parts) -> jax.Array:
-        return _scalar(self._problem.value(self._tree(x)), "problem.value(x)")
-
-    def gradient(self, x: Parts, cache: Any, key: jax.Array) -> Parts:
-        tree = self._tree(x)
-        return self._pack(self._problem.gradient(tree), tree, "problem.gradient(x)")
-
-
-class CachedModel(ObjectModel):
+class CachedModel(TracedModel):
     cached = True
 
     layout: Flat
+    make_cache: Traced
+    on_block: Traced
+    on_all: Traced
+    move_cache: Traced
 
-    def _indices(self, view: View | None) -> jax.Array:
+    def _indices(self) -> jax.Array:
         order = self.layout.partition.order
-        everything = jnp.arange(self.layout.partition.size, dtype=jnp.int32) if order is None else jnp.asarray(order)
-        return everything if view is None else view.take([everything])[0]
+        return jnp.arange(self.layout.partition.size, dtype=np.int32) if order is None else jnp.asarray(order)
 
-    def _entries(self, x: Parts, cache: Any, view: View | None) -> Parts:
-        indices = self._indices(view)
-        grad = jnp.asarray(self._problem.block_gradient(self._tree(x), cache, indices))
-        assert_shape(grad, indices.shape, "problem.block_gradient(x, cache, indices)")
-        return [grad]
-
-    def refresh(self, x: Parts, key: jax.Array) -> tuple[Any, Parts]:
-        return self._problem.make_cache(self._tree(x)), super().gradient(x, None, key)
+    def refresh(self, x: Parts, key: jax.Array) -> Evaluation:
+        return super().refresh(x, key)._replace(cache=self.make_cache(self.layout.unpack(x)))
 
     def gradient(self, x: Parts, cache: Any, key: jax.Array) -> Parts:
-        return self._entries(x, cache, None)
+        return [self.on_all(self.layout.unpack(x), cache, self._indices())]
 
     def block_gradient(self, x: Parts, cache: Any, view: View, key: jax.Array) -> Parts:
-        return self._entries(x, cache, view)
+        return [self.on_block(self.layout.unpack(x), cache, view.take([self._indices()]))]
 
     def move(self, x: Parts, cache: Any, view: View, change: Parts) -> Any:
         assert isinstance(view, Window)
-        return self._problem.move_cache(self._tree(x), cache, self._indices(view), change[0])
+        return self.move_cache(self.layout.unpack(x), cache, view.take([self._indices()]), change)
+
+
+@jax.jit
+def _value_and_gradient(value: Traced, x: Parts, key: jax.Array) -> tuple[jax.Array, Parts]:
+    return differentiate(value, x)
+
+
+@functools.cache
+def _key_shape() -> Any:
+    return jax.eval_shape(no_key)
+
+
+def traced_model(kind: type[TracedModel], source: Source, trace: Tracing, layout: Layout, x: PyTree) -> Model:
+    x = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), x)
+    value = trace(source.value, x)[0] if source.is_function else None
+    if value is not None and value.program.differentiable:
+        # Tracing a gradient takes several times as long as the value, so it is left until there is need to compile.
+        return kind(layout=layout, evaluate=Partial(_value_and_gradient, value))
+    evaluate, _ = trace(source.evaluate, x, _key_shape())
+    if kind is not CachedModel:
+        return kind(layout=layout, evaluate=evaluate)
+    make_cache, cache = trace(source.make_cache, x)
+    block, everything = (jax.ShapeDtypeStruct((size,), np.int32) for size in (layout.width, layout.partition.size))
+    step = jax.ShapeDtypeStruct(block.shape, wide(jax.tree.leaves(x)[0].dtype))
+    return CachedModel(
+        layout=layout,
+        evaluate=evaluate,
+        make_cache=make_cache,
+        on_block=trace(source.block_gradient, x, cache, block)[0],
+        on_all=trace(source.block_gradient, x, cache, everything)[0],
+        move_cache=trace(source.move_cache, x, cache, block, step)[0],
+    )

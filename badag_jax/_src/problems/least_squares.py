@@ -7,10 +7,11 @@ import jax.numpy as jnp
 
 from badag_jax._src import inputs
 from badag_jax._src.core import Settings
+from badag_jax._src.flags import relaxed
 from badag_jax._src.layouts import Flat, View, Window
 from badag_jax._src.problems.dense import DenseColumns, gram_columns
 from badag_jax._src.problems.linear import LinearProblem, Loss, as_design, as_sample_weight
-from badag_jax._src.problems.model import Model
+from badag_jax._src.problems.model import Evaluation, Model
 from badag_jax._src.problems.sparse import SparseMatrix
 from badag_jax._src.pytrees import Parts, PyTree
 
@@ -50,6 +51,7 @@ class LeastSquares(LinearProblem):
 
     _loss: SquaredLoss
 
+    @relaxed()
     def __init__(self, A: Any, b: Any, *, sample_weight: Any = None) -> None:
         self._matrix = as_design(A, "A")
         rows = self._matrix.shape[0]
@@ -92,9 +94,9 @@ class GramModel(Model):
     def value(self, x: Parts) -> jax.Array:
         return self.problem.value(self.layout.unpack(x)[0])
 
-    def refresh(self, x: Parts, key: jax.Array) -> tuple[Any, Parts]:
+    def refresh(self, x: Parts, key: jax.Array) -> Evaluation:
         grad = self.layout.pack([self.problem.gradient(self.layout.unpack(x)[0])])
-        return grad[0], grad
+        return Evaluation(grad[0], self.value(x), grad)
 
     def gradient(self, x: Parts, cache: Any, key: jax.Array) -> Parts:
         return [cache]

@@ -9,10 +9,11 @@ import numpy as np
 
 from badag_jax._src import inputs
 from badag_jax._src.core import Settings
+from badag_jax._src.flags import relaxed
 from badag_jax._src.layouts import Flat, View, Window
 from badag_jax._src.numerics import matmul, wide
 from badag_jax._src.problems.dense import DenseColumns, dense_columns
-from badag_jax._src.problems.model import BuiltIn, Model
+from badag_jax._src.problems.model import BuiltIn, Evaluation, Model
 from badag_jax._src.problems.sparse import SparseColumns, SparseMatrix, as_sparse, is_sparse, sparse_columns
 from badag_jax._src.pytrees import Parts, PyTree, Record
 
@@ -44,11 +45,13 @@ class LinearProblem(BuiltIn):
     _loss: Loss
     _strength: jax.Array | None
 
+    @relaxed()
     def value(self, x: Any) -> jax.Array:
         """f(x)."""
         x = jnp.asarray(self._variables(x, "x"))
         return self._loss.value(self._residual(x)) + self._loss.penalty(self._widen(x), self._strength)
 
+    @relaxed()
     def gradient(self, x: Any) -> jax.Array:
         """The gradient of f at x."""
         x = jnp.asarray(self._variables(x, "x"))
@@ -120,12 +123,14 @@ class LinearModel(Model):
         return None if self.strength is None else view.take([self.strength])[0]
 
     def value(self, x: Parts) -> jax.Array:
-        z = self._residual(x)
+        return self._value(x, self._residual(x))
+
+    def _value(self, x: Parts, z: jax.Array) -> jax.Array:
         return self.loss.value(z) + self.loss.penalty(x[0].astype(z.dtype), self.strength)
 
-    def refresh(self, x: Parts, key: jax.Array) -> tuple[Any, Parts]:
+    def refresh(self, x: Parts, key: jax.Array) -> Evaluation:
         z = self._residual(x)
-        return z, self.gradient(x, z, key)
+        return Evaluation(z, self._value(x, z), self.gradient(x, z, key))
 
     def gradient(self, x: Parts, cache: Any, key: jax.Array) -> Parts:
         penalty = self.loss.penalty_slope(x[0].astype(cache.dtype), self.strength)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src import inputs
+from badag_jax._src.flags import relaxed
 from badag_jax._src.numerics import like
 from badag_jax._src.problems.linear import LinearProblem, Loss, as_design, as_sample_weight
 from badag_jax._src.problems.sparse import SparseMatrix
@@ -49,6 +50,7 @@ class LogisticLSP(LinearProblem):
         intercept: if true, x has n + 1 entries, and the last is an intercept that is not penalised.
     """
 
+    @relaxed()
     def __init__(
         self, X: Any, y: Any, lam: Any = 0.1, alpha: Any = 10.0, *, sample_weight: Any = None, intercept: bool = False
     ) -> None:

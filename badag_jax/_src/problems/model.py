@@ -2,13 +2,19 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 
 from badag_jax._src.core import Settings
 from badag_jax._src.layouts import Layout, View
 from badag_jax._src.pytrees import Node, Parts, PyTree, Record
+
+
+class Evaluation(NamedTuple):
+    cache: Any
+    value: jax.Array
+    gradient: Parts
 
 
 class Model(Record):
@@ -20,6 +26,7 @@ class Model(Record):
     _static: ClassVar[tuple[str, ...]] = ("layout",)
     cached: ClassVar[bool] = False
     """Whether the cache is updated step by step, and so drifts."""
+    has_values: ClassVar[bool] = True
 
     layout: Layout
 
@@ -27,9 +34,9 @@ class Model(Record):
         """f(x), afresh."""
         raise NotImplementedError
 
-    def refresh(self, x: Parts, key: jax.Array) -> tuple[Any, Parts]:
-        """The cache and the full gradient, both afresh."""
-        return None, self.gradient(x, None, key)
+    def refresh(self, x: Parts, key: jax.Array) -> Evaluation:
+        """The cache, the value and the full gradient, all afresh."""
+        return Evaluation(None, self.value(x), self.gradient(x, None, key))
 
     def gradient(self, x: Parts, cache: Any, key: jax.Array) -> Parts:
         """The full gradient, with help from the cache."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from badag_jax._src import inputs
 from badag_jax._src.core import Settings
+from badag_jax._src.flags import relaxed
 from badag_jax._src.layouts import best_layout
 from badag_jax._src.numerics import like, matmul, norm
 from badag_jax._src.problems.model import BuiltIn, Model
@@ -30,6 +31,7 @@ class HuberNMF(BuiltIn):
 
     bounds = (0.0, None)
 
+    @relaxed()
     def __init__(self, X: Any, rho: Any = None, lam_w: Any = 1e-4, lam_h: Any = 1e-4, *, weights: Any = None) -> None:
         X = inputs.as_matrix(X, "X", allow_nan=True)
         if not inputs.holds(lambda xp, a: ~(a < 0), X):
@@ -56,6 +58,7 @@ class HuberNMF(BuiltIn):
         self.lam_w = inputs.as_scalar(lam_w, "lam_w")
         self.lam_h = inputs.as_scalar(lam_h, "lam_h")
 
+    @relaxed()
     def random_start(self, key: Any, rank: int) -> tuple[jax.Array, jax.Array]:
         """Uniform factors (W, H), each scaled to the norm √‖X‖."""
         rank = int(inputs.as_count(rank, "rank", least=1))
@@ -65,6 +68,7 @@ class HuberNMF(BuiltIn):
         size = jnp.sqrt(norm([self._data]))
         return W * (size / norm([W])).astype(dtype), H * (size / norm([H])).astype(dtype)
 
+    @relaxed()
     def value(self, x: Any) -> jax.Array:
         """f(W, H)."""
         W, H, residual = self._residual(x)
@@ -72,6 +76,7 @@ class HuberNMF(BuiltIn):
         penalty = like(self.lam_w, W) * jnp.sum(W * W) + like(self.lam_h, H) * jnp.sum(H * H)
         return jnp.sum(self._weigh(pull * (residual - pull / 2))) + penalty
 
+    @relaxed()
     def gradient(self, x: Any) -> tuple[jax.Array, jax.Array]:
         """The gradients with respect to W and H."""
         W, H, residual = self._residual(x)

@@ -10,7 +10,7 @@ from badag_jax._src.pytrees import PyTree
 
 @runtime_checkable
 class Problem(Protocol):
-    """An objective as an object. No inheritance is needed, and its array attributes are passed as arguments.
+    """An objective as an object. No inheritance is needed.
 
     It may have a `bounds` attribute. For steps that cost a block and not a full gradient, add all three of::
 

@@ -1,0 +1,99 @@
+"""The end of a segment: evaluate the point, judge it, and keep or drop it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from badag_jax._src.batching import any_run, choose
+from badag_jax._src.box import descent, ignore_pinned
+from badag_jax._src.core import Settings
+from badag_jax._src.loop.plan import Segment
+from badag_jax._src.loop.run import Run, Scratch
+from badag_jax._src.loop.step import Point, pack_box, widened
+from badag_jax._src.numerics import all_finite, norm
+from badag_jax._src.problems.model import Model
+from badag_jax._src.pytrees import Parts
+from badag_jax._src.randomness import Stream, child, stream, wrap
+from badag_jax._src.solution import History
+from badag_jax._src.status import Phase, Status
+
+
+class Finding(NamedTuple):
+    optimality: jax.Array
+    value: jax.Array
+
+
+def check(model: Model, settings: Settings, run: Run, scratch: Scratch, segment: Segment) -> tuple[Run, Scratch]:
+    """Changes nothing for a run that is not `segment.checked`."""
+    cache, finding = _examine(model, settings, run, scratch, segment)
+    unknown = segment.checked & (run.first_optimality < 0) & jnp.isfinite(finding.optimality)
+    first = jnp.where(unknown, finding.optimality, run.first_optimality)
+    status = _verdict(settings, run._replace(first_optimality=first), scratch.point, segment, finding)
+    status = jnp.where(segment.checked, status, run.status)
+    kept = segment.checked & (status != Phase.ROLLED_BACK)
+    log = scratch.log
+    if log is not None:
+        log = log.append(kept & (segment.due | (status >= 0)), History(segment.stop, *finding))
+    point, steps, *found = choose(
+        kept, (scratch.point, segment.stop, *finding), (run.point, run.steps, run.optimality, run.value)
+    )
+    return Run(point, steps, status, *found, first), scratch._replace(cache=cache, log=log)
+
+
+def optimality_at(model: Model, settings: Settings, x: Parts, grad: Parts) -> jax.Array:
+    box = pack_box(model.layout, settings.box)
+    grad = ignore_pinned(widened(grad, x), box)
+    size = norm(descent(x, grad, box))
+    # A bound would clip an infinite gradient to a finite v.
+    return size if box is None else jnp.where(all_finite(grad), size, jnp.nan)
+
+
+def _examine(model: Model, settings: Settings, run: Run, scratch: Scratch, segment: Segment) -> tuple[Any, Finding]:
+    """The cache to go on with, and the optimality and value. They are exact wherever the run might end."""
+    x, cache = scratch.point.x, scratch.cache
+    key = wrap(child(stream(settings.key, Stream.CHECKS), segment.stop))
+
+    def afresh() -> tuple[Any, Finding]:
+        cache, value, grad = model.refresh(x, key)
+        # Outside a function's domain the gradient can be finite, as for log at a negative x. The value tells.
+        optimality = jnp.where(jnp.isnan(value) & model.has_values, jnp.nan, optimality_at(model, settings, x, grad))
+        return cache, Finding(optimality, value.astype(run.value.dtype))
+
+    if not model.cached:
+        return afresh()
+    rough = lax.cond(
+        any_run(segment.checked & ~segment.rebuild),
+        lambda: optimality_at(model, settings, x, model.gradient(x, cache, key)),
+        lambda: run.optimality,
+    )
+    # No run ends on the word of its cache.
+    stale = segment.checked & (segment.rebuild | _passes(settings, run, segment, rough) | ~jnp.isfinite(rough))
+    wanted = stale | (segment.checked & (scratch.log is not None))
+    rebuilt, exact = lax.cond(any_run(wanted), afresh, lambda: (cache, Finding(rough, run.value)))
+    finding = Finding(jnp.where(wanted, exact.optimality, rough), jnp.where(wanted, exact.value, run.value))
+    return choose(stale, rebuilt, cache), finding
+
+
+def _passes(settings: Settings, run: Run, segment: Segment, optimality: jax.Array) -> jax.Array:
+    return segment.due & settings.testing & (optimality <= settings.goal(run.first_optimality))
+
+
+def _verdict(settings: Settings, run: Run, point: Point, segment: Segment, finding: Finding) -> jax.Array:
+    """The run's status or phase after the check."""
+    passed = _passes(settings, run, segment, finding.optimality)
+    failed = ~(jnp.isfinite(finding.optimality) & all_finite((point.x, point.memory)))
+    # A value that has merely overflowed may come back, so infinity is fatal only where the run would converge.
+    failed |= passed & jnp.isinf(finding.value)
+    outcomes = [
+        (failed & (segment.stop > run.steps), Phase.ROLLED_BACK),
+        (failed | (run.status == Phase.ROLLED_BACK), Status.NOT_FINITE),
+        (passed, Status.CONVERGED),
+        (segment.last, Status.MAX_STEPS),
+    ]
+    status = jnp.int32(Phase.RUNNING)
+    for applies, outcome in reversed(outcomes):
+        status = jnp.where(applies, np.int32(outcome), status)
+    return status

@@ -1,0 +1,57 @@
+"""Where the next segment of steps starts and stops.
+
+Under `vmap` all runs share one clock, because every bound here goes through `shared_min`. The runs whose step count
+equals the clock are live. The others are stepped too, and their result is dropped at the check.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from badag_jax._src.batching import shared_min
+from badag_jax._src.core import Settings
+from badag_jax._src.loop.run import Run
+from badag_jax._src.partition import Partition
+from badag_jax._src.status import Phase
+
+NEVER = 2**31 - 1
+
+
+def refresh_period(partition: Partition) -> int:
+    """Steps between two rebuilds of a cache: ten cycles or more, so that rebuilding costs a tenth at most."""
+    return 200 * math.ceil(partition.count / 20)
+
+
+class Segment(NamedTuple):
+    start: jax.Array
+    stop: jax.Array
+    checked: jax.Array
+    """Whether this run is checked at `stop`."""
+    due: jax.Array
+    """Whether that check tests the tolerance and goes into the history."""
+    last: jax.Array
+    """Whether this run has no steps left at `stop`."""
+    rebuild: jax.Array
+    """Whether this run's cache is to be rebuilt at `stop`."""
+
+
+def plan(run: Run, settings: Settings, limit: jax.Array) -> Segment:
+    """A segment ends at the next test, rebuild or limit of any live run, or where it meets a run that waits."""
+    every, period = settings.check_every, refresh_period(settings.partition)
+    active = run.status < 0
+    start = shared_min(jnp.where(active, run.steps, NEVER))
+    live = active & (run.steps == start)
+    stepping = live & (run.status == Phase.RUNNING) & (run.steps < limit)
+    length = jnp.minimum(jnp.minimum(every - start % every, period - start % period), limit - start)
+    stop = shared_min(jnp.where(stepping, start + length, jnp.where(active, run.steps, NEVER)))
+    last = stop >= limit
+    return Segment(
+        start,
+        stop,
+        checked=live & (~stepping | (stop > start)),
+        due=(stop % every == 0) | last | (run.status == Phase.STARTING),
+        last=last,
+        rebuild=(stop % period == 0) | last | (run.status != Phase.RUNNING),
+    )

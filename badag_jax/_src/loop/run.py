@@ -1,0 +1,71 @@
+"""What the loop carries."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from badag_jax._src.core import State
+from badag_jax._src.layouts import Layout
+from badag_jax._src.loop.log import Log, blank_log
+from badag_jax._src.loop.step import Point, pack, unpack
+from badag_jax._src.numerics import default_float
+from badag_jax._src.problems.model import Model
+from badag_jax._src.randomness import no_key
+from badag_jax._src.solution import Solution
+from badag_jax._src.status import Phase
+
+
+class Run(NamedTuple):
+    """A run as of its last check."""
+
+    point: Point
+    steps: jax.Array
+    status: jax.Array
+    optimality: jax.Array
+    value: jax.Array
+    first_optimality: jax.Array
+
+
+class Scratch(NamedTuple):
+    """A segment in progress. Carrying it from call to call makes a pause invisible in the iterates."""
+
+    point: Point
+    cache: Any
+    done: jax.Array
+    """The steps of the segment that were taken before a pause."""
+    log: Log | None
+
+
+def unstarted(state: State) -> Solution:
+    """A solution whose run begins at `state`."""
+    return Solution(
+        state=state,
+        status=jnp.full((), Phase.STARTING, np.int32),
+        optimality=jnp.full_like(state.first_optimality, jnp.nan),
+        value=jnp.full((), jnp.nan, default_float()),
+        history=None,
+    )
+
+
+def to_run(layout: Layout, solution: Solution) -> Run:
+    state = solution.state
+    point = pack(layout, state)
+    return Run(point, state.steps, solution.status, solution.optimality, solution.value, state.first_optimality)
+
+
+def to_solution(layout: Layout, run: Run, state: State) -> Solution:
+    state = unpack(layout, run.point, state)._replace(steps=run.steps, first_optimality=run.first_optimality)
+    return Solution(state=state, status=run.status, optimality=run.optimality, value=run.value, history=None)
+
+
+def blank_scratch(model: Model, solution: Solution, room: int | None) -> Scratch:
+    """`room` is the number of checks that the log can hold, or `None` for no log."""
+
+    def shapes() -> tuple[Point, Any, jax.Array]:
+        point = pack(model.layout, solution.state)
+        return point, model.refresh(point.x, no_key()).cache if model.cached else None, point.values
+
+    point, cache, done = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(shapes))
+    return Scratch(point, cache, done, None if room is None else blank_log(room, solution))

@@ -1,0 +1,41 @@
+"""Keeps the cyclic rule from starving a block.
+
+A transformation such as `optax.apply_every` passes zeros on some steps. If its period shares a factor with the number
+of blocks, the same blocks meet the zeros in every cycle. Waiting for a gradient is no remedy, because under
+`block_value_and_grad` a dead layer never gets one. So the cycle goes on, and a block that keeps missing its turn takes
+the next step on which it does have a gradient.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from badag_jax._src.batching import any_run
+from badag_jax._src.layouts import Leaves, masked
+from badag_jax._src.pytrees import Parts
+from badag_jax._src.rules import Schedule
+
+PATIENCE = 2
+"""One missed turn is ordinary: the layers before one that starts at zero have no gradient in the first cycle."""
+
+
+def make_up_for_missed_turns(
+    layout: Leaves, grad: Parts, before: Schedule, after: Schedule
+) -> tuple[jax.Array, Schedule]:
+    """The block to update and the next schedule, given the cyclic rule's schedules `before` and `after` this step.
+
+    The cyclic rule has no use for `order`, so it holds each block's number less the turns that it has missed in a row.
+    """
+    numbers = jnp.arange(len(before.order), dtype=np.int32)
+    missed, turn = numbers - before.order, before.cursor
+    moving = [lax.stop_gradient(g) != 0 for g in grad]
+
+    def longest_waiting() -> jax.Array:
+        claims = jnp.where(layout.norms([m.astype(np.float32) for m in moving]) > 0, missed, 0)
+        return jnp.where(claims.max() >= PATIENCE, jnp.argmax(claims).astype(np.int32), turn)
+
+    block = lax.cond(any_run(missed.max() >= PATIENCE), longest_waiting, lambda: turn)
+    served = jnp.any(jnp.stack([jnp.any(part) for part in masked(layout.view(block), moving, False)]))
+    missed = jnp.where(numbers == block, jnp.where(served, 0, jnp.minimum(missed + 1, 2**30)), missed)
+    return block, after._replace(cursor=jnp.where(block == turn, after.cursor, turn), order=numbers - missed)

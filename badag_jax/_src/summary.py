@@ -1,0 +1,118 @@
+"""A solution in words: how it ended, and what to try. Each piece of advice appears only where its cause does."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from badag_jax._src.flags import relaxed
+from badag_jax._src.methods.base import Evidence
+from badag_jax._src.numerics import like, norm, wide
+from badag_jax._src.status import Status
+
+if TYPE_CHECKING:
+    from badag_jax._src.solution import Solution
+
+NEAR_FLOOR = 30
+"""Within this factor of the rounding floor, a gradient is mostly rounding error."""
+
+PROGRESS = 1e-3
+"""A true rounding floor lies at least this far below the first optimality. A higher one is the steps' own fault."""
+
+
+@relaxed()
+def summarise(solution: "Solution") -> str:
+    solution = jax.tree.map(np.asarray, solution._replace(history=None))
+    advice: list[str] = []
+    # One run speaks for all that have the same status and noise level.
+    kinds = np.stack([np.ravel(solution.status), np.ravel(solution.state.settings.noise)], axis=1)
+    for first in np.sort(np.unique(kinds, axis=0, return_index=True)[1]):
+        index = np.unravel_index(first, solution.status.shape)
+        advice += _advice(jax.tree.map(lambda leaf, index=index: leaf[index], solution))
+    return "\n".join(_outcome(solution) + [f"  {line}" for line in dict.fromkeys(advice)])
+
+
+def _outcome(solution: "Solution") -> list[str]:
+    settings, status, steps, optimality = solution.state.settings, solution.status, solution.steps, solution.optimality
+    count, tol, rtol = settings.partition.count, np.max(settings.tol), np.max(settings.rtol)
+    setup = f"{type(settings.method).__name__}, {settings.rule.name}, {count} block{'s' * (count > 1)}"
+    setup += (f", tol {tol:g}" if tol or not rtol else "") + (f", rtol {rtol:g}" if rtol else "")
+    if status.ndim == 0:
+        value = "" if np.isnan(solution.value) else f", value {solution.value:.6g}"
+        return [f"{Status(int(status)).name} after {steps:,} steps: optimality {optimality:.3g}{value} ({setup})"]
+    lines = [f"{' × '.join(map(str, status.shape))} runs ({setup})"]
+    for level in dict.fromkeys(settings.noise.ravel().tolist()):
+        runs = settings.noise == level
+        codes, tally = np.unique(status[runs], return_counts=True)
+        ends = ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, tally, strict=True))
+        medians = f"median {np.median(steps[runs]):,.0f} steps, optimality {np.median(optimality[runs]):.3g}"
+        lines.append(f"  noise {level:g}: {ends}; {medians}")
+    return lines
+
+
+def _advice(run: "Solution") -> Iterator[str]:
+    settings = run.state.settings
+    go_on = "To go on, call `bj.resume(problem, sol.state, max_steps=...)`."
+    if run.status == Status.CONVERGED:
+        yield from _narrow_box(run)
+    elif run.status == Status.NOT_FINITE:
+        yield _not_finite(run)
+    elif run.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
+        yield go_on
+    elif np.isinf(run.value):
+        yield "The value is infinite here. If f is defined only in part, keep x there with `bounds`."
+    elif settings.testing and (stuck := _stuck(run)):
+        yield stuck
+    elif settings.testing:
+        yield go_on
+        if np.isnan(run.value):
+            yield "Optimality is as noisy as the oracle. If the noise does not vanish (minibatches), set `tol=0`."
+        size = max(float(np.max(np.abs(leaf), initial=0)) for leaf in jax.tree.leaves(run.x))
+        yield from settings.method.advise(Evidence(size, float(settings.noise)))
+
+
+def _narrow_box(run: "Solution") -> Iterator[str]:
+    """|v| is never more than the box's width, so in a box narrower than the tolerance every point passes."""
+    box, goal = run.state.settings.box, float(run.state.settings.goal(run.state.first_optimality))
+    widths = [] if box is None else [np.float64(hi) - np.float64(lo) for lo, hi in zip(*box, strict=True)]
+    if any(np.any((width > 0) & (width <= goal)) for width in widths):
+        remedy = "Pass `rtol` in its place" if goal == run.state.settings.tol else "Lower `rtol`"
+        yield (
+            "Some `bounds` are narrower than the tolerance, so any point between them passes the test. "
+            f"{remedy}, or rescale those variables."
+        )
+
+
+def _not_finite(run: "Solution") -> str:
+    undefined = np.isinf(run.value) and run.optimality <= run.state.settings.goal(run.state.first_optimality)
+    if undefined or not np.isfinite(run.optimality):
+        where = "at the iterate shown: check the data" if run.steps else "at x0: check x0 and the data"
+        return f"The gradient or the value is NaN or infinite {where}."
+    remedy = "set `bounds`" if run.state.settings.box is None else "move `bounds` inside that part"
+    return f"A NaN or infinity appeared after the iterate shown. If f is defined only in part, {remedy}."
+
+
+def _stuck(run: "Solution") -> str | None:
+    """What to do if the steps have become too small to change x."""
+    floor, dtype = _rounding_floor(run)
+    wider = "" if dtype.itemsize >= 8 else ", or use float64 with `jax.config.update('jax_enable_x64', True)`"
+    if run.optimality < NEAR_FLOOR * floor and floor < PROGRESS * run.state.first_optimality:
+        return (
+            f"The tolerance is below the rounding floor of {dtype}, about {floor:.0e} here: "
+            f"smaller gradients no longer change x. Pass a larger `rtol` or `tol`{wider}."
+        )
+    if run.optimality < floor:
+        return f"The steps have become too short to change x. Start again with `bj.solve(problem, sol.x)`{wider}."
+    return None
+
+
+def _rounding_floor(run: "Solution") -> tuple[float, Any]:
+    """The optimality at which a step is as small as the spacing of the numbers near x, and the coarsest dtype."""
+    settings, leaves = run.state.settings, jax.tree.leaves(run.x)
+    labels = [settings.partition.leaf_labels(leaf) for leaf in range(len(leaves))]
+    stiffness = settings.method.inverse_step_sizes(run.state.memory, labels)
+    spacings = [float(jnp.finfo(leaf.dtype).eps) * jnp.abs(leaf.astype(wide(leaf.dtype))) for leaf in leaves]
+    floor = norm([spacing * like(factor, spacing) for spacing, factor in zip(spacings, stiffness, strict=True)])
+    return float(floor), jnp.finfo(max((leaf.dtype for leaf in leaves), key=lambda d: float(jnp.finfo(d).eps))).dtype

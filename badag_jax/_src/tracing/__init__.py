@@ -1,0 +1,1 @@
+"""Users' code, traced afresh at each call and compiled only when the trace is new."""

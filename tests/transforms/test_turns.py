@@ -1,0 +1,59 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import badag_jax as bj
+from tests.helpers import assert_close, bowl
+from tests.transforms.common import train
+
+GAPS = {
+    "apply_every": optax.apply_every,
+    "on some leaves": lambda period: optax.masked(optax.apply_every(period), lambda p: [True] + [False] * (len(p) - 1)),
+    "conditionally_mask": lambda period: optax.conditionally_mask(optax.identity(), lambda step: step % period == 0),
+}
+
+
+def train_by_block(tx, params, loss, steps):
+    def step(carry, _):
+        params, state = carry
+        updates, state = tx.update(bj.block_value_and_grad(loss)(params, state)[1], state, params)
+        params = optax.apply_updates(params, updates)
+        return (params, state), params
+
+    return jax.lax.scan(step, (params, tx.init(params)), length=steps)
+
+
+@pytest.mark.parametrize(("period", "leaves"), [(2, 2), (4, 2), (2, 4), (6, 3)])
+@pytest.mark.parametrize("gaps", GAPS)
+def test_periodic_zeros_starve_no_block(gaps, period, leaves):
+    tx = optax.chain(GAPS[gaps](period), bj.badag(0.5))
+    assert_close(train(tx, [jnp.zeros(2)] * leaves, jax.grad(bowl), 1500)[0][0], np.ones(2 * leaves), 1e-3)
+
+
+@pytest.mark.parametrize("tx", [bj.badag(0.5, blocks=4), bj.auto_badag(blocks=4)])
+def test_nor_a_block_within_one_array(tx):
+    assert_close(
+        train(optax.chain(optax.apply_every(2), tx), jnp.zeros(8), jax.grad(bowl), 1500)[0][0], np.ones(8), 1e-3
+    )
+
+
+@pytest.mark.parametrize("period", [1, 3])
+def test_a_dead_layer_does_not_stall_the_cycle(period):
+    def loss(params):
+        return bowl(params[::2]) + jnp.sum(jax.nn.relu(params[1] - 5))
+
+    params = [jnp.zeros(2)] * 3
+    (final, _), iterates = train_by_block(optax.chain(optax.apply_every(period), bj.badag(0.5)), params, loss, 900)
+    assert_close(final, np.repeat([1, 0, 1], 2), 1e-3)
+    if period == 1:
+        assert_close([leaf[19] for leaf in iterates], bj.solve(loss, params, method=bj.BAdag(0.5), max_steps=20).x)
+
+
+def test_layers_that_wake_after_one_cycle_keep_the_plain_order():
+    def loss(p):
+        return jnp.sum((p[0] * p[1] - 2) ** 2 + (p[2] - 1) ** 2)
+
+    params = [jnp.ones(1), jnp.zeros(1), jnp.zeros(1)]
+    assert_close(train(bj.badag(), params, jax.grad(loss), 8)[0][0], bj.solve(loss, params, tol=0, max_steps=8).x)
