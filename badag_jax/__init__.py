@@ -3,6 +3,7 @@
 from badag_jax._src.core import State, init, select_block, update
 from badag_jax._src.drivers.solve import resume, solve
 from badag_jax._src.drivers.sweep import sweep
+from badag_jax._src.methods.accelerated import Accelerated
 from badag_jax._src.methods.auto import AutoBAdag
 from badag_jax._src.methods.badag import BAdag
 from badag_jax._src.methods.line_search import LineSearch
@@ -19,6 +20,7 @@ from badag_jax._src.storage import load, save
 __version__ = "0.1.0"
 
 __all__ = [
+    "Accelerated",
     "AutoBAdag",
     "BAdag",
     "GradientOracle",

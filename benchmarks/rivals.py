@@ -1,6 +1,7 @@
 """Steps and time to a gradient norm of 1e-6 times the first, beside the solvers a user might pick instead.
 
-A block method's steps are block updates, and the others' are full ones. A dash marks a run that did not get there.
+A step of BAdag or AutoBAdag is a block update, and any other a full one.
+ A dash marks a run that did not get there.
 """
 
 import copy
@@ -84,6 +85,7 @@ def contenders(
     def with_optax(make: Any, rates: tuple[float, ...]) -> dict[Any, Run]:
         return {rate: functools.partial(optax_run, make, rate, loss, x0, arrays, noise, tol) for rate in rates}
 
+    yield "`Accelerated`", {None: lambda: ours(bj.Accelerated())}
     yield "`AutoBAdag`", {None: lambda: ours(bj.AutoBAdag())}
     yield "`BAdag`", {None: lambda: ours(bj.BAdag())}
     yield "`optax.adagrad`, rate 1", with_optax(optax.adagrad, (1.0,))

@@ -91,7 +91,7 @@ def test_leaves_of_different_dtypes_keep_them():
     assert jax.tree.map(lambda a: a.dtype, sol.x) == jax.tree.map(lambda a: a.dtype, x0)
 
 
-@pytest.mark.parametrize("method", [bj.BAdag(), bj.AutoBAdag(), bj.LineSearch()])
+@pytest.mark.parametrize("method", [bj.BAdag(), bj.AutoBAdag(), bj.Accelerated(), bj.LineSearch()])
 def test_complex_variables(method):
     target = np.array([1 + 2j, -3j])
     assert_close(

@@ -16,9 +16,12 @@ class Layer(NamedTuple):
     bias: np.ndarray
 
 
-@pytest.mark.parametrize("method", [bj.BAdag(0.5), bj.AutoBAdag(0.5), bj.LineSearch("relative", max_trials=7)])
+@pytest.mark.parametrize(
+    "method", [bj.BAdag(0.5), bj.AutoBAdag(0.5), bj.Accelerated(), bj.LineSearch("relative", max_trials=7)]
+)
 def test_a_sweep_of_every_method_resumes_from_its_file(method, tmp_path):
-    options = {"blocks": as_tree(np.arange(11) % 2), "rule": "shuffled", "bounds": (None, np.array(5.0))}
+    options = {"blocks": as_tree(np.arange(11) % 2), "bounds": (None, np.array(5.0))}
+    options["rule"] = "cyclic" if isinstance(method, bj.Accelerated) else "shuffled"
     state = bj.sweep(bowl, as_tree(X0), method=method, seeds=2, noise=[0, 0.3], max_steps=5, **options).state
     bj.save(tmp_path / "state", state)
     loaded = bj.load(tmp_path / "state")

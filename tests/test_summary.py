@@ -21,8 +21,11 @@ ADVICE = {
     "infinite": "The value is infinite",
     "values": "noisy function values",
     "oracle": "as noisy as the oracle",
+    "quicker": "usually needs far fewer steps",
+    "minibatches": "`average=True`",
 }
 AUTO = {"method": bj.AutoBAdag()}
+FAST = {"method": bj.Accelerated()}
 SEARCH = {"method": bj.LineSearch(), "max_steps": 30}
 
 
@@ -52,12 +55,12 @@ def additive(x, key):
 
 CASES = {
     "converged": (lambda: bj.solve(squares(), X0, tol=1e-3), ""),
-    "too few steps": (lambda: bj.solve(squares(), X0, max_steps=30), "resume"),
+    "too few steps": (lambda: bj.solve(squares(), X0, max_steps=30), "resume quicker"),
     "a fixed number of steps": (lambda: bj.solve(squares(1e4), X0, tol=0), ""),
     "a far solution": (lambda: bj.solve(squares(1e4), X0, tol=10), "resume scale"),
     "a far solution, with the right rate": (
         lambda: bj.solve(squares(1e4), X0, method=bj.BAdag(3e3), max_steps=30),
-        "resume",
+        "resume quicker",
     ),
     "below the floor": (lambda: bj.solve(squares(), X0, tol=1e-9), "floor"),
     "below the floor, auto": (lambda: bj.solve(squares(), X0, rtol=1e-11, max_steps=9000, **AUTO), "floor"),
@@ -74,10 +77,13 @@ CASES = {
     "infinite and untested": (lambda: bj.solve(gamma, [0.5], tol=0, max_steps=5), "infinite"),
     "undefined within bounds": (lambda: bj.solve(cliff, [0.0], bounds=(0, 20)), "inside"),
     "a noisy line search": (lambda: bj.solve(squares(), X0, noise=0.3, **SEARCH), "resume values"),
-    "an exact line search": (lambda: bj.solve(squares(), X0, **SEARCH), "resume"),
+    "an exact line search": (lambda: bj.solve(squares(), X0, **SEARCH), "resume quicker"),
     "an oracle": (lambda: bj.solve(bj.GradientOracle(additive), X0), "resume oracle"),
     "out of time": (lambda: bj.solve(squares(1e4), X0, time_limit=0), "resume"),
-    "a sweep": (lambda: bj.sweep(squares(), X0, seeds=2, noise=[0, 0.3], **SEARCH), "resume values"),
+    "a sweep": (lambda: bj.sweep(squares(), X0, seeds=2, noise=[0, 0.3], **SEARCH), "resume values quicker"),
+    "stalled": (lambda: bj.solve(squares(), X0, rtol=1e-11, **FAST), "floor"),
+    "accelerated, too few steps": (lambda: bj.solve(squares(), X0, noise=0.3, max_steps=30, **FAST), "resume"),
+    "accelerated in lasting noise": (lambda: bj.solve(bj.GradientOracle(additive), X0, **FAST), "minibatches"),
 }
 
 
@@ -90,6 +96,7 @@ def test_advice_appears_only_where_it_applies(case):
 
 def test_following_the_advice_helps():
     assert bj.solve(squares(1e4), X0, tol=10, **AUTO).status == bj.Status.CONVERGED
+    assert bj.solve(squares(), X0, rtol=1e-4, **FAST).steps < bj.solve(squares(), X0, rtol=1e-4).steps / 5
     assert bj.solve(squares(), X0, rtol=1e-6).status == bj.Status.CONVERGED
     assert_close(1e6 * bj.solve(narrow, [0.0], bounds=(0, 5e-6), rtol=1e-3, **AUTO).x, 3, 1e-5)
     stuck = CASES["after a huge gradient"][0]()

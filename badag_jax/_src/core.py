@@ -13,8 +13,8 @@ from badag_jax._src.box import Box, descent, ignore_pinned, make_box, project
 from badag_jax._src.flags import relaxed
 from badag_jax._src.layouts import Layout, Leaves
 from badag_jax._src.methods.badag import BAdag
-from badag_jax._src.methods.base import Memory, Method, step_block
-from badag_jax._src.numerics import wide, wide_real
+from badag_jax._src.methods.base import Memory, Method, leap, step_block
+from badag_jax._src.numerics import pick, wide, wide_real
 from badag_jax._src.partition import Partition, make_partition
 from badag_jax._src.pytrees import Parts, PyTree, Record
 from badag_jax._src.rules import Rule, Schedule, find_rule
@@ -87,6 +87,13 @@ def tolerances(tol: Any, rtol: Any) -> dict[str, Any]:
     return {"tol": inputs.as_scalar(tol, "tol"), "rtol": inputs.as_scalar(0.0 if rtol is None else rtol, "rtol")}
 
 
+def answer(settings: Settings, x: Parts, memory: Memory) -> Parts | None:
+    """The point to test and to report, or `None` if that is x itself."""
+    if not settings.method.steers:
+        return None
+    return [a.astype(b.dtype) for a, b in zip(settings.method.answer(x, memory), x, strict=True)]
+
+
 def make_settings(
     x: PyTree,
     *,
@@ -95,13 +102,22 @@ def make_settings(
     rule: Any,
     all_bounds: tuple[Any, ...],
     key: Any,
+    cheap_blocks: bool = False,
     noise: Any = 0.0,
     tol: Any = None,
     rtol: Any = None,
     check_every: Any = DEFAULT_CHECK_EVERY,
 ) -> Settings:
+    """`cheap_blocks` says that the problem is solved sooner by blocks, since their gradients cost less."""
     if not isinstance(method, Method):
-        raise TypeError(f"`method` must be `bj.BAdag()`, `bj.AutoBAdag()` or `bj.LineSearch()`, not {method!r}.")
+        raise TypeError(f"`method` must be `bj.Accelerated()`, `bj.BAdag()` or another method, not {method!r}.")
+    if method.steers and find_rule(rule).per_run:
+        raise ValueError(
+            f"`rule` {rule!r} cannot be used with {type(method).__name__}, which chooses the order of the blocks "
+            "itself. Leave `rule` out, or use `bj.AutoBAdag()`."
+        )
+    if method.steers and blocks is None and not cheap_blocks:
+        blocks = 1
     return Settings(
         partition=make_partition(blocks, x),
         rule=find_rule(rule),
@@ -115,17 +131,18 @@ def make_settings(
 
 
 @jax.jit
-def first_state(x: PyTree, settings: Settings) -> State:
+def first_state(x: PyTree, settings: Settings, units: Parts | None = None) -> State:
     leaves, treedef = jax.tree.flatten(x)
     # The conversion removes weak types, which would change after the first step.
     leaves = project([lax.convert_element_type(leaf, leaf.dtype) for leaf in leaves], settings.box)
-    count = settings.partition.count
+    count, method = settings.partition.count, settings.method
+    memory = method.init(leaves, count)
     return State(
         x=treedef.unflatten(leaves),
         steps=jnp.zeros((), np.int32),
         values=jnp.zeros((), np.int32),
         first_optimality=unknown_optimality(leaves),
-        memory=settings.method.init(leaves, count),
+        memory=memory if units is None else method.with_units(memory, units),
         schedule=settings.rule.start(settings.key, count),
         settings=settings,
     )
@@ -183,6 +200,8 @@ def select_block(state: State, grad: PyTree = None) -> tuple[jax.Array, State]:
 def _select_block(state: State, grad: Parts | None) -> tuple[jax.Array, State]:
     settings = state.settings
     layout = Leaves(settings.partition)
+    if settings.method.steers:
+        return settings.method.next_block(state.memory), state
     block, schedule = choose_block(settings.rule, state.schedule, layout, jax.tree.leaves(state.x), grad, settings.box)
     return block, state._replace(schedule=schedule)
 
@@ -198,6 +217,9 @@ def update(state: State, block: Any, grad: PyTree) -> State:
         raise TypeError(f"`block` must be one integer, not {block.dtype} of shape {block.shape}.")
     if not inputs.holds(lambda xp, b: (b >= 0) & (b < count), block):
         raise ValueError(f"`block` must be between 0 and {count - 1}, not {block}.")
+    method = state.settings.method
+    if method.steers and count > 1 and not inputs.holds(lambda _, same: same, method.next_block(state.memory) == block):
+        raise ValueError(f"`block` must be the one from `select_block`: {type(method).__name__} chooses its own order.")
     return _update(state, block.astype(np.int32), gradient_leaves(grad, state.x, "grad"))
 
 
@@ -207,8 +229,13 @@ def _update(state: State, block: jax.Array, grad: Parts) -> State:
     leaves, treedef = jax.tree.flatten(state.x)
     view = Leaves(settings.partition).view(block)
     move, _ = step_block(settings.method, view, leaves, state.memory, settings.box, grad)
+    x, memory = move.x, move.memory
+    if settings.method.steers:
+        # Such a method has no use for any other block's gradient.
+        wanted = block == settings.method.next_block(state.memory)
+        x, memory = pick(wanted, leap(settings.method, x, memory, settings.box), (leaves, state.memory))
     steps = jnp.minimum(state.steps, inputs.MAX_STEPS - 1) + 1
-    return state._replace(x=treedef.unflatten(move.x), memory=move.memory, steps=steps)
+    return state._replace(x=treedef.unflatten(x), memory=memory, steps=steps)
 
 
 def gradient_leaves(grad: PyTree, x: PyTree, name: str) -> Parts:

@@ -33,6 +33,7 @@ class LeafView(NamedTuple):
     """A block as some leaves, each with a mask of the entries that belong to it."""
 
     block: jax.Array
+    count: int
     size: jax.Array
     names: tuple[int, ...]
     masks: list[Any]
@@ -53,6 +54,7 @@ class Window(NamedTuple):
     """A block as a slice as long as the largest block, with a mask of the entries that belong to it."""
 
     block: jax.Array
+    count: int
     size: jax.Array
     masks: list[Any]
     start: jax.Array
@@ -60,9 +62,13 @@ class Window(NamedTuple):
     per_run: bool
 
     def take(self, parts: Parts) -> Parts:
+        if self.count == 1:
+            return parts
         return [lax.dynamic_slice_in_dim(parts[0], self.start, self.width, allow_negative_indices=False)]
 
     def copy_out(self, tree: Any) -> Any:
+        if self.count == 1:
+            return tree
         # XLA fuses a slice into each of its readers. It then cannot tell that they all run before the write, and
         # copies the whole vector at every step. It does not fuse across a `cond`, whose predicate here is always true.
         return lax.cond(
@@ -72,6 +78,8 @@ class Window(NamedTuple):
         )
 
     def put(self, parts: Parts, new: Parts) -> Parts:
+        if self.count == 1:
+            return new
         return [lax.dynamic_update_slice_in_dim(parts[0], new[0], self.start, 0, allow_negative_indices=False)]
 
 
@@ -108,11 +116,13 @@ class Leaves:
         names = tuple(range(len(partition.shapes))) if leaves is None else leaves
         whole = [leaves is not None and len(partition.blocks_of_leaf[leaf]) == 1 for leaf in names]
         masks = [None if w else block == partition.leaf_labels(leaf) for leaf, w in zip(names, whole, strict=True)]
-        return LeafView(block, _lookup(partition.sizes, block), names, masks)
+        return LeafView(block, partition.count, _lookup(partition.sizes, block), names, masks)
 
     def visit(self, block: jax.Array, per_run: bool, work: Callable[[Any], T]) -> T:
         """Call `work` with the smallest view of the block that can be had."""
         groups, group_of_block = self.partition.leaf_groups
+        if self.partition.count == 1:
+            return work(self.view(block, groups[0]))
         if len(groups) > MAX_BRANCHES:
             return work(self.view(block))
 
@@ -193,10 +203,12 @@ class Flat:
     def view(self, block: jax.Array, per_run: bool) -> Window:
         sizes, width = self.partition.sizes, self.width
         if sizes.min() == width:
-            return Window(block, jnp.asarray(width, np.int32), [None], block * width, width, per_run)
+            return Window(
+                block, self.partition.count, jnp.asarray(width, np.int32), [None], block * width, width, per_run
+            )
         start, size = _lookup(self.window_starts, block), _lookup(sizes, block)
         position = jnp.arange(width, dtype=np.int32) + start - _lookup(self.partition.starts, block)
-        return Window(block, size, [(position >= 0) & (position < size)], start, width, per_run)
+        return Window(block, self.partition.count, size, [(position >= 0) & (position < size)], start, width, per_run)
 
     def visit(self, block: jax.Array, per_run: bool, work: Callable[[Any], T]) -> T:
         return work(self.view(block, per_run))

@@ -1,6 +1,6 @@
 """Arithmetic that neither overflows nor loses precision silently."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,8 @@ import numpy as np
 from jax import lax
 
 from badag_jax._src.pytrees import Parts
+
+T = TypeVar("T")
 
 
 def wide(dtype: Any) -> np.dtype:
@@ -77,3 +79,15 @@ def norm(parts: Parts) -> jax.Array:
 
 def all_finite(tree: Any) -> jax.Array:
     return jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in _joined(jax.tree.leaves(tree))]))
+
+
+def inner_products(*pairs: tuple[Parts, Parts]) -> list[jax.Array]:
+    """The real inner product of each pair, over all entries of all parts. One reduction serves them all."""
+    dtype = wide_real(*(part.dtype for pair in pairs for part in pair[0]))
+    rows = [[jnp.real(jnp.conj(p) * q).astype(dtype).ravel() for p, q in zip(*pair, strict=True)] for pair in pairs]
+    return list(jnp.unstack(jnp.sum(jnp.stack([jnp.concatenate(row) for row in rows]), axis=1)))
+
+
+def pick(flag: jax.Array, chosen: T, other: T) -> T:
+    """`where` over two pytrees. Unlike a `cond`, it fuses with the arithmetic around it."""
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, other)

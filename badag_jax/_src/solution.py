@@ -47,13 +47,15 @@ class Solution(Record):
     optimality: jax.Array
     value: jax.Array
     history: History | None
+    _answer: PyTree
+    """Where `x` is held if it is not `state.x`."""
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        vars(self).update({"value": np.full(np.shape(fields["status"]), np.nan)} | fields)
+        vars(self).update({"value": np.full(np.shape(fields["status"]), np.nan), "_answer": None} | fields)
 
     @property
     def x(self) -> PyTree:
-        return self.state.x
+        return self.state.x if self._answer is None else self._answer
 
     @property
     def steps(self) -> jax.Array:

@@ -11,6 +11,7 @@ class Status(enum.IntEnum):
     NOT_FINITE = 2
     TIME_LIMIT = 3
     INTERRUPTED = 4
+    STALLED = 5
 
 
 class Phase(enum.IntEnum):

@@ -37,7 +37,8 @@ def summarise(solution: "Solution") -> str:
 def _outcome(solution: "Solution") -> list[str]:
     settings, status, steps, optimality = solution.state.settings, solution.status, solution.steps, solution.optimality
     count, tol, rtol = settings.partition.count, np.max(settings.tol), np.max(settings.rtol)
-    setup = f"{type(settings.method).__name__}, {settings.rule.name}, {count} block{'s' * (count > 1)}"
+    rule = "" if settings.method.steers else f"{settings.rule.name}, "
+    setup = f"{type(settings.method).__name__}, {rule}{count} block{'s' * (count > 1)}"
     setup += (f", tol {tol:g}" if tol or not rtol else "") + (f", rtol {rtol:g}" if rtol else "")
     if status.ndim == 0:
         value = "" if np.isnan(solution.value) else f", value {solution.value:.6g}"
@@ -63,14 +64,24 @@ def _advice(run: "Solution") -> Iterator[str]:
         yield go_on
     elif np.isinf(run.value):
         yield "The value is infinite here. If f is defined only in part, keep x there with `bounds`."
+    elif run.status == Status.STALLED:
+        yield next(settings.method.advise(_evidence(run)), None) or _stalled(run)
+    elif settings.method.steers:
+        yield from [go_on] if settings.testing else []
+        yield from settings.method.advise(_evidence(run))
     elif settings.testing and (stuck := _stuck(run)):
         yield stuck
     elif settings.testing:
         yield go_on
         if np.isnan(run.value):
             yield "Optimality is as noisy as the oracle. If the noise does not vanish (minibatches), set `tol=0`."
-        size = max(float(np.max(np.abs(leaf), initial=0)) for leaf in jax.tree.leaves(run.x))
-        yield from settings.method.advise(Evidence(size, float(settings.noise)))
+        advice = list(settings.method.advise(_evidence(run)))
+        yield from advice or ["`method=bj.Accelerated()` usually needs far fewer steps."] * (not np.isnan(run.value))
+
+
+def _evidence(run: "Solution") -> Evidence:
+    size = max(float(np.max(np.abs(leaf), initial=0)) for leaf in jax.tree.leaves(run.x))
+    return Evidence(size, float(run.state.settings.noise), run.state.memory)
 
 
 def _narrow_box(run: "Solution") -> Iterator[str]:
@@ -94,10 +105,24 @@ def _not_finite(run: "Solution") -> str:
     return f"A NaN or infinity appeared after the iterate shown. If f is defined only in part, {remedy}."
 
 
+def _precision(run: "Solution") -> tuple[Any, str]:
+    """The coarsest dtype of x, and the advice to widen it if that is possible."""
+    dtype = max((leaf.dtype for leaf in jax.tree.leaves(run.x)), key=lambda dtype: float(jnp.finfo(dtype).eps))
+    dtype = jnp.finfo(dtype).dtype
+    return dtype, "" if dtype.itemsize >= 8 else ", or use float64 with `jax.config.update('jax_enable_x64', True)`"
+
+
+def _stalled(run: "Solution") -> str:
+    dtype, wider = _precision(run)
+    return (
+        f"x no longer changes by more than the rounding of {dtype}. If f is smooth here, the tolerance is below the "
+        f"rounding floor of {dtype}: pass a larger `rtol` or `tol`{wider}."
+    )
+
+
 def _stuck(run: "Solution") -> str | None:
     """What to do if the steps have become too small to change x."""
-    floor, dtype = _rounding_floor(run)
-    wider = "" if dtype.itemsize >= 8 else ", or use float64 with `jax.config.update('jax_enable_x64', True)`"
+    floor, (dtype, wider) = _rounding_floor(run), _precision(run)
     if run.optimality < NEAR_FLOOR * floor and floor < PROGRESS * run.state.first_optimality:
         return (
             f"The tolerance is below the rounding floor of {dtype}, about {floor:.0e} here: "
@@ -108,11 +133,11 @@ def _stuck(run: "Solution") -> str | None:
     return None
 
 
-def _rounding_floor(run: "Solution") -> tuple[float, Any]:
-    """The optimality at which a step is as small as the spacing of the numbers near x, and the coarsest dtype."""
+def _rounding_floor(run: "Solution") -> float:
+    """The optimality at which a step is as small as the spacing of the numbers near x."""
     settings, leaves = run.state.settings, jax.tree.leaves(run.x)
     labels = [settings.partition.leaf_labels(leaf) for leaf in range(len(leaves))]
     stiffness = settings.method.inverse_step_sizes(run.state.memory, labels)
     spacings = [float(jnp.finfo(leaf.dtype).eps) * jnp.abs(leaf.astype(wide(leaf.dtype))) for leaf in leaves]
     floor = norm([spacing * like(factor, spacing) for spacing, factor in zip(spacings, stiffness, strict=True)])
-    return float(floor), jnp.finfo(max((leaf.dtype for leaf in leaves), key=lambda d: float(jnp.finfo(d).eps))).dtype
+    return float(floor)

@@ -200,7 +200,13 @@ def test_a_value_that_overflows_only_at_first_is_no_failure():
 
 
 @pytest.mark.parametrize(
-    ("method", "rule"), [(bj.BAdag(), "gauss_southwell"), (bj.AutoBAdag(), "cyclic"), (bj.LineSearch(), "cyclic")]
+    ("method", "rule"),
+    [
+        (bj.BAdag(), "gauss_southwell"),
+        (bj.AutoBAdag(), "cyclic"),
+        (bj.Accelerated(), "cyclic"),
+        (bj.LineSearch(), "cyclic"),
+    ],
 )
 @pytest.mark.parametrize("cusp", [jnp.sqrt, lambda x: jnp.sqrt(x * x)], ids=["infinite", "nan"])
 def test_a_pinned_coordinate_cannot_end_a_run(cusp, method, rule):

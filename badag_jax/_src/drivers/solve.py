@@ -11,8 +11,8 @@ from badag_jax._src.drivers.job import Job
 from badag_jax._src.flags import relaxed
 from badag_jax._src.loop.run import unstarted
 from badag_jax._src.methods.base import Method
-from badag_jax._src.problems.binding import own_bounds, starting_point
-from badag_jax._src.pytrees import PyTree
+from badag_jax._src.problems.binding import cheap_blocks, own_bounds, starting_point, units_of
+from badag_jax._src.pytrees import Parts, PyTree
 from badag_jax._src.solution import Solution
 
 DEFAULT_MAX_STEPS = 10_000
@@ -45,9 +45,11 @@ def solve(
         problem: a function `fun(x, *args)`, a `GradientOracle`, a built-in problem, or a `Problem` of your own.
         x0: any pytree of arrays. It is projected into the box.
         args: further arguments of the function.
-        method: `BAdag()`, `AutoBAdag()` or `LineSearch()`.
+        method: `BAdag()`, which is the paper's, `Accelerated()`, which is usually the quickest, `AutoBAdag()` or
+            `LineSearch()`.
         blocks: `None` for a block per leaf (min(10, N) blocks for one array), a number of equal blocks, "layer" for a
-            block per layer of a network, or labels: a pytree prefix of x with ints, strings or int arrays.
+            block per layer of a network, or labels: a pytree prefix of x with ints, strings or int arrays. With
+            `Accelerated`, `None` is one block unless more are quicker.
         rule: "cyclic", "shuffled", "uniform" or "gauss_southwell".
         bounds: `(lo, hi)`, each `None`, a number, or a pytree prefix of x that broadcasts.
         noise: δ. Each gradient entry and function value is multiplied by its own 1 + δ·N(0, 1).
@@ -87,18 +89,19 @@ def solve(
         rule=rule,
         all_bounds=(bounds, own_bounds(problem)),
         key=key,
+        cheap_blocks=cheap_blocks(problem),
         noise=noise,
         tol=tol,
         rtol=rtol,
         check_every=check_every,
     )
     job.prepare(x, settings, 1)
-    return job.run(start(x, settings))
+    return job.run(start(x, settings, units_of(problem, x, settings)))
 
 
 @jax.jit
-def start(x: PyTree, settings: Settings) -> Solution:
-    return unstarted(core.first_state(x, settings))
+def start(x: PyTree, settings: Settings, units: Parts | None = None) -> Solution:
+    return unstarted(core.first_state(x, settings, units))
 
 
 @relaxed()

@@ -15,8 +15,8 @@ from badag_jax._src.drivers.job import Job
 from badag_jax._src.drivers.solve import DEFAULT_MAX_STEPS, start
 from badag_jax._src.flags import relaxed, users_flags
 from badag_jax._src.methods.base import Method
-from badag_jax._src.problems.binding import own_bounds, starting_point
-from badag_jax._src.pytrees import PyTree, is_leaf
+from badag_jax._src.problems.binding import cheap_blocks, own_bounds, starting_point, units_of
+from badag_jax._src.pytrees import Parts, PyTree, is_leaf
 from badag_jax._src.randomness import wrap
 from badag_jax._src.solution import Solution
 
@@ -91,11 +91,13 @@ def sweep(
         rule=rule,
         all_bounds=(bounds, own_bounds(problem)),
         key=0,
+        cheap_blocks=cheap_blocks(problem),
         tol=tol,
         rtol=rtol,
         check_every=check_every,
     )
     job.prepare(x, settings, len(levels) * count)
+    units = units_of(problem, x, settings)
     keys = (
         jax.vmap(inputs.as_key_data)(seeds) if inputs.is_traced(seeds) else np.stack([*map(inputs.as_key_data, seeds)])
     )
@@ -105,13 +107,15 @@ def sweep(
         # One by one, so that the function may use NumPy.
         starts = [x] + [draw(key) for key in keys[1:]]
         x = jax.tree.map(lambda *leaves: np.stack(leaves), *starts)
-    return job.run(_start_all(x, settings, keys, levels, drawn))
+    return job.run(_start_all(x, settings, units, keys, levels, drawn))
 
 
 @functools.partial(jax.jit, static_argnames="drawn")
-def _start_all(x: PyTree, settings: Settings, keys: jax.Array, levels: jax.Array, drawn: bool) -> Solution:
+def _start_all(
+    x: PyTree, settings: Settings, units: Parts | None, keys: jax.Array, levels: jax.Array, drawn: bool
+) -> Solution:
     def start_one(x: PyTree, key: jax.Array, level: jax.Array) -> Solution:
-        return start(x, settings._replace(key=key, noise=level))
+        return start(x, settings._replace(key=key, noise=level), units)
 
     return jax.vmap(jax.vmap(start_one, (0 if drawn else None, 0, None)), (None, None, 0))(x, keys, levels)
 

@@ -36,6 +36,7 @@ _LATER_ARGUMENTS = {"`rtol`": ((), ("rtol",))}
 
 _NEXT_PHASE = {
     Status.CONVERGED: Phase.STARTING,
+    Status.STALLED: Phase.STARTING,
     Status.NOT_FINITE: Phase.ROLLED_BACK,
     Phase.STARTING: Phase.STARTING,
     Phase.ROLLED_BACK: Phase.ROLLED_BACK,

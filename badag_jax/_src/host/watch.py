@@ -96,6 +96,7 @@ class Watch:
         known = optimality[shown & np.isfinite(optimality)]
         note = f"optimality {known.max() if known.size else np.nan:.2e}"
         if status.size > 1:
-            note += f", {np.count_nonzero(~going & (status <= Status.NOT_FINITE))}/{status.size} runs finished"
+            finished = ~going & ~np.isin(status, (Status.TIME_LIMIT, Status.INTERRUPTED))
+            note += f", {np.count_nonzero(finished)}/{status.size} runs finished"
         self._bar.set_postfix_str(note, refresh=False)
         self._bar.update(self._budget - int(left[shown].mean()) - self._bar.n)

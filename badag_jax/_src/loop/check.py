@@ -9,7 +9,7 @@ from jax import lax
 
 from badag_jax._src.batching import any_run, choose
 from badag_jax._src.box import descent, ignore_pinned
-from badag_jax._src.core import Settings
+from badag_jax._src.core import Settings, answer
 from badag_jax._src.loop.plan import Segment
 from badag_jax._src.loop.run import Run, Scratch
 from badag_jax._src.loop.step import Point, pack_box, widened
@@ -53,7 +53,8 @@ def optimality_at(model: Model, settings: Settings, x: Parts, grad: Parts) -> ja
 
 def _examine(model: Model, settings: Settings, run: Run, scratch: Scratch, segment: Segment) -> tuple[Any, Finding]:
     """The cache to go on with, and the optimality and value. They are exact wherever the run might end."""
-    x, cache = scratch.point.x, scratch.cache
+    cache, elsewhere = scratch.cache, answer(settings, scratch.point.x, scratch.point.memory)
+    x = scratch.point.x if elsewhere is None else elsewhere
     key = wrap(child(stream(settings.key, Stream.CHECKS), segment.stop))
 
     def afresh() -> tuple[Any, Finding]:
@@ -64,6 +65,10 @@ def _examine(model: Model, settings: Settings, run: Run, scratch: Scratch, segme
 
     if not model.cached:
         return afresh()
+    if elsewhere is not None:
+        stale = segment.checked & segment.rebuild
+        rebuilt = lax.cond(any_run(stale), lambda: model.cache_at(scratch.point.x), lambda: cache)
+        return choose(stale, rebuilt, cache), afresh()[1]
     rough = lax.cond(
         any_run(segment.checked & ~segment.rebuild),
         lambda: optimality_at(model, settings, x, model.gradient(x, cache, key)),
@@ -87,10 +92,12 @@ def _verdict(settings: Settings, run: Run, point: Point, segment: Segment, findi
     failed = ~(jnp.isfinite(finding.optimality) & all_finite((point.x, point.memory)))
     # A value that has merely overflowed may come back, so infinity is fatal only where the run would converge.
     failed |= passed & jnp.isinf(finding.value)
+    stalled = settings.method.steers and settings.method.stalled(point.memory)
     outcomes = [
         (failed & (segment.stop > run.steps), Phase.ROLLED_BACK),
         (failed | (run.status == Phase.ROLLED_BACK), Status.NOT_FINITE),
         (passed, Status.CONVERGED),
+        (segment.due & settings.testing & stalled, Status.STALLED),
         (segment.last, Status.MAX_STEPS),
     ]
     status = jnp.int32(Phase.RUNNING)

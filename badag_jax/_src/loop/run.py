@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.core import State
+from badag_jax._src.core import State, answer
 from badag_jax._src.layouts import Layout
 from badag_jax._src.loop.log import Log, blank_log
 from badag_jax._src.loop.step import Point, pack, unpack
 from badag_jax._src.numerics import default_float
 from badag_jax._src.problems.model import Model
-from badag_jax._src.randomness import no_key
+from badag_jax._src.pytrees import PyTree
 from badag_jax._src.solution import Solution
 from badag_jax._src.status import Phase
 
@@ -46,7 +46,14 @@ def unstarted(state: State) -> Solution:
         optimality=jnp.full_like(state.first_optimality, jnp.nan),
         value=jnp.full((), jnp.nan, default_float()),
         history=None,
+        _answer=_answer(state),
     )
+
+
+def _answer(state: State) -> PyTree:
+    leaves, treedef = jax.tree.flatten(state.x)
+    found = answer(state.settings, leaves, state.memory)
+    return None if found is None else treedef.unflatten(found)
 
 
 def to_run(layout: Layout, solution: Solution) -> Run:
@@ -57,7 +64,9 @@ def to_run(layout: Layout, solution: Solution) -> Run:
 
 def to_solution(layout: Layout, run: Run, state: State) -> Solution:
     state = unpack(layout, run.point, state)._replace(steps=run.steps, first_optimality=run.first_optimality)
-    return Solution(state=state, status=run.status, optimality=run.optimality, value=run.value, history=None)
+    return Solution(
+        state=state, status=run.status, optimality=run.optimality, value=run.value, history=None, _answer=_answer(state)
+    )
 
 
 def blank_scratch(model: Model, solution: Solution, room: int | None) -> Scratch:
@@ -65,7 +74,7 @@ def blank_scratch(model: Model, solution: Solution, room: int | None) -> Scratch
 
     def shapes() -> tuple[Point, Any, jax.Array]:
         point = pack(model.layout, solution.state)
-        return point, model.refresh(point.x, no_key()).cache if model.cached else None, point.values
+        return point, model.cache_at(point.x), point.values
 
     point, cache, done = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(shapes))
     return Scratch(point, cache, done, None if room is None else blank_log(room, solution))

@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 
+from badag_jax._src.batching import any_run
 from badag_jax._src.box import Box
 from badag_jax._src.core import Settings, State, choose_block
 from badag_jax._src.layouts import Layout, View
-from badag_jax._src.methods.base import Memory, step_block
-from badag_jax._src.numerics import like, wide
+from badag_jax._src.methods.base import Memory, leap, step_block
+from badag_jax._src.numerics import like, pick, wide
 from badag_jax._src.problems.model import Model
 from badag_jax._src.pytrees import Parts
 from badag_jax._src.randomness import Stream, child, noise_factors, stream, wrap
@@ -59,9 +61,13 @@ def oracle_key(settings: Settings, now: jax.Array) -> jax.Array:
 
 def make_step(model: Model, state: State) -> Callable[[jax.Array, tuple[Point, Any]], tuple[Point, Any]]:
     """The function that takes step number `now` from a point and its cache."""
-    settings, layout = state.settings, model.layout
+    settings, method, layout = state.settings, state.settings.method, model.layout
     rule, noise, box = settings.rule, settings.noise, pack_box(layout, settings.box)
     gradient_key, value_key = stream(settings.key, Stream.GRADIENT_NOISE), stream(settings.key, Stream.VALUE_NOISE)
+
+    def leap_all(x: Parts, memory: Memory, cache: Any) -> tuple[Parts, Memory, Any]:
+        x, after = leap(method, x, memory, box)
+        return x, after, pick(method.leaping(memory), model.cache_at(x), cache)
 
     def step(now: jax.Array, carry: tuple[Point, Any]) -> tuple[Point, Any]:
         (x, memory, schedule, values), cache = carry
@@ -70,9 +76,11 @@ def make_step(model: Model, state: State) -> Callable[[jax.Array, tuple[Point, A
         schedule = schedule._replace(cursor=now % np.int32(settings.partition.count))
         # Drawn here and not in each block's branch, where the generator would be compiled once per block.
         factors = noise_factors(settings.partition.size if rule.greedy else layout.width, noise, gradient_key, now)
-        value_factors = noise_factors(settings.method.max_values, noise, value_key, now)
+        value_factors = noise_factors(method.max_values, noise, value_key, now)
         full = _times(widened(model.gradient(x, cache, key), x), layout.deal(factors)) if rule.greedy else None
         block, schedule = choose_block(rule, schedule, layout, x, full, box)
+        if method.steers:
+            block = method.next_block(memory)
 
         def update(view: View) -> tuple[Any, ...]:
             def line(direction: Parts) -> Callable[[Any, Any], jax.Array]:
@@ -90,10 +98,13 @@ def make_step(model: Model, state: State) -> Callable[[jax.Array, tuple[Point, A
                 grad = _times(grad, layout.deal(factors, view))
             else:
                 grad = view.take(full)
-            move, change = step_block(settings.method, view, x, memory, box, grad, line)
+            move, change = step_block(method, view, x, memory, box, grad, line)
             return move, model.move(move.x, cache, view, change)
 
-        move, cache = layout.visit(block, rule.per_run, update)
-        return Point(move.x, move.memory, schedule, values + move.values), cache
+        move, cache = layout.visit(block, rule.per_run or method.steers, update)
+        x, memory = move.x, move.memory
+        if method.steers:
+            x, memory, cache = lax.cond(any_run(method.leaping(memory)), leap_all, lambda *same: same, x, memory, cache)
+        return Point(x, memory, schedule, values + move.values), cache
 
     return step

@@ -58,5 +58,5 @@ class BAdag(Method):
         if not 0.01 * self.learning_rate <= run.size <= 10 * self.learning_rate:
             yield (
                 f"BAdag assumes that x has entries of about `learning_rate`, {self.learning_rate:g}, but the largest "
-                f"is {run.size:.2g}. `method=bj.AutoBAdag()` finds the scale by itself."
+                f"is {run.size:.2g}. `bj.Accelerated()` and `bj.AutoBAdag()` find the scale by themselves."
             )

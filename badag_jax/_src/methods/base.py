@@ -10,7 +10,7 @@ from jax import lax
 
 from badag_jax._src.box import Box, ignore_pinned, project
 from badag_jax._src.layouts import View, masked
-from badag_jax._src.numerics import wide
+from badag_jax._src.numerics import pick, wide
 from badag_jax._src.pytrees import Node, Parts
 
 Line = Callable[[Parts], Callable[[jax.Array | None, Any], jax.Array]]
@@ -20,13 +20,14 @@ METHODS: dict[str, type["Method"]] = {}
 
 
 class Memory(NamedTuple):
-    """What a method remembers: arrays shaped like the variables, and arrays with a row per block."""
+    """What a method remembers: arrays shaped like the variables, arrays with a row per block, and one vector."""
 
     coordinates: dict[str, Any]
     blocks: dict[str, jax.Array]
+    shared: Any = None
 
     def map_coordinates(self, change: Callable[[Any], Any]) -> "Memory":
-        return Memory({name: change(parts) for name, parts in self.coordinates.items()}, self.blocks)
+        return self._replace(coordinates={name: change(parts) for name, parts in self.coordinates.items()})
 
 
 class Block(NamedTuple):
@@ -54,6 +55,7 @@ class Evidence(NamedTuple):
     size: float
     """The largest |x|."""
     noise: float
+    memory: Memory
 
 
 class Method(Node):
@@ -61,6 +63,8 @@ class Method(Node):
 
     needs_position: ClassVar[bool] = False
     """Whether a step depends on x even without bounds."""
+    steers: ClassVar[bool] = False
+    """Whether it has `next_block` in place of a rule, and `leaping`, `leap`, `answer` and `stalled`."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -77,6 +81,30 @@ class Method(Node):
 
     def step(self, block: Block, memory: Memory) -> Move:
         """Move one block, given that block's share of the memory. The caller projects and masks the result."""
+        raise NotImplementedError
+
+    def with_units(self, memory: Memory, units: Parts) -> Memory:
+        """Take note of a problem's own units for the coordinates, in which its curvature is about even."""
+        return memory
+
+    def next_block(self, memory: Memory) -> jax.Array:
+        """The block whose gradient the method wants. It may be the same again."""
+        raise NotImplementedError
+
+    def leaping(self, memory: Memory) -> jax.Array:
+        """Whether the step just taken is followed by a `leap`."""
+        raise NotImplementedError
+
+    def leap(self, x: Parts, memory: Memory, settle: Callable[[Parts, Parts], Parts]) -> tuple[Parts, Memory]:
+        """Move all blocks at once. `settle(z, y)` makes feasible a point y that was extrapolated from z."""
+        raise NotImplementedError
+
+    def answer(self, x: Parts, memory: Memory) -> Parts:
+        """The point to test and to report, where x is only the one whose gradient is wanted next."""
+        raise NotImplementedError
+
+    def stalled(self, memory: Memory) -> jax.Array:
+        """Whether further steps are of no use."""
         raise NotImplementedError
 
     def inverse_step_sizes(self, memory: Memory, labels: list[Any]) -> list[Any]:
@@ -108,6 +136,7 @@ def step_block(
     own = Memory(
         remembered,
         {name: lax.dynamic_index_in_dim(row, view.block, keepdims=False) for name, row in memory.blocks.items()},
+        memory.shared,
     )
     move = method.step(Block(start, grad, sides, view, x, line), own)
     after = masked(view, project([a.astype(b.dtype) for a, b in zip(move.x, before, strict=True)], sides), before)
@@ -117,6 +146,14 @@ def step_block(
             for name, parts in memory.coordinates.items()
         },
         {name: row.at[view.block].set(move.memory.blocks[name]) for name, row in memory.blocks.items()},
+        move.memory.shared,
     )
     change = [a.astype(b.dtype) - b for a, b in zip(after, start, strict=True)]
     return Move(view.put(x, after), memory, jnp.asarray(move.values, np.int32)), change
+
+
+def leap(method: Method, x: Parts, memory: Memory, box: Box | None) -> tuple[Parts, Memory]:
+    """All of x and the memory after the method's leap, if it is due for one."""
+    ahead, after = method.leap(x, memory, lambda z, y: project(y, box))
+    ahead = project([a.astype(b.dtype) for a, b in zip(ahead, x, strict=True)], box)
+    return pick(method.leaping(memory), (ahead, after), (x, memory))

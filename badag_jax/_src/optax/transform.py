@@ -66,7 +66,7 @@ def block_transform(
         count = 1 if partition is None else partition.count
         memory, schedule = method.init(leaves, count), rule.start(key, count)
         upcoming = jnp.zeros(1, bool) if partition is None else _upcoming(rule, schedule, partition)
-        return BlockState(jnp.zeros((), np.int32), schedule, upcoming, *memory.map_coordinates(treedef.unflatten))
+        return BlockState(jnp.zeros((), np.int32), schedule, upcoming, *memory.map_coordinates(treedef.unflatten)[:2])
 
     @relaxed()
     def update(
@@ -109,7 +109,9 @@ def block_transform(
         steps = steps if box is None else _keep_inside(start, steps, box)
         steps = [None if g is None else step for g, step in zip(given, steps, strict=True)]  # type: ignore[misc]
         memory = move.memory.map_coordinates(treedef.unflatten)
-        state = BlockState(optax.safe_increment(state.count), schedule, _upcoming(rule, schedule, partition), *memory)
+        state = BlockState(
+            optax.safe_increment(state.count), schedule, _upcoming(rule, schedule, partition), *memory[:2]
+        )
         return treedef.unflatten(steps), state
 
     return optax.GradientTransformationExtraArgs(init, update)

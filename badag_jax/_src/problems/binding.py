@@ -11,7 +11,7 @@ from badag_jax._src.problems.generic import CachedModel, OracleModel, TracedMode
 from badag_jax._src.problems.model import BuiltIn, Model
 from badag_jax._src.problems.protocol import CACHE_METHODS, GradientOracle
 from badag_jax._src.problems.source import Source, is_object
-from badag_jax._src.pytrees import PyTree
+from badag_jax._src.pytrees import Parts, PyTree
 from badag_jax._src.tracing.traced import Tracing
 
 
@@ -26,6 +26,14 @@ def own_bounds(problem: Any) -> Any:
 def workspace(problem: Any) -> int:
     """What a user's own code allocates is not known."""
     return problem._workspace() if isinstance(problem, BuiltIn) else 0
+
+
+def cheap_blocks(problem: Any) -> bool:
+    return problem._cheap_blocks if isinstance(problem, BuiltIn) else _has_cache(problem)
+
+
+def units_of(problem: Any, x: PyTree, settings: Settings) -> Parts | None:
+    return problem._units(x) if isinstance(problem, BuiltIn) and settings.method.steers else None
 
 
 def _has_cache(problem: Any) -> bool:
@@ -52,6 +60,6 @@ def make_model(problem: Any, args: Any, x: PyTree, settings: Settings) -> Model:
     if settings.method.max_values and not kind.has_values:
         raise TypeError(
             f"`method` {type(settings.method).__name__} needs function values, and a GradientOracle has none. "
-            "Use `bj.BAdag()` or `bj.AutoBAdag()`."
+            "The other methods use none."
         )
     return traced_model(kind, source, trace, best_layout(settings.partition, leaves), x)

@@ -34,6 +34,9 @@ class SquaredLoss(Loss):
     def slope(self, z: jax.Array) -> jax.Array:
         return z if self.weights is None else self.weights.astype(z.dtype) * z
 
+    def row_curvatures(self) -> Any:
+        return 1.0 if self.weights is None else self.weights
+
 
 class LeastSquares(LinearProblem):
     """f(x) = ½ Σᵢ wᵢ (Ax - b)ᵢ².
@@ -71,7 +74,7 @@ class LeastSquares(LinearProblem):
 
     def _gram_pays(self, layout: Flat, settings: Settings) -> bool:
         """Judged without the step limit, so that a new limit compiles nothing and a resumed run does not change."""
-        if isinstance(self._matrix, SparseMatrix) or settings.method.max_values:
+        if isinstance(self._matrix, SparseMatrix) or settings.method.max_values or settings.method.steers:
             return False
         height, width = self._matrix.shape
         if settings.rule.greedy:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from badag_jax._src import inputs
 from badag_jax._src.core import Settings
@@ -13,7 +14,7 @@ from badag_jax._src.flags import relaxed
 from badag_jax._src.layouts import Flat, View, Window
 from badag_jax._src.numerics import matmul, wide
 from badag_jax._src.problems.dense import DenseColumns, dense_columns
-from badag_jax._src.problems.model import BuiltIn, Evaluation, Model
+from badag_jax._src.problems.model import BuiltIn, Evaluation, Model, PlainModel
 from badag_jax._src.problems.sparse import SparseColumns, SparseMatrix, as_sparse, is_sparse, sparse_columns
 from badag_jax._src.pytrees import Parts, PyTree, Record
 
@@ -31,6 +32,13 @@ class Loss(Record):
     def slope(self, z: jax.Array) -> jax.Array:
         """The gradient of `value`."""
         raise NotImplementedError
+
+    def row_curvatures(self) -> Any:
+        """The largest second derivative of `value` in each entry of z."""
+        return 1.0
+
+    def penalty_curvature(self, strength: Any) -> Any:
+        return 0
 
     def penalty(self, x: jax.Array, strength: Any) -> Any:
         """The penalty on some coordinates, each with its own factor `strength`."""
@@ -86,6 +94,8 @@ class LinearProblem(BuiltIn):
 
     def _model(self, x: PyTree, settings: Settings) -> Model:
         layout = Flat(settings.partition)
+        if settings.method.steers and settings.partition.count == 1:
+            return PlainModel(layout=layout, problem=self)
         columns: DenseColumns | SparseColumns
         if isinstance(self._matrix, SparseMatrix):
             columns = sparse_columns(self._matrix, layout)
@@ -95,8 +105,27 @@ class LinearProblem(BuiltIn):
         strength = strength if strength is None or order is None else strength[order]
         return LinearModel(layout=layout, columns=columns, loss=self._loss, strength=strength)
 
+    def _units(self, x: PyTree) -> Parts:
+        return [_column_units(self._matrix, self._loss, self._strength)]
+
     def _workspace(self) -> int:
         return 4 * self._matrix.shape[0]
+
+
+@jax.jit
+def _column_units(matrix: Any, loss: Loss, strength: Any) -> jax.Array:
+    """1 / √ of the Hessian's diagonal, or of a bound on it."""
+    dtype = wide(matrix.dtype)
+    weights = jnp.broadcast_to(loss.row_curvatures(), matrix.shape[:1]).astype(dtype)
+    if isinstance(matrix, SparseMatrix):
+        diagonal = matrix.squared().transposed_times(weights)
+    else:
+        diagonal = jnp.sum(weights[:, None] * jnp.square(matrix.astype(dtype)), axis=0)
+    diagonal = diagonal + loss.penalty_curvature(strength)
+    # A column of zeros has no scale of its own, and no gradient either.
+    usable = (diagonal > 0) & jnp.isfinite(diagonal)
+    typical = jnp.exp(jnp.sum(jnp.log(jnp.where(usable, diagonal, 1))) / jnp.maximum(jnp.sum(usable), 1))
+    return lax.rsqrt(jnp.where(usable, diagonal, typical))
 
 
 def as_design(matrix: Any, name: str) -> Any:

@@ -27,6 +27,12 @@ class LogisticLoss(Loss):
         signs = like(self.signs, z)
         return -like(self.shares, z) * signs * jax.nn.sigmoid(-signs * z)
 
+    def row_curvatures(self) -> Any:
+        return self.shares / 4
+
+    def penalty_curvature(self, strength: Any) -> Any:
+        return 2 * self.lam * self.alpha * (1 if strength is None else strength)
+
     def _factor(self, x: jax.Array, strength: Any) -> jax.Array:
         return like(self.lam, x) if strength is None else like(self.lam, x) * like(strength, x)
 

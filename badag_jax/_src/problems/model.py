@@ -9,6 +9,7 @@ import jax
 from badag_jax._src.core import Settings
 from badag_jax._src.layouts import Layout, View
 from badag_jax._src.pytrees import Node, Parts, PyTree, Record
+from badag_jax._src.randomness import no_key
 
 
 class Evaluation(NamedTuple):
@@ -37,6 +38,10 @@ class Model(Record):
     def refresh(self, x: Parts, key: jax.Array) -> Evaluation:
         """The cache, the value and the full gradient, all afresh."""
         return Evaluation(None, self.value(x), self.gradient(x, None, key))
+
+    def cache_at(self, x: Parts) -> Any:
+        """The cache alone, afresh. XLA drops the rest."""
+        return self.refresh(x, no_key()).cache if self.cached else None
 
     def gradient(self, x: Parts, cache: Any, key: jax.Array) -> Parts:
         """The full gradient, with help from the cache."""
@@ -72,6 +77,8 @@ class BuiltIn(Node):
     """One of the library's problems, which knows its own fastest model."""
 
     bounds: ClassVar[Any] = None
+    _cheap_blocks: ClassVar[bool] = False
+    """Whether an accelerated method is quicker with the default blocks than with one."""
 
     def _variables(self, x: PyTree, name: str) -> PyTree:
         """`x` in the form that this problem takes, or an error that says what is wrong with its shape."""
@@ -80,6 +87,26 @@ class BuiltIn(Node):
     def _model(self, x: PyTree, settings: Settings) -> Model:
         raise NotImplementedError
 
+    def _units(self, x: PyTree) -> Parts | None:
+        """For each leaf, a unit for each coordinate such that the curvature is about even, if that is known."""
+        return None
+
     def _workspace(self) -> int:
         """Roughly how many numbers one run needs besides its variables."""
         raise NotImplementedError
+
+
+class PlainModel(Model):
+    """A built-in problem without a cache, for when a step changes everything that one would hold."""
+
+    problem: Any
+
+    def _tree(self, x: Parts) -> PyTree:
+        leaves = self.layout.unpack(x)
+        return leaves if len(leaves) > 1 else leaves[0]
+
+    def value(self, x: Parts) -> jax.Array:
+        return self.problem.value(self._tree(x))
+
+    def gradient(self, x: Parts, cache: Any, key: jax.Array) -> Parts:
+        return self.layout.pack(jax.tree.leaves(self.problem.gradient(self._tree(x))))

@@ -11,8 +11,8 @@ from badag_jax._src.core import Settings
 from badag_jax._src.flags import relaxed
 from badag_jax._src.layouts import best_layout
 from badag_jax._src.numerics import like, matmul, norm
-from badag_jax._src.problems.model import BuiltIn, Model
-from badag_jax._src.pytrees import Parts, PyTree
+from badag_jax._src.problems.model import BuiltIn, Model, PlainModel
+from badag_jax._src.pytrees import PyTree
 from badag_jax._src.randomness import wrap
 
 
@@ -30,6 +30,7 @@ class HuberNMF(BuiltIn):
     """
 
     bounds = (0.0, None)
+    _cheap_blocks = True
 
     @relaxed()
     def __init__(self, X: Any, rho: Any = None, lam_w: Any = 1e-4, lam_h: Any = 1e-4, *, weights: Any = None) -> None:
@@ -114,16 +115,8 @@ class HuberNMF(BuiltIn):
         return 2 * self._data.size
 
 
-class FactorModel(Model):
+class FactorModel(PlainModel):
     """No cache: a step changes all of WH, and XLA drops the product for the factor that is not updated."""
-
-    problem: HuberNMF
-
-    def value(self, x: Parts) -> jax.Array:
-        return self.problem.value(self.layout.unpack(x))
-
-    def gradient(self, x: Parts, cache: Any, key: jax.Array) -> Parts:
-        return self.layout.pack(list(self.problem.gradient(self.layout.unpack(x))))
 
     def step_cost(self) -> float:
         return self.problem._data.size * self.layout.partition.shapes[0][1] / 4 + super().step_cost()

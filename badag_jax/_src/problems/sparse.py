@@ -15,6 +15,7 @@ from jax.custom_batching import sequential_vmap
 from badag_jax._src import inputs
 from badag_jax._src.batching import by_block
 from badag_jax._src.layouts import Flat, Window
+from badag_jax._src.numerics import wide
 from badag_jax._src.pytrees import Record
 
 TILES_PER_BLOCK = 8
@@ -44,6 +45,9 @@ class SparseMatrix(Record):
 
     def transposed_times(self, r: jax.Array) -> jax.Array:
         return _add_products(jnp.zeros(self.shape[1], self._result(r)), self.columns, self.values, r, self.rows)
+
+    def squared(self) -> "SparseMatrix":
+        return self._replace(values=jnp.square(self.values.astype(wide(self.dtype))))
 
     def _result(self, vector: jax.Array) -> np.dtype:
         return np.promote_types(self.dtype, vector.dtype)

@@ -1,0 +1,90 @@
+"""A block's rate η, kept near the inverse of the curvature by tests that need no function values.
+
+A test compares the gradients at both ends of a step s: r = η (g′ - g)·s / s·s. That is the rate times the curvature
+along s, so 1 is an exact line search and 2 the edge of stability. Noise in the entries averages out of it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+FAR_TOO_SHORT, TOO_SHORT, TOO_LONG, UNSTABLE = 0.25, 0.7, 1.2, 1.7  # values of r
+FAR_UP, UP, DOWN = 2.0, 1.2, 0.8  # what the first three do to the rate
+FIRST_STEP, STEP_FROM_ZERO = 1e-3, 1e-6
+TEST_EVERY = 7  # visits. Odd, so that tests fall on the way there and on the way back in turn
+SURGE = 2.0
+STRETCH = 2.0
+
+
+class Pace(NamedTuple):
+    """What a block remembers besides its coordinates."""
+
+    rate: Any
+    """0 until the block has had a gradient."""
+    settled: Any
+    """0 while the first rate is being searched for."""
+    wait: Any
+    """Visits until the next test."""
+    level: Any
+    """The recent size of the gradient."""
+    uphill_there: Any
+    """The slope along the way from the last z to the end of this iteration's first step, times that way's length."""
+    uphill_back: Any
+
+    def suspect(self, gradient_size: jax.Array) -> jax.Array:
+        """Whether a step with this gradient is to be tested."""
+        return (self.settled == 0) | (self.wait <= 0) | (gradient_size > SURGE * self.level)
+
+    def stepped(self, size: jax.Array, uphill: jax.Array, back: jax.Array) -> "Pace":
+        return self._replace(
+            wait=jnp.maximum(self.wait - 1, 0),
+            level=jnp.where(self.level > 0, 0.8 * self.level + 0.2 * size, size),
+            uphill_there=jnp.where(back, self.uphill_there, uphill),
+            uphill_back=jnp.where(back, uphill, self.uphill_back),
+        )
+
+
+class Secant(NamedTuple):
+    length: jax.Array
+    """‖s‖."""
+    change: jax.Array
+    """η ‖g′ - g‖."""
+    ratio: jax.Array
+    """r, or 0 for a step that moved nothing."""
+
+    @property
+    def unstable(self) -> jax.Array:
+        return ~(self.ratio <= UNSTABLE)
+
+
+def first_rate(pace: Pace, size: jax.Array, steepness: jax.Array) -> Pace:
+    """Give a block that has no rate one for a tiny step. `size` is ‖x‖, and `steepness` ‖g‖."""
+    rate = jnp.maximum(FIRST_STEP * size, STEP_FROM_ZERO) / jnp.where(steepness > 0, steepness, np.inf)
+    return pace._replace(rate=jnp.where(pace.rate > 0, pace.rate, _in_range(rate)))
+
+
+def adapt(pace: Pace, found: Secant, failed: jax.Array, swallowed: jax.Array, noisy: jax.Array) -> Pace:
+    """The pace after a test. A `swallowed` step was lost to rounding. In `noisy` times, tests cannot raise the rate."""
+    r, moved, searching = found.ratio, found.length > 0, pace.settled == 0
+    cut = jnp.where(r > UNSTABLE, jnp.maximum(1 / r, 0.1), 0.1)
+    # r can be small because f is concave. The change of the whole gradient tells how much further is safe.
+    search = jnp.where(r < FAR_TOO_SHORT, jnp.clip(0.3 * found.length / found.change, 4, 100), 1 / r)
+    tune = jnp.where(r < FAR_TOO_SHORT, FAR_UP, jnp.where(r < TOO_SHORT, UP, jnp.where(r > TOO_LONG, DOWN, 1)))
+    factor = jnp.where(noisy, 1, jnp.where(searching, search, tune))
+    factor = jnp.where(failed, cut, jnp.where(moved, factor, jnp.where(swallowed & ~noisy, 4, 1)))
+    return pace._replace(
+        rate=_in_range(pace.rate * factor.astype(pace.rate.dtype)),
+        settled=jnp.where(failed | noisy | (moved & (r >= FAR_TOO_SHORT)), 1, pace.settled),
+        wait=jnp.where(failed | (moved & (r < FAR_TOO_SHORT)), 0, TEST_EVERY - 1),
+    )
+
+
+def stretched(rate: jax.Array, found: Secant) -> jax.Array:
+    """The rate for a step that directly follows a test, and so goes nearly the way whose curvature was measured."""
+    return rate / jnp.clip(found.ratio, 1 / STRETCH, 1)
+
+
+def _in_range(rate: jax.Array) -> jax.Array:
+    return jnp.minimum(rate, np.finfo(rate.dtype).max / 1024)
