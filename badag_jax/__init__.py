@@ -1,5 +1,6 @@
 """bAdag in JAX: block-coordinate AdaGrad that needs no function values, line search or Lipschitz constants."""
 
+from badag_jax import penalties
 from badag_jax._src.core import State, init, select_block, update
 from badag_jax._src.drivers.solve import resume, solve
 from badag_jax._src.drivers.sweep import sweep
@@ -9,6 +10,7 @@ from badag_jax._src.methods.badag import BAdag
 from badag_jax._src.methods.line_search import LineSearch
 from badag_jax._src.optax.alias import auto_badag, badag, scale_by_badag
 from badag_jax._src.optax.block_grad import block_value_and_grad
+from badag_jax._src.problems.generalized import GeneralizedLinear
 from badag_jax._src.problems.least_squares import LeastSquares
 from badag_jax._src.problems.logistic import LogisticLSP
 from badag_jax._src.problems.nmf import HuberNMF
@@ -23,6 +25,7 @@ __all__ = [
     "Accelerated",
     "AutoBAdag",
     "BAdag",
+    "GeneralizedLinear",
     "GradientOracle",
     "HuberNMF",
     "Interrupted",
@@ -38,6 +41,7 @@ __all__ = [
     "block_value_and_grad",
     "init",
     "load",
+    "penalties",
     "resume",
     "save",
     "scale_by_badag",

@@ -145,7 +145,7 @@ def with_entry(array, value):
         ({"blocks": 0}, ValueError, "`blocks`"),
         ({"blocks": 2.5}, TypeError, "`blocks`"),
         ({"blocks": "rows"}, ValueError, "`blocks`"),
-        ({"blocks": [0, 1]}, ValueError, "`blocks` has labels of shape"),
+        ({"blocks": [0, 1]}, ValueError, "`blocks` labels of shape"),
         ({"blocks": X0}, TypeError, "`blocks` labels"),
         ({"x0": as_tree(X0), "blocks": {"a": 0, "b": "x", "c": 1}}, TypeError, "`blocks` mixes"),
         ({"x0": as_tree(X0), "blocks": {"a": 0}}, ValueError, "`blocks` must be a pytree prefix"),

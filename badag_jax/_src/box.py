@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.inputs import as_numbers, holds, is_traced, per_leaf
+from badag_jax._src.inputs import as_numbers, check_broadcast, holds, is_traced, per_leaf
 from badag_jax._src.pytrees import Parts, PyTree, is_leaf
 
 _NOT_PAIRS = (
@@ -138,8 +138,6 @@ def _spread_side(side: Any, x: PyTree, unbounded: float) -> list[Any]:
         bound = bound.astype(float) if is_traced(bound) else np.asarray(bound, np.float64)
         if not holds(lambda xp, a: ~xp.isnan(a), bound):
             raise ValueError("`bounds` contain NaN. Use None or ±inf for a side that is unbounded.")
-        trailing = zip(bound.shape[::-1], leaf.shape[::-1], strict=False)
-        if bound.ndim > len(leaf.shape) or any(size not in (1, wanted) for size, wanted in trailing):
-            raise ValueError(f"`bounds` of shape {bound.shape} do not broadcast to a leaf of shape {leaf.shape}.")
+        check_broadcast(bound.shape, leaf.shape, "`bounds`")
         result.append(bound)
     return result

@@ -1,5 +1,6 @@
 """The state of a run, and the three pure functions for loops of your own."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import chex
@@ -9,13 +10,15 @@ import numpy as np
 from jax import lax
 
 from badag_jax._src import inputs
-from badag_jax._src.box import Box, descent, ignore_pinned, make_box, project
+from badag_jax._src.averaging import add_to_average
+from badag_jax._src.box import Box, ignore_pinned, make_box, project
 from badag_jax._src.flags import relaxed
 from badag_jax._src.layouts import Layout, Leaves
 from badag_jax._src.methods.badag import BAdag
 from badag_jax._src.methods.base import Memory, Method, leap, step_block
 from badag_jax._src.numerics import pick, wide, wide_real
-from badag_jax._src.partition import Partition, make_partition
+from badag_jax._src.partition import Partition, Tie, make_partition
+from badag_jax._src.penalties.terms import Penalties, Terms, make_terms, penalties_in, proximal_descent, ties_of
 from badag_jax._src.pytrees import Parts, PyTree, Record
 from badag_jax._src.rules import Rule, Schedule, find_rule
 
@@ -30,12 +33,14 @@ UNKNOWN = -1.0
 class Settings(Record):
     """Everything about a run that stays fixed while it runs."""
 
-    _static = ("partition", "rule")
+    _static = ("partition", "rule", "average")
 
     partition: Partition
     rule: Rule
     method: Method
     box: Box | None
+    penalty: Terms | None
+    average: bool
     key: jax.Array
     noise: jax.Array
     tol: jax.Array
@@ -43,7 +48,7 @@ class Settings(Record):
     check_every: jax.Array
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        vars(self).update({"rtol": np.zeros_like(fields["tol"])} | fields)
+        vars(self).update({"rtol": np.zeros_like(fields["tol"]), "penalty": None, "average": False} | fields)
 
     @property
     def testing(self) -> jax.Array:
@@ -63,12 +68,14 @@ class State(Record):
     values: jax.Array
     first_optimality: jax.Array
     """What `rtol` is relative to. `UNKNOWN` until a driver has tested a point."""
+    average: Parts | None
     memory: Memory
     schedule: Schedule
     settings: Settings
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        vars(self).update({"first_optimality": unknown_optimality(fields["x"], np.shape(fields["steps"]))} | fields)
+        first = unknown_optimality(fields["x"], np.shape(fields["steps"]))
+        vars(self).update({"first_optimality": first, "average": None} | fields)
 
     def __repr__(self) -> str:
         settings = self.settings
@@ -87,11 +94,16 @@ def tolerances(tol: Any, rtol: Any) -> dict[str, Any]:
     return {"tol": inputs.as_scalar(tol, "tol"), "rtol": inputs.as_scalar(0.0 if rtol is None else rtol, "rtol")}
 
 
-def answer(settings: Settings, x: Parts, memory: Memory) -> Parts | None:
+def iterate(settings: Settings, x: Parts, memory: Memory) -> Parts:
+    """The method's own result so far."""
+    return settings.method.answer(x, memory) if settings.method.steers else x
+
+
+def answer(settings: Settings, x: Parts, memory: Memory, average: Parts | None, box: Box | None) -> Parts | None:
     """The point to test and to report, or `None` if that is x itself."""
-    if not settings.method.steers:
+    if average is None and not settings.method.steers:
         return None
-    return [a.astype(b.dtype) for a, b in zip(settings.method.answer(x, memory), x, strict=True)]
+    return project([a.astype(b.dtype) for a, b in zip(average or iterate(settings, x, memory), x, strict=True)], box)
 
 
 def make_settings(
@@ -102,6 +114,9 @@ def make_settings(
     rule: Any,
     all_bounds: tuple[Any, ...],
     key: Any,
+    penalty: Any,
+    average: Any = False,
+    ties: Sequence[Tie] = (),
     cheap_blocks: bool = False,
     noise: Any = 0.0,
     tol: Any = None,
@@ -118,11 +133,19 @@ def make_settings(
         )
     if method.steers and blocks is None and not cheap_blocks:
         blocks = 1
+    box = make_box(x, *all_bounds)
+    terms = make_terms(penalty, x, box)
+    if terms is not None and method.max_values:
+        raise TypeError(
+            f"`penalty` cannot be used with {type(method).__name__}, whose search needs a smooth objective."
+        )
     return Settings(
-        partition=make_partition(blocks, x),
+        partition=make_partition(blocks, x, [*ties, *ties_of(terms, x)]),
         rule=find_rule(rule),
         method=method,
-        box=make_box(x, *all_bounds),
+        box=box,
+        penalty=terms,
+        average=inputs.as_flag(average, "average"),
         key=inputs.as_key_data(key),
         noise=inputs.as_scalar(noise, "noise"),
         **tolerances(tol, rtol),
@@ -135,6 +158,8 @@ def first_state(x: PyTree, settings: Settings, units: Parts | None = None) -> St
     leaves, treedef = jax.tree.flatten(x)
     # The conversion removes weak types, which would change after the first step.
     leaves = project([lax.convert_element_type(leaf, leaf.dtype) for leaf in leaves], settings.box)
+    penalties = penalties_in(Leaves(settings.partition), settings.penalty, settings.box)
+    leaves = leaves if penalties is None else penalties.project(leaves)
     count, method = settings.partition.count, settings.method
     memory = method.init(leaves, count)
     return State(
@@ -142,6 +167,7 @@ def first_state(x: PyTree, settings: Settings, units: Parts | None = None) -> St
         steps=jnp.zeros((), np.int32),
         values=jnp.zeros((), np.int32),
         first_optimality=unknown_optimality(leaves),
+        average=[leaf.astype(wide(leaf.dtype)) for leaf in leaves] if settings.average else None,
         memory=memory if units is None else method.with_units(memory, units),
         schedule=settings.rule.start(settings.key, count),
         settings=settings,
@@ -149,13 +175,20 @@ def first_state(x: PyTree, settings: Settings, units: Parts | None = None) -> St
 
 
 def choose_block(
-    rule: Rule, schedule: Schedule, layout: Layout, x: Parts, grad: Parts | None, box: Box | None
+    rule: Rule,
+    schedule: Schedule,
+    layout: Layout,
+    x: Parts,
+    grad: Parts | None,
+    box: Box | None,
+    penalties: Penalties | None,
 ) -> tuple[jax.Array, Schedule]:
     """The next block and the schedule after it. Only a greedy rule reads `grad`."""
     norms = None
     if rule.greedy:
         assert grad is not None
-        norms = layout.norms(descent(x, ignore_pinned([g.astype(wide(g.dtype)) for g in grad], box), box))
+        grad = ignore_pinned([g.astype(wide(a.dtype)) for g, a in zip(grad, x, strict=True)], box)
+        norms = layout.norms(proximal_descent(x, grad, box, penalties))
     return rule.block(schedule, norms), rule.advance(schedule)
 
 
@@ -167,6 +200,7 @@ def init(
     blocks: Any = None,
     rule: str = "cyclic",
     bounds: Any = None,
+    penalty: Any = None,
     key: Any = 0,
 ) -> State:
     """Start a run for a loop of your own. The arguments are those of `solve`.
@@ -180,7 +214,7 @@ def init(
     [1. 1.]
     """
     x = inputs.as_variables(x0, "x0")
-    settings = make_settings(x, method=method, blocks=blocks, rule=rule, all_bounds=(bounds,), key=key)
+    settings = make_settings(x, method=method, blocks=blocks, rule=rule, all_bounds=(bounds,), penalty=penalty, key=key)
     _refuse_function_values(method)
     return first_state(x, settings)
 
@@ -202,7 +236,8 @@ def _select_block(state: State, grad: Parts | None) -> tuple[jax.Array, State]:
     layout = Leaves(settings.partition)
     if settings.method.steers:
         return settings.method.next_block(state.memory), state
-    block, schedule = choose_block(settings.rule, state.schedule, layout, jax.tree.leaves(state.x), grad, settings.box)
+    x, penalties = jax.tree.leaves(state.x), penalties_in(layout, settings.penalty, settings.box)
+    block, schedule = choose_block(settings.rule, state.schedule, layout, x, grad, settings.box, penalties)
     return block, state._replace(schedule=schedule)
 
 
@@ -227,15 +262,17 @@ def update(state: State, block: Any, grad: PyTree) -> State:
 def _update(state: State, block: jax.Array, grad: Parts) -> State:
     settings = state.settings
     leaves, treedef = jax.tree.flatten(state.x)
-    view = Leaves(settings.partition).view(block)
-    move, _ = step_block(settings.method, view, leaves, state.memory, settings.box, grad)
+    layout = Leaves(settings.partition)
+    view, penalties = layout.view(block), penalties_in(layout, settings.penalty, settings.box)
+    move, _ = step_block(settings.method, view, leaves, state.memory, settings.box, penalties, grad)
     x, memory = move.x, move.memory
     if settings.method.steers:
         # Such a method has no use for any other block's gradient.
         wanted = block == settings.method.next_block(state.memory)
-        x, memory = pick(wanted, leap(settings.method, x, memory, settings.box), (leaves, state.memory))
+        x, memory = pick(wanted, leap(settings.method, x, memory, settings.box, penalties), (leaves, state.memory))
     steps = jnp.minimum(state.steps, inputs.MAX_STEPS - 1) + 1
-    return state._replace(x=treedef.unflatten(x), memory=memory, steps=steps)
+    average = state.average and add_to_average(state.average, iterate(settings, x, memory), state.steps)
+    return state._replace(x=treedef.unflatten(x), memory=memory, steps=steps, average=average)
 
 
 def gradient_leaves(grad: PyTree, x: PyTree, name: str) -> Parts:

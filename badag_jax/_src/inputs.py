@@ -230,3 +230,23 @@ def to_device(array: Any) -> jax.Array:
     private = raw[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
     private[...] = array
     return jax.device_put(private)
+
+
+def as_value(value: Any, name: str) -> jax.Array:
+    """What a user's objective returned."""
+    if not isinstance(value, jax.Array | float | int) or jnp.shape(value) != () or jnp.iscomplexobj(value):
+        found = f"{value.dtype} of shape {value.shape}" if isinstance(value, jax.Array) else type(value).__name__
+        raise TypeError(f"`{name}` must return one real number, not {found}.")
+    return jnp.asarray(value)
+
+
+def as_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{name}` must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def check_broadcast(shape: tuple[int, ...], target: tuple[int, ...], what: str, onto: str = "a leaf") -> None:
+    trailing = zip(shape[::-1], target[::-1], strict=False)
+    if len(shape) > len(target) or any(size not in (1, wanted) for size, wanted in trailing):
+        raise ValueError(f"{what} of shape {shape} do not broadcast to {onto} of shape {target}.")

@@ -5,13 +5,13 @@ import hashlib
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.inputs import as_numbers, is_traced, per_leaf
+from badag_jax._src.inputs import as_numbers, check_broadcast, is_traced, per_leaf
 from badag_jax._src.pytrees import PyTree, is_leaf
 
 Shapes = tuple[tuple[int, ...], ...]
@@ -103,18 +103,61 @@ class Partition:
         if len(blocks) <= 1:
             return int(blocks[0]) if blocks else 0
         if self.labels is not None:
-            return jnp.asarray(self.labels[leaf])
+            # Labels that were broadcast go into the program as they were given.
+            labels = np.asarray(self.labels[leaf])
+            given = labels[tuple(slice(None) if stride else slice(1) for stride in labels.strides)]
+            return jnp.broadcast_to(given, labels.shape)
         # Computed in the program, so that a large leaf does not put a large constant into it.
         index = jnp.arange(self.offsets[leaf], self.offsets[leaf + 1], dtype=np.int32).reshape(self.shapes[leaf])
         short, longer = divmod(self.size, self.count)
         return jnp.where(index < longer * (short + 1), index // (short + 1), (index - longer) // short)
 
 
-def make_partition(blocks: Any, x: PyTree) -> Partition:
+class Tie(NamedTuple):
+    """Axes of a leaf along which its coordinates belong together."""
+
+    leaf: int
+    axes: tuple[int, ...]
+    what: str | None
+    """Its name for an error, or `None` if only the default blocks need respect it."""
+
+
+def make_partition(blocks: Any, x: PyTree, ties: Sequence[Tie] = ()) -> Partition:
     """Interpret the `blocks` argument for variables `x`."""
     shapes = tuple(np.shape(leaf) for leaf in jax.tree.leaves(x))
     if blocks is None:
-        return _default_partition(shapes)
+        return _default_partition(shapes, frozenset(axis for tie in ties for axis in tie.axes))
+    partition = _given_partition(blocks, x, shapes)
+    check_ties(partition, ties)
+    return partition
+
+
+def check_ties(partition: Partition, ties: Sequence[Tie]) -> None:
+    shapes = partition.shapes
+    for tie in ties:
+        if tie.what is not None and _cuts(partition, tie):
+            raise ValueError(
+                f"`blocks` cut {tie.what}, which lies along axis {tie.axes[0]} of a leaf of shape {shapes[tie.leaf]}. "
+                "Leave `blocks` out, or pass labels that are constant along that axis."
+            )
+
+
+@functools.lru_cache(maxsize=256)
+def _cuts(partition: Partition, tie: Tie) -> bool:
+    if len(partition.blocks_of_leaf[tie.leaf]) <= 1:
+        return False
+    if partition.labels is None:
+        index = np.arange(*partition.offsets[tie.leaf : tie.leaf + 2]).reshape(partition.shapes[tie.leaf])
+        return bool(np.ptp(np.searchsorted(partition.starts, index, side="right"), axis=tie.axes).any())
+    return bool(np.ptp(partition.labels[tie.leaf], axis=tie.axes).any())
+
+
+def even_labels(shape: tuple[int, ...], count: int) -> np.ndarray:
+    """Labels that cut an array into `count` blocks, as `numpy.array_split` would."""
+    return np.repeat(np.arange(count), Partition((shape,), count).sizes).reshape(shape)
+
+
+def _given_partition(blocks: Any, x: PyTree, shapes: Shapes) -> Partition:
     if any(map(is_traced, jax.tree.leaves(blocks))):
         raise TypeError(
             "`blocks` fixes the shape of the program, so it cannot be traced. Mark it static "
@@ -132,8 +175,13 @@ def make_partition(blocks: Any, x: PyTree) -> Partition:
 
 
 @functools.lru_cache(maxsize=256)
-def _default_partition(shapes: Shapes) -> Partition:
+def _default_partition(shapes: Shapes, tied_axes: frozenset[int]) -> Partition:
     sizes = [size for size in map(math.prod, shapes) if size]
+    if len(sizes) == 1 and tied_axes:
+        (shape,) = filter(math.prod, shapes)
+        groups = tuple(1 if axis in tied_axes else length for axis, length in enumerate(shape))
+        labels = even_labels(groups, min(DEFAULT_BLOCKS, math.prod(groups)))
+        return _labelled(shapes, [labels if math.prod(each) else 0 for each in shapes])
     if len(sizes) == 1:
         return Partition(shapes, min(DEFAULT_BLOCKS, sizes[0]))
     return _labelled(shapes, list(range(len(shapes))))
@@ -174,6 +222,5 @@ def _checked_label(label: Any, shape: tuple[int, ...]) -> np.ndarray:
     array = None if label is None or callable(label) else np.asarray(as_numbers(label, "blocks"))
     if array is None or array.dtype.kind not in "iub":
         raise TypeError(f"`blocks` labels must be ints, strings or integer arrays, not {label!r}.")
-    if array.shape not in ((), shape):
-        raise ValueError(f"`blocks` has labels of shape {array.shape} for a leaf of shape {shape}.")
+    check_broadcast(array.shape, shape, "`blocks` labels")
     return array.astype(np.int64)

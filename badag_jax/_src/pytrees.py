@@ -1,5 +1,6 @@
 """Ways to pass objects through `jax.jit` with their arrays as arguments."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
@@ -55,9 +56,11 @@ def is_leaf(obj: Any) -> bool:
     return jax.tree_util.all_leaves([obj])
 
 
-def spread_prefix(prefix: PyTree, tree: PyTree, name: str) -> list[Any]:
+def spread_prefix(
+    prefix: PyTree, tree: PyTree, name: str, is_entry: Callable[[Any], bool] = lambda node: False
+) -> list[Any]:
     """One entry of `prefix` for each leaf of `tree`. `None` counts as an entry."""
-    entries, treedef = jax.tree.flatten(prefix, is_leaf=lambda node: node is None)
+    entries, treedef = jax.tree.flatten(prefix, is_leaf=lambda node: node is None or is_entry(node))
     try:
         subtrees = treedef.flatten_up_to(tree)
     except (ValueError, TypeError) as error:

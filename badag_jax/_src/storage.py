@@ -14,6 +14,9 @@ from badag_jax._src.flags import relaxed
 from badag_jax._src.inputs import lists_to_arrays
 from badag_jax._src.methods.base import METHODS, Memory
 from badag_jax._src.partition import Partition
+from badag_jax._src.penalties.base import PENALTIES, Term
+from badag_jax._src.penalties.custom import Custom
+from badag_jax._src.penalties.terms import Terms
 from badag_jax._src.pytrees import PyTree, is_leaf
 from badag_jax._src.rules import Schedule, find_rule
 
@@ -35,12 +38,10 @@ def load(path: Any, like: PyTree = None) -> State:
 
     Args:
         path: the file.
-        like: a pytree with the structure of x, such as x0. It is needed only if x has nodes other than dicts, lists
-            and tuples, since the file holds no code.
+        like: a pytree with the structure of x, such as x0, or a state. The file holds no code, so it is needed if x has
+            nodes other than dicts, lists and tuples. For a penalty of your own, pass `bj.init(x0, penalty=...)`.
     """
     path = archive.as_path(path, "path")
-    if isinstance(like, State):
-        like = like.x
     return jax.device_put(decode(path, *archive.read(path), like))
 
 
@@ -54,8 +55,11 @@ def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "rule": settings.rule.name,
         "method": type(method).__name__,
         "options": {name: getattr(method, name) for name in method._static},
+        "penalties": settings.penalty and [term and _describe_term(term) for term in settings.penalty],
+        "average": settings.average,
     }
-    lists = {"x": jax.tree.leaves(state.x), "labels": partition.labels or []}
+    lists = {"x": jax.tree.leaves(state.x), "labels": partition.labels or [], "average": state.average or []}
+    lists |= {f"penalty/{index}": jax.tree.leaves(term) for index, term in enumerate(settings.penalty or ())}
     lists |= {f"coordinates/{name}": parts for name, parts in state.memory.coordinates.items()}
     lists |= {} if settings.box is None else settings.box._asdict()
     arrays = {f"{name}/{index}": part for name, parts in lists.items() for index, part in enumerate(parts)}
@@ -87,7 +91,10 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
     def under(folder: str) -> dict[str, Any]:
         return {name.split("/")[1]: array for name, array in arrays.items() if name.startswith(folder + "/")}
 
+    terms = like.settings.penalty if isinstance(like, State) else None
+    like = like.x if isinstance(like, State) else like
     if header["version"] == 1:
+        header = header | {"penalties": None, "average": False}
         first = unknown_optimality(per_leaf("x"), arrays["steps"].shape)
         arrays = arrays | {"rtol": np.zeros_like(arrays["tol"]), "first_optimality": first}
     labels = [label if label.ndim else int(label) for label in per_leaf("labels")] if under("labels") else None
@@ -97,6 +104,7 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
         steps=arrays["steps"],
         values=arrays["values"],
         first_optimality=arrays["first_optimality"],
+        average=per_leaf("average") if header["average"] else None,
         memory=Memory(
             {name: per_leaf(f"coordinates/{name}") for name in under("coordinates")},
             under("blocks"),
@@ -107,10 +115,35 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
             partition=Partition(shapes, header["blocks"], labels),
             rule=find_rule(header["rule"]),
             method=method,
+            penalty=header["penalties"] and _read_terms(path, header["penalties"], arrays, terms),
+            average=header["average"],
             box=Box(per_leaf("lo"), per_leaf("hi")) if under("lo") else None,
             **{name: arrays[name] for name in _SETTINGS},
         ),
     )
+
+
+def _describe_term(term: Term) -> dict[str, Any]:
+    options = {name: getattr(term, name) for name in term._static}
+    return {"kind": type(term).__name__, "options": options, "fields": sorted(vars(term).keys() - options.keys())}
+
+
+def _read_terms(path: pathlib.Path, described: list[Any], arrays: dict[str, Any], like: Terms | None) -> Terms:
+    def read(index: int, entry: dict[str, Any]) -> Term:
+        count = sum(name.startswith(f"penalty/{index}/") for name in arrays)
+        numbers = [arrays[f"penalty/{index}/{number}"] for number in range(count)]
+        if entry["kind"] != Custom.__name__:
+            fields = dict(zip(entry["fields"], numbers, strict=True))
+            return object.__new__(PENALTIES[entry["kind"]])._replace(**fields, **entry["options"])
+        own = like[index] if like and index < len(like) else None
+        if own is None or _describe_term(own) != entry or len(jax.tree.leaves(own)) != count:
+            raise ValueError(
+                f"{path} was made with the penalty {entry['options']['name']}, whose code it does not hold. "
+                "Pass `like=bj.init(x0, penalty=...)` with that penalty."
+            )
+        return jax.tree.structure(own).unflatten(numbers)
+
+    return [entry and read(index, entry) for index, entry in enumerate(described)]
 
 
 def _paths(tree: PyTree) -> list[str]:

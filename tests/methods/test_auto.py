@@ -93,3 +93,9 @@ def test_it_recovers_from_one_huge_gradient(lowest, either_precision):
     sol = bj.solve(lambda x: (x + 1 / x).sum(), [15.0], bounds=(lowest, None), method=AUTO)
     assert sol.status == bj.Status.CONVERGED
     assert_close(sol.x, 1, 1e-4)
+
+
+def test_a_block_that_starts_at_zero_late_catches_up():
+    sol = bj.solve(bj.LeastSquares(A, B), X0, bounds=(0, None), method=AUTO)
+    assert sol.status == bj.Status.CONVERGED
+    assert_close(sol.x, optimize.nnls(A, B)[0], 1e-5)

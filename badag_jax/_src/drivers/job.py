@@ -44,9 +44,7 @@ class Job:
         mesh: Any = None,
     ) -> None:
         began = time.monotonic()
-        for name, flag in (("history", history), ("progress", progress)):
-            if not isinstance(flag, bool | np.bool_):
-                raise TypeError(f"`{name}` must be True or False, not {flag!r}.")
+        history, progress = inputs.as_flag(history, "history"), inputs.as_flag(progress, "progress")
         self._traced = tracing()
         for name, value in (("progress", progress or None), ("time_limit", time_limit), ("checkpoint", checkpoint)):
             if self._traced and value is not None:
@@ -95,7 +93,7 @@ class Job:
         if self._checkpoint is not None:
             writes = not kernel.distributed or jax.process_index() == 0
             data = contents(self._problem, self._args)
-            file = Checkpoint(self._checkpoint, data, self._model, start, bool(self._history), writes)
+            file = Checkpoint(self._checkpoint, data, self._model, start, self._history, writes)
             solution, stored = file.open(start, limit)
             if records is not None and stored is not None:
                 records.restore(stored)

@@ -11,7 +11,9 @@ from badag_jax._src.drivers.job import Job
 from badag_jax._src.flags import relaxed
 from badag_jax._src.loop.run import unstarted
 from badag_jax._src.methods.base import Method
-from badag_jax._src.problems.binding import cheap_blocks, own_bounds, starting_point, units_of
+from badag_jax._src.partition import check_ties
+from badag_jax._src.problems.binding import own_bounds, settings_for, starting_point, units_of
+from badag_jax._src.problems.model import BuiltIn
 from badag_jax._src.pytrees import Parts, PyTree
 from badag_jax._src.solution import Solution
 
@@ -28,6 +30,8 @@ def solve(
     blocks: Any = None,
     rule: str = "cyclic",
     bounds: Any = None,
+    penalty: Any = None,
+    average: bool = False,
     noise: Any = 0.0,
     key: Any = 0,
     tol: Any = None,
@@ -52,6 +56,9 @@ def solve(
             `Accelerated`, `None` is one block unless more are quicker.
         rule: "cyclic", "shuffled", "uniform" or "gauss_southwell".
         bounds: `(lo, hi)`, each `None`, a number, or a pytree prefix of x that broadcasts.
+        penalty: one of `badag_jax.penalties` or your own, for every leaf, or a pytree prefix of x with one or `None`
+            per subtree. It is added to the objective.
+        average: make `sol.x` a running average of the iterates, for noise that does not vanish at the solution.
         noise: δ. Each gradient entry and function value is multiplied by its own 1 + δ·N(0, 1).
         key: an int or a JAX key, for the rule, the noise and a `GradientOracle`.
         tol: stop once the noise-free ‖g‖ (‖v‖ in a box) is at most this: 1e-5 unless `rtol` is given. With 0, run
@@ -82,14 +89,16 @@ def solve(
         checkpoint=checkpoint,
     )
     x = starting_point(problem, x0)
-    settings = core.make_settings(
+    settings = settings_for(
+        problem,
         x,
         method=method,
         blocks=blocks,
         rule=rule,
-        all_bounds=(bounds, own_bounds(problem)),
+        bounds=bounds,
+        penalty=penalty,
+        average=average,
         key=key,
-        cheap_blocks=cheap_blocks(problem),
         noise=noise,
         tol=tol,
         rtol=rtol,
@@ -122,8 +131,8 @@ def resume(
 ) -> Solution:
     """Continue a run or a sweep for at most `max_steps` more steps.
 
-    The method, blocks, rule, bounds, noise, key and `check_every` are in `state`, and so are `tol` and `rtol`. Passing
-    either replaces both, and `rtol` stays relative to the run's very first point.
+    The method, blocks, rule, bounds, penalty, noise, key and `check_every` are in `state`, and so are `tol` and `rtol`.
+    Passing either replaces both, and `rtol` stays relative to the run's very first point.
 
     `steps` and `counts` go on from where they were. A history starts at `state`. See `solve` and `sweep` for the rest.
     """
@@ -145,6 +154,8 @@ def resume(
     if own_bounds(problem) is not None and state.settings.box is None:
         raise ValueError(f"`state` has no bounds, but {type(problem).__name__} needs them: pass `bounds` to `init`.")
     x, settings = jax.tree.map(lambda leaf: _stand_in(leaf, axes), (state.x, state.settings))
+    if isinstance(problem, BuiltIn):
+        check_ties(settings.partition, problem._blocks(None, x)[1])
     every = state.settings.check_every
     settings = settings._replace(check_every=every if inputs.is_traced(every) else np.min(np.asarray(every)))
     job.prepare(starting_point(problem, x), settings, state.steps.size, resumed=True)

@@ -15,7 +15,7 @@ from badag_jax._src.drivers.job import Job
 from badag_jax._src.drivers.solve import DEFAULT_MAX_STEPS, start
 from badag_jax._src.flags import relaxed, users_flags
 from badag_jax._src.methods.base import Method
-from badag_jax._src.problems.binding import cheap_blocks, own_bounds, starting_point, units_of
+from badag_jax._src.problems.binding import settings_for, starting_point, units_of
 from badag_jax._src.pytrees import Parts, PyTree, is_leaf
 from badag_jax._src.randomness import wrap
 from badag_jax._src.solution import Solution
@@ -33,6 +33,8 @@ def sweep(
     blocks: Any = None,
     rule: str = "cyclic",
     bounds: Any = None,
+    penalty: Any = None,
+    average: bool = False,
     tol: Any = None,
     rtol: Any = None,
     max_steps: Any = DEFAULT_MAX_STEPS,
@@ -84,14 +86,16 @@ def sweep(
         return starting_point(problem, x)
 
     x = draw(inputs.as_key_data(seeds[0])) if drawn else starting_point(problem, x0)
-    settings = core.make_settings(
+    settings = settings_for(
+        problem,
         x,
         method=method,
         blocks=blocks,
         rule=rule,
-        all_bounds=(bounds, own_bounds(problem)),
+        bounds=bounds,
+        penalty=penalty,
+        average=average,
         key=0,
-        cheap_blocks=cheap_blocks(problem),
         tol=tol,
         rtol=rtol,
         check_every=check_every,

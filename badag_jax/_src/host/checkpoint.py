@@ -31,7 +31,11 @@ _ARGUMENTS = {
     "`tol`": ((), ("tol",)),
     "`check_every`": ((), ("check_every",)),
 }
-_LATER_ARGUMENTS = {"`rtol`": ((), ("rtol",))}
+_LATER_ARGUMENTS = {
+    "`rtol`": ((), ("rtol",)),
+    "`penalty`": (("penalties",), ("penalty",)),
+    "`average`": (("average",), ()),
+}
 """Those that format version 1 lacks. They are left out of a call that does not use them, so that its digests match."""
 
 _NEXT_PHASE = {
@@ -66,7 +70,7 @@ class Checkpoint:
             return start, None
         header, arrays = archive.read(self.path)
         self._require_same_call(header, arrays)
-        state = storage.decode(self.path, header, arrays, start.x)
+        state = storage.decode(self.path, header, arrays, start.state)
         if np.any(state.steps > limit):
             raise ValueError(
                 f"`max_steps` is less than the run in {self.path} has done: it is at {state.steps.max():,}."

@@ -8,12 +8,13 @@ import numpy as np
 from jax import lax
 
 from badag_jax._src.batching import any_run, choose
-from badag_jax._src.box import descent, ignore_pinned
+from badag_jax._src.box import ignore_pinned
 from badag_jax._src.core import Settings, answer
 from badag_jax._src.loop.plan import Segment
 from badag_jax._src.loop.run import Run, Scratch
 from badag_jax._src.loop.step import Point, pack_box, widened
 from badag_jax._src.numerics import all_finite, norm
+from badag_jax._src.penalties.terms import penalties_in, proximal_descent
 from badag_jax._src.problems.model import Model
 from badag_jax._src.pytrees import Parts
 from badag_jax._src.randomness import Stream, child, stream, wrap
@@ -46,28 +47,31 @@ def check(model: Model, settings: Settings, run: Run, scratch: Scratch, segment:
 def optimality_at(model: Model, settings: Settings, x: Parts, grad: Parts) -> jax.Array:
     box = pack_box(model.layout, settings.box)
     grad = ignore_pinned(widened(grad, x), box)
-    size = norm(descent(x, grad, box))
-    # A bound would clip an infinite gradient to a finite v.
-    return size if box is None else jnp.where(all_finite(grad), size, jnp.nan)
+    size = norm(proximal_descent(x, grad, box, penalties_in(model.layout, settings.penalty, box)))
+    # A bound or a prox would turn an infinite gradient into a finite v.
+    return size if box is None and settings.penalty is None else jnp.where(all_finite(grad), size, jnp.nan)
 
 
 def _examine(model: Model, settings: Settings, run: Run, scratch: Scratch, segment: Segment) -> tuple[Any, Finding]:
     """The cache to go on with, and the optimality and value. They are exact wherever the run might end."""
-    cache, elsewhere = scratch.cache, answer(settings, scratch.point.x, scratch.point.memory)
-    x = scratch.point.x if elsewhere is None else elsewhere
+    point, cache, box = scratch.point, scratch.cache, pack_box(model.layout, settings.box)
+    penalties = penalties_in(model.layout, settings.penalty, box)
+    elsewhere = answer(settings, point.x, point.memory, point.average, box)
+    x = point.x if elsewhere is None else elsewhere
     key = wrap(child(stream(settings.key, Stream.CHECKS), segment.stop))
 
     def afresh() -> tuple[Any, Finding]:
         cache, value, grad = model.refresh(x, key)
         # Outside a function's domain the gradient can be finite, as for log at a negative x. The value tells.
         optimality = jnp.where(jnp.isnan(value) & model.has_values, jnp.nan, optimality_at(model, settings, x, grad))
+        value = value if penalties is None else value + penalties.value(x)
         return cache, Finding(optimality, value.astype(run.value.dtype))
 
     if not model.cached:
         return afresh()
     if elsewhere is not None:
         stale = segment.checked & segment.rebuild
-        rebuilt = lax.cond(any_run(stale), lambda: model.cache_at(scratch.point.x), lambda: cache)
+        rebuilt = lax.cond(any_run(stale), lambda: model.cache_at(point.x), lambda: cache)
         return choose(stale, rebuilt, cache), afresh()[1]
     rough = lax.cond(
         any_run(segment.checked & ~segment.rebuild),

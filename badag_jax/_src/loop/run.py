@@ -52,7 +52,7 @@ def unstarted(state: State) -> Solution:
 
 def _answer(state: State) -> PyTree:
     leaves, treedef = jax.tree.flatten(state.x)
-    found = answer(state.settings, leaves, state.memory)
+    found = answer(state.settings, leaves, state.memory, state.average, state.settings.box)
     return None if found is None else treedef.unflatten(found)
 
 

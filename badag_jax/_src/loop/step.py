@@ -7,12 +7,14 @@ import jax
 import numpy as np
 from jax import lax
 
+from badag_jax._src.averaging import add_to_average
 from badag_jax._src.batching import any_run
 from badag_jax._src.box import Box
-from badag_jax._src.core import Settings, State, choose_block
+from badag_jax._src.core import Settings, State, choose_block, iterate
 from badag_jax._src.layouts import Layout, View
 from badag_jax._src.methods.base import Memory, leap, step_block
 from badag_jax._src.numerics import like, pick, wide
+from badag_jax._src.penalties.terms import penalties_in
 from badag_jax._src.problems.model import Model
 from badag_jax._src.pytrees import Parts
 from badag_jax._src.randomness import Stream, child, noise_factors, stream, wrap
@@ -26,11 +28,13 @@ class Point(NamedTuple):
     memory: Memory
     schedule: Schedule
     values: jax.Array
+    average: Parts | None
 
 
 def pack(layout: Layout, state: State) -> Point:
     x = layout.pack(jax.tree.leaves(state.x))
-    return Point(x, state.memory.map_coordinates(layout.pack), state.schedule, state.values)
+    average = state.average and layout.pack(state.average)
+    return Point(x, state.memory.map_coordinates(layout.pack), state.schedule, state.values, average)
 
 
 def unpack(layout: Layout, point: Point, state: State) -> State:
@@ -39,6 +43,7 @@ def unpack(layout: Layout, point: Point, state: State) -> State:
         memory=point.memory.map_coordinates(layout.unpack),
         schedule=point.schedule,
         values=point.values,
+        average=point.average and layout.unpack(point.average),
     )
 
 
@@ -63,14 +68,15 @@ def make_step(model: Model, state: State) -> Callable[[jax.Array, tuple[Point, A
     """The function that takes step number `now` from a point and its cache."""
     settings, method, layout = state.settings, state.settings.method, model.layout
     rule, noise, box = settings.rule, settings.noise, pack_box(layout, settings.box)
+    penalties = penalties_in(layout, settings.penalty, box)
     gradient_key, value_key = stream(settings.key, Stream.GRADIENT_NOISE), stream(settings.key, Stream.VALUE_NOISE)
 
     def leap_all(x: Parts, memory: Memory, cache: Any) -> tuple[Parts, Memory, Any]:
-        x, after = leap(method, x, memory, box)
+        x, after = leap(method, x, memory, box, penalties)
         return x, after, pick(method.leaping(memory), model.cache_at(x), cache)
 
     def step(now: jax.Array, carry: tuple[Point, Any]) -> tuple[Point, Any]:
-        (x, memory, schedule, values), cache = carry
+        (x, memory, schedule, values, average), cache = carry
         key = oracle_key(settings, now)
         # The cursor comes from the counter that all runs share, so a cyclic block is the same for all of them.
         schedule = schedule._replace(cursor=now % np.int32(settings.partition.count))
@@ -78,7 +84,7 @@ def make_step(model: Model, state: State) -> Callable[[jax.Array, tuple[Point, A
         factors = noise_factors(settings.partition.size if rule.greedy else layout.width, noise, gradient_key, now)
         value_factors = noise_factors(method.max_values, noise, value_key, now)
         full = _times(widened(model.gradient(x, cache, key), x), layout.deal(factors)) if rule.greedy else None
-        block, schedule = choose_block(rule, schedule, layout, x, full, box)
+        block, schedule = choose_block(rule, schedule, layout, x, full, box, penalties)
         if method.steers:
             block = method.next_block(memory)
 
@@ -98,13 +104,14 @@ def make_step(model: Model, state: State) -> Callable[[jax.Array, tuple[Point, A
                 grad = _times(grad, layout.deal(factors, view))
             else:
                 grad = view.take(full)
-            move, change = step_block(method, view, x, memory, box, grad, line)
+            move, change = step_block(method, view, x, memory, box, penalties, grad, line)
             return move, model.move(move.x, cache, view, change)
 
         move, cache = layout.visit(block, rule.per_run or method.steers, update)
         x, memory = move.x, move.memory
         if method.steers:
             x, memory, cache = lax.cond(any_run(method.leaping(memory)), leap_all, lambda *same: same, x, memory, cache)
-        return Point(x, memory, schedule, values + move.values), cache
+        average = average and add_to_average(average, iterate(settings, x, memory), now)
+        return Point(x, memory, schedule, values + move.values, average), cache
 
     return step

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.box import Box, project
+from badag_jax._src.box import project
 from badag_jax._src.layouts import masked
 from badag_jax._src.methods.base import Block, Evidence, Memory, Method, Move
 from badag_jax._src.methods.rates import Pace, Secant, adapt, first_rate, stretched
@@ -116,7 +116,9 @@ class Accelerated(Method):
         seen = _observe(block, kept, pace.rate)
         failed = testing & (seen.secant.unstable | ~seen.finite)
         tuned = pick(testing, adapt(pace, seen.secant, failed, seen.swallowed, course.doubt > 0), pace)
-        tuned = first_rate(tuned, seen.size, seen.steepness)
+        # A penalty can move a block that has no gradient.
+        steepness = seen.steepness if block.penalty is None else jnp.where(seen.steepness > 0, seen.steepness, 1)
+        tuned = first_rate(tuned, seen.size, steepness)
         grad = pick(echoing, [g / 2 + h / 2 for g, h in zip(block.grad, kept["gradient"], strict=True)], block.grad)
         origin, grad = pick(failed, (kept["base"], kept["gradient"]), (block.x, grad))
 
@@ -239,20 +241,20 @@ def _observe(block: Block, kept: dict[str, Parts], rate: jax.Array) -> _Observat
     broken = [(~jnp.isfinite(g)).astype(g.dtype) for g in block.grad]
     sums = inner_products((step, step), (change, change), (place, place), (broken, broken), (step, change))
     length, bend, size, faults = (jnp.sqrt(total).astype(rate.dtype) for total in sums[:4])
-    free = _held_by_bounds(block.x, block.grad, kept["gradient"], block.box)
+    free = _held_by_bounds(block, block.x, block.grad, kept["gradient"])
     steepness = norm([g * u for g, u in zip(free, units, strict=True)]).astype(rate.dtype)
     swallowed = (steepness > 0) & (rate * steepness < _eps(block.everything) * size)
     secant = Secant(length, bend, (sums[4] / jnp.where(length > 0, sums[0], 1)).astype(rate.dtype))
     return _Observation(secant, faults == 0, size, steepness, swallowed)
 
 
-def _held_by_bounds(x: Parts, grad: Parts, before: Parts, box: Box | None) -> Parts:
+def _held_by_bounds(block: Block, x: Parts, grad: Parts, before: Parts) -> Parts:
     """A coordinate leaves its bound only if the last two gradients together say so, since noise flips a few signs."""
-    if box is None:
+    if block.box is None or block.penalty is not None:
         return grad
     return [
         jnp.where(((a <= lo) & ((g > 0) | (g + h > 0))) | ((a >= hi) & ((g < 0) | (g + h < 0))), 0, g)
-        for a, g, h, lo, hi in zip(x, grad, before, *box, strict=True)
+        for a, g, h, lo, hi in zip(x, grad, before, *block.box, strict=True)
     ]
 
 
@@ -264,9 +266,11 @@ class _Step(NamedTuple):
 
 
 def _descend(block: Block, kept: dict[str, Parts], x: Parts, grad: Parts, rate: jax.Array) -> _Step:
-    units, grad = kept["unit"], _held_by_bounds(x, grad, kept["gradient"], block.box)
-    points = [a - like(rate, u) * (u * g) * u for a, g, u in zip(x, grad, units, strict=True)]
-    target = project(points, block.box)
+    units, grad = kept["unit"], _held_by_bounds(block, x, grad, kept["gradient"])
+    if block.penalty is None:
+        target = project([a - like(rate, u) * (u * g) * u for a, g, u in zip(x, grad, units, strict=True)], block.box)
+    else:
+        target = block.penalty.step(x, grad, [like(rate, u) * u * u for u in units])
 
     def way(start: Parts, end: Parts) -> Parts:
         return masked(block.view, [(b - a) / u for a, b, u in zip(start, end, units, strict=True)], 0)

@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from badag_jax._src.batching import any_run
 from badag_jax._src.box import project
 from badag_jax._src.inputs import as_scalar
 from badag_jax._src.layouts import masked
 from badag_jax._src.methods.base import Block, Memory, Method, Move
-from badag_jax._src.numerics import hypot, like, norm, wide, wide_real
+from badag_jax._src.numerics import hypot, like, norm, pick, wide, wide_real
 from badag_jax._src.pytrees import Parts
 
 FIRST_RADIUS = 0.1  # times the RMS of the block's starting values
@@ -23,7 +25,8 @@ SIGNIFICANCE = 4.0  # standard deviations under pure noise
 GROWTH = 4.0
 FAST, RACING, SLOW = 0.1, 0.4, 0.03  # step lengths, in radii
 NO_STEEPER, BURST = 1.2, 3.0  # gradient norms, relative to the one at the last increase
-ZIGZAG_AGE, CRAWL_AGE, BACK_OFF = 6, 16, 8
+ZIGZAG_AGE, CRAWL_AGE, DRIFT_AGE, BACK_OFF = 6, 16, 8, 8
+DRIFT_GROWTH, CRAWL_CEILING = 16.0, 0.01
 
 
 class _Course(NamedTuple):
@@ -74,13 +77,14 @@ class AutoBAdag(Method):
 
     def step(self, block: Block, memory: Memory) -> Move:
         before = memory
-        course, kept, grad = _Course(*memory.blocks["course"]), memory.coordinates, _free_gradient(block)
+        course, kept = _Course(*memory.blocks["course"]), memory.coordinates
         dtype, first = course.radius.dtype, course.radius == 0
         root_size = jnp.sqrt(block.view.size.astype(dtype))
-        steepness = norm(grad).astype(dtype)
         travelled = masked(block.view, [x - anchor for x, anchor in zip(block.x, kept["anchor"], strict=True)], 0)
         distance = norm(travelled).astype(dtype) / root_size
-        course, rescale, moor = _adapt(course, distance, steepness, like(self.momentum, distance))
+        grad = _free_gradient(block) if block.penalty is None else _mapped_gradient(block, course, kept, distance)
+        steepness = norm(grad).astype(dtype)
+        course, rescale, moor = _adapt(course, distance, steepness, like(self.momentum, distance), block)
 
         floor = SHARED**0.5 * steepness / root_size
         roots = [
@@ -88,7 +92,10 @@ class AutoBAdag(Method):
             for root, g in zip(kept["root_sum"], grad, strict=True)
         ]
         u = [g / jnp.where(root > 0, root, 1).astype(g.dtype) for g, root in zip(grad, roots, strict=True)]
-        z = project([x - like(course.radius, x) * v for x, v in zip(block.x, u, strict=True)], block.box)
+        if block.penalty is None:
+            z = project([x - like(course.radius, x) * v for x, v in zip(block.x, u, strict=True)], block.box)
+        else:
+            z = block.penalty.step(block.x, block.grad, block.penalty.steps(_step_sizes(course.radius, roots)))
         drift = [a - jnp.where(first, x, last) for a, x, last in zip(z, block.x, kept["previous"], strict=True)]
 
         def total(parts: Parts) -> Any:
@@ -107,11 +114,9 @@ class AutoBAdag(Method):
         )
         anchor = [jnp.where(moor, x, old) for x, old in zip(block.x, kept["anchor"], strict=True)]
         memory = Memory({"anchor": anchor, "previous": z, "u": u, "root_sum": roots}, {"course": jnp.stack(course)})
-        move = [a + like(beta, a) * d for a, d in zip(z, drift, strict=True)]
+        move = pick(beta > 0, block.settle(z, [a + like(beta, a) * d for a, d in zip(z, drift, strict=True)]), z)
         # A gradient of zero, as `optax.apply_every` passes, says nothing of the course and must not blur it.
-        return Move(
-            *jax.tree.map(lambda new, old: jnp.where(steepness == 0, old, new), (move, memory), (block.x, before))
-        )
+        return Move(*pick(steepness == 0, (block.x, before), (move, memory)))
 
     def inverse_step_sizes(self, memory: Memory, labels: list[Any]) -> list[Any]:
         radii = _Course(*memory.blocks["course"].T).radius
@@ -120,7 +125,7 @@ class AutoBAdag(Method):
 
 
 def _adapt(
-    course: _Course, distance: jax.Array, steepness: jax.Array, momentum: jax.Array
+    course: _Course, distance: jax.Array, steepness: jax.Array, momentum: jax.Array, block: Block
 ) -> tuple[_Course, jax.Array, jax.Array]:
     """Apply at most one rule. Returns the new course, the factor for √S, and whether the anchor moves to x."""
     radius, speed, reference, probing, patience, age, agreement, variance, energy = course
@@ -135,19 +140,42 @@ def _adapt(
     zigzag = ~burst & clear & (age >= ZIGZAG_AGE) & (agreement < -energy / 2)
     crawl = ~burst & clear & (age >= patience) & (agreement > 0.7 * energy) & (speed < SLOW)
 
-    initial = jnp.where(distance > 0, FIRST_RADIUS * distance, RADIUS_AT_ZERO)
-    radius = jnp.where(first, initial, jnp.where(far, GROWTH * radius, jnp.where(zigzag, radius / 2, radius)))
-    changed = burst | far | zigzag | crawl
+    # In noise successive steps never agree, and a long crawl is too slow to count as far. The way covered still tells.
+    noisy = jnp.abs(agreement) < energy / 2
+    drift = ~(burst | far | zigzag | crawl) & genuine & (age >= jnp.where(noisy, DRIFT_AGE, 8 * DRIFT_AGE))
+    # Momentum makes coupled blocks swing slowly, which is not to be mistaken for either.
+    drift &= (momentum == 0) | ~clear
+    drift &= reach > _random_walk(course, block.view.size.astype(radius.dtype))
+    ceiling = lax.cond(any_run(drift), lambda: _typical_size(block, radius), lambda: jnp.zeros_like(radius))
+    ceiling *= jnp.where(noisy, 1, CRAWL_CEILING).astype(radius.dtype)
+    drift &= ceiling > 2 * radius
+
+    radius = jnp.where(
+        first, _first_radius(distance), jnp.where(far, GROWTH * radius, jnp.where(zigzag, radius / 2, radius))
+    )
+    radius = jnp.where(drift, jnp.minimum(DRIFT_GROWTH * radius, ceiling), radius)
+    changed = drift | burst | far | zigzag | crawl
     course = _Course(
         jnp.maximum(radius, np.finfo(radius.dtype).tiny),
         speed,
-        jnp.where(first, np.finfo(radius.dtype).max / BURST, jnp.where(far | crawl, steepness, reference)),
+        jnp.where(first, np.finfo(radius.dtype).max / BURST, jnp.where(far | crawl | drift, steepness, reference)),
         jnp.where(changed, crawl.astype(radius.dtype), probing),
         jnp.where(first, CRAWL_AGE, jnp.where(burst, jnp.minimum(BACK_OFF * patience, 2**20), patience)),
         *(jnp.where(changed, 0, value) for value in (age, agreement, variance, energy)),
     )
     rescale = jnp.where(far, 1 / GROWTH, jnp.where(crawl, 0.5, jnp.where(burst, 2.0, 1.0)))
-    return course, rescale, first | far | zigzag | crawl
+    return course, rescale, first | far | zigzag | crawl | drift
+
+
+def _random_walk(course: _Course, size: jax.Array) -> jax.Array:
+    """A distance that a block of `size` coordinates would hardly travel in steps of its present length by chance."""
+    mean_square = course.energy * (1 - MEMORY) / (1 - MEMORY ** jnp.maximum(course.age, 1)) / size
+    return course.radius * jnp.sqrt(course.age * mean_square) * (1 + 3 / jnp.sqrt(size))
+
+
+def _typical_size(block: Block, radius: jax.Array) -> jax.Array:
+    """The RMS of all the variables."""
+    return (norm(block.everything) / sum(part.size for part in block.everything) ** 0.5).astype(radius.dtype)
 
 
 def _audible(u: Parts, root_size: jax.Array) -> Parts:
@@ -156,6 +184,23 @@ def _audible(u: Parts, root_size: jax.Array) -> Parts:
     faintest = float(np.finfo(size.dtype).tiny) ** (1 / 6)
     gain = jnp.where((size > 0) & (size < faintest), faintest / jnp.where(size > 0, size, 1), 1)
     return [like(gain, part) * part for part in u]
+
+
+def _first_radius(size: jax.Array) -> jax.Array:
+    return jnp.where(size > 0, FIRST_RADIUS * size, RADIUS_AT_ZERO)
+
+
+def _step_sizes(radius: jax.Array, roots: Parts) -> Parts:
+    return [jnp.where(root > 0, like(radius, root) / jnp.where(root > 0, root, 1), 0) for root in roots]
+
+
+def _mapped_gradient(block: Block, course: _Course, kept: dict[str, Parts], distance: jax.Array) -> Parts:
+    """The gradient map, at the step sizes that the gradient itself would lead to."""
+    assert block.penalty is not None
+    radius = jnp.where(course.radius > 0, course.radius, _first_radius(distance))
+    roots = [hypot(root, g) for root, g in zip(kept["root_sum"], block.grad, strict=True)]
+    steps = _step_sizes(radius, [jnp.where(root > 0, root, 1) for root in roots])
+    return block.penalty.gradient_map(block.x, block.grad, steps)
 
 
 def _free_gradient(block: Block) -> Parts:

@@ -9,7 +9,8 @@ import numpy as np
 from badag_jax._src.box import descent, project
 from badag_jax._src.inputs import as_scalar
 from badag_jax._src.methods.base import Block, Evidence, Memory, Method, Move
-from badag_jax._src.numerics import default_float, hypot, like, wide_real
+from badag_jax._src.numerics import default_float, hypot, like, pick, wide_real
+from badag_jax._src.penalties.terms import BlockPenalty
 from badag_jax._src.pytrees import Parts
 
 
@@ -20,6 +21,9 @@ class BAdag(Method):
 
         no bounds:  S += g²;  x -= γ g / √S
         in a box:   v = clip(x - g, lo, hi) - x;  S += v²;  x += v min(1, γ / √S)
+
+    With a penalty, which the paper does not treat, S sums the squares of the gradient map in place of g², and
+    x becomes prox(x - γ g / √S).
 
     The first step moves each coordinate by about γ, so γ should be near the size of the solution's entries.
     `AutoBAdag` finds that size by itself.
@@ -41,6 +45,8 @@ class BAdag(Method):
         return Memory({"root_sum": [jnp.full_like(a, root, wide_real(a.dtype)) for a in x]}, {})
 
     def step(self, block: Block, memory: Memory) -> Move:
+        if block.penalty is not None:
+            return self._proximal_step(block, block.penalty, memory.coordinates["root_sum"])
         directions = descent(block.x, block.grad, block.box)
         roots = [hypot(root, v) for root, v in zip(memory.coordinates["root_sum"], directions, strict=True)]
         stepped = []
@@ -48,8 +54,22 @@ class BAdag(Method):
             rate = like(self.learning_rate, v)
             root = root.astype(v.dtype)
             stepped.append(x + (rate * (v / root) if block.box is None else v * jnp.minimum(1, rate / root)))
-        pairs = zip(block.x, project(stepped, block.box), strict=True)
-        return Move([z + like(self.extrapolation, z) * (z - x) for x, z in pairs], Memory({"root_sum": roots}, {}))
+        return Move(self._extrapolate(block.x, project(stepped, block.box)), Memory({"root_sum": roots}, {}))
+
+    def _proximal_step(self, block: Block, penalty: BlockPenalty, roots: Parts) -> Move:
+        def steps(roots: Parts) -> Parts:
+            return [like(self.learning_rate, root) / root for root in roots]
+
+        # At a longer step the map would be smaller, and S would then allow a step far longer than γ.
+        trial = steps([hypot(root, g) for root, g in zip(roots, block.grad, strict=True)])
+        directions = penalty.gradient_map(block.x, block.grad, trial)
+        roots = [hypot(root, v) for root, v in zip(roots, directions, strict=True)]
+        z = penalty.step(block.x, block.grad, penalty.steps(steps(roots)))
+        ahead = pick(self.extrapolation > 0, penalty.settle(z, self._extrapolate(block.x, z)), z)
+        return Move(ahead, Memory({"root_sum": roots}, {}))
+
+    def _extrapolate(self, before: Parts, after: Parts) -> Parts:
+        return [z + like(self.extrapolation, z) * (z - x) for x, z in zip(before, after, strict=True)]
 
     def inverse_step_sizes(self, memory: Memory, labels: list[Any]) -> list[Any]:
         return [root / like(self.learning_rate, root) for root in memory.coordinates["root_sum"]]

@@ -11,6 +11,7 @@ from jax import lax
 from badag_jax._src.box import Box, ignore_pinned, project
 from badag_jax._src.layouts import View, masked
 from badag_jax._src.numerics import pick, wide
+from badag_jax._src.penalties.terms import BlockPenalty, Penalties
 from badag_jax._src.pytrees import Node, Parts
 
 Line = Callable[[Parts], Callable[[jax.Array | None, Any], jax.Array]]
@@ -40,6 +41,11 @@ class Block(NamedTuple):
     everything: Parts
     """All the variables, not just this block."""
     line: Line | None
+    penalty: BlockPenalty | None
+
+    def settle(self, z: Parts, ahead: Parts) -> Parts:
+        """A point extrapolated from z, with the zeros and the constraints of the penalty restored."""
+        return ahead if self.penalty is None else self.penalty.settle(z, ahead)
 
 
 class Move(NamedTuple):
@@ -126,7 +132,14 @@ def _short(value: Any) -> str:
 
 
 def step_block(
-    method: Method, view: View, x: Parts, memory: Memory, box: Box | None, grad: Parts, line: Line | None = None
+    method: Method,
+    view: View,
+    x: Parts,
+    memory: Memory,
+    box: Box | None,
+    penalties: Penalties | None,
+    grad: Parts,
+    line: Line | None = None,
 ) -> tuple[Move, Parts]:
     """Update one block, whose gradient is `grad`. Returns all of x and the memory, and how far the block moved."""
     before, remembered = view.copy_out((x, memory.coordinates))
@@ -138,7 +151,8 @@ def step_block(
         {name: lax.dynamic_index_in_dim(row, view.block, keepdims=False) for name, row in memory.blocks.items()},
         memory.shared,
     )
-    move = method.step(Block(start, grad, sides, view, x, line), own)
+    penalty = None if penalties is None else BlockPenalty(penalties, view, x)
+    move = method.step(Block(start, grad, sides, view, x, line, penalty), own)
     after = masked(view, project([a.astype(b.dtype) for a, b in zip(move.x, before, strict=True)], sides), before)
     memory = Memory(
         {
@@ -152,8 +166,10 @@ def step_block(
     return Move(view.put(x, after), memory, jnp.asarray(move.values, np.int32)), change
 
 
-def leap(method: Method, x: Parts, memory: Memory, box: Box | None) -> tuple[Parts, Memory]:
+def leap(
+    method: Method, x: Parts, memory: Memory, box: Box | None, penalties: Penalties | None
+) -> tuple[Parts, Memory]:
     """All of x and the memory after the method's leap, if it is due for one."""
-    ahead, after = method.leap(x, memory, lambda z, y: project(y, box))
+    ahead, after = method.leap(x, memory, lambda z, y: y if penalties is None else penalties.settle(z, y))
     ahead = project([a.astype(b.dtype) for a, b in zip(ahead, x, strict=True)], box)
     return pick(method.leaping(memory), (ahead, after), (x, memory))

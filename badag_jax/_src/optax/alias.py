@@ -18,6 +18,7 @@ def badag(
     bounds: Any = None,
     key: Any = 0,
     weight_decay: Any = None,
+    penalty: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`BAdag` as an optax optimiser: each update moves one block, by -γ g / √S. Put it last in a chain.
 
@@ -29,6 +30,7 @@ def badag(
         bounds: as in `solve`. `optax.apply_updates` then lands exactly inside the box. Needs `params`.
         key: an int or a JAX key, for the random rules.
         weight_decay: w. The chosen block, and no other, also moves by -γ w x. Needs `params`.
+        penalty: as in `solve`. Its zeros are exact after `optax.apply_updates`. Needs `params`.
 
     >>> import jax.numpy as jnp, optax, badag_jax as bj
     >>> params = {"a": jnp.array([3.0]), "b": jnp.array([4.0])}
@@ -44,6 +46,7 @@ def badag(
         key=key,
         bounds=bounds,
         weight_decay=weight_decay,
+        penalty=penalty,
         learning_rate=learning_rate,
     )
 
@@ -57,7 +60,13 @@ def scale_by_badag(
 
 
 def auto_badag(
-    *, momentum: Any = 0.0, blocks: Any = None, rule: str = "cyclic", bounds: Any = None, key: Any = 0
+    *,
+    momentum: Any = 0.0,
+    blocks: Any = None,
+    rule: str = "cyclic",
+    bounds: Any = None,
+    key: Any = 0,
+    penalty: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`AutoBAdag` as an optax optimiser. It has no learning rate, and always needs `params`. Put it last in a chain."""
-    return block_transform(AutoBAdag(momentum), blocks=blocks, rule=rule, key=key, bounds=bounds)
+    return block_transform(AutoBAdag(momentum), blocks=blocks, rule=rule, key=key, bounds=bounds, penalty=penalty)

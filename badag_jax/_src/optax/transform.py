@@ -17,6 +17,7 @@ from badag_jax._src.methods.base import Memory, Method, step_block
 from badag_jax._src.numerics import like, wide
 from badag_jax._src.optax.turns import make_up_for_missed_turns
 from badag_jax._src.partition import Partition, make_partition
+from badag_jax._src.penalties.terms import make_terms, penalties_in, ties_of
 from badag_jax._src.pytrees import Parts, PyTree
 from badag_jax._src.rules import Rule, Schedule, find_rule
 
@@ -41,6 +42,7 @@ def block_transform(
     key: Any,
     bounds: Any = None,
     weight_decay: Any = None,
+    penalty: Any = None,
     learning_rate: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`learning_rate` is a number or a schedule that replaces the method's own."""
@@ -49,6 +51,7 @@ def block_transform(
     if learning_rate is not None and not callable(learning_rate):
         learning_rate = inputs.as_scalar(learning_rate, "learning_rate")
     readers = {"`bounds`": bounds is not None, "`weight_decay`": decay is not None, "auto_badag": method.needs_position}
+    readers["`penalty`"] = penalty is not None
     needs_params = [name for name, reads in readers.items() if reads]
 
     @relaxed()
@@ -61,8 +64,8 @@ def block_transform(
         # `tree_map_params` and `masked` may pass a tree without coordinates.
         partition = None
         if any(leaf.size for leaf in leaves):
-            partition = make_partition(blocks, treedef.unflatten(leaves))
-            make_box(treedef.unflatten(leaves), bounds)
+            x = treedef.unflatten(leaves)
+            partition = make_partition(blocks, x, ties_of(make_terms(penalty, x, make_box(x, bounds)), x))
         count = 1 if partition is None else partition.count
         memory, schedule = method.init(leaves, count), rule.start(key, count)
         upcoming = jnp.zeros(1, bool) if partition is None else _upcoming(rule, schedule, partition)
@@ -85,27 +88,32 @@ def block_transform(
         if needs_params:
             start = [jnp.asarray(leaf) for leaf in _leaves_like(template, params, "params")]
         box = make_box(treedef.unflatten(start), bounds)
+        terms = make_terms(penalty, treedef.unflatten(start), box)
         x = project([a.astype(wide(a.dtype)) for a in start], box)
 
         # `inject_hyperparams` turns a number of blocks into a tracer. The state's shape still has the number.
         counted = inputs.is_traced(blocks) and blocks.ndim == 0
-        partition = make_partition(len(state.schedule.order) if counted else blocks, template)
+        partition = make_partition(len(state.schedule.order) if counted else blocks, template, ties_of(terms, template))
         layout = Leaves(partition)
-        block, schedule = choose_block(rule, state.schedule, layout, x, grad, box)
+        penalties = penalties_in(layout, terms, box)
+        block, schedule = choose_block(rule, state.schedule, layout, x, grad, box, penalties)
         if not rule.per_run and partition.count > 1:
             block, schedule = make_up_for_missed_turns(layout, grad, state.schedule, schedule)
         view = layout.view(block)
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         now = method if rate is None else method._replace(learning_rate=rate)
-        move, _ = step_block(
-            now, view, x, Memory(state.coordinates, state.blocks).map_coordinates(jax.tree.leaves), box, grad
-        )
+        memory = Memory(state.coordinates, state.blocks).map_coordinates(jax.tree.leaves)
+        move, _ = step_block(now, view, x, memory, box, penalties, grad)
         target = move.x
         if decay is not None:
             decayed = [z - like(rate, z) * like(decay, z) * a for z, a in zip(target, x, strict=True)]
-            target = masked(view, project(decayed, box), target)
+            target = masked(
+                view, project(decayed, box) if penalties is None else penalties.settle(target, decayed), target
+            )
 
-        steps = [(z - a.astype(z.dtype)).astype(g.dtype) for z, a, g in zip(target, start, grad, strict=True)]
+        # In a dtype narrower than the parameter's, a step to zero would miss it.
+        like_these = grad if penalties is None else start
+        steps = [(z - a.astype(z.dtype)).astype(b.dtype) for z, a, b in zip(target, start, like_these, strict=True)]
         steps = steps if box is None else _keep_inside(start, steps, box)
         steps = [None if g is None else step for g, step in zip(given, steps, strict=True)]  # type: ignore[misc]
         memory = move.memory.map_coordinates(treedef.unflatten)

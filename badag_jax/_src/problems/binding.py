@@ -5,8 +5,9 @@ from typing import Any
 import jax
 
 from badag_jax._src import inputs
-from badag_jax._src.core import Settings
+from badag_jax._src.core import Settings, make_settings
 from badag_jax._src.layouts import Flat, best_layout
+from badag_jax._src.partition import Tie
 from badag_jax._src.problems.generic import CachedModel, OracleModel, TracedModel, traced_model
 from badag_jax._src.problems.model import BuiltIn, Model
 from badag_jax._src.problems.protocol import CACHE_METHODS, GradientOracle
@@ -28,12 +29,19 @@ def workspace(problem: Any) -> int:
     return problem._workspace() if isinstance(problem, BuiltIn) else 0
 
 
-def cheap_blocks(problem: Any) -> bool:
-    return problem._cheap_blocks if isinstance(problem, BuiltIn) else _has_cache(problem)
+def settings_for(problem: Any, x: PyTree, *, blocks: Any, bounds: Any, **options: Any) -> Settings:
+    """`make_settings`, with what the problem has to say."""
+    ties: list[Tie] = []
+    if isinstance(problem, BuiltIn):
+        blocks, ties = problem._blocks(blocks, x)
+    cheap = problem._cheap_blocks if isinstance(problem, BuiltIn) else _has_cache(problem)
+    all_bounds = (bounds, own_bounds(problem))
+    return make_settings(x, blocks=blocks, ties=ties, cheap_blocks=cheap, all_bounds=all_bounds, **options)
 
 
 def units_of(problem: Any, x: PyTree, settings: Settings) -> Parts | None:
-    return problem._units(x) if isinstance(problem, BuiltIn) and settings.method.steers else None
+    one_step = any(term and term._one_step for term in settings.penalty or ())
+    return problem._units(x) if isinstance(problem, BuiltIn) and settings.method.steers and not one_step else None
 
 
 def _has_cache(problem: Any) -> bool:
@@ -48,7 +56,7 @@ def _has_cache(problem: Any) -> bool:
 def make_model(problem: Any, args: Any, x: PyTree, settings: Settings) -> Model:
     """`x` gives the structure, shapes and dtypes of one run's variables."""
     if isinstance(problem, BuiltIn) and isinstance(args, tuple) and not args:
-        return problem._model(x, settings)
+        return problem._ready(x)._model(x, settings)
     source, trace, leaves = Source(problem, args), Tracing((problem, args)), jax.tree.leaves(x)
     if _has_cache(problem):
         if len({leaf.dtype for leaf in leaves}) > 1:

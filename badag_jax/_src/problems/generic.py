@@ -69,6 +69,15 @@ class CachedModel(TracedModel):
         return self.move_cache(self.layout.unpack(x), cache, view.take([self._indices()]), change)
 
 
+def trace_function(trace: Tracing, function: Callable[[PyTree], jax.Array], x: PyTree) -> Any:
+    """A pytree that maps the leaves of x and a key to the value and the leaves of the gradient."""
+    value, _ = trace(function, x)
+    if value.program.differentiable:
+        # Tracing a gradient takes several times as long as the value, so it is left until there is need to compile.
+        return Partial(_value_and_gradient, value)
+    return trace(lambda x, key: differentiate(function, x), x, _key_shape())[0]
+
+
 @jax.jit
 def _value_and_gradient(value: Traced, x: Parts, key: jax.Array) -> tuple[jax.Array, Parts]:
     return differentiate(value, x)
@@ -81,10 +90,8 @@ def _key_shape() -> Any:
 
 def traced_model(kind: type[TracedModel], source: Source, trace: Tracing, layout: Layout, x: PyTree) -> Model:
     x = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), x)
-    value = trace(source.value, x)[0] if source.is_function else None
-    if value is not None and value.program.differentiable:
-        # Tracing a gradient takes several times as long as the value, so it is left until there is need to compile.
-        return kind(layout=layout, evaluate=Partial(_value_and_gradient, value))
+    if source.is_function:
+        return kind(layout=layout, evaluate=trace_function(trace, source.value, x))
     evaluate, _ = trace(source.evaluate, x, _key_shape())
     if kind is not CachedModel:
         return kind(layout=layout, evaluate=evaluate)

@@ -1,7 +1,9 @@
 """Problems of the form loss(Ax) + penalty(x), which keep Ax and move it by each block's step."""
 
+import functools
+import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +15,10 @@ from badag_jax._src.core import Settings
 from badag_jax._src.flags import relaxed
 from badag_jax._src.layouts import Flat, View, Window
 from badag_jax._src.numerics import matmul, wide
+from badag_jax._src.partition import Tie, even_labels
 from badag_jax._src.problems.dense import DenseColumns, dense_columns
 from badag_jax._src.problems.model import BuiltIn, Evaluation, Model, PlainModel
+from badag_jax._src.problems.outputs import PerOutput, row_layout
 from badag_jax._src.problems.sparse import SparseColumns, SparseMatrix, as_sparse, is_sparse, sparse_columns
 from badag_jax._src.pytrees import Parts, PyTree, Record
 
@@ -52,6 +56,8 @@ class LinearProblem(BuiltIn):
     _matrix: Any
     _loss: Loss
     _strength: jax.Array | None
+    _many_outputs: ClassVar[bool] = False
+    """Whether x may be a matrix, with a column per output."""
 
     @relaxed()
     def value(self, x: Any) -> jax.Array:
@@ -64,7 +70,7 @@ class LinearProblem(BuiltIn):
         """The gradient of f at x."""
         x = jnp.asarray(self._variables(x, "x"))
         slope, matrix = self._loss.slope(self._residual(x)), self._matrix
-        grad = matrix.transposed_times(slope) if isinstance(matrix, SparseMatrix) else matmul(slope, matrix)
+        grad = matrix.transposed_times(slope) if isinstance(matrix, SparseMatrix) else matmul(slope.T, matrix).T
         return grad + self._loss.penalty_slope(self._widen(x), self._strength)
 
     def _residual(self, x: jax.Array) -> jax.Array:
@@ -82,8 +88,9 @@ class LinearProblem(BuiltIn):
         if isinstance(x, dict):
             raise TypeError(f"`{name}` must be one vector of length {width} for {type(self).__name__}, not a dict.")
         x = inputs.as_numbers(x, name)
-        if x.shape != (width,):
-            raise ValueError(f"`{name}` must have shape ({width},), {self._entries}, not {x.shape}.")
+        if x.shape != (width,) and not (self._many_outputs and x.ndim == 2 and len(x) == width):
+            shapes = f"({width},)" + f" or ({width}, outputs)" * self._many_outputs
+            raise ValueError(f"`{name}` must have shape {shapes}, {self._entries}, not {x.shape}.")
         if jnp.issubdtype(x.dtype, jnp.complexfloating):
             raise TypeError(f"`{name}` must be real for {type(self).__name__}.")
         return x if inputs.is_inexact(x) else x.astype(float)
@@ -96,32 +103,43 @@ class LinearProblem(BuiltIn):
         layout = Flat(settings.partition)
         if settings.method.steers and settings.partition.count == 1:
             return PlainModel(layout=layout, problem=self)
-        columns: DenseColumns | SparseColumns
+        rows = layout if x.ndim == 1 else row_layout(layout)
+        columns: Any
         if isinstance(self._matrix, SparseMatrix):
-            columns = sparse_columns(self._matrix, layout)
+            columns = sparse_columns(self._matrix, rows)
         else:
-            columns = dense_columns(self._matrix, layout, self._dtype(x))
-        order, strength = layout.partition.order, self._strength
-        strength = strength if strength is None or order is None else strength[order]
+            columns = dense_columns(self._matrix, rows, self._dtype(x))
+        columns = columns if x.ndim == 1 else PerOutput(columns=columns, outputs=x.shape[1])
+        strength = None if self._strength is None else layout.pack([self._strength])[0]
         return LinearModel(layout=layout, columns=columns, loss=self._loss, strength=strength)
 
+    def _blocks(self, blocks: Any, x: PyTree) -> tuple[Any, list[Tie]]:
+        if x.ndim == 1:
+            return blocks, []
+        if isinstance(blocks, numbers.Integral) and not isinstance(blocks, bool):
+            if not 1 <= int(blocks) <= len(x):
+                raise ValueError(f"`blocks` must be between 1 and the number of rows of x ({len(x)}), not {blocks}.")
+            blocks = even_labels((len(x), 1), int(blocks))
+        return blocks, [Tie(0, (1,), "a row of x")]
+
     def _units(self, x: PyTree) -> Parts:
-        return [_column_units(self._matrix, self._loss, self._strength)]
+        curvatures = self._loss.row_curvatures(), self._loss.penalty_curvature(self._strength)
+        return [_column_units(self._matrix, *curvatures, x.ndim)]
 
     def _workspace(self) -> int:
         return 4 * self._matrix.shape[0]
 
 
-@jax.jit
-def _column_units(matrix: Any, loss: Loss, strength: Any) -> jax.Array:
+@functools.partial(jax.jit, static_argnames="ndim")
+def _column_units(matrix: Any, of_rows: Any, of_penalty: Any, ndim: int) -> jax.Array:
     """1 / √ of the Hessian's diagonal, or of a bound on it."""
     dtype = wide(matrix.dtype)
-    weights = jnp.broadcast_to(loss.row_curvatures(), matrix.shape[:1]).astype(dtype)
+    weights = jnp.broadcast_to(of_rows, matrix.shape[:1]).astype(dtype)
     if isinstance(matrix, SparseMatrix):
         diagonal = matrix.squared().transposed_times(weights)
     else:
         diagonal = jnp.sum(weights[:, None] * jnp.square(matrix.astype(dtype)), axis=0)
-    diagonal = diagonal + loss.penalty_curvature(strength)
+    diagonal = diagonal.reshape((-1,) + (1,) * (ndim - 1)) + of_penalty
     # A column of zeros has no scale of its own, and no gradient either.
     usable = (diagonal > 0) & jnp.isfinite(diagonal)
     typical = jnp.exp(jnp.sum(jnp.log(jnp.where(usable, diagonal, 1))) / jnp.maximum(jnp.sum(usable), 1))
@@ -141,7 +159,7 @@ def as_sample_weight(weights: Any, rows: int) -> Any:
 class LinearModel(Model):
     cached = True
 
-    columns: DenseColumns | SparseColumns
+    columns: DenseColumns | SparseColumns | PerOutput
     loss: Loss
     strength: jax.Array | None
 

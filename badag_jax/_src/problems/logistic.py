@@ -60,8 +60,7 @@ class LogisticLSP(LinearProblem):
     def __init__(
         self, X: Any, y: Any, lam: Any = 0.1, alpha: Any = 10.0, *, sample_weight: Any = None, intercept: bool = False
     ) -> None:
-        if not isinstance(intercept, bool | np.bool_):
-            raise TypeError(f"`intercept` must be True or False, not {intercept!r}.")
+        intercept = inputs.as_flag(intercept, "intercept")
         matrix = as_design(X, "X")
         rows, features = matrix.shape
         weights = as_sample_weight(sample_weight, rows)

@@ -8,6 +8,7 @@ import jax
 
 from badag_jax._src.core import Settings
 from badag_jax._src.layouts import Layout, View
+from badag_jax._src.partition import Tie
 from badag_jax._src.pytrees import Node, Parts, PyTree, Record
 from badag_jax._src.randomness import no_key
 
@@ -83,6 +84,14 @@ class BuiltIn(Node):
     def _variables(self, x: PyTree, name: str) -> PyTree:
         """`x` in the form that this problem takes, or an error that says what is wrong with its shape."""
         raise NotImplementedError
+
+    def _ready(self, x: PyTree) -> "BuiltIn":
+        """The problem as it is now, with any code of the user's traced."""
+        return self
+
+    def _blocks(self, blocks: Any, x: PyTree) -> tuple[Any, list[Tie]]:
+        """The `blocks` argument as this problem reads it, and what they must not cut."""
+        return blocks, []
 
     def _model(self, x: PyTree, settings: Settings) -> Model:
         raise NotImplementedError

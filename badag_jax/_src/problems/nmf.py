@@ -39,10 +39,7 @@ class HuberNMF(BuiltIn):
             raise ValueError("`X` has negative entries, which a non-negative factorisation cannot fit.")
         if weights is not None:
             weights = inputs.as_weights(weights, "weights")
-            if weights.ndim > 2 or any(
-                w not in (1, n) for w, n in zip(weights.shape[::-1], X.shape[::-1], strict=False)
-            ):
-                raise ValueError(f"`weights` of shape {weights.shape} do not broadcast to X, of shape {X.shape}.")
+            inputs.check_broadcast(weights.shape, X.shape, "`weights`", "X,")
         xp: Any = np if isinstance(X, np.ndarray) and not isinstance(weights, jax.Array) else jnp
         if weights is not None or inputs.is_traced(X) or not inputs.holds(lambda xp, a: ~xp.isnan(a), X):
             given = xp.broadcast_to(xp.asarray(1 if weights is None else weights, X.dtype), X.shape)

@@ -10,6 +10,7 @@ import numpy as np
 from badag_jax._src import inputs
 from badag_jax._src.core import assert_shape, gradient_leaves
 from badag_jax._src.flags import users_flags
+from badag_jax._src.inputs import as_value
 from badag_jax._src.problems.protocol import GradientOracle, Problem
 from badag_jax._src.pytrees import Parts, PyTree, is_leaf
 
@@ -75,13 +76,6 @@ def check_args(args: Any) -> None:
 
 def _is_ordinary(problem: Any) -> bool:
     return is_leaf(problem) and hasattr(problem, "__dict__")
-
-
-def as_value(value: Any, name: str) -> jax.Array:
-    if not isinstance(value, jax.Array | float) or jnp.shape(value) != () or jnp.iscomplexobj(value):
-        found = f"{value.dtype} of shape {value.shape}" if isinstance(value, jax.Array) else type(value).__name__
-        raise TypeError(f"`{name}` must return one real number, not {found}.")
-    return jnp.asarray(value)
 
 
 def differentiate(function: Callable[[PyTree], jax.Array], x: PyTree) -> tuple[jax.Array, Parts]:

@@ -41,16 +41,16 @@ class SparseMatrix(Record):
         return self.values.dtype
 
     def times(self, x: jax.Array) -> jax.Array:
-        return _add_products(jnp.zeros(self.shape[0], self._result(x)), self.rows, self.values, x, self.columns)
+        return _add_products(self._zeros(0, x), self.rows, self.values, x, self.columns)
 
     def transposed_times(self, r: jax.Array) -> jax.Array:
-        return _add_products(jnp.zeros(self.shape[1], self._result(r)), self.columns, self.values, r, self.rows)
+        return _add_products(self._zeros(1, r), self.columns, self.values, r, self.rows)
 
     def squared(self) -> "SparseMatrix":
         return self._replace(values=jnp.square(self.values.astype(wide(self.dtype))))
 
-    def _result(self, vector: jax.Array) -> np.dtype:
-        return np.promote_types(self.dtype, vector.dtype)
+    def _zeros(self, axis: int, vector: jax.Array) -> jax.Array:
+        return jnp.zeros((self.shape[axis], *vector.shape[1:]), np.promote_types(self.dtype, vector.dtype))
 
     def with_ones(self) -> "SparseMatrix":
         """The matrix with a column of ones on its right."""
@@ -67,6 +67,7 @@ class SparseMatrix(Record):
 def _add_products(total: jax.Array, to: jax.Array, values: jax.Array, vector: jax.Array, at: jax.Array) -> jax.Array:
     """total[to] += values * vector[at], for indices that are known to be in range."""
     trusted: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+    values = values.reshape(values.shape + (1,) * (vector.ndim - 1))
     products = values.astype(total.dtype) * vector.astype(total.dtype).at[at].get(**trusted)
     return total.at[to].add(products, **trusted)
 

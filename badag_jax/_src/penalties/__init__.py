@@ -1,0 +1,1 @@
+"""Non-smooth terms of the objective, known through their proximal maps."""
