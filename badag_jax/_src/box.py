@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src.inputs import as_numbers, check_broadcast, holds, is_traced, per_leaf
+from badag_jax._src.numerics import nudged
 from badag_jax._src.pytrees import Parts, PyTree, is_leaf
 
 _NOT_PAIRS = (
@@ -87,7 +88,8 @@ def _round_towards(xp: Any, bound: Any, dtype: Any, inside: float) -> Any:
     rounded = _cast(xp, bound, dtype)
     back = rounded.astype(bound.dtype)
     outside = back < bound if inside > 0 else back > bound
-    return xp.where(outside, xp.nextafter(rounded, xp.asarray(inside, dtype)), rounded)
+    nearest = (np.nextafter if xp is np else nudged)(rounded, xp.asarray(inside, dtype))
+    return xp.where(outside, nearest, rounded)
 
 
 def _spread(bounds: Any, x: PyTree) -> tuple[list[Any], list[Any]]:
@@ -130,7 +132,7 @@ def _differ_as_pairs(bounds: Any) -> bool:
 def _spread_side(side: Any, x: PyTree, unbounded: float) -> list[Any]:
     result = []
     if type(side) is list and is_leaf(x):
-        side = [unbounded if entry is None else entry for entry in side]
+        side = as_numbers([unbounded if entry is None else entry for entry in side], "bounds")
     for entry, leaf in zip(per_leaf(side, x, "bounds"), jax.tree.leaves(x), strict=True):
         bound = as_numbers(unbounded if entry is None else entry, "bounds")
         if jnp.issubdtype(bound.dtype, jnp.complexfloating):

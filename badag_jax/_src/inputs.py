@@ -250,3 +250,8 @@ def check_broadcast(shape: tuple[int, ...], target: tuple[int, ...], what: str, 
     trailing = zip(shape[::-1], target[::-1], strict=False)
     if len(shape) > len(target) or any(size not in (1, wanted) for size, wanted in trailing):
         raise ValueError(f"{what} of shape {shape} do not broadcast to {onto} of shape {target}.")
+
+
+def frozen(tree: PyTree) -> PyTree:
+    """`stop_gradient`, at no cost for the leaves that cannot have a derivative."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)

@@ -39,6 +39,27 @@ def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.matmul(a.astype(dtype), b.astype(dtype), precision=lax.Precision.HIGHEST)
 
 
+@jax.custom_jvp
+def safe_sqrt(square: jax.Array) -> jax.Array:
+    """The root of a sum of squares. Its derivative at zero is zero, as those of the squares are, and not NaN."""
+    return jnp.sqrt(square)
+
+
+@safe_sqrt.defjvp
+def _safe_sqrt_jvp(primals: Any, changes: Any) -> Any:
+    root = safe_sqrt(*primals)
+    return root, changes[0] * jnp.where(root == 0, 0, 0.5 / jnp.where(root == 0, 1, root))
+
+
+@jax.custom_jvp
+def nudged(number: jax.Array, towards: jax.Array) -> jax.Array:
+    """`nextafter`. It only corrects rounding, so its derivative is 1."""
+    return jnp.nextafter(number, towards)
+
+
+nudged.defjvps(lambda change, *_: change, None)
+
+
 def hypot(root: jax.Array, value: jax.Array) -> jax.Array:
     """√(root² + |value|²), also where the squares would overflow or vanish.
 
@@ -51,7 +72,7 @@ def hypot(root: jax.Array, value: jax.Array) -> jax.Array:
     one = jnp.ones_like(size)
     scale = jnp.where(size > large, 1 / boost, jnp.where(size < 1 / large, boost, one))
     back = jnp.where(size > large, boost, jnp.where(size < 1 / large, 1 / boost, one))
-    return jnp.sqrt(jnp.square(root * scale) + jnp.square(value * scale)) * back
+    return safe_sqrt(jnp.square(root * scale) + jnp.square(value * scale)) * back
 
 
 def scaled_squares(parts: Parts) -> tuple[jax.Array, Parts]:
@@ -60,7 +81,7 @@ def scaled_squares(parts: Parts) -> tuple[jax.Array, Parts]:
     sizes = [jnp.abs(part).astype(dtype) for part in parts]
     largest = jnp.max(jnp.stack([jnp.max(size, initial=0) for size in sizes]))
     # The upper limit keeps 1 / scale a normal number: XLA flushes smaller ones to zero.
-    scale = jnp.clip(largest, np.finfo(dtype).tiny, 1 / np.finfo(dtype).tiny)
+    scale = jnp.clip(lax.stop_gradient(largest), np.finfo(dtype).tiny, 1 / np.finfo(dtype).tiny)
     return scale, [jnp.square(size / scale) for size in sizes]
 
 
@@ -74,7 +95,7 @@ def _joined(parts: Parts) -> Parts:
 def norm(parts: Parts) -> jax.Array:
     """The Euclidean norm over all entries of all parts."""
     scale, squares = scaled_squares(_joined(parts))
-    return scale * jnp.sqrt(sum(jnp.sum(square) for square in squares))
+    return scale * safe_sqrt(sum(jnp.sum(square) for square in squares))
 
 
 def all_finite(tree: Any) -> jax.Array:

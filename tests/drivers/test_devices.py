@@ -62,7 +62,7 @@ def test_data_sharded_by_rows_is_never_gathered(name, kind):
     problem, args = BUILDERS[name](*by_rows(kind, TALL, y))
     alone = run(*BUILDERS[name](TALL, y))
     assert_close(run(problem, args).x, alone.x)
-    model = make_model(problem, args, X0, alone.state.settings)
+    model, _ = make_model(problem, args, X0, alone.state.settings)
     assert all(not a.sharding.is_fully_replicated for a in jax.tree.leaves(model) if 4200 in np.shape(a))
     start = solve.start(X0, alone.state.settings)
     program = jax.jit(segments.run_to_end).lower(model, start, np.int32(50)).compile().as_text()

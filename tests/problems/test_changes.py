@@ -167,7 +167,7 @@ def test_new_closures_compile_nothing(wrap):
 def test_closed_over_data_is_not_compiled_in():
     data = np.random.default_rng(0).standard_normal((5000, 3))
     for fun in (lambda x: distance(data @ x, 1), jax.jit(lambda x: distance(data @ x, 1))):
-        model = make_model(fun, (), np.ones(3), bj.init(np.ones(3)).settings)
+        model, _ = make_model(fun, (), np.ones(3), bj.init(np.ones(3)).settings)
         assert len(jax.jit(lambda model: model.value([jnp.ones(3)])).lower(model).as_text()) < data.size
 
 

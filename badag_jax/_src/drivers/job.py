@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from badag_jax._src import inputs
 from badag_jax._src.batching import tracing
 from badag_jax._src.core import Settings
+from badag_jax._src.derivatives.attach import with_derivatives
 from badag_jax._src.flags import hunting_nans
 from badag_jax._src.host.blame import blame
 from badag_jax._src.host.capacity import require_room
@@ -49,7 +50,7 @@ class Job:
         for name, value in (("progress", progress or None), ("time_limit", time_limit), ("checkpoint", checkpoint)):
             if self._traced and value is not None:
                 raise ValueError(
-                    f"`{name}` needs the host, so it cannot be used inside `jax.jit` or `jax.vmap`. "
+                    f"`{name}` needs the host, so it cannot be used inside `jax.jit`, `jax.vmap` or `jax.grad`. "
                     "The drivers compile themselves: call this one directly, and use `sweep` for many runs."
                 )
         if mesh is not None and not isinstance(mesh, Mesh):
@@ -76,14 +77,15 @@ class Job:
         devices = 1 if self._mesh is None else self._mesh.size
         at_once = -(-min(runs, self._batch_size or runs) // devices)
         require_room(x, settings, workspace(self._problem), runs, at_once, slots)
-        self._model, self._slots = make_model(self._problem, self._args, x, settings), slots
+        self._model, self._objective = make_model(self._problem, self._args, x, settings)
+        self._slots = slots
 
-    def run(self, solution: Solution) -> Solution:
-        if self._traced:
-            steps = solution.steps
-            limit = steps + jnp.minimum(self._max_steps, inputs.MAX_STEPS - steps)
-            return run_traced(self._model, solution, limit, self._slots, self._batch_size, self._mesh)
-        return self._run_from_host(solution)
+    def run(self, start: Solution) -> Solution:
+        if not self._traced:
+            return self._run_from_host(start)
+        limit = start.steps + jnp.minimum(self._max_steps, inputs.MAX_STEPS - start.steps)
+        solution = run_traced(self._model, inputs.frozen(start), limit, self._slots, self._batch_size, self._mesh)
+        return with_derivatives(self._objective, start, solution)
 
     def _run_from_host(self, start: Solution) -> Solution:
         limit = np.minimum(to_host(start.steps).astype(np.int64) + self._max_steps, inputs.MAX_STEPS).astype(np.int32)

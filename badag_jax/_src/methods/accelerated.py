@@ -169,7 +169,7 @@ class Accelerated(Method):
         uphill = jnp.sum(paces.uphill_there + paces.uphill_back)
         restart = lost | (course.doubt > 0) | (uphill > 0) | ~jnp.isfinite(moved + size)
         streak = jnp.where(restart, 0, jnp.minimum(course.streak + 1, 2**20))
-        beta = jnp.where(restart, 0, 1 - 0.7 / (streak + 1))
+        beta = jnp.where(restart, 0, self._momentum_after(streak))
         ahead = [a + like(beta, a) * d for a, d in zip(z, drift, strict=True)]
         ahead = pick(restart, z, settle(z, ahead))
 
@@ -194,6 +194,10 @@ class Accelerated(Method):
         paces = paces._replace(rate=shrink * paces.rate, wait=jnp.where(lost, 0, paces.wait))
         blocks = {"pace": jnp.stack(paces, axis=1).astype(memory.shared.dtype)}
         return ahead, Memory(kept | {"latest": z, "previous": previous}, blocks, _row(course, memory.shared))
+
+    def _momentum_after(self, streak: jax.Array) -> jax.Array:
+        """β after this many iterations that went downhill."""
+        return 1 - 0.7 / (streak + 1)
 
     def answer(self, x: Parts, memory: Memory) -> Parts:
         """The last z that lies between two points with finite gradients."""

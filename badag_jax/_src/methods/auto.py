@@ -12,7 +12,7 @@ from badag_jax._src.box import project
 from badag_jax._src.inputs import as_scalar
 from badag_jax._src.layouts import masked
 from badag_jax._src.methods.base import Block, Memory, Method, Move
-from badag_jax._src.numerics import hypot, like, norm, pick, wide, wide_real
+from badag_jax._src.numerics import hypot, like, norm, pick, safe_sqrt, wide, wide_real
 from badag_jax._src.pytrees import Parts
 
 FIRST_RADIUS = 0.1  # times the RMS of the block's starting values
@@ -106,7 +106,7 @@ class AutoBAdag(Method):
         products, energy = _products(u, kept["u"]), total(_products(u, u))
         beta = jnp.where(total(_products(u, drift)) > 0, 0, self.momentum)
         course = course._replace(
-            speed=jnp.sqrt(energy / jnp.maximum(total([(g != 0).astype(dtype) for g in grad]), 1)),
+            speed=safe_sqrt(energy / jnp.maximum(total([(g != 0).astype(dtype) for g in grad]), 1)),
             age=course.age + 1,
             agreement=MEMORY * course.agreement + total(products),
             variance=MEMORY**2 * course.variance + total([p * p for p in products]),

@@ -14,7 +14,7 @@ from badag_jax._src.core import assert_shape, choose_block
 from badag_jax._src.flags import relaxed
 from badag_jax._src.layouts import Leaves, masked
 from badag_jax._src.methods.base import Memory, Method, step_block
-from badag_jax._src.numerics import like, wide
+from badag_jax._src.numerics import like, nudged, wide
 from badag_jax._src.optax.turns import make_up_for_missed_turns
 from badag_jax._src.partition import Partition, make_partition
 from badag_jax._src.penalties.terms import make_terms, penalties_in, ties_of
@@ -156,7 +156,7 @@ def _keep_inside(params: Parts, steps: Parts, box: Box) -> Parts:
             landing = _rounded(param.astype(exact) + step.astype(exact), param.dtype)
             below, above = landing < lo.astype(exact), landing > hi.astype(exact)
             inwards = jnp.where(below, np.inf, -np.inf).astype(step.dtype)
-            step = jnp.where(below | above, jnp.nextafter(step, inwards), step)
+            step = jnp.where(below | above, nudged(step, inwards), step)
         corrected.append(step)
     return corrected
 

@@ -34,6 +34,8 @@ class Term(Node):
 
     _separable: ClassVar[bool] = False
     """Whether it is a sum over the coordinates, and finite everywhere."""
+    _projects: ClassVar[bool] = False
+    """Whether the Jacobian of `prox` is a projection."""
     _one_step: ClassVar[bool] = False
     """Whether `prox` needs the same step for all coordinates."""
 
@@ -62,6 +64,10 @@ class Term(Node):
         """Whether `_prox_within` is exact for these bounds, of which some are finite."""
         return self._separable
 
+    def _convex_step(self) -> Any:
+        """Half of the step at which `prox` ceases to be continuous."""
+        return np.inf
+
     def _prox_within(self, x: jax.Array, step: Any, sides: Sides) -> jax.Array:
         return clip(self.prox(x, step), sides)
 
@@ -78,7 +84,9 @@ class SmoothOffZero(Term):
 
     def _descent(self, x: jax.Array, grad: jax.Array, sides: Sides) -> jax.Array:
         # Where p is free, p - x = -g - R′(p). In that form a small g is not lost beside a large x.
-        p = self._prox_within(x - grad, 1.0, sides)
+        # Where the prox of a unit step jumps, it would move a stationary point too.
+        step = jnp.where(2 * self._convex_step() > 1, 1, self._convex_step()).astype(x.dtype)
+        p = self._prox_within(x - step * grad, step, sides)
         free = -grad - jax.grad(self.value)(p)
         return jnp.where(p == 0, -x, free if sides is None else jnp.clip(free, sides[0] - x, sides[1] - x))
 

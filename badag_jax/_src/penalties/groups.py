@@ -111,6 +111,8 @@ class Simplex(_AlongAxis):
     [0.75 0.25 0.  ]
     """
 
+    _projects = True
+
     @relaxed()
     def value(self, x: Any) -> jax.Array:
         """0 on the simplex, up to rounding, and infinity elsewhere."""

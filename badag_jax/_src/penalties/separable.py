@@ -93,6 +93,9 @@ class MCP(SmoothOffZero):
         untouched = jnp.abs(x) >= lam * jnp.sqrt(gamma * jnp.maximum(step, gamma))
         return jnp.where(untouched, x, jnp.where(convex, firm, 0))
 
+    def _convex_step(self) -> Any:
+        return self.gamma / 2
+
     def _prox_within(self, x: jax.Array, step: Any, sides: Sides) -> jax.Array:
         best = clip(self.prox(x, step), sides)
         if sides is None:

@@ -3,13 +3,14 @@
 from typing import Any
 
 import jax
+from jax.tree_util import Partial
 
 from badag_jax._src import inputs
 from badag_jax._src.core import Settings, make_settings
 from badag_jax._src.layouts import Flat, best_layout
 from badag_jax._src.partition import Tie
 from badag_jax._src.problems.generic import CachedModel, OracleModel, TracedModel, traced_model
-from badag_jax._src.problems.model import BuiltIn, Model
+from badag_jax._src.problems.model import BuiltIn, Model, Objective, evaluate_built_in
 from badag_jax._src.problems.protocol import CACHE_METHODS, GradientOracle
 from badag_jax._src.problems.source import Source, is_object
 from badag_jax._src.pytrees import Parts, PyTree
@@ -41,7 +42,9 @@ def settings_for(problem: Any, x: PyTree, *, blocks: Any, bounds: Any, **options
 
 def units_of(problem: Any, x: PyTree, settings: Settings) -> Parts | None:
     one_step = any(term and term._one_step for term in settings.penalty or ())
-    return problem._units(x) if isinstance(problem, BuiltIn) and settings.method.steers and not one_step else None
+    if isinstance(problem, BuiltIn) and settings.method.steers and not one_step:
+        return inputs.frozen(problem)._units(x)
+    return None
 
 
 def _has_cache(problem: Any) -> bool:
@@ -53,10 +56,19 @@ def _has_cache(problem: Any) -> bool:
     return True
 
 
-def make_model(problem: Any, args: Any, x: PyTree, settings: Settings) -> Model:
-    """`x` gives the structure, shapes and dtypes of one run's variables."""
+def make_model(problem: Any, args: Any, x: PyTree, settings: Settings) -> tuple[Model, Objective]:
+    """A model for the loop, which has no derivatives, and the objective, which has.
+
+    `x` gives the structure, shapes and dtypes of one run's variables.
+    """
     if isinstance(problem, BuiltIn) and isinstance(args, tuple) and not args:
-        return problem._ready(x)._model(x, settings)
+        ready = problem._ready(x)
+        return inputs.frozen(ready)._model(x, settings), Partial(evaluate_built_in, ready)
+    model = _users_model(problem, args, x, settings)
+    return inputs.frozen(model), model.evaluate
+
+
+def _users_model(problem: Any, args: Any, x: PyTree, settings: Settings) -> TracedModel:
     source, trace, leaves = Source(problem, args), Tracing((problem, args)), jax.tree.leaves(x)
     if _has_cache(problem):
         if len({leaf.dtype for leaf in leaves}) > 1:

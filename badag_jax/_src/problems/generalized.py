@@ -9,8 +9,9 @@ from badag_jax._src import inputs
 from badag_jax._src.flags import relaxed, users_flags
 from badag_jax._src.problems.generic import trace_function
 from badag_jax._src.problems.linear import LinearProblem, Loss, as_design
+from badag_jax._src.problems.model import Objective
 from badag_jax._src.problems.source import check_args, on_device
-from badag_jax._src.pytrees import Parts, PyTree
+from badag_jax._src.pytrees import PyTree
 from badag_jax._src.randomness import no_key
 from badag_jax._src.tracing.traced import Tracing
 
@@ -31,7 +32,7 @@ class UsersLoss(Loss):
 
 
 class TracedLoss(Loss):
-    evaluate: Callable[[Parts, jax.Array], tuple[jax.Array, Parts]]
+    evaluate: Objective
 
     def value(self, z: jax.Array) -> jax.Array:
         return self.evaluate([z], no_key())[0]

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 from badag_jax._src.layouts import Flat, Layout, View, Window
 from badag_jax._src.numerics import wide
-from badag_jax._src.problems.model import Evaluation, Model
+from badag_jax._src.problems.model import Evaluation, Model, Objective
 from badag_jax._src.problems.source import Source, differentiate
 from badag_jax._src.pytrees import Parts, PyTree
 from badag_jax._src.randomness import no_key
@@ -21,8 +21,7 @@ from badag_jax._src.tracing.traced import Traced, Tracing
 class TracedModel(Model):
     """A function, or an object with `value` and `gradient`."""
 
-    evaluate: Callable[[Parts, jax.Array], tuple[jax.Array, Parts]]
-    """From the leaves of x and a key to the value and the leaves of the gradient."""
+    evaluate: Objective
 
     def _evaluate(self, x: Parts, key: jax.Array) -> tuple[jax.Array, Parts]:
         value, grad = self.evaluate(self.layout.unpack(x), key)
@@ -69,8 +68,7 @@ class CachedModel(TracedModel):
         return self.move_cache(self.layout.unpack(x), cache, view.take([self._indices()]), change)
 
 
-def trace_function(trace: Tracing, function: Callable[[PyTree], jax.Array], x: PyTree) -> Any:
-    """A pytree that maps the leaves of x and a key to the value and the leaves of the gradient."""
+def trace_function(trace: Tracing, function: Callable[[PyTree], jax.Array], x: PyTree) -> Objective:
     value, _ = trace(function, x)
     if value.program.differentiable:
         # Tracing a gradient takes several times as long as the value, so it is left until there is need to compile.
@@ -88,7 +86,7 @@ def _key_shape() -> Any:
     return jax.eval_shape(no_key)
 
 
-def traced_model(kind: type[TracedModel], source: Source, trace: Tracing, layout: Layout, x: PyTree) -> Model:
+def traced_model(kind: type[TracedModel], source: Source, trace: Tracing, layout: Layout, x: PyTree) -> TracedModel:
     x = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), x)
     if source.is_function:
         return kind(layout=layout, evaluate=trace_function(trace, source.value, x))

@@ -69,13 +69,11 @@ class LinearProblem(BuiltIn):
     def gradient(self, x: Any) -> jax.Array:
         """The gradient of f at x."""
         x = jnp.asarray(self._variables(x, "x"))
-        slope, matrix = self._loss.slope(self._residual(x)), self._matrix
-        grad = matrix.transposed_times(slope) if isinstance(matrix, SparseMatrix) else matmul(slope.T, matrix).T
+        grad = transposed_times(self._matrix, self._loss.slope(self._residual(x)))
         return grad + self._loss.penalty_slope(self._widen(x), self._strength)
 
     def _residual(self, x: jax.Array) -> jax.Array:
-        matrix, x = self._matrix, self._widen(x)
-        return self._loss.offset(matrix.times(x) if isinstance(matrix, SparseMatrix) else matmul(matrix, x))
+        return self._loss.offset(times(self._matrix, self._widen(x)))
 
     def _dtype(self, x: Any) -> np.dtype:
         return np.promote_types(wide(self._matrix.dtype), wide(x.dtype))
@@ -144,6 +142,14 @@ def _column_units(matrix: Any, of_rows: Any, of_penalty: Any, ndim: int) -> jax.
     usable = (diagonal > 0) & jnp.isfinite(diagonal)
     typical = jnp.exp(jnp.sum(jnp.log(jnp.where(usable, diagonal, 1))) / jnp.maximum(jnp.sum(usable), 1))
     return lax.rsqrt(jnp.where(usable, diagonal, typical))
+
+
+def times(matrix: Any, x: jax.Array) -> jax.Array:
+    return matrix.times(x) if isinstance(matrix, SparseMatrix) else matmul(matrix, x)
+
+
+def transposed_times(matrix: Any, r: jax.Array) -> jax.Array:
+    return matrix.transposed_times(r) if isinstance(matrix, SparseMatrix) else matmul(r.T, matrix).T
 
 
 def as_design(matrix: Any, name: str) -> Any:

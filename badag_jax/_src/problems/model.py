@@ -12,6 +12,9 @@ from badag_jax._src.partition import Tie
 from badag_jax._src.pytrees import Node, Parts, PyTree, Record
 from badag_jax._src.randomness import no_key
 
+Objective = Callable[[Parts, jax.Array], tuple[jax.Array, Parts]]
+"""A pytree that maps the leaves of x and a key to the value and the leaves of the gradient."""
+
 
 class Evaluation(NamedTuple):
     cache: Any
@@ -110,12 +113,13 @@ class PlainModel(Model):
 
     problem: Any
 
-    def _tree(self, x: Parts) -> PyTree:
-        leaves = self.layout.unpack(x)
-        return leaves if len(leaves) > 1 else leaves[0]
-
     def value(self, x: Parts) -> jax.Array:
-        return self.problem.value(self._tree(x))
+        return evaluate_built_in(self.problem, self.layout.unpack(x), no_key())[0]
 
     def gradient(self, x: Parts, cache: Any, key: jax.Array) -> Parts:
-        return self.layout.pack(jax.tree.leaves(self.problem.gradient(self._tree(x))))
+        return self.layout.pack(evaluate_built_in(self.problem, self.layout.unpack(x), key)[1])
+
+
+def evaluate_built_in(problem: Any, leaves: Parts, key: jax.Array) -> tuple[jax.Array, Parts]:
+    x = leaves if len(leaves) > 1 else leaves[0]
+    return problem.value(x), jax.tree.leaves(problem.gradient(x))

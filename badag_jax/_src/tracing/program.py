@@ -1,5 +1,6 @@
 """A trace that equals any other which computes the same."""
 
+import copy
 import os
 from collections.abc import Hashable
 from typing import Any
@@ -20,7 +21,7 @@ class Program:
 
     def __init__(self, jaxpr: Jaxpr, results: Any) -> None:
         self.jaxpr, self.results = jaxpr, results
-        self._key = (_describe_jaxpr(jaxpr), results)
+        self._key: Hashable = (_describe_jaxpr(jaxpr), results)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -32,6 +33,16 @@ class Program:
     @property
     def differentiable(self) -> bool:
         return _differentiable(self.jaxpr)
+
+    @property
+    def reads_last_input(self) -> bool:
+        return any(atom is self.jaxpr.invars[-1] for eqn in self.jaxpr.eqns for atom in eqn.invars)
+
+    def unique(self) -> "Program":
+        """A copy that equals no other, so that its own derivative rules are used."""
+        program = copy.copy(self)
+        program._key = object()
+        return program
 
 
 def _has_rule(eqn: Any) -> bool:
