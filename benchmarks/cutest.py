@@ -85,8 +85,8 @@ def lbfgs(task: Task, noise: float) -> float:
         calls, solved = calls + 1, bool(np.isfinite(value) and task.optimality(x, grad) <= goal)
         if solved or calls >= BUDGET:
             raise StopIteration
-        factors = 1 + noise * rng.standard_normal(x.size + 1)
-        return value * factors[0], grad * factors[1:]
+        # Its values stay exact, which favours it: with noisy ones, its first line search usually ends the run.
+        return float(value), grad * (1 + noise * rng.standard_normal(x.size))
 
     settings = {"ftol": 0, "gtol": 0, "maxiter": BUDGET, "maxfun": BUDGET}
     with contextlib.suppress(StopIteration), np.errstate(all="ignore"):

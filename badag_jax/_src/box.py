@@ -66,7 +66,7 @@ def make_box(x: PyTree, *all_bounds: Any) -> Box | None:
             own = " once the problem's own bounds are applied" if len(pairs) > 1 else ""
             hint = f" {_NOT_PAIRS}" if any(_could_be_pairs(bounds, x) for bounds in all_bounds) else ""
             raise ValueError(f"`bounds` leave no finite point{own}: lo > hi, lo = inf or hi = -inf somewhere.{hint}")
-        inner_lo, inner_hi = _round_towards(xp, lo, leaf.dtype, np.inf), _round_towards(xp, hi, leaf.dtype, -np.inf)
+        inner_lo, inner_hi = _round_towards(lo, leaf.dtype, np.inf), _round_towards(hi, leaf.dtype, -np.inf)
         # No number of this dtype lies in a box such as [0.1, 0.1]: take the nearest.
         crossed = inner_lo > inner_hi
         box.lo.append(xp.where(crossed, _cast(xp, lo, leaf.dtype), inner_lo))
@@ -83,8 +83,9 @@ def _cast(xp: Any, bound: Any, dtype: Any) -> Any:
         return xp.asarray(bound).astype(dtype)
 
 
-def _round_towards(xp: Any, bound: Any, dtype: Any, inside: float) -> Any:
+def _round_towards(bound: Any, dtype: Any, inside: float) -> Any:
     """Round into the box, so that an iterate on the bound also satisfies the bound as the user wrote it."""
+    xp = _module(bound)
     rounded = _cast(xp, bound, dtype)
     back = rounded.astype(bound.dtype)
     outside = back < bound if inside > 0 else back > bound

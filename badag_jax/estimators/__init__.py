@@ -1,4 +1,4 @@
-"""scikit-learn estimators on `AutoBAdag`. They need the `estimators` extra."""
+"""scikit-learn estimators on `Accelerated`. They need the `estimators` extra."""
 
 from badag_jax._src.extras import need as _need
 

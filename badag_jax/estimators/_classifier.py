@@ -5,35 +5,44 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse, special
 from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from badag_jax._src import inputs
 from badag_jax._src.drivers.solve import solve
-from badag_jax._src.methods.auto import AutoBAdag
-from badag_jax._src.partition import DEFAULT_BLOCKS
+from badag_jax._src.methods.accelerated import Accelerated
 from badag_jax._src.problems.linear import as_sample_weight
-from badag_jax._src.problems.logistic import LogisticLSP
+from badag_jax._src.problems.logistic import LogisticLoss
 from badag_jax._src.problems.sparse import as_sparse, is_sparse
-from badag_jax.estimators._common import cycles_used, double_precision
+from badag_jax.estimators._common import check_statuses, double_precision, limits, missing_as_nan
+from badag_jax.estimators._standardised import standardise
 
 
 class LogSumClassifier(ClassifierMixin, BaseEstimator):
     """Minimises the mean logistic loss + lam · Σ log(1 + alpha · coef²), for each class against the rest.
 
     The penalty shrinks small coefficients hard and large ones little. It depends on the features' units, so scale them.
+    The speed of the fit and its stopping test do not.
 
     Args:
         lam: the penalty's weight.
         alpha: its sharpness. Coefficients above 1 / √alpha count as large.
         fit_intercept: whether to add an intercept, which is not penalised.
-        tol: stop once the gradient's norm has fallen to this share of its first value.
-        max_iter: the most cycles through the coefficients.
+        tol: stop once the gradient's norm, for standardised features, has fallen to this share of its value at zero.
+        max_iter: the most cycles through the coefficients. Each takes one gradient.
+        class_weight: a weight per label, or "balanced" for the same total weight in every class.
+        warm_start: whether to start from the coefficients of the last fit.
+        verbose: whether to show a progress bar.
 
     Attributes:
         classes_, coef_, intercept_: as in `sklearn.linear_model.LogisticRegression`.
-        n_iter_: the most cycles that any class took.
+        n_iter_: the cycles that `fit` took.
     """
+
+    # For estimators that were pickled before these parameters existed.
+    class_weight: Any = None
+    warm_start = verbose = False
 
     def __init__(
         self,
@@ -43,8 +52,12 @@ class LogSumClassifier(ClassifierMixin, BaseEstimator):
         fit_intercept: bool = True,
         tol: float = 1e-4,
         max_iter: int = 5000,
+        class_weight: Any = None,
+        warm_start: bool = False,
+        verbose: bool = False,
     ) -> None:
         self.lam, self.alpha, self.fit_intercept, self.tol, self.max_iter = lam, alpha, fit_intercept, tol, max_iter
+        self.class_weight, self.warm_start, self.verbose = class_weight, warm_start, verbose
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -53,44 +66,59 @@ class LogSumClassifier(ClassifierMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to a dense, SciPy sparse or BCOO matrix `X` and labels `y` of any type."""
-        X, y = validate_data(self, _from_bcoo(X), y, accept_sparse="csc", dtype=[np.float64, np.float32])
+        X, y = validate_data(self, _readable(X), y, accept_sparse="csc", dtype=[np.float64, np.float32])
         check_classification_targets(y)
-        self.classes_, labels = np.unique(y, return_inverse=True)
-        tol, cycles = inputs.as_scalar(self.tol, "tol"), int(inputs.as_count(self.max_iter, "max_iter", least=1))
+        if sparse.issparse(X) and not X.has_canonical_format:
+            X = X.copy()
+            X.sum_duplicates()
+        classes, labels = np.unique(y, return_inverse=True)
+        (tol, cycles, verbose), intercept = limits(self), inputs.as_flag(self.fit_intercept, "fit_intercept")
+        positives = np.arange(len(classes)) if len(classes) > 2 else np.array([1])
         with double_precision():
-            weights = as_sample_weight(sample_weight, len(y))
-            if len(np.unique(labels if weights is None else labels[weights > 0])) < 2:
-                raise ValueError("`y` has only one class among the samples with a positive weight. Two are needed.")
-            # Centring changes only the intercept, which is free, and removes the worst of the ill-conditioning.
-            centred = self.fit_intercept and not sparse.issparse(X)
-            centre = (
-                np.average(X, axis=0, weights=weights).astype(X.dtype) if centred else np.zeros(X.shape[1], X.dtype)
+            loss = LogisticLoss(
+                signs=np.where(labels[:, None] == positives, 1.0, -1.0),
+                shares=self._shares(classes, labels, sample_weight)[:, None],
+                lam=inputs.as_scalar(self.lam, "lam"),
+                alpha=inputs.as_scalar(self.alpha, "alpha"),
             )
-            features, start = X - centre if centred else X, np.zeros(X.shape[1] + bool(self.fit_intercept), X.dtype)
-            blocks = min(DEFAULT_BLOCKS, len(start))
-            solutions = []
-            for positive in range(len(self.classes_)) if len(self.classes_) > 2 else [1]:
-                problem = LogisticLSP(
-                    features,
-                    labels == positive,
-                    self.lam,
-                    self.alpha,
-                    sample_weight=weights,
-                    intercept=self.fit_intercept,
-                )
-                goal = tol * max(np.linalg.norm(problem.gradient(start)), np.finfo(X.dtype).eps)
-                steps = min(cycles * blocks, inputs.MAX_STEPS)
-                solutions.append(solve(problem, start, method=AutoBAdag(), blocks=blocks, tol=goal, max_steps=steps))
-        self.n_iter_ = cycles_used(self, solutions)
-        fitted = np.array([solution.x for solution in solutions])
-        self.coef_ = fitted[:, : X.shape[1]]
-        self.intercept_ = fitted[:, -1] - self.coef_ @ centre if self.fit_intercept else np.zeros(len(fitted), X.dtype)
+            problem, variables, first = standardise(X, loss, intercept)
+            start = variables.encode(*self._start(classes, X.shape[1], len(positives))).astype(X.dtype)
+            goal = tol * max(first, np.finfo(X.dtype).eps ** 0.5)
+            solution = solve(problem, start, method=Accelerated(), tol=goal, max_steps=cycles, progress=verbose)
+        check_statuses(self, solution.status)
+        coefficients, intercepts = variables.decode(np.asarray(solution.x, float))
+        self.classes_, self.n_iter_ = classes, int(solution.steps)
+        self.coef_, self.intercept_ = coefficients.T.astype(X.dtype), intercepts.astype(X.dtype)
         return self
+
+    def _shares(self, classes: np.ndarray, labels: np.ndarray, sample_weight: Any) -> np.ndarray:
+        """The samples' weights, which sum to 1."""
+        if sample_weight is None or np.isscalar(sample_weight) or getattr(sample_weight, "shape", None) == ():
+            sample_weight = np.full(len(labels), 1.0 if sample_weight is None else sample_weight)
+        weights = np.asarray(as_sample_weight(sample_weight, len(labels)), float)
+        if isinstance(self.class_weight, str) and self.class_weight == "balanced":
+            totals = np.bincount(labels, weights)
+            weights = weights / np.where(totals > 0, totals, 1)[labels]
+        elif isinstance(self.class_weight, dict):
+            by_class = compute_class_weight(self.class_weight, classes=classes, y=classes[labels])
+            weights = weights * inputs.as_weights(by_class, "class_weight")[labels]
+        elif self.class_weight is not None:
+            raise ValueError(f"`class_weight` must be None, 'balanced' or a dict by label, not {self.class_weight!r}.")
+        if len(np.unique(labels[weights > 0])) < 2:
+            raise ValueError("`y` has only one class among the samples with a positive weight. Two are needed.")
+        return weights / weights.sum()
+
+    def _start(self, classes: np.ndarray, features: int, outputs: int) -> tuple[np.ndarray, np.ndarray]:
+        if not (inputs.as_flag(self.warm_start, "warm_start") and hasattr(self, "coef_")):
+            return np.zeros((features, outputs)), np.zeros(outputs)
+        if self.coef_.shape != (outputs, features) or not np.array_equal(classes, self.classes_):
+            raise ValueError("`warm_start` needs the same classes and number of features as the last fit.")
+        return self.coef_.T, self.intercept_
 
     def decision_function(self, X: Any) -> np.ndarray:
         """The log-odds of each class against the rest. With two classes, only those of the second."""
-        check_is_fitted(self)
-        X = validate_data(self, _from_bcoo(X), accept_sparse=("csr", "csc"), reset=False)
+        check_is_fitted(self, "coef_")
+        X = validate_data(self, _readable(X), accept_sparse=("csr", "csc"), reset=False)
         scores = X @ self.coef_.T + self.intercept_
         return scores[:, 0] if len(self.classes_) == 2 else scores
 
@@ -108,10 +136,10 @@ class LogSumClassifier(ClassifierMixin, BaseEstimator):
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)]
 
 
-def _from_bcoo(X: Any) -> Any:
+def _readable(X: Any) -> Any:
     """scikit-learn's validation knows only SciPy's sparse matrices."""
     if sparse.issparse(X) or not is_sparse(X):
-        return X
+        return missing_as_nan(X)
     with double_precision():
         matrix = as_sparse(X, "X")
     return sparse.csc_array(tuple(map(np.array, (matrix.values, matrix.rows, matrix.pointers))), shape=matrix.shape)

@@ -1,5 +1,6 @@
 """What the estimators share."""
 
+import numbers
 import warnings
 from typing import Any
 
@@ -7,7 +8,7 @@ import jax
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from badag_jax._src.solution import Solution
+from badag_jax._src import inputs
 from badag_jax._src.status import Status
 
 
@@ -18,12 +19,31 @@ def double_precision() -> Any:
     return vars(jax.experimental)["enable_x64"](True)  # JAX 0.7
 
 
-def cycles_used(estimator: Any, solutions: list[Solution]) -> int:
-    """The most cycles that any of the runs took. Warns if one did not converge."""
-    name, statuses = type(estimator).__name__, [int(solution.status) for solution in solutions]
-    if Status.NOT_FINITE in statuses:
+def missing_as_nan(X: Any) -> Any:
+    """scikit-learn would read through a mask, and cannot convert pandas' `NA` in a column of objects."""
+    if isinstance(X, np.ma.MaskedArray):
+        return X.astype(np.float32 if X.dtype == np.float32 else float).filled(np.nan)
+    if hasattr(X, "isna") and X.isna().to_numpy().any():
+        return X.astype(object).where(X.notna(), np.nan) if (np.asarray(X.dtypes) == np.dtype(object)).any() else X
+    return X
+
+
+def limits(estimator: Any) -> tuple[float, int, bool]:
+    """`tol`, `max_iter` and `verbose`, checked."""
+    if not isinstance(estimator.verbose, numbers.Integral | np.bool_):
+        raise TypeError(f"`verbose` must be True or False, not {estimator.verbose!r}.")
+    cycles = int(inputs.as_count(estimator.max_iter, "max_iter", least=1))
+    return inputs.as_scalar(estimator.tol, "tol"), cycles, bool(estimator.verbose)
+
+
+def check_statuses(estimator: Any, statuses: Any) -> None:
+    """Raises if a run went non-finite, and warns if one did not converge."""
+    name, statuses = type(estimator).__name__, np.asarray(statuses)
+    if np.any(statuses == Status.NOT_FINITE):
         raise ValueError(f"{name} met a NaN or infinity while fitting `X`: rescale it, or pass it as float64.")
-    if estimator.tol > 0 and Status.MAX_STEPS in statuses:
+    if estimator.tol > 0 and np.any(statuses == Status.MAX_STEPS):
         message = f"{name} did not reach tol={estimator.tol} in max_iter={estimator.max_iter} cycles. Raise either."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return max(int(np.ceil(int(s.steps) / s.state.settings.partition.count)) for s in solutions)
+    elif np.any(statuses == Status.STALLED):
+        message = f"Rounding kept {name} from tol={estimator.tol}. Raise it, or pass `X` as float64."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -10,40 +10,42 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
 
 from badag_jax._src import inputs
-from badag_jax._src.drivers.solve import resume, solve
-from badag_jax._src.methods.auto import AutoBAdag
+from badag_jax._src.drivers.solve import solve
+from badag_jax._src.methods.accelerated import Accelerated
 from badag_jax._src.problems.nmf import HuberNMF
-from badag_jax._src.pytrees import Record
 from badag_jax._src.solution import Solution
-from badag_jax.estimators._common import cycles_used, double_precision
+from badag_jax.estimators._common import check_statuses, double_precision, limits, missing_as_nan
+from badag_jax.estimators._rows import best_rows, equal_shares
+
+ROW_STRICTNESS = 1e-2
+"""A row's problem is small and convex, so it is solved to this share of `tol`."""
 
 
-class _FixedComponents(Record):
-    """Huber-NMF as a problem in W alone, which is convex."""
+class _Damped(Accelerated):
+    """With a ceiling on β."""
 
-    problem: HuberNMF
-    H: jax.Array
+    def __init__(self, momentum: Any) -> None:
+        self.momentum = inputs.as_scalar(momentum, "momentum", below=1)
 
-    def value(self, W: jax.Array) -> jax.Array:
-        return self.problem.value((W, self.H))
-
-    def gradient(self, W: jax.Array) -> jax.Array:
-        return self.problem.gradient((W, self.H))[0]
+    def _momentum_after(self, streak: jax.Array) -> jax.Array:
+        return jnp.minimum(super()._momentum_after(streak), self.momentum)
 
 
 class RobustNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """Non-negative X ≈ W @ components_, with the Huber loss against outliers and with NaN for missing values.
+    """Non-negative X ≈ W @ components_, with the Huber loss against outliers and with missing values.
 
+    NaN, the masked entries of a masked array and pandas' `NA` all count as missing.
     X is divided by its mean before it is fitted, so that the result does not depend on its units.
 
     Args:
-        n_components: the rank. By default the number of features.
+        n_components: the rank. By default the number of features. "auto" takes it from the factors given to `fit`.
         rho: residuals beyond this, in the units of X, count as outliers. By default the mean of X.
         lam: the weight of the penalty ‖W‖² + ‖components‖².
-        momentum: that of `AutoBAdag`.
+        momentum: β, the most by which an iteration's move is repeated.
         tol: stop once the optimality has fallen to this share of its first value.
         max_iter: the most cycles, each of which updates W and then the components.
         random_state: for the starting point.
+        verbose: whether to show a progress bar.
 
     Attributes:
         components_: of shape (n_components, n_features).
@@ -52,9 +54,11 @@ class RobustNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         n_iter_: the cycles that `fit` took.
     """
 
+    verbose = False  # For estimators that were pickled before this parameter existed.
+
     def __init__(
         self,
-        n_components: int | None = None,
+        n_components: int | str | None = None,
         *,
         rho: float | None = None,
         lam: float = 1e-4,
@@ -62,9 +66,10 @@ class RobustNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         tol: float = 1e-3,
         max_iter: int = 2000,
         random_state: Any = None,
+        verbose: bool = False,
     ) -> None:
         self.n_components, self.rho, self.lam, self.momentum = n_components, rho, lam, momentum
-        self.tol, self.max_iter, self.random_state = tol, max_iter, random_state
+        self.tol, self.max_iter, self.random_state, self.verbose = tol, max_iter, random_state, verbose
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -76,76 +81,109 @@ class RobustNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def _n_features_out(self) -> int:
         return len(self.components_)
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Learn the components."""
-        self._fit(X)
+    def fit(self, X: Any, y: Any = None, W: Any = None, H: Any = None, update_H: bool = True) -> Self:
+        """Learn the components. The arguments are those of `fit_transform`."""
+        self._fit(X, W, H, update_H)
         return self
 
-    def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:
-        """Learn the components and return W. The same as `fit(X).transform(X)`."""
-        return self._fit(X)
+    def fit_transform(self, X: Any, y: Any = None, W: Any = None, H: Any = None, update_H: bool = True) -> np.ndarray:
+        """Learn the components and return W. The same as `fit(X).transform(X)`.
 
-    def _fit(self, X: Any) -> np.ndarray:
+        Args:
+            X: the data.
+            y: ignored.
+            W: where to start, of shape (n_samples, n_components).
+            H: where to start the components, of shape (n_components, n_features).
+            update_H: if false, `H` is a dictionary that is kept as it is, and only W is fitted.
+        """
+        return self._fit(X, W, H, update_H)
+
+    def _fit(self, X: Any, W: Any, H: Any, update_H: bool) -> np.ndarray:
         X = self._validate(X, reset=True)
         if np.isnan(X).all():
             raise ValueError("`X` has only missing values.")
-        rank = (
-            X.shape[1]
-            if self.n_components is None
-            else int(inputs.as_count(self.n_components, "n_components", least=1))
-        )
-        self._scale = float(np.nanmean(X, dtype=float)) or 1.0
-        self.rho_ = self._scale if self.rho is None else float(inputs.as_scalar(self.rho, "rho", positive=True))
-        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        with double_precision():
-            problem = self._problem(X)
-            solution = self._solve(problem, problem.random_start(seed, rank), blocks=None, strictness=1)
-        self.n_iter_ = cycles_used(self, [solution])
-        self.n_components_, self.components_ = rank, np.asarray(solution.x[1]) * self._scale**0.5
+        rank, W, H = self._given_factors(X, W, H)
+        if not inputs.as_flag(update_H, "update_H") and H is None:
+            raise ValueError("`H` is required with `update_H=False`: it is the dictionary to keep.")
+        scale = float(np.nanmean(X, dtype=float)) or 1.0
+        rho = scale if self.rho is None else float(inputs.as_scalar(self.rho, "rho", positive=True))
+        cycles = 0
+        if update_H:
+            W, H = (None if factor is None else factor / scale**0.5 for factor in (W, H))
+            solution = self._factorise(X / scale, rho / scale, rank, W, H)
+            check_statuses(self, solution.status)
+            H, cycles = np.asarray(solution.x[1]) * scale**0.5, -(-int(solution.steps) // 2)
+        self._scale, self.rho_, self.n_iter_, self.n_components_, self.components_ = scale, rho, cycles, rank, H
         W = self._transform(X)
         self.reconstruction_err_ = float(np.sqrt(np.nansum((X - W @ self.components_) ** 2, dtype=float)))
         return W
 
+    def _given_factors(self, X: np.ndarray, W: Any, H: Any) -> tuple[int, Any, Any]:
+        """The rank, and copies of the factors."""
+        W, H = (
+            None if factor is None else check_array(factor, dtype=X.dtype, copy=True, input_name=name)
+            for name, factor in (("W", W), ("H", H))
+        )
+        if self.n_components is None or (isinstance(self.n_components, str) and self.n_components == "auto"):
+            rank = len(H) if H is not None else W.shape[1] if W is not None else X.shape[1]
+        else:
+            rank = int(inputs.as_count(self.n_components, "n_components", least=1))
+        for name, factor, shape in (("W", W, (len(X), rank)), ("H", H, (rank, X.shape[1]))):
+            if factor is not None and factor.shape != shape:
+                raise ValueError(f"`{name}` must have shape {shape} for this `X` and rank, not {factor.shape}.")
+            if factor is not None and (factor.min() < 0 or not factor.any()):
+                raise ValueError(f"`{name}` must not be negative anywhere, nor zero everywhere.")
+        return rank, W, H
+
+    def _factorise(self, X: np.ndarray, rho: float, rank: int, W: Any, H: Any) -> Solution:
+        """`X` has mean 1."""
+        (tol, cycles, verbose), lam = limits(self), inputs.as_scalar(self.lam, "lam")
+        drawn = _random_factors(X, rank, check_random_state(self.random_state))
+        options: dict[str, Any] = {"method": _Damped(self.momentum), "max_steps": min(2 * cycles, inputs.MAX_STEPS)}
+        with double_precision():
+            problem = HuberNMF(X, rho, lam, lam)
+            if W is None and H is None:
+                return solve(problem, drawn, rtol=tol, progress=verbose, **options)
+            # Relative to a random start too, or a start that is good already would be asked for far more.
+            goal = tol * solve(problem, drawn, **options | {"max_steps": 0}).optimality
+            W = equal_shares(X, H) if W is None else W
+            H = equal_shares(X.T, W.T).T if H is None else H
+            return solve(problem, (W, H), tol=goal, progress=verbose, **options)
+
     def transform(self, X: Any) -> np.ndarray:
-        """The best W for the learnt components. A row with no value present gets zeros."""
-        check_is_fitted(self)
+        """The best W for the learnt components, row by row. A row with no value present gets zeros."""
+        check_is_fitted(self, "components_")
         return self._transform(self._validate(X, reset=False))
 
     def _transform(self, X: np.ndarray) -> np.ndarray:
-        H, present = (self.components_ / self._scale**0.5).astype(X.dtype), ~np.isnan(X)
-        if not present.any():
-            return np.zeros((len(X), len(H)), X.dtype)
-        # Equal shares of all components, scaled to match each row's sum.
-        totals = np.nansum(X, axis=1) / self._scale / np.maximum(present @ H.sum(axis=0), np.finfo(X.dtype).eps)
-        start = np.repeat(totals[:, None], len(H), axis=1).astype(X.dtype)
+        (tol, cycles, verbose), root = limits(self), self._scale**0.5
+        numbers = np.float64(self.rho_ / self._scale), inputs.as_scalar(self.lam, "lam"), tol * ROW_STRICTNESS, cycles
         with double_precision():
-            problem = _FixedComponents(problem=self._problem(X), H=jnp.asarray(H))
-            # A tighter tolerance, so that a row's result does not depend on the rows that come with it.
-            solution = self._solve(problem, start, blocks=1, strictness=1e-2)
-        cycles_used(self, [solution])
-        return np.asarray(solution.x) * self._scale**0.5
+            W, statuses = best_rows(X / self._scale, (self.components_ / root).astype(X.dtype), numbers, verbose)
+        check_statuses(self, statuses)
+        return W * root
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The data that W, passed as `X`, stands for. Missing values come back filled in."""
-        check_is_fitted(self)
+        check_is_fitted(self, "components_")
         W = check_array(X, dtype=[np.float64, np.float32])
         if W.shape[1] != self.n_components_:
             raise ValueError(f"`X` must have one column per component ({self.n_components_}), not {W.shape[1]}.")
         return W @ self.components_
 
     def _validate(self, X: Any, *, reset: bool) -> np.ndarray:
-        X = validate_data(self, X, reset=reset, dtype=[np.float64, np.float32], ensure_all_finite="allow-nan")
+        X = validate_data(
+            self, missing_as_nan(X), reset=reset, dtype=[np.float64, np.float32], ensure_all_finite="allow-nan"
+        )
         check_non_negative(np.nan_to_num(X), type(self).__name__)
         return X
 
-    def _problem(self, X: np.ndarray) -> HuberNMF:
-        lam = inputs.as_scalar(self.lam, "lam")
-        return HuberNMF(X / self._scale, self.rho_ / self._scale, lam, lam)
 
-    def _solve(self, problem: Any, start: Any, *, blocks: int | None, strictness: float) -> Solution:
-        tol = inputs.as_scalar(self.tol, "tol") * strictness
-        cycles = int(inputs.as_count(self.max_iter, "max_iter", least=1))
-        first = solve(problem, start, method=AutoBAdag(self.momentum), blocks=blocks, bounds=(0, None), max_steps=0)
-        goal = tol * max(float(first.optimality), np.finfo(first.optimality.dtype).eps)
-        steps = min(cycles * first.state.settings.partition.count, inputs.MAX_STEPS)
-        return resume(problem, first.state, tol=goal, max_steps=steps)
+def _random_factors(X: np.ndarray, rank: int, rng: np.random.RandomState) -> tuple[np.ndarray, np.ndarray]:
+    """Factors of equal norm. Each feature starts at its own size, so that small ones are fitted as closely as any."""
+    W, H = rng.random_sample((len(X), rank)), rng.random_sample((rank, X.shape[1]))
+    H *= np.nansum(X, axis=0) / np.maximum(np.sum(~np.isnan(X), axis=0), 1) / (W.mean(axis=0) @ H)
+    # `tol` is relative to the gradient here. It is largest at a third of the data's size, and may vanish at all of it.
+    H /= 3
+    balance = np.sqrt(np.linalg.norm(H) / np.linalg.norm(W)) or 1.0
+    return (W * balance).astype(X.dtype), (H / balance).astype(X.dtype)

@@ -64,7 +64,8 @@ def tangents(conditions: Conditions, moved: list[Any], point: Point) -> tuple[Pa
     grad, pull_back = jax.vjp(lambda x: evaluate(conditions, x)[1], x)
 
     def hessian(v: Parts) -> Parts:
-        return ignore_pinned(pull_back(v)[0], conditions.box)
+        pairs = zip(pull_back(v)[0], sides_of(conditions.box, x), strict=True)
+        return [part if sides is None else jnp.where(sides[0] == sides[1], 0, part) for part, sides in pairs]
 
     step = _natural_step(hessian, x, conditions.terms)
     inputs = _combine((1, x), (-step, grad))

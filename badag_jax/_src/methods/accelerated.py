@@ -1,4 +1,4 @@
-"""Momentum with steps that follow the curvature, from gradients alone. `docs/methods.md` explains each rule."""
+"""Momentum with steps that follow the curvature, from gradients alone. `docs/accelerated.md` explains each rule."""
 
 import enum
 from collections.abc import Callable, Iterator
@@ -11,7 +11,7 @@ import numpy as np
 from badag_jax._src.box import project
 from badag_jax._src.layouts import masked
 from badag_jax._src.methods.base import Block, Evidence, Memory, Method, Move
-from badag_jax._src.methods.rates import Pace, Secant, adapt, first_rate, stretched
+from badag_jax._src.methods.rates import Pace, Secant, adapt, coarse, first_rate, stretched
 from badag_jax._src.numerics import inner_products, like, norm, pick, wide, wide_real
 from badag_jax._src.pytrees import Parts
 
@@ -248,7 +248,7 @@ def _observe(block: Block, kept: dict[str, Parts], rate: jax.Array) -> _Observat
     free = _held_by_bounds(block, block.x, block.grad, kept["gradient"])
     steepness = norm([g * u for g, u in zip(free, units, strict=True)]).astype(rate.dtype)
     swallowed = (steepness > 0) & (rate * steepness < _eps(block.everything) * size)
-    secant = Secant(length, bend, (sums[4] / jnp.where(length > 0, sums[0], 1)).astype(rate.dtype))
+    secant = Secant(length, bend, coarse(sums[4] / jnp.where(length > 0, sums[0], 1)).astype(rate.dtype))
     return _Observation(secant, faults == 0, size, steepness, swallowed)
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 FAR_TOO_SHORT, TOO_SHORT, TOO_LONG, UNSTABLE = 0.25, 0.7, 1.2, 1.7  # values of r
 FAR_UP, UP, DOWN = 2.0, 1.2, 0.8  # what the first three do to the rate
@@ -59,6 +60,11 @@ class Secant(NamedTuple):
         return ~(self.ratio <= UNSTABLE)
 
 
+def coarse(number: jax.Array) -> jax.Array:
+    """To two digits. Rates that followed every digit of r would amplify rounding errors until two runs had parted."""
+    return lax.reduce_precision(number, jnp.finfo(number.dtype).nexp, 7)
+
+
 def first_rate(pace: Pace, size: jax.Array, steepness: jax.Array) -> Pace:
     """Give a block that has no rate one for a tiny step. `size` is ‖x‖, and `steepness` ‖g‖."""
     rate = jnp.maximum(FIRST_STEP * size, STEP_FROM_ZERO) / jnp.where(steepness > 0, steepness, np.inf)
@@ -70,7 +76,7 @@ def adapt(pace: Pace, found: Secant, failed: jax.Array, swallowed: jax.Array, no
     r, moved, searching = found.ratio, found.length > 0, pace.settled == 0
     cut = jnp.where(r > UNSTABLE, jnp.maximum(1 / r, 0.1), 0.1)
     # r can be small because f is concave. The change of the whole gradient tells how much further is safe.
-    search = jnp.where(r < FAR_TOO_SHORT, jnp.clip(0.3 * found.length / found.change, 4, 100), 1 / r)
+    search = jnp.where(r < FAR_TOO_SHORT, coarse(jnp.clip(0.3 * found.length / found.change, 4, 100)), 1 / r)
     tune = jnp.where(r < FAR_TOO_SHORT, FAR_UP, jnp.where(r < TOO_SHORT, UP, jnp.where(r > TOO_LONG, DOWN, 1)))
     factor = jnp.where(noisy, 1, jnp.where(searching, search, tune))
     factor = jnp.where(failed, cut, jnp.where(moved, factor, jnp.where(swallowed & ~noisy, 4, 1)))
