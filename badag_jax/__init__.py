@@ -4,7 +4,7 @@ from badag_jax import penalties
 from badag_jax._src.core import State, init, select_block, update
 from badag_jax._src.drivers.solve import resume, solve
 from badag_jax._src.drivers.sweep import sweep
-from badag_jax._src.methods.accelerated import Accelerated
+from badag_jax._src.methods.accelerated.method import Accelerated
 from badag_jax._src.methods.auto import AutoBAdag
 from badag_jax._src.methods.badag import BAdag
 from badag_jax._src.methods.line_search import LineSearch

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from badag_jax._src import inputs
 from badag_jax._src.drivers.solve import solve
-from badag_jax._src.methods.accelerated import Accelerated
+from badag_jax._src.methods.accelerated.method import Accelerated
 from badag_jax._src.problems.linear import as_sample_weight
 from badag_jax._src.problems.logistic import LogisticLoss
 from badag_jax._src.problems.sparse import as_sparse, is_sparse

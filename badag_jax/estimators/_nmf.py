@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted, check_non_negative, valida
 
 from badag_jax._src import inputs
 from badag_jax._src.drivers.solve import solve
-from badag_jax._src.methods.accelerated import Accelerated
+from badag_jax._src.methods.accelerated.method import Accelerated
 from badag_jax._src.problems.nmf import HuberNMF
 from badag_jax._src.solution import Solution
 from badag_jax.estimators._common import check_statuses, double_precision, limits, missing_as_nan

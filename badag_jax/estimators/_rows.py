@@ -9,7 +9,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from badag_jax._src.drivers.solve import solve
-from badag_jax._src.methods.accelerated import Accelerated
+from badag_jax._src.methods.accelerated.method import Accelerated
 from badag_jax._src.problems.nmf import HuberNMF
 from badag_jax._src.pytrees import Record
 from badag_jax._src.status import Status

@@ -1,72 +1,23 @@
 """Momentum with steps that follow the curvature, from gradients alone. `docs/accelerated.md` explains each rule."""
 
-import enum
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.box import project
-from badag_jax._src.layouts import masked
+from badag_jax._src.methods.accelerated.course import BROKEN, IDLE, OVERSHOT, Course, Role, after_echo, count_idle
+from badag_jax._src.methods.accelerated.measures import coarsest_eps, descend, observe
+from badag_jax._src.methods.accelerated.rates import Pace, adapt, first_rate, stretched
 from badag_jax._src.methods.base import Block, Evidence, Memory, Method, Move
-from badag_jax._src.methods.rates import Pace, Secant, adapt, coarse, first_rate, stretched
-from badag_jax._src.numerics import inner_products, like, norm, pick, wide, wide_real
+from badag_jax._src.numerics import inner_products, like, pick, wide, wide_real
 from badag_jax._src.pytrees import Parts
 
 OVERSHOOT, WALL = 2.0, 20.0  # slopes up at the end of a leap, over the slope down before it
 RETREAT = 0.1  # what meeting a wall does to the rates
-ECHO_EVERY, ECHO_WHEN_EXACT = 8, 128  # iterations
-NOISY = 0.9  # the difference between two gradients at one point, over their mean
 DECAY = 8  # noisy iterations that halve the rates
 ROUNDING = 64  # units in the last place
-IDLE = 12  # iterations
-
-
-_BROKEN, _OVERSHOT = 1, 2
-"""A gradient was not finite or like a wall, or the leap went far up the other side of a valley."""
-
-
-class _Role(enum.IntEnum):
-    """What the next gradient is for."""
-
-    VISIT = 0
-    """A step."""
-    TEST = 1
-    """Judging the step that this block has just taken."""
-    ECHO = 2
-    """Comparing with the one just taken at the same point."""
-
-
-class _Course(NamedTuple):
-    """What the run remembers besides its coordinates and its blocks."""
-
-    position: Any
-    """In the iteration's visits 0, …, d - 1, d - 1, …, 0. It is 2d when the iteration is over."""
-    role: Any
-    abandoned: Any
-    """Why this iteration is given up, if it is."""
-    unconfirmed: Any
-    """1 from a leap until the first finite gradient after it."""
-    streak: Any
-    """Iterations since the momentum was last dropped."""
-    descent: Any
-    """How steeply the last iteration went down, times the length of its way."""
-    reach: Any
-    """The most that it could have, for the size of its gradients."""
-    climb: Any
-    """How steeply that way goes up at the end of the leap, in the same measure."""
-    echo_in: Any
-    echo_block: Any
-    doubt: Any
-    """Rises with each echo that is mostly noise, and falls with any other."""
-    noisy: Any
-    """Iterations that were spent in such noise."""
-    idle: Any
-    """Iterations that got nowhere, at the resolution of the numbers."""
-    level: Any
-    """The size of the gradient when `idle` was last 0."""
 
 
 class Accelerated(Method):
@@ -95,7 +46,7 @@ class Accelerated(Method):
             "unit": [jnp.ones_like(a, wide_real(a.dtype)) for a in x],
         }
         dtype = wide_real(*(a.dtype for a in x))
-        course = _Course(*[0.0] * len(_Course._fields))
+        course = Course(*[0.0] * len(Course._fields))
         return Memory(coordinates, {"pace": jnp.zeros((count, len(Pace._fields)), dtype)}, jnp.array(course, dtype))
 
     def with_units(self, memory: Memory, units: Parts) -> Memory:
@@ -104,16 +55,16 @@ class Accelerated(Method):
         return memory._replace(coordinates=memory.coordinates | {"unit": scaled})
 
     def next_block(self, memory: Memory) -> jax.Array:
-        position, count = _Course(*memory.shared).position.astype(np.int32), len(memory.blocks["pace"])
+        position, count = Course(*memory.shared).position.astype(np.int32), len(memory.blocks["pace"])
         return jnp.minimum(position, 2 * count - 1 - position)
 
     def step(self, block: Block, memory: Memory) -> Move:
-        course, pace, kept = _Course(*memory.shared), Pace(*memory.blocks["pace"]), memory.coordinates
-        visiting, testing, echoing = (course.role == role for role in _Role)
+        course, pace, kept = Course(*memory.shared), Pace(*memory.blocks["pace"]), memory.coordinates
+        visiting, testing, echoing = (course.role == role for role in Role)
         turning = course.position == block.view.count - 1
 
         # Judge the last step. One that failed is taken again from where it began.
-        seen = _observe(block, kept, pace.rate)
+        seen = observe(block, kept, pace.rate)
         failed = testing & (seen.secant.unstable | ~seen.finite)
         tuned = pick(testing, adapt(pace, seen.secant, failed, seen.swallowed, course.doubt > 0), pace)
         # A penalty can move a block that has no gradient.
@@ -125,7 +76,7 @@ class Accelerated(Method):
         # Work out the next step.
         informed = testing & ~failed & (pace.settled > 0) & (seen.secant.length > 0) & (course.doubt == 0)
         rate = jnp.where(informed, stretched(tuned.rate, seen.secant), tuned.rate)
-        step = _descend(block, kept, origin, grad, rate)
+        step = descend(block, kept, origin, grad, rate)
         gradient_size = step.length / jnp.where(rate > 0, rate, 1)
         listening = visiting & (course.echo_in <= 0) & (course.position == course.echo_block)
         climb = course.climb + jnp.where(~testing & ~listening & (course.position < block.view.count), step.climb, 0)
@@ -142,23 +93,23 @@ class Accelerated(Method):
 
         course = course._replace(
             position=course.position + jnp.where(test_next | listening, 0, 1 + turning),
-            role=jnp.where(listening, _Role.ECHO, jnp.where(test_next, _Role.TEST, _Role.VISIT)),
-            abandoned=jnp.where(broken | wall, _BROKEN, jnp.where(overshot, _OVERSHOT, 0)),
+            role=jnp.where(listening, Role.ECHO, jnp.where(test_next, Role.TEST, Role.VISIT)),
+            abandoned=jnp.where(broken | wall, BROKEN, jnp.where(overshot, OVERSHOT, 0)),
             unconfirmed=jnp.where(wall, 1, course.unconfirmed * broken),
             climb=jnp.where(broken | wall, 0, climb),
         )
-        course = pick(echoing, _after_echo(course, seen.secant.change, step.length, block.view.count), course)
+        course = pick(echoing, after_echo(course, seen.secant.change, step.length, block.view.count), course)
         base, gradient = pick(broken | wall, (kept["base"], kept["gradient"]), (origin, grad))
         rows = {"pace": _row(pick(broken | wall | overshot, pace, tuned), pace.rate)}
         memory = Memory(kept | {"base": base, "gradient": gradient}, rows, _row(course, pace.rate))
         return Move(pick(stepping, step.target, block.x), memory)
 
     def leaping(self, memory: Memory) -> jax.Array:
-        course = _Course(*memory.shared)
+        course = Course(*memory.shared)
         return (course.abandoned > 0) | (course.position >= 2 * len(memory.blocks["pace"]))
 
     def leap(self, x: Parts, memory: Memory, settle: Callable[[Parts, Parts], Parts]) -> tuple[Parts, Memory]:
-        course, paces, kept = _Course(*memory.shared), Pace(*memory.blocks["pace"].T), memory.coordinates
+        course, paces, kept = Course(*memory.shared), Pace(*memory.blocks["pace"].T), memory.coordinates
         lost, noisy = course.abandoned > 0, course.doubt >= 2
         previous = self.answer(x, memory)
         z = pick(lost, previous, [a.astype(b.dtype) for a, b in zip(x, previous, strict=True)])
@@ -173,15 +124,17 @@ class Accelerated(Method):
         ahead = [a + like(beta, a) * d for a, d in zip(z, drift, strict=True)]
         ahead = pick(restart, z, settle(z, ahead))
 
-        course = _count_idle(course, moved <= ROUNDING * _eps(x) * size, restart | (moved == 0), jnp.max(paces.level))
+        course = count_idle(
+            course, moved <= ROUNDING * coarsest_eps(x) * size, restart | (moved == 0), jnp.max(paces.level)
+        )
         shrink = jnp.where(
-            course.abandoned == _BROKEN,
+            course.abandoned == BROKEN,
             RETREAT,
             jnp.where(noisy, (course.noisy + DECAY) / (course.noisy + DECAY + 1), 1),
         )
         course = course._replace(
             position=0,
-            role=_Role.VISIT,
+            role=Role.VISIT,
             abandoned=0,
             descent=jnp.where(restart, 0, -uphill),
             reach=jnp.where(jnp.isfinite(moved), jnp.sum(paces.level) * moved, 0),
@@ -202,96 +155,18 @@ class Accelerated(Method):
     def answer(self, x: Parts, memory: Memory) -> Parts:
         """The last z that lies between two points with finite gradients."""
         kept = memory.coordinates
-        return pick(_Course(*memory.shared).unconfirmed > 0, kept["previous"], kept["latest"])
+        return pick(Course(*memory.shared).unconfirmed > 0, kept["previous"], kept["latest"])
 
     def stalled(self, memory: Memory) -> jax.Array:
-        return _Course(*memory.shared).idle >= IDLE
+        return Course(*memory.shared).idle >= IDLE
 
     def advise(self, run: Evidence) -> Iterator[str]:
-        if _Course(*run.memory.shared).noisy >= DECAY:
+        if Course(*run.memory.shared).noisy >= DECAY:
             yield (
                 "The gradient's noise does not vanish near the solution, as with minibatches, and Accelerated cannot "
                 "see through it. Use `method=bj.AutoBAdag()` with `average=True` and `tol=0`."
             )
 
 
-def _eps(x: Parts) -> float:
-    return max(float(jnp.finfo(a.dtype).eps) for a in x)
-
-
 def _row(numbers: Any, of_dtype: jax.Array) -> jax.Array:
     return jnp.stack([jnp.asarray(number, of_dtype.dtype) for number in numbers])
-
-
-class _Observation(NamedTuple):
-    secant: Secant
-    finite: jax.Array
-    size: jax.Array
-    steepness: jax.Array
-    swallowed: jax.Array
-    """Whether a step at this rate is too short to change x."""
-
-
-def _observe(block: Block, kept: dict[str, Parts], rate: jax.Array) -> _Observation:
-    """What the new gradient says, in the units in which a step is -rate · g."""
-    view, units = block.view, kept["unit"]
-    step = masked(view, [(x - base) / u for x, base, u in zip(block.x, kept["base"], units, strict=True)], 0)
-    change = [like(rate, u) * (u * (g - h)) for g, h, u in zip(block.grad, kept["gradient"], units, strict=True)]
-    if block.box is not None:
-        edges = [(x <= lo) | (x >= hi) for x, lo, hi in zip(block.x, *block.box, strict=True)]
-        change = [jnp.where(edge & (s == 0), 0, c) for edge, s, c in zip(edges, step, change, strict=True)]
-    change = masked(view, change, 0)
-    place = masked(view, [x / u for x, u in zip(block.x, units, strict=True)], 0)
-    broken = [(~jnp.isfinite(g)).astype(g.dtype) for g in block.grad]
-    sums = inner_products((step, step), (change, change), (place, place), (broken, broken), (step, change))
-    length, bend, size, faults = (jnp.sqrt(total).astype(rate.dtype) for total in sums[:4])
-    free = _held_by_bounds(block, block.x, block.grad, kept["gradient"])
-    steepness = norm([g * u for g, u in zip(free, units, strict=True)]).astype(rate.dtype)
-    swallowed = (steepness > 0) & (rate * steepness < _eps(block.everything) * size)
-    secant = Secant(length, bend, coarse(sums[4] / jnp.where(length > 0, sums[0], 1)).astype(rate.dtype))
-    return _Observation(secant, faults == 0, size, steepness, swallowed)
-
-
-def _held_by_bounds(block: Block, x: Parts, grad: Parts, before: Parts) -> Parts:
-    """A coordinate leaves its bound only if the last two gradients together say so, since noise flips a few signs."""
-    if block.box is None or block.penalty is not None:
-        return grad
-    return [
-        jnp.where(((a <= lo) & ((g > 0) | (g + h > 0))) | ((a >= hi) & ((g < 0) | (g + h < 0))), 0, g)
-        for a, g, h, lo, hi in zip(x, grad, before, *block.box, strict=True)
-    ]
-
-
-class _Step(NamedTuple):
-    target: Parts
-    length: jax.Array
-    uphill: jax.Array
-    climb: jax.Array
-
-
-def _descend(block: Block, kept: dict[str, Parts], x: Parts, grad: Parts, rate: jax.Array) -> _Step:
-    units, grad = kept["unit"], _held_by_bounds(block, x, grad, kept["gradient"])
-    if block.penalty is None:
-        target = project([a - like(rate, u) * (u * g) * u for a, g, u in zip(x, grad, units, strict=True)], block.box)
-    else:
-        target = block.penalty.step(x, grad, [like(rate, u) * u * u for u in units])
-
-    def way(start: Parts, end: Parts) -> Parts:
-        return masked(block.view, [(b - a) / u for a, b, u in zip(start, end, units, strict=True)], 0)
-
-    step, since_z, last_way = way(x, target), way(kept["latest"], target), way(kept["previous"], kept["latest"])
-    square, *slopes = (a.astype(rate.dtype) for a in inner_products((step, step), (step, since_z), (step, last_way)))
-    return _Step(target, jnp.sqrt(square), *(-slope / jnp.where(rate > 0, rate, 1) for slope in slopes))
-
-
-def _after_echo(course: _Course, difference: jax.Array, mean: jax.Array, count: int) -> _Course:
-    doubt = jnp.clip(course.doubt + jnp.where((difference > NOISY * mean) & (mean > 0), 1, -1), 0, 4)
-    calm = jnp.where(difference == 0, ECHO_WHEN_EXACT, ECHO_EVERY)
-    wait = jnp.where(doubt >= 2, 4, jnp.where(doubt > 0, 1, calm))
-    return course._replace(doubt=doubt, echo_in=wait, echo_block=(course.echo_block + 1) % count)
-
-
-def _count_idle(course: _Course, tiny: jax.Array, aimless: jax.Array, level: jax.Array) -> _Course:
-    """Slow progress keeps its direction. At the limit of the arithmetic, x stands still or turns back and forth."""
-    idle = jnp.where(tiny & (level >= course.level / 2), course.idle + aimless, 0)
-    return course._replace(idle=idle, level=jnp.where(idle == 0, level, course.level))

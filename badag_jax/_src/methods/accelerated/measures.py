@@ -1,0 +1,78 @@
+"""The sums over a block's coordinates that the method decides by, each in the problem's units."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from badag_jax._src.box import project
+from badag_jax._src.layouts import masked
+from badag_jax._src.methods.accelerated.rates import Secant, coarse
+from badag_jax._src.methods.base import Block
+from badag_jax._src.numerics import inner_products, like, norm
+from badag_jax._src.pytrees import Parts
+
+
+class Observation(NamedTuple):
+    secant: Secant
+    finite: jax.Array
+    size: jax.Array
+    steepness: jax.Array
+    swallowed: jax.Array
+    """Whether a step at this rate is too short to change x."""
+
+
+def observe(block: Block, kept: dict[str, Parts], rate: jax.Array) -> Observation:
+    """What the new gradient says, in the units in which a step is -rate · g."""
+    view, units = block.view, kept["unit"]
+    step = masked(view, [(x - base) / u for x, base, u in zip(block.x, kept["base"], units, strict=True)], 0)
+    change = [like(rate, u) * (u * (g - h)) for g, h, u in zip(block.grad, kept["gradient"], units, strict=True)]
+    if block.box is not None:
+        edges = [(x <= lo) | (x >= hi) for x, lo, hi in zip(block.x, *block.box, strict=True)]
+        change = [jnp.where(edge & (s == 0), 0, c) for edge, s, c in zip(edges, step, change, strict=True)]
+    change = masked(view, change, 0)
+    place = masked(view, [x / u for x, u in zip(block.x, units, strict=True)], 0)
+    broken = [(~jnp.isfinite(g)).astype(g.dtype) for g in block.grad]
+    sums = inner_products((step, step), (change, change), (place, place), (broken, broken), (step, change))
+    length, bend, size, faults = (jnp.sqrt(total).astype(rate.dtype) for total in sums[:4])
+    free = _held_by_bounds(block, block.x, block.grad, kept["gradient"])
+    steepness = norm([g * u for g, u in zip(free, units, strict=True)]).astype(rate.dtype)
+    swallowed = (steepness > 0) & (rate * steepness < coarsest_eps(block.everything) * size)
+    secant = Secant(length, bend, coarse(sums[4] / jnp.where(length > 0, sums[0], 1)).astype(rate.dtype))
+    return Observation(secant, faults == 0, size, steepness, swallowed)
+
+
+def _held_by_bounds(block: Block, x: Parts, grad: Parts, before: Parts) -> Parts:
+    """A coordinate leaves its bound only if the last two gradients together say so, since noise flips a few signs."""
+    if block.box is None or block.penalty is not None:
+        return grad
+    return [
+        jnp.where(((a <= lo) & ((g > 0) | (g + h > 0))) | ((a >= hi) & ((g < 0) | (g + h < 0))), 0, g)
+        for a, g, h, lo, hi in zip(x, grad, before, *block.box, strict=True)
+    ]
+
+
+class Step(NamedTuple):
+    target: Parts
+    length: jax.Array
+    uphill: jax.Array
+    climb: jax.Array
+
+
+def descend(block: Block, kept: dict[str, Parts], x: Parts, grad: Parts, rate: jax.Array) -> Step:
+    units, grad = kept["unit"], _held_by_bounds(block, x, grad, kept["gradient"])
+    if block.penalty is None:
+        target = project([a - like(rate, u) * (u * g) * u for a, g, u in zip(x, grad, units, strict=True)], block.box)
+    else:
+        target = block.penalty.step(x, grad, [like(rate, u) * u * u for u in units])
+
+    def way(start: Parts, end: Parts) -> Parts:
+        return masked(block.view, [(b - a) / u for a, b, u in zip(start, end, units, strict=True)], 0)
+
+    step, since_z, last_way = way(x, target), way(kept["latest"], target), way(kept["previous"], kept["latest"])
+    square, *slopes = (a.astype(rate.dtype) for a in inner_products((step, step), (step, since_z), (step, last_way)))
+    return Step(target, jnp.sqrt(square), *(-slope / jnp.where(rate > 0, rate, 1) for slope in slopes))
+
+
+def coarsest_eps(x: Parts) -> float:
+    return max(float(jnp.finfo(a.dtype).eps) for a in x)
