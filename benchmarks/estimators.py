@@ -65,14 +65,16 @@ def face_rows(quick: bool) -> Iterator[Row]:
 
 
 def growth_rows(quick: bool) -> Iterator[Row]:
-    rng = np.random.default_rng(0)
-    components = rng.random((5, 50)) ** 3
-    for rows in (600, 6000) if quick else (6000, 60_000):
-        W = rng.random((rows, 5)) ** 3
-        X, y = W @ components + 0.1 * rng.random((rows, 50)), W.argmax(axis=1)
-        for model in (LogSumClassifier(), RobustNMF(5, random_state=0)):
-            model.fit(X, y)
-            yield {"model": type(model).__name__, "rows": rows} | measure(functools.partial(model.fit, X, y))
+    """For 20 cycles, on as many features as MNIST has."""
+    rng, features = np.random.default_rng(0), 784
+    components = rng.random((5, features)) ** 3
+    for model in (LogSumClassifier(tol=0), RobustNMF(5, tol=0, random_state=0)):
+        for rows in (200, 2000) if quick else (6000, 60_000):
+            W = rng.random((rows, 5)) ** 3
+            X, y = W @ components + 0.1 * rng.random((rows, features)), W.argmax(axis=1)
+            model.set_params(max_iter=1).fit(X, y)
+            fit = functools.partial(model.set_params(max_iter=20).fit, X, y)
+            yield {"model": type(model).__name__, "rows": rows, "X, MB": X.nbytes / 2**20} | measure(fit)
 
 
 def main() -> None:

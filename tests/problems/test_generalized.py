@@ -7,7 +7,7 @@ from scipy import sparse
 
 import badag_jax as bj
 from tests import reference
-from tests.helpers import X0, A, B, assert_close, compilations
+from tests.helpers import LABELS, X0, A, B, assert_close, compilations
 
 TARGETS = np.stack([B, B[::-1]], axis=1)
 
@@ -71,3 +71,15 @@ def test_the_loss_is_read_afresh_and_new_data_compiles_nothing():
 def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("softplus", [jax.nn.softplus, lambda t: jnp.logaddexp(0, t)])
+def test_a_logistic_loss_takes_the_same_steps_without_a_logarithm(softplus):
+    problem = bj.GeneralizedLinear(A, lambda z: jnp.mean(softplus(-LABELS * z)))
+    value, gradient = reference.logistic(A, LABELS, 0, 1)
+    sol = bj.solve(problem, X0, max_steps=30)
+    assert_close(
+        (sol.x, sol.value), (reference.badag(gradient, X0, reference.split(11, 10), "cyclic", 30), value(sol.x))
+    )
+    assert "log-plus-one" not in jax.jit(problem._ready(X0).gradient).lower(X0).compile().as_text()

@@ -67,12 +67,16 @@ def _examine(model: Model, settings: Settings, run: Run, scratch: Scratch, segme
         value = value if penalties is None else value + penalties.value(x)
         return cache, Finding(optimality, value.astype(run.value.dtype))
 
-    if not model.cached:
-        return afresh()
-    if elsewhere is not None:
+    def when(flag: jax.Array, otherwise: Finding) -> tuple[Any, Finding]:
+        """A pause in mid-segment, which is frequent when steps are long, must not cost an evaluation."""
+        return lax.cond(any_run(flag), afresh, lambda: (cache, otherwise))
+
+    if not model.cached or elsewhere is not None:
+        renewed, finding = when(segment.checked, Finding(run.optimality, run.value))
+        if model.anchored or not model.cached:
+            return choose(segment.checked, renewed, cache), finding
         stale = segment.checked & segment.rebuild
-        rebuilt = lax.cond(any_run(stale), lambda: model.cache_at(point.x), lambda: cache)
-        return choose(stale, rebuilt, cache), afresh()[1]
+        return choose(stale, lax.cond(any_run(stale), lambda: model.cache_at(point.x), lambda: cache), cache), finding
     rough = lax.cond(
         any_run(segment.checked & ~segment.rebuild),
         lambda: optimality_at(model, settings, x, model.gradient(x, cache, key)),
@@ -81,7 +85,7 @@ def _examine(model: Model, settings: Settings, run: Run, scratch: Scratch, segme
     # No run ends on the word of its cache.
     stale = segment.checked & (segment.rebuild | _passes(settings, run, segment, rough) | ~jnp.isfinite(rough))
     wanted = stale | (segment.checked & (scratch.log is not None))
-    rebuilt, exact = lax.cond(any_run(wanted), afresh, lambda: (cache, Finding(rough, run.value)))
+    rebuilt, exact = when(wanted, Finding(rough, run.value))
     finding = Finding(jnp.where(wanted, exact.optimality, rough), jnp.where(wanted, exact.value, run.value))
     return choose(stale, rebuilt, cache), finding
 

@@ -73,7 +73,7 @@ def make_step(model: Model, state: State) -> Callable[[jax.Array, tuple[Point, A
 
     def leap_all(x: Parts, memory: Memory, cache: Any) -> tuple[Parts, Memory, Any]:
         x, after = leap(method, x, memory, box, penalties)
-        return x, after, pick(method.leaping(memory), model.cache_at(x), cache)
+        return x, after, cache if model.anchored else pick(method.leaping(memory), model.cache_at(x), cache)
 
     def step(now: jax.Array, carry: tuple[Point, Any]) -> tuple[Point, Any]:
         (x, memory, schedule, values, average), cache = carry

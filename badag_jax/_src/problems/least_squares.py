@@ -70,11 +70,14 @@ class LeastSquares(LinearProblem):
         if not self._gram_pays(layout, settings):
             return super()._model(x, settings)
         gram = gram_columns(self._matrix, self._loss.weights, layout, self._dtype(x))
-        return GramModel(layout=layout, problem=self, gram=gram)
+        kind = AnchoredGramModel if settings.method.steers and settings.partition.count == 1 else GramModel
+        return kind(layout=layout, problem=self, gram=gram)
 
     def _gram_pays(self, layout: Flat, settings: Settings) -> bool:
         """Judged without the step limit, so that a new limit compiles nothing and a resumed run does not change."""
-        if isinstance(self._matrix, SparseMatrix) or settings.method.max_values or settings.method.steers:
+        if isinstance(self._matrix, SparseMatrix) or settings.method.max_values:
+            return False
+        if settings.method.steers and settings.partition.count > 1:
             return False
         height, width = self._matrix.shape
         if settings.rule.greedy:
@@ -107,3 +110,20 @@ class GramModel(Model):
     def move(self, x: Parts, cache: Any, view: View, change: Parts) -> Any:
         assert isinstance(view, Window)
         return cache + self.gram.block_times(view, change[0]).astype(cache.dtype)
+
+
+class AnchoredGramModel(GramModel):
+    """For steps that move all of x: the gradient is that at the last check, plus AᵀA times the way from there."""
+
+    anchored = True
+
+    def refresh(self, x: Parts, key: jax.Array) -> Evaluation:
+        found = super().refresh(x, key)
+        return found._replace(cache=(x[0].astype(found.cache.dtype), found.cache))
+
+    def gradient(self, x: Parts, cache: Any, key: jax.Array) -> Parts:
+        anchor, grad = cache
+        return [grad + self.gram.times(x[0].astype(grad.dtype) - anchor).astype(grad.dtype)]
+
+    def move(self, x: Parts, cache: Any, view: View, change: Parts) -> Any:
+        return cache

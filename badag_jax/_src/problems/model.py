@@ -31,6 +31,8 @@ class Model(Record):
     _static: ClassVar[tuple[str, ...]] = ("layout",)
     cached: ClassVar[bool] = False
     """Whether the cache is updated step by step, and so drifts."""
+    anchored: ClassVar[bool] = False
+    """Whether a cache made at one point serves at any other, so that every check can renew it."""
     has_values: ClassVar[bool] = True
 
     layout: Layout

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-_JAX = os.path.dirname(jax.__file__)
+_TRUSTED = (os.path.dirname(jax.__file__) + os.sep, os.path.join(os.path.dirname(__file__), "shortcuts.py"))
 
 
 class Program:
@@ -49,16 +49,18 @@ def _has_rule(eqn: Any) -> bool:
     return eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call")
 
 
-def _own_rule(eqn: Any) -> str | None:
+def own_rule(eqn: Any) -> str | None:
     """The place of the rule if JAX itself defines it, as for `logaddexp`, and does not just wrap the user's code."""
     place = eqn.params["jvp_jaxpr_fun"].debug_info.func_src_info if "jvp_jaxpr_fun" in eqn.params else ""
-    own = _JAX + os.sep in place and not any(name in place for name in ("custom_derivatives", "control_flow", "api"))
-    return place if own else None
+    rest = next((place.split(folder)[1] for folder in _TRUSTED if folder in place), None)
+    return (
+        None if rest is None or any(name in rest for name in ("custom_derivatives", "control_flow", "api")) else place
+    )
 
 
 def _differentiable(jaxpr: Jaxpr) -> bool:
     return all(
-        _own_rule(eqn) if _has_rule(eqn) else all(map(_differentiable, _inner_jaxprs(list(eqn.params.values()))))
+        own_rule(eqn) if _has_rule(eqn) else all(map(_differentiable, _inner_jaxprs(list(eqn.params.values()))))
         for eqn in jaxpr.eqns
     )
 
@@ -77,7 +79,7 @@ def _describe_jaxpr(jaxpr: Jaxpr) -> Hashable:
         return tuple((a.aval, _describe_array(a.val)) if isinstance(a, Literal) else numbers[a] for a in atoms)
 
     for line, eqn in enumerate(jaxpr.eqns):
-        params = (eqn.params["call_jaxpr"], _own_rule(eqn)) if _has_rule(eqn) else eqn.params
+        params = (eqn.params["call_jaxpr"], own_rule(eqn)) if _has_rule(eqn) else eqn.params
         lines.append((eqn.primitive, read(eqn.invars), _describe(params), eqn.ctx))
         numbers.update({var: (line, place) for place, var in enumerate(eqn.outvars)})
     return (*lines, read(jaxpr.outvars))

@@ -10,7 +10,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from badag_jax._src.inputs import to_device
 from badag_jax._src.pytrees import PyTree, Record
-from badag_jax._src.tracing.program import Program
+from badag_jax._src.tracing.program import Program, own_rule
+from badag_jax._src.tracing.shortcuts import shortcut
 from badag_jax._src.tracing.sources import current_values
 
 
@@ -41,17 +42,18 @@ class Tracing:
 
     Args:
         owner: the user's objects through which that data is reached.
+        shortcuts: whether functions may be replaced by others that round differently and are cheaper.
     """
 
-    def __init__(self, owner: Any = None) -> None:
-        self._owner = owner
+    def __init__(self, owner: Any, shortcuts: bool = False) -> None:
+        self._owner, self._shortcuts = owner, shortcuts
         self._placed: dict[int, tuple[Any, jax.Array]] = {}
 
     def __call__(self, function: Callable[..., PyTree], *examples: PyTree) -> tuple[Traced, PyTree]:
         """`function` for arguments shaped like `examples`, and the shapes of its results."""
         # JAX remembers a trace by the function's identity, so the function is a new one.
         closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
-        opened = _Opened(closed)
+        opened = _Opened(closed, self._shortcuts)
         new = [a for a in opened.arrays.values() if not isinstance(a, jax.Array) and id(a) not in self._placed]
         for array, value in zip(new, current_values(new, self._owner), strict=True):
             self._placed[id(array)] = array, to_device(value)
@@ -64,12 +66,12 @@ class Tracing:
 class _Opened:
     """A trace, rewritten so that the arrays and the floats that it reads are inputs."""
 
-    def __init__(self, closed: ClosedJaxpr) -> None:
+    def __init__(self, closed: ClosedJaxpr, shortcuts: bool) -> None:
         self.arrays: dict[Var, Any] = {}
         self.scalars: dict[str, dict[Var, Any]] = {}
         self._known: dict[int, Var] = {}
         self._equations: list[Any] = []
-        self._closed = closed
+        self._closed, self._shortcuts = closed, shortcuts
         # XLA simplifies the program with these: sums with 0, products with 1, and constant powers.
         powers = [eqn.invars[1] for eqn in closed.jaxpr.eqns if eqn.primitive.name == "pow"]
         self._built_in = {0, 1} | {float(np.real(p.val)) for p in powers if isinstance(p, Literal) and not p.aval.ndim}
@@ -91,14 +93,21 @@ class _Opened:
 
         for eqn in jaxpr.eqns:
             operands = [read(atom) for atom in eqn.invars]
-            if eqn.primitive.name == "jit" and eqn.params["jaxpr"].consts:
-                # A jitted function keeps what it closes over to itself.
-                results = self._copy(eqn.params["jaxpr"], operands)
+            if (inner := self._to_inline(eqn)) is not None:
+                results = self._copy(inner, operands)
             else:
                 results = [Var(var.aval) for var in eqn.outvars]
                 self._equations.append(eqn.replace(invars=operands, outvars=results))
             renamed.update(zip(eqn.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
+
+    def _to_inline(self, eqn: Any) -> ClosedJaxpr | None:
+        if eqn.primitive.name == "jit":
+            # A jitted function would keep what it closes over to itself.
+            return eqn.params["jaxpr"] if self._shortcuts or eqn.params["jaxpr"].consts else None
+        avals = [atom.aval for atom in eqn.invars]
+        better = shortcut(own_rule(eqn), avals) if self._shortcuts else None
+        return better and jax.make_jaxpr(better)(*(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals))
 
     def _array(self, aval: Any, array: Any) -> Var:
         if id(array) not in self._known:
