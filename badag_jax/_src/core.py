@@ -142,7 +142,7 @@ def make_settings(
     return Settings(
         partition=make_partition(blocks, x, [*ties, *ties_of(terms, x)]),
         rule=find_rule(rule),
-        method=method,
+        method=method.fitted_to(x),
         box=box,
         penalty=terms,
         average=inputs.as_flag(average, "average"),

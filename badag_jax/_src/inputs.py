@@ -216,7 +216,7 @@ def as_key_data(key: Any, name: str = "key") -> Any:
         if key.shape == (2,) and key.dtype == np.uint32:
             return key
         if key.shape == (4,) and key.dtype == np.uint32:
-            return as_key_data(jax.random.wrap_key_data(key, impl="rbg"), name)
+            return as_key_data(jax.random.wrap_key_data(jnp.asarray(key), impl="rbg"), name)
     raise TypeError(f"`{name}` must be an int or one JAX random key, not {key!r}.")
 
 

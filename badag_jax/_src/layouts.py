@@ -33,7 +33,8 @@ class LeafView(NamedTuple):
     """A block as some leaves, each with a mask of the entries that belong to it."""
 
     block: jax.Array
-    count: int
+    blocks: int
+    """How many there are."""
     size: jax.Array
     names: tuple[int, ...]
     masks: list[Any]
@@ -54,7 +55,8 @@ class Window(NamedTuple):
     """A block as a slice as long as the largest block, with a mask of the entries that belong to it."""
 
     block: jax.Array
-    count: int
+    blocks: int
+    """How many there are."""
     size: jax.Array
     masks: list[Any]
     start: jax.Array
@@ -62,12 +64,12 @@ class Window(NamedTuple):
     per_run: bool
 
     def take(self, parts: Parts) -> Parts:
-        if self.count == 1:
+        if self.blocks == 1:
             return parts
         return [lax.dynamic_slice_in_dim(parts[0], self.start, self.width, allow_negative_indices=False)]
 
     def copy_out(self, tree: Any) -> Any:
-        if self.count == 1:
+        if self.blocks == 1:
             return tree
         # XLA fuses a slice into each of its readers. It then cannot tell that they all run before the write, and
         # copies the whole vector at every step. It does not fuse across a `cond`, whose predicate here is always true.
@@ -78,7 +80,7 @@ class Window(NamedTuple):
         )
 
     def put(self, parts: Parts, new: Parts) -> Parts:
-        if self.count == 1:
+        if self.blocks == 1:
             return new
         return [lax.dynamic_update_slice_in_dim(parts[0], new[0], self.start, 0, allow_negative_indices=False)]
 

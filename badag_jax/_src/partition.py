@@ -4,6 +4,7 @@ import functools
 import hashlib
 import math
 import numbers
+import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -198,9 +199,14 @@ def _even_partition(shapes: Shapes, count: int) -> Partition:
 def _layer_labels(x: PyTree) -> list[int]:
     """Leaves with the same parent share a label. Flax's boxes around single arrays do not count as parents."""
     layers: dict[Any, int] = {}
-    paths = [path for path, _ in jax.tree.leaves_with_path(x)]
-    unboxed = [path[:-1] if path and getattr(path[-1], "name", "").endswith("value") else path for path in paths]
-    return [layers.setdefault(path[:-1], len(layers)) for path in unboxed]
+    nodes = jax.tree.leaves_with_path(x, is_leaf=_is_flax_box)
+    return [layers.setdefault(path[:-1], len(layers)) for path, node in nodes for _ in jax.tree.leaves(node)]
+
+
+def _is_flax_box(node: Any) -> bool:
+    """An NNX variable, or linen's wrapper for an array's axis names. Flax is not imported for this."""
+    boxes = (("flax.nnx", "Variable"), ("flax.core.meta", "AxisMetadata"))
+    return any(module in sys.modules and isinstance(node, getattr(sys.modules[module], name)) for module, name in boxes)
 
 
 def _labelled(shapes: Shapes, given: list[Any]) -> Partition:

@@ -47,7 +47,7 @@ class Rule:
 
     def start(self, key_data: jax.Array, count: int) -> Schedule:
         key, order = self._new_cycle(stream(key_data, Stream.BLOCKS), count)
-        return Schedule(key, jnp.zeros((), np.int32), order)
+        return Schedule(jnp.asarray(key), jnp.zeros((), np.int32), order)
 
     def block(self, schedule: Schedule, norms: jax.Array | None = None) -> jax.Array:
         """The block to update now. `norms` are the blocks' norms of g or v, for a greedy rule."""

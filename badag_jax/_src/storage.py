@@ -55,7 +55,7 @@ def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "rule": settings.rule.name,
         "method": type(method).__name__,
         "options": {name: getattr(method, name) for name in method._static},
-        "penalties": settings.penalty and [term and _describe_term(term) for term in settings.penalty],
+        "penalties": None if settings.penalty is None else list(map(_describe_term, settings.penalty)),
         "average": settings.average,
     }
     lists = {"x": jax.tree.leaves(state.x), "labels": partition.labels or [], "average": state.average or []}
@@ -123,7 +123,9 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
     )
 
 
-def _describe_term(term: Term) -> dict[str, Any]:
+def _describe_term(term: Term | None) -> dict[str, Any] | None:
+    if term is None:
+        return None
     options = {name: getattr(term, name) for name in term._static}
     return {"kind": type(term).__name__, "options": options, "fields": sorted(vars(term).keys() - options.keys())}
 

@@ -22,7 +22,7 @@ def double_precision() -> Any:
 def missing_as_nan(X: Any) -> Any:
     """scikit-learn would read through a mask, and cannot convert pandas' `NA` in a column of objects."""
     if isinstance(X, np.ma.MaskedArray):
-        return X.astype(np.float32 if X.dtype == np.float32 else float).filled(np.nan)
+        return np.ma.filled(X.astype(np.float32 if X.dtype == np.float32 else float), np.nan)
     if hasattr(X, "isna") and X.isna().to_numpy().any():
         return X.astype(object).where(X.notna(), np.nan) if (np.asarray(X.dtypes) == np.dtype(object)).any() else X
     return X

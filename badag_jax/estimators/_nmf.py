@@ -145,7 +145,7 @@ class RobustNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             if W is None and H is None:
                 return solve(problem, drawn, rtol=tol, progress=verbose, **options)
             # Relative to a random start too, or a start that is good already would be asked for far more.
-            goal = tol * solve(problem, drawn, **options | {"max_steps": 0}).optimality
+            goal = tol * solve(problem, drawn, method=options["method"], max_steps=0).optimality
             W = equal_shares(X, H) if W is None else W
             H = equal_shares(X.T, W.T).T if H is None else H
             return solve(problem, (W, H), tol=goal, progress=verbose, **options)

@@ -90,7 +90,7 @@ class Job:
     def _run_from_host(self, start: Solution) -> Solution:
         limit = np.minimum(to_host(start.steps).astype(np.int64) + self._max_steps, inputs.MAX_STEPS).astype(np.int32)
         records = Records(to_host(start)) if self._history else None
-        kernel = Kernel(self._model, limit.ndim > 0, self._mesh, records and records.room)
+        kernel = Kernel(self._model, limit.ndim > 0, self._mesh, None if records is None else records.room)
         solution, save = start, None
         if self._checkpoint is not None:
             writes = not kernel.distributed or jax.process_index() == 0
@@ -101,7 +101,7 @@ class Job:
                 records.restore(stored)
 
             def save(solution: Solution) -> None:
-                file.save(solution, records and records.history())
+                file.save(solution, None if records is None else records.history())
 
         with Watch(self._deadline, int(self._max_steps), self._progress, save, kernel.distributed) as watch:
             if limit.ndim:

@@ -50,7 +50,7 @@ def run_chunks(kernel: Kernel, batch: Batch, horizon: int, watch: Watch, records
         if records is not None and pause > (full := clock + records.span):
             pause = full - full % kernel.period if records.span >= kernel.period else full
         status, clocks = advance(limit, pause)
-        going = (status < 0).any()
+        going = bool((status < 0).any())
         reached = min(pause, int(clocks[status < 0].min())) if going else min(pause, int(to_host(solution.steps).max()))
         watch.after_chunk(reached - clock, time.monotonic() - began, functools.partial(batch.snapshot, solution), going)
         if watch.showing:

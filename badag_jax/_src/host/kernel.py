@@ -98,7 +98,7 @@ def run_traced(
 
     def run_all(model: Model, runs: tuple[Solution, jax.Array]) -> Solution:
         size = len(runs[1]) if batch_size is None else min(len(runs[1]), -(-batch_size // devices))
-        return lax.map(lambda run: segments.run_to_end(model, *run, slots), runs, batch_size=size)
+        return lax.map(lambda run: segments.run_to_end(model, run[0], run[1], slots), runs, batch_size=size)
 
     done = _over_devices(run_all, mesh, (False, True))(model, runs)
     return jax.tree.map(lambda a: jnp.reshape(a[:count], shape + a.shape[1:]), done)

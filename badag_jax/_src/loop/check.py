@@ -38,10 +38,10 @@ def check(model: Model, settings: Settings, run: Run, scratch: Scratch, segment:
     log = scratch.log
     if log is not None:
         log = log.append(kept & (segment.due | (status >= 0)), History(segment.stop, *finding))
-    point, steps, *found = choose(
+    point, steps, optimality, value = choose(
         kept, (scratch.point, segment.stop, *finding), (run.point, run.steps, run.optimality, run.value)
     )
-    return Run(point, steps, status, *found, first), scratch._replace(cache=cache, log=log)
+    return Run(point, steps, status, optimality, value, first), scratch._replace(cache=cache, log=log)
 
 
 def optimality_at(model: Model, settings: Settings, x: Parts, grad: Parts) -> jax.Array:

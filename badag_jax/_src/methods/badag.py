@@ -11,7 +11,8 @@ from badag_jax._src.inputs import as_scalar
 from badag_jax._src.methods.base import Block, Evidence, Memory, Method, Move
 from badag_jax._src.numerics import default_float, hypot, like, pick, wide_real
 from badag_jax._src.penalties.terms import BlockPenalty
-from badag_jax._src.pytrees import Parts
+from badag_jax._src.pytrees import Parts, PyTree
+from badag_jax._src.subtrees import for_each_leaf, is_prefix, map_entries
 
 
 class BAdag(Method):
@@ -29,36 +30,54 @@ class BAdag(Method):
     `AutoBAdag` finds that size by itself.
 
     Args:
-        learning_rate: γ. The paper has 1.
+        learning_rate: γ, or a pytree prefix of x with one per subtree. The paper has 1.
         varsigma: ς, where the accumulator starts.
         extrapolation: β. With z the block after its step, it becomes clip(z + β(z - x)). The paper's ebAdag has 0.9.
     """
 
     def __init__(self, learning_rate: Any = 1.0, varsigma: Any = 1e-4, extrapolation: Any = 0.0) -> None:
-        self.learning_rate = as_scalar(learning_rate, "learning_rate", positive=True)
+        self.learning_rate = map_entries(lambda rate: as_scalar(rate, "learning_rate", positive=True), learning_rate)
         self.varsigma = as_scalar(varsigma, "varsigma", positive=True)
         self.extrapolation = as_scalar(extrapolation, "extrapolation")
+
+    def fitted_to(self, x: PyTree) -> "BAdag":
+        if not is_prefix(self.learning_rate):
+            return self
+        return self._replace(learning_rate=jnp.array(for_each_leaf(self.learning_rate, x, "learning_rate")))
 
     def init(self, x: Parts, count: int) -> Memory:
         # The memory is √S, the paper's w, which stays finite where S would overflow.
         root = jnp.sqrt(jnp.maximum(self.varsigma, np.finfo(default_float()).tiny))
-        return Memory({"root_sum": [jnp.full_like(a, root, wide_real(a.dtype)) for a in x]}, {})
+        coordinates = {"root_sum": [jnp.full_like(a, root, wide_real(a.dtype)) for a in x]}
+        if np.ndim(self.learning_rate):
+            # Held like the variables, because a block need not follow the leaves.
+            pairs = zip(x, self.learning_rate, strict=True)
+            coordinates["rate"] = [jnp.full_like(a, rate, wide_real(a.dtype)) for a, rate in pairs]
+        return Memory(coordinates, {})
+
+    def _rates(self, memory: Memory) -> Parts:
+        return memory.coordinates.get("rate") or [self.learning_rate] * len(memory.coordinates["root_sum"])
 
     def step(self, block: Block, memory: Memory) -> Move:
         if block.penalty is not None:
-            return self._proximal_step(block, block.penalty, memory.coordinates["root_sum"])
+            return self._proximal_step(block, block.penalty, memory)
         directions = descent(block.x, block.grad, block.box)
         roots = [hypot(root, v) for root, v in zip(memory.coordinates["root_sum"], directions, strict=True)]
         stepped = []
-        for x, v, root in zip(block.x, directions, roots, strict=True):
-            rate = like(self.learning_rate, v)
+        for x, v, root, rate in zip(block.x, directions, roots, self._rates(memory), strict=True):
+            rate = like(rate, v)
             root = root.astype(v.dtype)
             stepped.append(x + (rate * (v / root) if block.box is None else v * jnp.minimum(1, rate / root)))
-        return Move(self._extrapolate(block.x, project(stepped, block.box)), Memory({"root_sum": roots}, {}))
+        return Move(
+            self._extrapolate(block.x, project(stepped, block.box)),
+            Memory(memory.coordinates | {"root_sum": roots}, {}),
+        )
 
-    def _proximal_step(self, block: Block, penalty: BlockPenalty, roots: Parts) -> Move:
+    def _proximal_step(self, block: Block, penalty: BlockPenalty, memory: Memory) -> Move:
+        roots = memory.coordinates["root_sum"]
+
         def steps(roots: Parts) -> Parts:
-            return [like(self.learning_rate, root) / root for root in roots]
+            return [like(rate, root) / root for rate, root in zip(self._rates(memory), roots, strict=True)]
 
         # At a longer step the map would be smaller, and S would then allow a step far longer than γ.
         trial = steps([hypot(root, g) for root, g in zip(roots, block.grad, strict=True)])
@@ -66,17 +85,19 @@ class BAdag(Method):
         roots = [hypot(root, v) for root, v in zip(roots, directions, strict=True)]
         z = penalty.step(block.x, block.grad, penalty.steps(steps(roots)))
         ahead = pick(self.extrapolation > 0, penalty.settle(z, self._extrapolate(block.x, z)), z)
-        return Move(ahead, Memory({"root_sum": roots}, {}))
+        return Move(ahead, Memory(memory.coordinates | {"root_sum": roots}, {}))
 
     def _extrapolate(self, before: Parts, after: Parts) -> Parts:
         return [z + like(self.extrapolation, z) * (z - x) for x, z in zip(before, after, strict=True)]
 
     def inverse_step_sizes(self, memory: Memory, labels: list[Any]) -> list[Any]:
-        return [root / like(self.learning_rate, root) for root in memory.coordinates["root_sum"]]
+        pairs = zip(memory.coordinates["root_sum"], self._rates(memory), strict=True)
+        return [root / like(rate, root) for root, rate in pairs]
 
     def advise(self, run: Evidence) -> Iterator[str]:
-        if not 0.01 * self.learning_rate <= run.size <= 10 * self.learning_rate:
+        rate = np.max(self.learning_rate)
+        if not 0.01 * np.min(self.learning_rate) <= run.size <= 10 * rate:
             yield (
-                f"BAdag assumes that x has entries of about `learning_rate`, {self.learning_rate:g}, but the largest "
+                f"BAdag assumes that x has entries of about `learning_rate`, {rate:g}, but the largest "
                 f"is {run.size:.2g}. `bj.Accelerated()` and `bj.AutoBAdag()` find the scale by themselves."
             )

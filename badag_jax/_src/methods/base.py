@@ -12,7 +12,7 @@ from badag_jax._src.box import Box, ignore_pinned, project
 from badag_jax._src.layouts import View, masked
 from badag_jax._src.numerics import pick, wide
 from badag_jax._src.penalties.terms import BlockPenalty, Penalties
-from badag_jax._src.pytrees import Node, Parts
+from badag_jax._src.pytrees import Node, Parts, PyTree
 
 Line = Callable[[Parts], Callable[[jax.Array | None, Any], jax.Array]]
 """`line(direction)(t, i)` is f(x + t·direction) with the step's i-th draw of noise. `t=None` gives f(x)."""
@@ -80,6 +80,10 @@ class Method(Node):
     def max_values(self) -> int:
         """The most function values that one step can ask for."""
         return 0
+
+    def fitted_to(self, x: PyTree) -> "Method":
+        """The method with any parameter that is a pytree prefix of `x` spread over its leaves."""
+        return self
 
     def init(self, x: Parts, count: int) -> Memory:
         """The memory for `count` blocks. It reads only the shapes, dtypes and shardings of `x`."""

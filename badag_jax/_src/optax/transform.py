@@ -10,16 +10,17 @@ from jax import lax
 
 from badag_jax._src import inputs
 from badag_jax._src.box import Box, make_box, project
-from badag_jax._src.core import assert_shape, choose_block
+from badag_jax._src.core import assert_shape
 from badag_jax._src.flags import relaxed
 from badag_jax._src.layouts import Leaves, masked
 from badag_jax._src.methods.base import Memory, Method, step_block
 from badag_jax._src.numerics import like, nudged, wide
-from badag_jax._src.optax.turns import make_up_for_missed_turns
-from badag_jax._src.partition import Partition, make_partition
+from badag_jax._src.optax.stays import Stays
+from badag_jax._src.partition import make_partition
 from badag_jax._src.penalties.terms import make_terms, penalties_in, ties_of
 from badag_jax._src.pytrees import Parts, PyTree
-from badag_jax._src.rules import Rule, Schedule, find_rule
+from badag_jax._src.rules import Schedule, find_rule
+from badag_jax._src.subtrees import for_each_leaf, map_entries
 
 
 class BlockState(NamedTuple):
@@ -40,16 +41,18 @@ def block_transform(
     blocks: Any,
     rule: Any,
     key: Any,
+    steps_per_block: Any,
     bounds: Any = None,
     weight_decay: Any = None,
     penalty: Any = None,
     learning_rate: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """`learning_rate` is a number or a schedule that replaces the method's own."""
+    """`learning_rate` is a number, a schedule or a prefix of them, which replaces the method's own."""
     rule, key = find_rule(rule), inputs.as_key_data(key)
-    decay = None if weight_decay is None else inputs.as_scalar(weight_decay, "weight_decay")
+    stays = Stays(rule, inputs.as_count(steps_per_block, "steps_per_block", least=1))
+    decay = None if weight_decay is None else map_entries(_as_decay, weight_decay)
     if learning_rate is not None and not callable(learning_rate):
-        learning_rate = inputs.as_scalar(learning_rate, "learning_rate")
+        learning_rate = map_entries(_as_rate, learning_rate)
     readers = {"`bounds`": bounds is not None, "`weight_decay`": decay is not None, "auto_badag": method.needs_position}
     readers["`penalty`"] = penalty is not None
     needs_params = [name for name, reads in readers.items() if reads]
@@ -66,9 +69,13 @@ def block_transform(
         if any(leaf.size for leaf in leaves):
             x = treedef.unflatten(leaves)
             partition = make_partition(blocks, x, ties_of(make_terms(penalty, x, make_box(x, bounds)), x))
+            _rates(learning_rate, x)
+            for_each_leaf(decay, x, "weight_decay")
         count = 1 if partition is None else partition.count
+        if not inputs.holds(lambda _, length: int(length) * count <= inputs.MAX_STEPS, stays.length):
+            raise ValueError(f"`steps_per_block` times the {count} blocks must be at most {inputs.MAX_STEPS:,}.")
         memory, schedule = method.init(leaves, count), rule.start(key, count)
-        upcoming = jnp.zeros(1, bool) if partition is None else _upcoming(rule, schedule, partition)
+        upcoming = jnp.zeros(1, bool) if partition is None else stays.upcoming(schedule, partition)
         return BlockState(jnp.zeros((), np.int32), schedule, upcoming, *memory.map_coordinates(treedef.unflatten)[:2])
 
     @relaxed()
@@ -78,6 +85,8 @@ def block_transform(
         del extra_args
         if params is None and needs_params:
             raise ValueError(f"`params` is required with {needs_params[0]}: call `tx.update(grads, state, params)`.")
+        # A state that Flax has restored holds NumPy arrays.
+        state = jax.tree.map(jnp.asarray, state)
         template = next(iter(state.coordinates.values()))
         shaped, treedef = jax.tree.flatten(template)
         if not any(leaf.size for leaf in shaped):
@@ -96,17 +105,18 @@ def block_transform(
         partition = make_partition(len(state.schedule.order) if counted else blocks, template, ties_of(terms, template))
         layout = Leaves(partition)
         penalties = penalties_in(layout, terms, box)
-        block, schedule = choose_block(rule, state.schedule, layout, x, grad, box, penalties)
-        if not rule.per_run and partition.count > 1:
-            block, schedule = make_up_for_missed_turns(layout, grad, state.schedule, schedule)
+        block, schedule = stays.choose(state.schedule, layout, x, grad, box, penalties)
         view = layout.view(block)
-        rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
-        now = method if rate is None else method._replace(learning_rate=rate)
-        memory = Memory(state.coordinates, state.blocks).map_coordinates(jax.tree.leaves)
-        move, _ = step_block(now, view, x, memory, box, penalties, grad)
+        memory = Memory(dict(state.coordinates), state.blocks).map_coordinates(jax.tree.leaves)
+        rates = [rate(state.count) if callable(rate) else rate for rate in _rates(learning_rate, template)]
+        if rates:
+            memory.coordinates["rate"] = [like(rate, a) for rate, a in zip(rates, shaped, strict=True)]
+        move, _ = step_block(method, view, x, memory, box, penalties, grad)
+        move.memory.coordinates.pop("rate", None)
         target = move.x
         if decay is not None:
-            decayed = [z - like(rate, z) * like(decay, z) * a for z, a in zip(target, x, strict=True)]
+            pulls = zip(target, x, rates, for_each_leaf(decay, template, "weight_decay"), strict=True)
+            decayed = [z - like(rate, z) * like(weight, z) * a for z, a, rate, weight in pulls]
             target = masked(
                 view, project(decayed, box) if penalties is None else penalties.settle(target, decayed), target
             )
@@ -118,7 +128,7 @@ def block_transform(
         steps = [None if g is None else step for g, step in zip(given, steps, strict=True)]  # type: ignore[misc]
         memory = move.memory.map_coordinates(treedef.unflatten)
         state = BlockState(
-            optax.safe_increment(state.count), schedule, _upcoming(rule, schedule, partition), *memory[:2]
+            optax.safe_increment(state.count), schedule, stays.upcoming(schedule, partition), *memory[:2]
         )
         return treedef.unflatten(steps), state
 
@@ -139,10 +149,20 @@ def _leaves_like(template: PyTree, tree: PyTree, name: str) -> list[Any]:
     return [entry for _, entry in pairs]
 
 
-def _upcoming(rule: Rule, schedule: Schedule, partition: Partition) -> jax.Array:
-    if rule.greedy:
-        return jnp.ones(len(partition.shapes), bool)
-    return jnp.asarray(partition.leaf_table)[jnp.asarray(partition.leaf_groups[1])[rule.block(schedule)]]
+def _as_rate(rate: Any) -> Any:
+    return rate if callable(rate) else inputs.as_scalar(rate, "learning_rate")
+
+
+def _as_decay(weight: Any) -> Any:
+    return inputs.as_scalar(0.0 if weight is None else weight, "weight_decay")
+
+
+def _rates(learning_rate: Any, params: PyTree) -> list[Any]:
+    """A number or a schedule for each leaf, or nothing if the method has its own."""
+    if callable(learning_rate) and type(learning_rate) is not type(params):
+        # A schedule may be a pytree itself. It is a prefix only if it is the same kind of module as the parameters.
+        return [learning_rate] * len(jax.tree.leaves(params))
+    return [] if learning_rate is None else for_each_leaf(learning_rate, params, "learning_rate")
 
 
 def _keep_inside(params: Parts, steps: Parts, box: Box) -> Parts:

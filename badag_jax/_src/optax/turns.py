@@ -21,14 +21,14 @@ PATIENCE = 2
 
 
 def make_up_for_missed_turns(
-    layout: Leaves, grad: Parts, before: Schedule, after: Schedule
+    layout: Leaves, grad: Parts, turn: jax.Array, leaving: jax.Array, before: Schedule, after: Schedule
 ) -> tuple[jax.Array, Schedule]:
-    """The block to update and the next schedule, given the cyclic rule's schedules `before` and `after` this step.
+    """The block to update and the next schedule, given the block whose turn it is and the schedules around this step.
 
     The cyclic rule has no use for `order`, so it holds each block's number less the turns that it has missed in a row.
     """
     numbers = jnp.arange(len(before.order), dtype=np.int32)
-    missed, turn = numbers - before.order, before.cursor
+    missed = numbers - before.order
     moving = [lax.stop_gradient(g) != 0 for g in grad]
 
     def longest_waiting() -> jax.Array:
@@ -37,5 +37,5 @@ def make_up_for_missed_turns(
 
     block = lax.cond(any_run(missed.max() >= PATIENCE), longest_waiting, lambda: turn)
     served = jnp.any(jnp.stack([jnp.any(part) for part in masked(layout.view(block), moving, False)]))
-    missed = jnp.where(numbers == block, jnp.where(served, 0, jnp.minimum(missed + 1, 2**30)), missed)
-    return block, after._replace(cursor=jnp.where(block == turn, after.cursor, turn), order=numbers - missed)
+    missed = jnp.where(numbers == block, jnp.where(served, 0, jnp.minimum(missed + leaving, 2**30)), missed)
+    return block, after._replace(cursor=jnp.where(block == turn, after.cursor, before.cursor), order=numbers - missed)

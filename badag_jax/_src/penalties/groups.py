@@ -23,6 +23,8 @@ NEWTON_STEPS = 12
 class _AlongAxis(Term):
     _static = ("axis",)
 
+    axis: int
+
     def __init__(self, axis: int = -1) -> None:
         if isinstance(axis, bool) or not isinstance(axis, numbers.Integral):
             raise TypeError(f"`axis` must be an int, not {axis!r}.")

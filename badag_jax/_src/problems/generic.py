@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from badag_jax._src.layouts import Flat, Layout, View, Window
+from badag_jax._src.layouts import Layout, View, Window
 from badag_jax._src.numerics import wide
 from badag_jax._src.problems.model import Evaluation, Model, Objective
 from badag_jax._src.problems.source import Source, differentiate
@@ -44,7 +44,6 @@ class OracleModel(TracedModel):
 class CachedModel(TracedModel):
     cached = True
 
-    layout: Flat
     make_cache: Traced
     on_block: Traced
     on_all: Traced

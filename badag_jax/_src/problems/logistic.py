@@ -14,7 +14,7 @@ from badag_jax._src.problems.sparse import SparseMatrix
 
 
 class LogisticLoss(Loss):
-    signs: jax.Array
+    signs: Any
     shares: Any
     """The samples' weights, which sum to 1."""
     lam: Any

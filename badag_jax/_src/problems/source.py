@@ -115,12 +115,12 @@ class Source:
                 return differentiate(self.value, x)
         with users_flags():
             if isinstance(self._given, GradientOracle):
-                value, grad, name = np.nan, self._contents(x, key, *self._args), "grad_fn(x, key)"
+                value, grad, name = jnp.array(np.nan), self._contents(x, key, *self._args), "grad_fn(x, key)"
             else:
                 problem = self._object()
                 value, grad = as_value(problem.value(x), "problem.value(x)"), problem.gradient(x)
                 name = "problem.gradient(x)"
-        return jnp.asarray(value), gradient_leaves(grad, x, name)
+        return value, gradient_leaves(grad, x, name)
 
     def make_cache(self, x: PyTree) -> PyTree:
         with users_flags():

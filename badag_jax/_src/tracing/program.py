@@ -112,4 +112,4 @@ def _describe(value: Any) -> Hashable:
         hash(value)
     except TypeError:
         return object()
-    return type(value), value
+    return id(type(value)), value

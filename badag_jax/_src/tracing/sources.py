@@ -15,6 +15,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from badag_jax._src.numerics import default_float
+
 MOST_OBJECTS = 5000
 """The search is breadth first, so it reaches data long before it loses itself in the rest of the process."""
 
@@ -26,7 +28,7 @@ def current_values(constants: list[Any], owner: Any) -> list[np.ndarray]:
     values = {id(constant): np.asarray(constant) for constant in constants}
     waiting = {id(constant) for constant in constants if constant.dtype.itemsize >= 4}
     shapes = {constant.shape for constant in constants}
-    for array in _arrays_behind(owner) if waiting and not jax.config.jax_enable_x64 else ():
+    for array in _arrays_behind(owner) if waiting and default_float() == np.float32 else ():
         if array.shape in shapes and array.dtype.kind in "iufc":
             for constant in jax.make_jaxpr(lambda array=array: array)().consts:
                 if id(constant) in waiting:
@@ -65,7 +67,8 @@ def _is_installed(module: str) -> bool:
 
 def _globals_read(function: types.FunctionType) -> list[Any]:
     """The globals that the code names, and the attributes that it names of the user's modules among them."""
-    names, codes = set(), [function.__code__]
+    names: set[str] = set()
+    codes = [function.__code__]
     for code in codes:
         names.update(code.co_names)
         codes += [inner for inner in code.co_consts if isinstance(inner, types.CodeType)]

@@ -74,7 +74,9 @@ class _Opened:
         self._closed, self._shortcuts = closed, shortcuts
         # XLA simplifies the program with these: sums with 0, products with 1, and constant powers.
         powers = [eqn.invars[1] for eqn in closed.jaxpr.eqns if eqn.primitive.name == "pow"]
-        self._built_in = {0, 1} | {float(np.real(p.val)) for p in powers if isinstance(p, Literal) and not p.aval.ndim}
+        self._built_in = {0, 1} | {
+            float(np.real(p.val)) for p in powers if isinstance(p, Literal) and not np.ndim(p.val)
+        }
         self._outputs = self._copy(closed, closed.jaxpr.invars)
 
     def jaxpr(self) -> Jaxpr:

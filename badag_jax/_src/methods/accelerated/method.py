@@ -61,7 +61,7 @@ class Accelerated(Method):
     def step(self, block: Block, memory: Memory) -> Move:
         course, pace, kept = Course(*memory.shared), Pace(*memory.blocks["pace"]), memory.coordinates
         visiting, testing, echoing = (course.role == role for role in Role)
-        turning = course.position == block.view.count - 1
+        turning = course.position == block.view.blocks - 1
 
         # Judge the last step. One that failed is taken again from where it began.
         seen = observe(block, kept, pace.rate)
@@ -79,7 +79,7 @@ class Accelerated(Method):
         step = descend(block, kept, origin, grad, rate)
         gradient_size = step.length / jnp.where(rate > 0, rate, 1)
         listening = visiting & (course.echo_in <= 0) & (course.position == course.echo_block)
-        climb = course.climb + jnp.where(~testing & ~listening & (course.position < block.view.count), step.climb, 0)
+        climb = course.climb + jnp.where(~testing & ~listening & (course.position < block.view.blocks), step.climb, 0)
         broken = ~failed & ~(seen.finite & jnp.isfinite(step.length + step.uphill))
         wall = turning & ~testing & (course.reach > 0) & ~(climb <= WALL * course.reach)
         overshot = turning & ~testing & (course.streak > 0) & (climb > OVERSHOOT * course.descent)
@@ -88,7 +88,7 @@ class Accelerated(Method):
         stepping = ~broken & ~listening & (~testing | failed | turning | (pace.settled == 0))
         searching = (tuned.settled == 0) & (seen.secant.length > 0)
         test_next = stepping & jnp.where(testing, failed | searching, turning | tuned.suspect(gradient_size))
-        back = (course.position >= block.view.count) | (turning & testing & ~test_next)
+        back = (course.position >= block.view.blocks) | (turning & testing & ~test_next)
         tuned = pick(stepping, tuned.stepped(gradient_size, step.uphill, back), tuned)
 
         course = course._replace(
@@ -98,7 +98,7 @@ class Accelerated(Method):
             unconfirmed=jnp.where(wall, 1, course.unconfirmed * broken),
             climb=jnp.where(broken | wall, 0, climb),
         )
-        course = pick(echoing, after_echo(course, seen.secant.change, step.length, block.view.count), course)
+        course = pick(echoing, after_echo(course, seen.secant.change, step.length, block.view.blocks), course)
         base, gradient = pick(broken | wall, (kept["base"], kept["gradient"]), (origin, grad))
         rows = {"pace": _row(pick(broken | wall | overshot, pace, tuned), pace.rate)}
         memory = Memory(kept | {"base": base, "gradient": gradient}, rows, _row(course, pace.rate))
