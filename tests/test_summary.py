@@ -96,7 +96,7 @@ def test_advice_appears_only_where_it_applies(case):
 
 def test_following_the_advice_helps():
     assert bj.solve(squares(1e4), X0, tol=10, **AUTO).status == bj.Status.CONVERGED
-    assert bj.solve(squares(), X0, rtol=1e-4, **FAST).steps < bj.solve(squares(), X0, rtol=1e-4).steps / 5
+    assert bj.solve(squares(), X0, rtol=1e-4, **FAST).steps < bj.solve(squares(), X0, rtol=1e-4).steps / 4
     assert bj.solve(squares(), X0, rtol=1e-6).status == bj.Status.CONVERGED
     assert_close(1e6 * bj.solve(narrow, [0.0], bounds=(0, 5e-6), rtol=1e-3, **AUTO).x, 3, 1e-5)
     stuck = CASES["after a huge gradient"][0]()

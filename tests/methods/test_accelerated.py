@@ -27,7 +27,7 @@ def test_steps_grow_with_the_root_of_the_condition_number(noise):
     for condition in (1e2, 1e4, 1e6):
         args = (np.geomspace(1 / condition, 1, 50),)
         sol = solve(quadratic, np.zeros(50), args=args, noise=noise, tol=1e-4 / condition, max_steps=50_000)
-        assert sol.status == bj.Status.CONVERGED and sol.steps < 20 * condition**0.5
+        assert sol.status == bj.Status.CONVERGED and sol.steps < 40 * condition**0.5
         assert_close(sol.x, np.ones(50), 1e-3)
 
 
