@@ -1,7 +1,7 @@
 """bAdag in JAX: block-coordinate AdaGrad that needs no function values, line search or Lipschitz constants."""
 
 from badag_jax import penalties
-from badag_jax._src.core import State, init, select_block, update
+from badag_jax._src.core import init, select_block, update
 from badag_jax._src.drivers.solve import resume, solve
 from badag_jax._src.drivers.sweep import sweep
 from badag_jax._src.methods.accelerated.method import Accelerated
@@ -16,6 +16,7 @@ from badag_jax._src.problems.logistic import LogisticLSP
 from badag_jax._src.problems.nmf import HuberNMF
 from badag_jax._src.problems.protocol import GradientOracle, Problem
 from badag_jax._src.solution import Interrupted, Solution
+from badag_jax._src.state import State
 from badag_jax._src.status import Status
 from badag_jax._src.storage import load, save
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.core import State
 from badag_jax._src.inputs import is_traced
 from badag_jax._src.pytrees import PyTree, Record
+from badag_jax._src.state import State
 from badag_jax._src.summary import summarise
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from badag_jax._src import archive
 from badag_jax._src.batching import tracing
 from badag_jax._src.box import Box
-from badag_jax._src.core import Settings, State, check_state, unknown_optimality
 from badag_jax._src.flags import relaxed
 from badag_jax._src.inputs import lists_to_arrays
 from badag_jax._src.methods.base import METHODS, Memory
@@ -19,6 +18,7 @@ from badag_jax._src.penalties.custom import Custom
 from badag_jax._src.penalties.terms import Terms
 from badag_jax._src.pytrees import PyTree, is_leaf
 from badag_jax._src.rules import Schedule, find_rule
+from badag_jax._src.state import Settings, State, check_state, unknown_optimality
 
 _SETTINGS = ("key", "noise", "tol", "rtol", "check_every")
 

@@ -11,7 +11,6 @@ from jax.sharding import Mesh
 
 from badag_jax._src import inputs
 from badag_jax._src.batching import tracing
-from badag_jax._src.core import Settings
 from badag_jax._src.derivatives.attach import with_derivatives
 from badag_jax._src.flags import hunting_nans
 from badag_jax._src.host.blame import blame
@@ -26,6 +25,7 @@ from badag_jax._src.problems.binding import make_model, workspace
 from badag_jax._src.problems.source import Source, contents
 from badag_jax._src.pytrees import PyTree
 from badag_jax._src.solution import Interrupted, Solution
+from badag_jax._src.state import Settings
 
 
 class Job:

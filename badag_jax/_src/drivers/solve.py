@@ -5,8 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from badag_jax._src import core, inputs
-from badag_jax._src.core import Settings, State
+from badag_jax._src import inputs
 from badag_jax._src.drivers.job import Job
 from badag_jax._src.flags import relaxed
 from badag_jax._src.loop.run import unstarted
@@ -16,6 +15,15 @@ from badag_jax._src.problems.binding import own_bounds, settings_for, starting_p
 from badag_jax._src.problems.model import BuiltIn
 from badag_jax._src.pytrees import Parts, PyTree
 from badag_jax._src.solution import Solution
+from badag_jax._src.state import (
+    DEFAULT_CHECK_EVERY,
+    DEFAULT_METHOD,
+    Settings,
+    State,
+    check_state,
+    first_state,
+    tolerances,
+)
 
 DEFAULT_MAX_STEPS = 10_000
 
@@ -26,7 +34,7 @@ def solve(
     x0: PyTree,
     *,
     args: tuple[Any, ...] = (),
-    method: Method = core.DEFAULT_METHOD,
+    method: Method = DEFAULT_METHOD,
     blocks: Any = None,
     rule: str = "cyclic",
     bounds: Any = None,
@@ -37,7 +45,7 @@ def solve(
     tol: Any = None,
     rtol: Any = None,
     max_steps: Any = DEFAULT_MAX_STEPS,
-    check_every: Any = core.DEFAULT_CHECK_EVERY,
+    check_every: Any = DEFAULT_CHECK_EVERY,
     history: bool = False,
     progress: bool = False,
     time_limit: float | None = None,
@@ -110,7 +118,7 @@ def solve(
 
 @jax.jit
 def start(x: PyTree, settings: Settings, units: Parts | None = None) -> Solution:
-    return unstarted(core.first_state(x, settings, units))
+    return unstarted(first_state(x, settings, units))
 
 
 @relaxed()
@@ -147,7 +155,7 @@ def resume(
         batch_size=batch_size,
         mesh=mesh,
     )
-    core.check_state(state)
+    check_state(state)
     axes = state.steps.ndim
     if not axes and (mesh is not None or batch_size is not None):
         raise ValueError("`mesh` and `batch_size` divide the runs of a sweep, but `state` is a single run.")
@@ -159,7 +167,7 @@ def resume(
     every = state.settings.check_every
     settings = settings._replace(check_every=every if inputs.is_traced(every) else np.min(np.asarray(every)))
     job.prepare(starting_point(problem, x), settings, state.steps.size, resumed=True)
-    return job.run(_restart(state, {} if tol is None and rtol is None else core.tolerances(tol, rtol)))
+    return job.run(_restart(state, {} if tol is None and rtol is None else tolerances(tol, rtol)))
 
 
 def _stand_in(leaf: Any, axes: int) -> np.ndarray:
@@ -168,8 +176,8 @@ def _stand_in(leaf: Any, axes: int) -> np.ndarray:
 
 
 @jax.jit
-def _restart(state: State, tolerances: dict[str, jax.Array]) -> Solution:
+def _restart(state: State, goals: dict[str, jax.Array]) -> Solution:
     if state.steps.ndim:
-        return jax.vmap(lambda run: _restart(run, tolerances))(state)
-    changes = {name: value.astype(state.settings.tol.dtype) for name, value in tolerances.items()}
+        return jax.vmap(lambda run: _restart(run, goals))(state)
+    changes = {name: value.astype(state.settings.tol.dtype) for name, value in goals.items()}
     return unstarted(state._replace(settings=state.settings._replace(**changes)))

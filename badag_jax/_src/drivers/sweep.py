@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src import core, inputs
+from badag_jax._src import inputs
 from badag_jax._src.batching import tracing
-from badag_jax._src.core import Settings
 from badag_jax._src.drivers.job import Job
 from badag_jax._src.drivers.solve import DEFAULT_MAX_STEPS, start
 from badag_jax._src.flags import relaxed, users_flags
@@ -19,6 +18,7 @@ from badag_jax._src.problems.binding import settings_for, starting_point, units_
 from badag_jax._src.pytrees import Parts, PyTree, is_leaf
 from badag_jax._src.randomness import wrap
 from badag_jax._src.solution import Solution
+from badag_jax._src.state import DEFAULT_CHECK_EVERY, DEFAULT_METHOD, Settings
 
 
 @relaxed()
@@ -29,7 +29,7 @@ def sweep(
     seeds: Any = 10,
     noise: Any = 0.0,
     args: tuple[Any, ...] = (),
-    method: Method = core.DEFAULT_METHOD,
+    method: Method = DEFAULT_METHOD,
     blocks: Any = None,
     rule: str = "cyclic",
     bounds: Any = None,
@@ -38,7 +38,7 @@ def sweep(
     tol: Any = None,
     rtol: Any = None,
     max_steps: Any = DEFAULT_MAX_STEPS,
-    check_every: Any = core.DEFAULT_CHECK_EVERY,
+    check_every: Any = DEFAULT_CHECK_EVERY,
     history: bool = False,
     progress: bool = False,
     time_limit: float | None = None,

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from badag_jax._src.core import State
 from badag_jax._src.host.kernel import to_host
 from badag_jax._src.loop.check import optimality_at
 from badag_jax._src.loop.step import make_step, oracle_key, pack
@@ -13,6 +12,7 @@ from badag_jax._src.problems.model import Model
 from badag_jax._src.problems.source import Source
 from badag_jax._src.pytrees import PyTree
 from badag_jax._src.solution import Solution
+from badag_jax._src.state import State
 from badag_jax._src.status import Status
 
 

@@ -9,7 +9,6 @@ from jax import lax
 
 from badag_jax._src.batching import any_run, choose
 from badag_jax._src.box import ignore_pinned
-from badag_jax._src.core import Settings, answer
 from badag_jax._src.loop.plan import Segment
 from badag_jax._src.loop.run import Run, Scratch
 from badag_jax._src.loop.step import Point, pack_box, widened
@@ -19,6 +18,7 @@ from badag_jax._src.problems.model import Model
 from badag_jax._src.pytrees import Parts
 from badag_jax._src.randomness import Stream, child, stream, wrap
 from badag_jax._src.solution import History
+from badag_jax._src.state import Settings, answer
 from badag_jax._src.status import Phase, Status
 
 

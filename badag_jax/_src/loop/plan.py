@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 
 from badag_jax._src.batching import shared_min
-from badag_jax._src.core import Settings
 from badag_jax._src.loop.run import Run
 from badag_jax._src.partition import Partition
+from badag_jax._src.state import Settings
 from badag_jax._src.status import Phase
 
 NEVER = 2**31 - 1

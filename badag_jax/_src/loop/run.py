@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.core import State, answer
 from badag_jax._src.layouts import Layout
 from badag_jax._src.loop.log import Log, blank_log
 from badag_jax._src.loop.step import Point, pack, unpack
@@ -14,6 +13,7 @@ from badag_jax._src.numerics import default_float
 from badag_jax._src.problems.model import Model
 from badag_jax._src.pytrees import PyTree
 from badag_jax._src.solution import Solution
+from badag_jax._src.state import State, answer
 from badag_jax._src.status import Phase
 
 

@@ -10,7 +10,7 @@ from jax import lax
 from badag_jax._src.averaging import add_to_average
 from badag_jax._src.batching import any_run
 from badag_jax._src.box import Box
-from badag_jax._src.core import Settings, State, choose_block, iterate
+from badag_jax._src.core import choose_block
 from badag_jax._src.layouts import Layout, View
 from badag_jax._src.methods.base import Memory, leap, step_block
 from badag_jax._src.numerics import like, pick, wide
@@ -19,6 +19,7 @@ from badag_jax._src.problems.model import Model
 from badag_jax._src.pytrees import Parts
 from badag_jax._src.randomness import Stream, child, noise_factors, stream, wrap
 from badag_jax._src.rules import Schedule
+from badag_jax._src.state import Settings, State, iterate
 
 
 class Point(NamedTuple):

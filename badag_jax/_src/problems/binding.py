@@ -6,7 +6,6 @@ import jax
 from jax.tree_util import Partial
 
 from badag_jax._src import inputs
-from badag_jax._src.core import Settings, make_settings
 from badag_jax._src.layouts import Flat, best_layout
 from badag_jax._src.partition import Tie
 from badag_jax._src.problems.generic import CachedModel, OracleModel, TracedModel, traced_model
@@ -14,6 +13,7 @@ from badag_jax._src.problems.model import BuiltIn, Model, Objective, evaluate_bu
 from badag_jax._src.problems.protocol import CACHE_METHODS, GradientOracle
 from badag_jax._src.problems.source import Source, is_object
 from badag_jax._src.pytrees import Parts, PyTree
+from badag_jax._src.state import Settings, make_settings
 from badag_jax._src.tracing.traced import Tracing
 
 

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 
 from badag_jax._src import inputs
-from badag_jax._src.core import Settings
 from badag_jax._src.flags import relaxed
 from badag_jax._src.layouts import Flat, View, Window
 from badag_jax._src.problems.dense import DenseColumns, gram_columns
@@ -14,6 +13,7 @@ from badag_jax._src.problems.linear import LinearProblem, Loss, as_design, as_sa
 from badag_jax._src.problems.model import Evaluation, Model
 from badag_jax._src.problems.sparse import SparseMatrix
 from badag_jax._src.pytrees import Parts, PyTree
+from badag_jax._src.state import Settings
 
 MAX_GRAM_WIDTH = 2048
 """Up to this width the Gram matrix takes at most 32 MiB and pays for itself within about a thousand steps."""

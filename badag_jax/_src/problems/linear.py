@@ -11,7 +11,6 @@ import numpy as np
 from jax import lax
 
 from badag_jax._src import inputs
-from badag_jax._src.core import Settings
 from badag_jax._src.flags import relaxed
 from badag_jax._src.layouts import Flat, View, Window
 from badag_jax._src.numerics import matmul, wide
@@ -21,6 +20,7 @@ from badag_jax._src.problems.model import BuiltIn, Evaluation, Model, PlainModel
 from badag_jax._src.problems.outputs import PerOutput, row_layout
 from badag_jax._src.problems.sparse import SparseColumns, SparseMatrix, as_sparse, is_sparse, sparse_columns
 from badag_jax._src.pytrees import Parts, PyTree, Record
+from badag_jax._src.state import Settings
 
 
 class Loss(Record):

@@ -6,11 +6,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 
-from badag_jax._src.core import Settings
 from badag_jax._src.layouts import Layout, View
 from badag_jax._src.partition import Tie
 from badag_jax._src.pytrees import Node, Parts, PyTree, Record
 from badag_jax._src.randomness import no_key
+from badag_jax._src.state import Settings
 
 Objective = Callable[[Parts, jax.Array], tuple[jax.Array, Parts]]
 """A pytree that maps the leaves of x and a key to the value and the leaves of the gradient."""

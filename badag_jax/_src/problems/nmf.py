@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src import inputs
-from badag_jax._src.core import Settings
 from badag_jax._src.flags import relaxed
 from badag_jax._src.layouts import best_layout
 from badag_jax._src.numerics import like, matmul, norm
 from badag_jax._src.problems.model import BuiltIn, Model, PlainModel
 from badag_jax._src.pytrees import PyTree
 from badag_jax._src.randomness import wrap
+from badag_jax._src.state import Settings
 
 
 class HuberNMF(BuiltIn):

@@ -110,10 +110,9 @@ class Source:
 
     def evaluate(self, x: PyTree, key: jax.Array) -> tuple[jax.Array, Parts]:
         """The value, and the leaves of the gradient."""
-        if self.is_function:
-            with users_flags():
-                return differentiate(self.value, x)
         with users_flags():
+            if self.is_function:
+                return differentiate(self.value, x)
             if isinstance(self._given, GradientOracle):
                 value, grad, name = jnp.array(np.nan), self._contents(x, key, *self._args), "grad_fn(x, key)"
             else:
