@@ -143,8 +143,8 @@ def _adapt(
     # In noise successive steps never agree, and a long crawl is too slow to count as far. The way covered still tells.
     noisy = jnp.abs(agreement) < energy / 2
     drift = ~(burst | far | zigzag | crawl) & genuine & (age >= jnp.where(noisy, DRIFT_AGE, 8 * DRIFT_AGE))
-    # Momentum makes coupled blocks swing slowly, which is not to be mistaken for either.
-    drift &= (momentum == 0) | ~clear
+    # Momentum makes coupled blocks swing slowly, which would be mistaken for either.
+    drift &= momentum == 0
     drift &= reach > _random_walk(course, block.view.size.astype(radius.dtype))
     ceiling = lax.cond(any_run(drift), lambda: _typical_size(block, radius), lambda: jnp.zeros_like(radius))
     ceiling *= jnp.where(noisy, 1, CRAWL_CEILING).astype(radius.dtype)
