@@ -80,7 +80,7 @@ def only_in_a_jvp(holder):
 
 def only_in_jvps(holder):
     """Both the function and the wrapper of its rule are JAX's own."""
-    flat = jax.custom_jvp(lax.cos)
+    flat = jax.custom_jvp(lax.erf)
     flat.defjvps(lambda dx, _, x: (x - holder.centre) * dx)
     return lambda x: jnp.sum(flat(x))
 
