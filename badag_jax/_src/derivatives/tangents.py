@@ -20,8 +20,7 @@ from jax.scipy.sparse.linalg import cg
 
 from badag_jax._src.box import Box, ignore_pinned
 from badag_jax._src.numerics import norm, wide_real
-from badag_jax._src.penalties.base import clip
-from badag_jax._src.penalties.terms import Terms, sides_of
+from badag_jax._src.penalties.terms import Terms, prox_within, sides_of
 from badag_jax._src.problems.model import Objective
 from badag_jax._src.pytrees import Parts, PyTree
 from badag_jax._src.randomness import no_key
@@ -39,7 +38,7 @@ class Conditions(NamedTuple):
 
     def prox(self, points: Parts, step: jax.Array) -> Parts:
         triples = zip(self.terms or [None] * len(points), points, sides_of(self.box, points), strict=True)
-        return [clip(a, sides) if term is None else term._prox_within(a, step, sides) for term, a, sides in triples]
+        return [prox_within(term, a, step, sides) for term, a, sides in triples]
 
     def penalty(self, x: Parts) -> Any:
         return sum((term.value(a) for term, a in zip(self.terms or (), x, strict=False) if term), 0.0)

@@ -1,5 +1,6 @@
 """A method as an optax transformation."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -69,7 +70,7 @@ def block_transform(
         if any(leaf.size for leaf in leaves):
             x = treedef.unflatten(leaves)
             partition = make_partition(blocks, x, ties_of(make_terms(penalty, x, make_box(x, bounds)), x))
-            _rates(learning_rate, x)
+            _rates(learning_rate, x, lambda schedule: schedule)
             for_each_leaf(decay, x, "weight_decay")
         count = 1 if partition is None else partition.count
         if not inputs.holds(lambda _, length: int(length) * count <= inputs.MAX_STEPS, stays.length):
@@ -107,8 +108,8 @@ def block_transform(
         penalties = penalties_in(layout, terms, box)
         block, schedule = stays.choose(state.schedule, layout, x, grad, box, penalties)
         view = layout.view(block)
-        memory = Memory(dict(state.coordinates), state.blocks).map_coordinates(jax.tree.leaves)
-        rates = [rate(state.count) if callable(rate) else rate for rate in _rates(learning_rate, template)]
+        memory = Memory(state.coordinates, state.blocks).map_coordinates(jax.tree.leaves)
+        rates = _rates(learning_rate, template, lambda schedule: schedule(state.count))
         if rates:
             memory.coordinates["rate"] = [like(rate, a) for rate, a in zip(rates, shaped, strict=True)]
         move, _ = step_block(method, view, x, memory, box, penalties, grad)
@@ -157,12 +158,15 @@ def _as_decay(weight: Any) -> Any:
     return inputs.as_scalar(0.0 if weight is None else weight, "weight_decay")
 
 
-def _rates(learning_rate: Any, params: PyTree) -> list[Any]:
-    """A number or a schedule for each leaf, or nothing if the method has its own."""
+def _rates(learning_rate: Any, params: PyTree, read: Callable[[Any], Any]) -> list[Any]:
+    """A rate for each leaf, or nothing if the method has its own. Each schedule is `read` once, for all its leaves."""
+    if learning_rate is None:
+        return []
     if callable(learning_rate) and type(learning_rate) is not type(params):
         # A schedule may be a pytree itself. It is a prefix only if it is the same kind of module as the parameters.
-        return [learning_rate] * len(jax.tree.leaves(params))
-    return [] if learning_rate is None else for_each_leaf(learning_rate, params, "learning_rate")
+        return [read(learning_rate)] * len(jax.tree.leaves(params))
+    rates = map_entries(lambda rate: read(rate) if callable(rate) else rate, learning_rate)
+    return for_each_leaf(rates, params, "learning_rate")
 
 
 def _keep_inside(params: Parts, steps: Parts, box: Box) -> Parts:

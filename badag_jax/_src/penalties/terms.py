@@ -73,8 +73,9 @@ def sides_of(box: Box | None, x: Parts) -> list[Sides]:
     return [(lo.astype(a.dtype), hi.astype(a.dtype)) for a, lo, hi in zip(x, *box, strict=True)]
 
 
-def prox_step(term: Term | None, x: jax.Array, grad: jax.Array, step: jax.Array, sides: Sides) -> jax.Array:
-    return clip(x - step * grad, sides) if term is None else term._prox_within(x - step * grad, step, sides)
+def prox_within(term: Term | None, x: jax.Array, step: Any, sides: Sides) -> jax.Array:
+    """The joint prox of one leaf's penalty, if it has one, and its bounds."""
+    return clip(x, sides) if term is None else term._prox_within(x, step, sides)
 
 
 def _widened(x: Parts) -> Parts:
@@ -176,7 +177,7 @@ def _step_leaves(terms: Terms, x: Parts, grad: Parts, steps: Parts, sides: list[
     for term, a, g, step, side in zip(terms, x, grad, steps, sides, strict=True):
         if term is not None and term._one_step:
             step = jnp.maximum(jnp.max(step), np.finfo(step.dtype).tiny ** 0.5)
-        stepped.append(prox_step(term, a, g, step, side))
+        stepped.append(prox_within(term, a - step * g, step, side))
     return stepped
 
 
