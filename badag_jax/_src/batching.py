@@ -52,6 +52,20 @@ def by_block(block: jax.Array, shared: Callable[[jax.Array], T], per_run: Callab
     return lax.cond(is_shared, lambda: shared(index), lambda: per_run(block))
 
 
+def by_run(shared: Callable[..., T], per_run: Callable[..., T]) -> Callable[..., T]:
+    """`by_block` without a `cond`, for functions of (block, *arrays) that close over no array."""
+    call = custom_vmap(shared)
+
+    @call.def_vmap
+    def rule(size: int, batched: Any, *args: Any) -> tuple[T, Any]:
+        axes = tuple(jax.tree.map(lambda flag: 0 if flag else None, batched))
+        on_each, on_one = jax.vmap(per_run, axes), jax.vmap(shared, axes)
+        result = (on_each if batched[0] else by_run(on_one, on_each))(*args)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return call
+
+
 def choose(flag: jax.Array, chosen: T, other: T) -> T:
     """`where` over two pytrees. For one run it is a `cond`, which compiles nothing per leaf."""
     return lax.cond(flag, lambda: chosen, lambda: other)

@@ -11,7 +11,7 @@ from badag_jax._src import inputs
 from badag_jax._src.averaging import add_to_average
 from badag_jax._src.box import Box, ignore_pinned
 from badag_jax._src.flags import relaxed
-from badag_jax._src.layouts import Layout, Leaves
+from badag_jax._src.layouts import Layout, Leaves, block_norms
 from badag_jax._src.methods.base import Method, leap, step_block
 from badag_jax._src.numerics import pick, wide
 from badag_jax._src.penalties.terms import Penalties, penalties_in, proximal_descent
@@ -35,8 +35,8 @@ def choose_block(
     if rule.greedy:
         assert grad is not None
         grad = ignore_pinned([g.astype(wide(a.dtype)) for g, a in zip(grad, x, strict=True)], box)
-        norms = layout.norms(proximal_descent(x, grad, box, penalties))
-    return rule.block(schedule, norms), rule.advance(schedule)
+        norms = block_norms(layout, proximal_descent(x, grad, box, penalties))
+    return rule.block(schedule, norms), rule.advance(schedule, layout.form)
 
 
 @relaxed()

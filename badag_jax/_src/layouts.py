@@ -6,20 +6,21 @@
 
 import dataclasses
 import functools
-import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from badag_jax._src.batching import any_run, by_block
+from badag_jax._src.batching import by_block
+from badag_jax._src.forms import Form
 from badag_jax._src.numerics import scaled_squares
 from badag_jax._src.partition import Partition
-from badag_jax._src.pytrees import Parts
+from badag_jax._src.pytrees import Parts, Record
+from badag_jax._src.sums import sum_runs
 
 T = TypeVar("T")
 
@@ -35,6 +36,7 @@ class LeafView(NamedTuple):
     block: jax.Array
     blocks: int
     """How many there are."""
+    form: Form
     size: jax.Array
     names: tuple[int, ...]
     masks: list[Any]
@@ -57,6 +59,7 @@ class Window(NamedTuple):
     block: jax.Array
     blocks: int
     """How many there are."""
+    form: Form
     size: jax.Array
     masks: list[Any]
     start: jax.Array
@@ -73,8 +76,8 @@ class Window(NamedTuple):
             return tree
         # XLA fuses a slice into each of its readers. It then cannot tell that they all run before the write, and
         # copies the whole vector at every step. It does not fuse across a `cond`, whose predicate here is always true.
-        return lax.cond(
-            any_run(self.start >= 0),
+        return self.form.unless_idle(
+            self.start >= 0,
             lambda: _take_all(self, tree),
             lambda: jax.tree.map(lambda part: jnp.arange(self.width).astype(part.dtype), tree),
         )
@@ -105,6 +108,10 @@ def _lookup(table: np.ndarray, index: jax.Array) -> jax.Array:
 @dataclasses.dataclass(frozen=True)
 class Leaves:
     partition: Partition
+    form: Form = Form.STRAIGHT
+    """A step that touches every coordinate, as those outside the drivers do, gains nothing by branching."""
+    switches: bool = True
+    """Whether each set of leaves gets a branch of its own."""
 
     def pack(self, leaves: Parts) -> Parts:
         return leaves
@@ -118,14 +125,14 @@ class Leaves:
         names = tuple(range(len(partition.shapes))) if leaves is None else leaves
         whole = [leaves is not None and len(partition.blocks_of_leaf[leaf]) == 1 for leaf in names]
         masks = [None if w else block == partition.leaf_labels(leaf) for leaf, w in zip(names, whole, strict=True)]
-        return LeafView(block, partition.count, _lookup(partition.sizes, block), names, masks)
+        return LeafView(block, partition.count, self.form, _lookup(partition.sizes, block), names, masks)
 
     def visit(self, block: jax.Array, per_run: bool, work: Callable[[Any], T]) -> T:
         """Call `work` with the smallest view of the block that can be had."""
         groups, group_of_block = self.partition.leaf_groups
         if self.partition.count == 1:
             return work(self.view(block, groups[0]))
-        if len(groups) > MAX_BRANCHES:
+        if len(groups) > MAX_BRANCHES or not self.switches:
             return work(self.view(block))
 
         def switch(block: jax.Array) -> T:
@@ -159,19 +166,32 @@ class Leaves:
         shapes = self.partition.shapes
         return [vector[places[leaf] : places[leaf] + math.prod(shapes[leaf])].reshape(shapes[leaf]) for leaf in leaves]
 
-    def norms(self, parts: Parts) -> jax.Array:
-        """The norm of each block."""
-        scale, squares = scaled_squares(parts)
-        sums = jnp.zeros(self.partition.count, scale.dtype)
-        for leaf, square in enumerate(squares):
-            labels = self.partition.leaf_labels(leaf)
-            sums = sums.at[labels].add(jnp.sum(square) if isinstance(labels, int) else square)
-        return scale * jnp.sqrt(sums)
+    def sums(self, parts: Parts) -> jax.Array:
+        """The sum over each block."""
+        partition = self.partition
+        terms, lengths, order = [], np.zeros(partition.count, np.int64), []
+        for leaf, part in enumerate(parts):
+            blocks = partition.blocks_of_leaf[leaf]
+            if len(blocks) > 1 and partition.labels is None:
+                ends = partition.starts[blocks[0] : blocks[-1] + 2].clip(*partition.offsets[leaf : leaf + 2])
+                lengths[blocks[0] : blocks[-1] + 1] += np.diff(ends)
+                terms.append(part.ravel())
+            elif blocks:
+                labels = np.array(blocks) if len(blocks) == 1 else partition.given_labels(leaf)
+                alike = None if len(blocks) == 1 else tuple(np.flatnonzero(np.array(labels.shape) == 1).tolist())
+                lengths += np.bincount(labels.ravel(), minlength=partition.count)
+                terms.append(jnp.sum(part, alike).ravel())
+                order.append(labels.ravel())
+        joined = jnp.concatenate(terms)
+        if partition.order is not None:
+            joined = joined[np.argsort(np.concatenate(order), kind="stable").astype(np.int32)]
+        return sum_runs(joined, lengths)
 
 
 @dataclasses.dataclass(frozen=True)
 class Flat:
     partition: Partition
+    form: Form = Form.BRANCHING
 
     @property
     def width(self) -> int:
@@ -195,7 +215,7 @@ class Flat:
             # XLA compiles a kernel for each constant offset, but one for all slices of a size whose offset it cannot
             # see. The predicate is always true.
             offsets, first = [np.int32(start) for start in starts], flat[0]
-            starts = lax.cond(any_run((first == first) | (first != first)), lambda: offsets, lambda: offsets[::-1])
+            starts = self.form.unless_idle((first == first) | (first != first), lambda: offsets, lambda: offsets[::-1])
         pieces = [
             lax.dynamic_slice_in_dim(flat, start, math.prod(shape), allow_negative_indices=False)
             for start, shape in zip(starts, partition.shapes, strict=True)
@@ -203,14 +223,12 @@ class Flat:
         return [piece.reshape(shape) for piece, shape in zip(pieces, partition.shapes, strict=True)]
 
     def view(self, block: jax.Array, per_run: bool) -> Window:
-        sizes, width = self.partition.sizes, self.width
+        sizes, width, window = self.partition.sizes, self.width, (block, self.partition.count, self.form)
         if sizes.min() == width:
-            return Window(
-                block, self.partition.count, jnp.asarray(width, np.int32), [None], block * width, width, per_run
-            )
+            return Window(*window, jnp.asarray(width, np.int32), [None], block * width, width, per_run)
         start, size = _lookup(self.window_starts, block), _lookup(sizes, block)
         position = jnp.arange(width, dtype=np.int32) + start - _lookup(self.partition.starts, block)
-        return Window(block, self.partition.count, size, [(position >= 0) & (position < size)], start, width, per_run)
+        return Window(*window, size, [(position >= 0) & (position < size)], start, width, per_run)
 
     def visit(self, block: jax.Array, per_run: bool, work: Callable[[Any], T]) -> T:
         return work(self.view(block, per_run))
@@ -218,25 +236,44 @@ class Flat:
     def deal(self, vector: jax.Array, view: Any = None) -> Parts:
         return [vector]
 
-    def norms(self, parts: Parts) -> jax.Array:
-        scale, (squares,) = scaled_squares(parts)
-        sizes, count = self.partition.sizes, self.partition.count
-        stretches = [(size, len(list(same))) for size, same in itertools.groupby(sizes.tolist())]
-        if len(stretches) > MAX_BRANCHES:
-            sums = jax.ops.segment_sum(squares, np.repeat(np.arange(count), sizes), count, indices_are_sorted=True)
-        else:
-            pieces = jnp.split(squares, np.cumsum([size * number for size, number in stretches])[:-1])
-            pairs = zip(pieces, stretches, strict=True)
-            sums = jnp.concatenate([piece.reshape(number, size).sum(1) for piece, (size, number) in pairs])
-        return scale * jnp.sqrt(sums)
+    def sums(self, parts: Parts) -> jax.Array:
+        return sum_runs(parts[0], self.partition.sizes)
 
 
 Layout = Leaves | Flat
 
 
+class Arranged(Record):
+    """Data that is held in the order of a layout. It is made for the branching form."""
+
+    _static: ClassVar[tuple[str, ...]] = ("layout",)
+
+    layout: Layout
+
+    def straightened(self) -> Self:
+        fields = in_form({name: field for name, field in vars(self).items() if name not in self._static}, Form.STRAIGHT)
+        return self._replace(layout=dataclasses.replace(self.layout, form=Form.STRAIGHT), **fields)
+
+
+def in_form(tree: T, form: Form) -> T:
+    """`tree`, with all that is `Arranged` in it made ready for `form`."""
+
+    def arranged(node: Any) -> bool:
+        return isinstance(node, Arranged)
+
+    if form.branches:
+        return tree
+    return jax.tree.map(lambda node: node.straightened() if arranged(node) else node, tree, is_leaf=arranged)
+
+
+def block_norms(layout: Layout, parts: Parts) -> jax.Array:
+    scale, squares = scaled_squares(parts)
+    return scale * jnp.sqrt(layout.sums(squares))
+
+
 def best_layout(partition: Partition, leaves: Parts) -> Layout:
     """The layout for a function that is known only through its gradient."""
-    if len({leaf.dtype for leaf in leaves}) > 1:
-        return Leaves(partition)
     few = 1 < len(leaves) <= MAX_LEAVES and len(partition.leaf_groups[0]) <= MAX_BRANCHES
-    return Leaves(partition) if few else Flat(partition)
+    if few or len({leaf.dtype for leaf in leaves}) > 1:
+        return Leaves(partition, Form.BRANCHING)
+    return Flat(partition)

@@ -98,6 +98,12 @@ class Partition:
         """For each of the `leaf_groups` and each leaf, whether the group has the leaf."""
         return np.array([np.isin(np.arange(len(self.shapes)), group) for group in self.leaf_groups[0]])
 
+    def given_labels(self, leaf: int) -> np.ndarray:
+        """A leaf's array of labels, with length 1 along the axes over which it was broadcast."""
+        assert self.labels is not None
+        labels = np.asarray(self.labels[leaf])
+        return labels[tuple(slice(None) if stride else slice(1) for stride in labels.strides)]
+
     def leaf_labels(self, leaf: int) -> Any:
         """The block of a leaf: an int if it has only one, else an array of the leaf's shape."""
         blocks = self.blocks_of_leaf[leaf]
@@ -105,9 +111,7 @@ class Partition:
             return int(blocks[0]) if blocks else 0
         if self.labels is not None:
             # Labels that were broadcast go into the program as they were given.
-            labels = np.asarray(self.labels[leaf])
-            given = labels[tuple(slice(None) if stride else slice(1) for stride in labels.strides)]
-            return jnp.broadcast_to(given, labels.shape)
+            return jnp.broadcast_to(self.given_labels(leaf), self.shapes[leaf])
         # Computed in the program, so that a large leaf does not put a large constant into it.
         index = jnp.arange(self.offsets[leaf], self.offsets[leaf + 1], dtype=np.int32).reshape(self.shapes[leaf])
         short, longer = divmod(self.size, self.count)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from badag_jax._src.batching import any_run
+from badag_jax._src.forms import Form
 
 
 class Stream(enum.IntEnum):
@@ -63,8 +63,8 @@ def child(key_data: jax.Array, step: Any) -> jax.Array:
     return words(key_data, step, 2)
 
 
-def noise_factors(count: int, level: jax.Array, key_data: jax.Array, step: Any) -> jax.Array:
-    """`count` draws of 1 + level·N(0, 1) for one step. If no run has noise, nothing is drawn."""
+def noise_factors(form: Form, count: int, level: jax.Array, key_data: jax.Array, step: Any) -> jax.Array:
+    """`count` draws of 1 + level·N(0, 1) for one step."""
 
     def draw() -> jax.Array:
         # float32 draws are faster, and the same whether x64 is on or off.
@@ -73,4 +73,4 @@ def noise_factors(count: int, level: jax.Array, key_data: jax.Array, step: Any) 
 
     if count == 0:
         return jnp.ones(0, level.dtype)
-    return lax.cond(any_run(level > 0), draw, lambda: jnp.ones(count, level.dtype))
+    return form.unless_idle(level > 0, draw, lambda: jnp.ones(count, level.dtype))

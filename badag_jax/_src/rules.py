@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from badag_jax._src.forms import Form
 from badag_jax._src.randomness import Stream, child, stream, words
 
 
@@ -56,11 +56,11 @@ class Rule:
             return self.pick(norms).astype(np.int32)
         return schedule.cursor if self.draw is None else schedule.order[schedule.cursor]
 
-    def advance(self, schedule: Schedule) -> Schedule:
+    def advance(self, schedule: Schedule, form: Form) -> Schedule:
         key, cursor, order = schedule
         cursor = (cursor + 1) % len(order)
         if self.draw is not None:
-            key, order = lax.cond(cursor == 0, lambda: self._new_cycle(key, len(order)), lambda: (key, order))
+            key, order = form.either(cursor == 0, lambda: self._new_cycle(key, len(order)), lambda: (key, order))
         return Schedule(key, cursor, order)
 
     def _new_cycle(self, key_data: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:

@@ -14,7 +14,7 @@ from badag_jax._src.drivers.solve import solve
 from badag_jax._src.methods.accelerated.method import Accelerated
 from badag_jax._src.problems.linear import as_sample_weight
 from badag_jax._src.problems.logistic import LogisticLoss
-from badag_jax._src.problems.sparse import as_sparse, is_sparse
+from badag_jax._src.problems.sparse.matrix import as_sparse, is_sparse
 from badag_jax.estimators._common import check_statuses, double_precision, limits, missing_as_nan
 from badag_jax.estimators._standardised import standardise
 

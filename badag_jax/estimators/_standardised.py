@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
+from badag_jax._src.forms import form_for
+from badag_jax._src.layouts import in_form
 from badag_jax._src.numerics import matmul
-from badag_jax._src.problems.linear import as_design, times, transposed_times
+from badag_jax._src.problems.linear import as_design, as_one_block, times, transposed_times
 from badag_jax._src.problems.logistic import LogisticLoss
 from badag_jax._src.pytrees import Record
 
@@ -110,5 +112,6 @@ def standardise(X: Any, loss: LogisticLoss, intercept: bool) -> tuple[OneAgainst
     narrowed = jax.tree.map(lambda a: np.asarray(a, X.dtype), (offset, loss, variables))
     if sparse.issparse(X) and X.nnz == 0:
         matrix = X.toarray()
-    problem = OneAgainstRest(matrix=as_design(matrix, "X"), offset=narrowed[0], loss=narrowed[1], variables=narrowed[2])
+    matrix = in_form(as_one_block(as_design(matrix, "X")), form_for(()))
+    problem = OneAgainstRest(matrix=matrix, offset=narrowed[0], loss=narrowed[1], variables=narrowed[2])
     return problem, variables, float(first)

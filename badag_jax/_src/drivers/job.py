@@ -13,6 +13,7 @@ from badag_jax._src import inputs
 from badag_jax._src.batching import tracing
 from badag_jax._src.derivatives.attach import with_derivatives
 from badag_jax._src.flags import hunting_nans
+from badag_jax._src.forms import form_for
 from badag_jax._src.host.blame import blame
 from badag_jax._src.host.capacity import require_room
 from badag_jax._src.host.checkpoint import Checkpoint
@@ -21,6 +22,7 @@ from badag_jax._src.host.kernel import Kernel, run_traced, to_host
 from badag_jax._src.host.records import Records
 from badag_jax._src.host.rounds import run_many
 from badag_jax._src.host.watch import Watch
+from badag_jax._src.layouts import in_form
 from badag_jax._src.problems.binding import make_model, workspace
 from badag_jax._src.problems.source import Source, contents
 from badag_jax._src.pytrees import PyTree
@@ -90,6 +92,7 @@ class Job:
     def _run_from_host(self, start: Solution) -> Solution:
         limit = np.minimum(to_host(start.steps).astype(np.int64) + self._max_steps, inputs.MAX_STEPS).astype(np.int32)
         records = Records(to_host(start)) if self._history else None
+        self._model = in_form(self._model, form_for((start, self._model), self._mesh))
         kernel = Kernel(self._model, limit.ndim > 0, self._mesh, None if records is None else records.room)
         solution, save = start, None
         if self._checkpoint is not None:

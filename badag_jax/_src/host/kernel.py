@@ -10,6 +10,8 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from badag_jax._src.forms import in_either_form
+from badag_jax._src.layouts import in_form
 from badag_jax._src.loop import segments
 from badag_jax._src.loop.plan import refresh_period
 from badag_jax._src.loop.run import Scratch, blank_scratch
@@ -89,6 +91,12 @@ def run_traced(
     model: Model, solution: Solution, limit: jax.Array, slots: int | None, batch_size: int | None, mesh: Mesh | None
 ) -> Solution:
     """Run to the end in one program, for use inside the user's own `jit` or `vmap`."""
+    return in_either_form(lambda form: _run_all(in_form(model, form), solution, limit, slots, batch_size, mesh))
+
+
+def _run_all(
+    model: Model, solution: Solution, limit: jax.Array, slots: int | None, batch_size: int | None, mesh: Mesh | None
+) -> Solution:
     shape = limit.shape
     if not shape:
         return segments.run_to_end(model, solution, limit, slots)
@@ -96,9 +104,9 @@ def run_traced(
     padded = np.minimum(np.arange(-(-count // devices) * devices), count - 1)
     runs = jax.tree.map(lambda a: a.reshape(count, *a.shape[len(shape) :])[padded], (solution, limit))
 
-    def run_all(model: Model, runs: tuple[Solution, jax.Array]) -> Solution:
+    def run_share(model: Model, runs: tuple[Solution, jax.Array]) -> Solution:
         size = len(runs[1]) if batch_size is None else min(len(runs[1]), -(-batch_size // devices))
         return lax.map(lambda run: segments.run_to_end(model, run[0], run[1], slots), runs, batch_size=size)
 
-    done = _over_devices(run_all, mesh, (False, True))(model, runs)
+    done = _over_devices(run_share, mesh, (False, True))(model, runs)
     return jax.tree.map(lambda a: jnp.reshape(a[:count], shape + a.shape[1:]), done)

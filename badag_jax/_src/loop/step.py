@@ -5,10 +5,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import lax
 
 from badag_jax._src.averaging import add_to_average
-from badag_jax._src.batching import any_run
 from badag_jax._src.box import Box
 from badag_jax._src.core import choose_block
 from badag_jax._src.layouts import Layout, View
@@ -68,6 +66,7 @@ def oracle_key(settings: Settings, now: jax.Array) -> jax.Array:
 def make_step(model: Model, state: State) -> Callable[[jax.Array, tuple[Point, Any]], tuple[Point, Any]]:
     """The function that takes step number `now` from a point and its cache."""
     settings, method, layout = state.settings, state.settings.method, model.layout
+    form = layout.form
     rule, noise, box = settings.rule, settings.noise, pack_box(layout, settings.box)
     penalties = penalties_in(layout, settings.penalty, box)
     gradient_key, value_key = stream(settings.key, Stream.GRADIENT_NOISE), stream(settings.key, Stream.VALUE_NOISE)
@@ -82,8 +81,10 @@ def make_step(model: Model, state: State) -> Callable[[jax.Array, tuple[Point, A
         # The cursor comes from the counter that all runs share, so a cyclic block is the same for all of them.
         schedule = schedule._replace(cursor=now % np.int32(settings.partition.count))
         # Drawn here and not in each block's branch, where the generator would be compiled once per block.
-        factors = noise_factors(settings.partition.size if rule.greedy else layout.width, noise, gradient_key, now)
-        value_factors = noise_factors(method.max_values, noise, value_key, now)
+        factors = noise_factors(
+            form, settings.partition.size if rule.greedy else layout.width, noise, gradient_key, now
+        )
+        value_factors = noise_factors(form, method.max_values, noise, value_key, now)
         full = _times(widened(model.gradient(x, cache, key), x), layout.deal(factors)) if rule.greedy else None
         block, schedule = choose_block(rule, schedule, layout, x, full, box, penalties)
         if method.steers:
@@ -111,7 +112,10 @@ def make_step(model: Model, state: State) -> Callable[[jax.Array, tuple[Point, A
         move, cache = layout.visit(block, rule.per_run or method.steers, update)
         x, memory = move.x, move.memory
         if method.steers:
-            x, memory, cache = lax.cond(any_run(method.leaping(memory)), leap_all, lambda *same: same, x, memory, cache)
+            now_at = x, memory, cache
+            x, memory, cache = model.leap_form.unless_idle(
+                method.leaping(memory), lambda: leap_all(*now_at), lambda: now_at
+            )
         average = average and add_to_average(average, iterate(settings, x, memory), now)
         return Point(x, memory, schedule, values + move.values, average), cache
 

@@ -5,9 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from badag_jax._src.batching import any_run
 from badag_jax._src.box import project
 from badag_jax._src.inputs import as_scalar
 from badag_jax._src.layouts import masked
@@ -146,7 +144,7 @@ def _adapt(
     # Momentum makes coupled blocks swing slowly, which would be mistaken for either.
     drift &= momentum == 0
     drift &= reach > _random_walk(course, block.view.size.astype(radius.dtype))
-    ceiling = lax.cond(any_run(drift), lambda: _typical_size(block, radius), lambda: jnp.zeros_like(radius))
+    ceiling = block.view.form.unless_idle(drift, lambda: _typical_size(block, radius), lambda: jnp.zeros_like(radius))
     ceiling *= jnp.where(noisy, 1, CRAWL_CEILING).astype(radius.dtype)
     drift &= ceiling > 2 * radius
 

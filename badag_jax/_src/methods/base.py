@@ -163,7 +163,10 @@ def step_block(
             name: view.put(parts, masked(view, move.memory.coordinates[name], own.coordinates[name]))
             for name, parts in memory.coordinates.items()
         },
-        {name: row.at[view.block].set(move.memory.blocks[name]) for name, row in memory.blocks.items()},
+        {
+            name: lax.dynamic_update_index_in_dim(row, move.memory.blocks[name].astype(row.dtype), view.block, 0)
+            for name, row in memory.blocks.items()
+        },
         move.memory.shared,
     )
     change = [a.astype(b.dtype) - b for a, b in zip(after, start, strict=True)]

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from badag_jax._src.box import descent
 from badag_jax._src.inputs import as_count, as_scalar
@@ -63,10 +62,11 @@ class LineSearch(Method):
             length = jnp.where(trials > 0, length * like(self.shrink, length), length)
             return trials + 1, length, value(length, trials + 1) <= start + like(self.c1, start) * length * slope
 
-        trials, length, _ = lax.while_loop(
+        trials, length, _ = block.view.form.repeat(
             lambda search: ~search[2] & (search[0] < self.max_trials),
             attempt,
             (jnp.int32(0), jnp.ones((), start.dtype), jnp.array(False)),
+            self.max_trials,
         )
         return Move([x + like(length, x) * v for x, v in zip(block.x, direction, strict=True)], memory, trials)
 

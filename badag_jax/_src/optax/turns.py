@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from badag_jax._src.batching import any_run
-from badag_jax._src.layouts import Leaves, masked
+from badag_jax._src.layouts import Leaves
 from badag_jax._src.pytrees import Parts
 from badag_jax._src.rules import Schedule
 
@@ -29,13 +28,8 @@ def make_up_for_missed_turns(
     """
     numbers = jnp.arange(len(before.order), dtype=np.int32)
     missed = numbers - before.order
-    moving = [lax.stop_gradient(g) != 0 for g in grad]
-
-    def longest_waiting() -> jax.Array:
-        claims = jnp.where(layout.norms([m.astype(np.float32) for m in moving]) > 0, missed, 0)
-        return jnp.where(claims.max() >= PATIENCE, jnp.argmax(claims).astype(np.int32), turn)
-
-    block = lax.cond(any_run(missed.max() >= PATIENCE), longest_waiting, lambda: turn)
-    served = jnp.any(jnp.stack([jnp.any(part) for part in masked(layout.view(block), moving, False)]))
-    missed = jnp.where(numbers == block, jnp.where(served, 0, jnp.minimum(missed + leaving, 2**30)), missed)
+    moving = layout.sums([(lax.stop_gradient(g) != 0).astype(np.float32) for g in grad]) > 0
+    claims = jnp.where(moving, missed, 0)
+    block = jnp.where(claims.max() >= PATIENCE, jnp.argmax(claims).astype(np.int32), turn)
+    missed = jnp.where(numbers == block, jnp.where(moving, 0, jnp.minimum(missed + leaving, 2**30)), missed)
     return block, after._replace(cursor=jnp.where(block == turn, after.cursor, before.cursor), order=numbers - missed)

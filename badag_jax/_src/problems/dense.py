@@ -2,16 +2,16 @@
 
 import functools
 from collections.abc import Callable
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
-from badag_jax._src.batching import by_block
-from badag_jax._src.layouts import Flat, Window
+from badag_jax._src.batching import by_run
+from badag_jax._src.layouts import Arranged, Flat, Window
 from badag_jax._src.numerics import matmul
-from badag_jax._src.pytrees import Record
 
 MAX_PANELS = 16
 """Each panel is a branch to compile."""
@@ -23,17 +23,18 @@ MIN_PANEL_SIZE = 4096
 """A block with fewer entries is cheaper to copy than to compile a branch for."""
 
 
-class DenseColumns(Record):
+class DenseColumns(Arranged):
     """The columns of a matrix A, sorted by block and transposed.
 
-    XLA copies a dynamic slice before it multiplies with it, so a few large blocks are kept as separate arrays
-    (panels) and chosen by `switch`. Many or small blocks stay in one array.
+    XLA copies a dynamic slice before it multiplies with it, so on a CPU a few large blocks are kept as separate
+    arrays (panels) and chosen by `switch`. Many or small blocks stay in one array.
     """
-
-    _static = ("layout",)
 
     layout: Flat
     panels: list[jax.Array]
+
+    def straightened(self) -> Self:
+        return super().straightened()._replace(panels=[jnp.concatenate(self.panels)])
 
     def times(self, x: jax.Array) -> jax.Array:
         """A x."""
@@ -50,8 +51,8 @@ class DenseColumns(Record):
         def on_panel(panel: jax.Array, skip: int, change: jax.Array) -> jax.Array:
             return matmul(change[skip : skip + len(panel)], panel)
 
-        def on_all() -> jax.Array:
-            return self.times(view.put([jnp.zeros(self.layout.partition.size, change.dtype)], [change])[0])
+        def on_all(matrix: DenseColumns, view: Window, change: jax.Array) -> jax.Array:
+            return matrix.times(view.put([jnp.zeros(self.layout.partition.size, change.dtype)], [change])[0])
 
         return self._on_block(view, change, on_panel, on_all)
 
@@ -59,39 +60,33 @@ class DenseColumns(Record):
         """A_bᵀ r, with anything finite or not in the rest of the window."""
 
         def on_panel(panel: jax.Array, skip: int, r: jax.Array) -> jax.Array:
-            return jnp.pad(matmul(panel, r), (skip, view.width - skip - len(panel)))
+            return jnp.pad(matmul(panel, r), (skip, self.layout.width - skip - len(panel)))
 
-        return self._on_block(view, r, on_panel, lambda: view.take([self.transposed_times(r)])[0])
+        return self._on_block(view, r, on_panel, lambda matrix, view, r: view.take([matrix.transposed_times(r)])[0])
 
     def _on_block(
         self,
         view: Window,
         vector: jax.Array,
         on_panel: Callable[[jax.Array, int, jax.Array], jax.Array],
-        on_all: Callable[[], jax.Array],
+        on_all: Callable[["DenseColumns", Window, jax.Array], jax.Array],
     ) -> jax.Array:
         layout = self.layout
 
-        def product(panels: list[jax.Array], block: jax.Array, vector: jax.Array) -> jax.Array:
+        def product(block: jax.Array, panels: list[jax.Array], vector: jax.Array) -> jax.Array:
             if len(panels) == 1:
                 return on_panel(layout.view(block, False).take(panels)[0], 0, vector)
             skips = (layout.partition.starts[:-1] - layout.window_starts).tolist()
             branches = [functools.partial(on_panel, *pair) for pair in zip(panels, skips, strict=True)]
             return lax.switch(block, branches, vector)
 
-        def shared(block: jax.Array) -> jax.Array:
-            return product(self.panels, block, vector)
+        def with_all(block: jax.Array, panels: list[jax.Array], vector: jax.Array) -> jax.Array:
+            return on_all(self._replace(panels=panels), layout.view(block, True), vector)
 
-        def per_run(block: jax.Array) -> jax.Array:
-            # Neither form copies a block of the matrix for every run, as a batched slice would.
-            one_by_one = functools.partial(sequential_vmap(product), self.panels, block, vector)
-            if layout.partition.count > MAX_PANELS:
-                return one_by_one()
-            if len(self.panels) > CPU_PRODUCT_GAIN:
-                return lax.platform_dependent(cpu=one_by_one, default=on_all)
-            return on_all()
-
-        return by_block(view.block, shared, per_run) if view.per_run else shared(view.block)
+        # Neither way copies a block of the matrix for every run, as a batched slice would.
+        one_by_one = layout.partition.count > MAX_PANELS or len(self.panels) > CPU_PRODUCT_GAIN
+        choose = by_run(product, sequential_vmap(product) if one_by_one else with_all) if view.per_run else product
+        return choose(view.block, self.panels, vector)
 
 
 def _split(rows: jax.Array, layout: Flat) -> DenseColumns:

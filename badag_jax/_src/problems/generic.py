@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from badag_jax._src.forms import Form
 from badag_jax._src.layouts import Layout, View, Window
 from badag_jax._src.numerics import wide
 from badag_jax._src.problems.model import Evaluation, Model, Objective
@@ -48,6 +49,11 @@ class CachedModel(TracedModel):
     on_block: Traced
     on_all: Traced
     move_cache: Traced
+
+    @property
+    def leap_form(self) -> Form:
+        """A user's cache may cost far more than a wait for the host."""
+        return Form.BRANCHING
 
     def _indices(self) -> jax.Array:
         order = self.layout.partition.order

@@ -11,7 +11,7 @@ from badag_jax._src.layouts import Flat, View, Window
 from badag_jax._src.problems.dense import DenseColumns, gram_columns
 from badag_jax._src.problems.linear import LinearProblem, Loss, as_design, as_sample_weight
 from badag_jax._src.problems.model import Evaluation, Model
-from badag_jax._src.problems.sparse import SparseMatrix
+from badag_jax._src.problems.sparse.matrix import SparseMatrix
 from badag_jax._src.pytrees import Parts, PyTree
 from badag_jax._src.state import Settings
 

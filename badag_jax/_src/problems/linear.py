@@ -14,11 +14,13 @@ from badag_jax._src import inputs
 from badag_jax._src.flags import relaxed
 from badag_jax._src.layouts import Flat, View, Window
 from badag_jax._src.numerics import matmul, wide
-from badag_jax._src.partition import Tie, even_labels
+from badag_jax._src.partition import Partition, Tie, even_labels
 from badag_jax._src.problems.dense import DenseColumns, dense_columns
 from badag_jax._src.problems.model import BuiltIn, Evaluation, Model, PlainModel
 from badag_jax._src.problems.outputs import PerOutput, row_layout
-from badag_jax._src.problems.sparse import SparseColumns, SparseMatrix, as_sparse, is_sparse, sparse_columns
+from badag_jax._src.problems.sparse.choice import sparse_columns
+from badag_jax._src.problems.sparse.columns import SparseColumns
+from badag_jax._src.problems.sparse.matrix import SparseMatrix, as_sparse, is_sparse
 from badag_jax._src.pytrees import Parts, PyTree, Record
 from badag_jax._src.state import Settings
 
@@ -99,9 +101,9 @@ class LinearProblem(BuiltIn):
 
     def _model(self, x: PyTree, settings: Settings) -> Model:
         layout = Flat(settings.partition)
-        if settings.method.steers and settings.partition.count == 1:
-            return PlainModel(layout=layout, problem=self)
         rows = layout if x.ndim == 1 else row_layout(layout)
+        if settings.method.steers and settings.partition.count == 1:
+            return PlainModel(layout=layout, problem=self._replace(_matrix=as_one_block(self._matrix)))
         columns: Any
         if isinstance(self._matrix, SparseMatrix):
             columns = sparse_columns(self._matrix, rows)
@@ -145,15 +147,22 @@ def _column_units(matrix: Any, of_rows: Any, of_penalty: Any, ndim: int) -> jax.
 
 
 def times(matrix: Any, x: jax.Array) -> jax.Array:
-    return matrix.times(x) if isinstance(matrix, SparseMatrix) else matmul(matrix, x)
+    return matrix.times(x) if isinstance(matrix, Record) else matmul(matrix, x)
 
 
 def transposed_times(matrix: Any, r: jax.Array) -> jax.Array:
-    return matrix.transposed_times(r) if isinstance(matrix, SparseMatrix) else matmul(r.T, matrix).T
+    return matrix.transposed_times(r) if isinstance(matrix, Record) else matmul(r.T, matrix).T
 
 
 def as_design(matrix: Any, name: str) -> Any:
     return as_sparse(matrix, name) if is_sparse(matrix) else inputs.to_device(inputs.as_matrix(matrix, name))
+
+
+def as_one_block(matrix: Any) -> Any:
+    """`matrix`, stored for many products with all of it."""
+    if not isinstance(matrix, SparseMatrix):
+        return matrix
+    return sparse_columns(matrix, Flat(Partition((matrix.shape[1:],), 1)))
 
 
 def as_sample_weight(weights: Any, rows: int) -> Any:

@@ -10,7 +10,7 @@ from badag_jax._src import inputs
 from badag_jax._src.flags import relaxed
 from badag_jax._src.numerics import like
 from badag_jax._src.problems.linear import LinearProblem, Loss, as_design, as_sample_weight
-from badag_jax._src.problems.sparse import SparseMatrix
+from badag_jax._src.problems.sparse.matrix import SparseMatrix
 
 
 class LogisticLoss(Loss):

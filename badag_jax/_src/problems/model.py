@@ -6,9 +6,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 
-from badag_jax._src.layouts import Layout, View
+from badag_jax._src.forms import Form
+from badag_jax._src.layouts import Arranged, View
 from badag_jax._src.partition import Tie
-from badag_jax._src.pytrees import Node, Parts, PyTree, Record
+from badag_jax._src.pytrees import Node, Parts, PyTree
 from badag_jax._src.randomness import no_key
 from badag_jax._src.state import Settings
 
@@ -22,20 +23,22 @@ class Evaluation(NamedTuple):
     gradient: Parts
 
 
-class Model(Record):
+class Model(Arranged):
     """A problem made ready for one partition. All variables and gradients here are in `layout`'s form.
 
     The defaults are those of a problem without a cache.
     """
 
-    _static: ClassVar[tuple[str, ...]] = ("layout",)
     cached: ClassVar[bool] = False
     """Whether the cache is updated step by step, and so drifts."""
     anchored: ClassVar[bool] = False
     """Whether a cache made at one point serves at any other, so that every check can renew it."""
     has_values: ClassVar[bool] = True
 
-    layout: Layout
+    @property
+    def leap_form(self) -> Form:
+        """The form of a leap, which rebuilds the cache."""
+        return self.layout.form
 
     def value(self, x: Parts) -> jax.Array:
         """f(x), afresh."""

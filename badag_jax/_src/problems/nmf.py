@@ -1,6 +1,7 @@
 """Robust non-negative matrix factorisation."""
 
-from typing import Any
+import dataclasses
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 
 from badag_jax._src import inputs
 from badag_jax._src.flags import relaxed
-from badag_jax._src.layouts import best_layout
+from badag_jax._src.layouts import Leaves, best_layout
 from badag_jax._src.numerics import like, matmul, norm
 from badag_jax._src.problems.model import BuiltIn, Model, PlainModel
 from badag_jax._src.pytrees import PyTree
@@ -114,6 +115,14 @@ class HuberNMF(BuiltIn):
 
 class FactorModel(PlainModel):
     """No cache: a step changes all of WH, and XLA drops the product for the factor that is not updated."""
+
+    def straightened(self) -> Self:
+        # A branch per factor saves one product in three, which is not worth a wait for the host.
+        model = super().straightened()
+        layout = model.layout
+        return (
+            model._replace(layout=dataclasses.replace(layout, switches=False)) if isinstance(layout, Leaves) else model
+        )
 
     def step_cost(self) -> float:
         return self.problem._data.size * self.layout.partition.shapes[0][1] / 4 + super().step_cost()

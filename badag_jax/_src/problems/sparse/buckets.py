@@ -1,0 +1,127 @@
+"""Products that only gather and sum, for a matrix whose pattern is known before compilation."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from badag_jax._src import inputs
+from badag_jax._src.forms import Form
+from badag_jax._src.layouts import Flat, Window
+from badag_jax._src.problems.sparse.columns import SparseColumns, block_and_place, gather, index_type, tiles_from
+from badag_jax._src.problems.sparse.matrix import SparseMatrix
+from badag_jax._src.problems.sparse.packing import Rectangle, pack_level, worthwhile_gain
+from badag_jax._src.pytrees import Record
+
+
+class Bucket(Record):
+    """A `Rectangle` of products values · vector[at], to be summed over its width."""
+
+    _static = ("most",)
+
+    at: jax.Array
+    values: jax.Array
+    spans: jax.Array
+    most: int
+
+    @property
+    def room(self) -> int:
+        return self.most * self.at.shape[2]
+
+    def write(self, form: Form, block: jax.Array, vector: jax.Array | None, sums: jax.Array, start: int) -> jax.Array:
+        """Put the sums of the block's chunks into `sums`, from `start` on. Without a `vector`, `sums` is read."""
+        (begin, end), (_, width, side) = self.spans[block], self.at.shape
+
+        def put(first: jax.Array, count: int, valid: Any, sums: jax.Array) -> jax.Array:
+            at, values = (a.swapaxes(0, 1).ravel() for a in tiles_from(first, count, self.at, self.values))
+            terms = gather(values, sums if vector is None else vector, at).reshape(width, -1)
+            found = form.sum_rows(terms).reshape(-1, *sums.shape[1:])
+            place = start + (first - begin) * side
+            return lax.dynamic_update_slice_in_dim(sums, found, place, 0, allow_negative_indices=False)
+
+        return put(begin, 1, None, sums) if self.most == 1 else form.over_range(begin, end, self.most, put, sums)
+
+
+class Lines(Record):
+    """One of the two products, for every block."""
+
+    levels: list[list[Bucket]]
+    places: jax.Array
+    """For each block and line, where its sum is among the results of all buckets. A zero comes before those."""
+
+    def sums(self, form: Form, block: jax.Array, vector: jax.Array) -> jax.Array:
+        # Written into one array, since XLA would fuse a concatenation into the gather, with a branch for each entry.
+        room, start = sum(bucket.room for level in self.levels for bucket in level), 1
+        sums = jnp.zeros((start + room, *vector.shape[1:]), vector.dtype)
+        for depth, level in enumerate(self.levels):
+            for bucket in level:
+                sums = bucket.write(form, block, None if depth else vector, sums, start)
+                start += bucket.room
+        return gather(None, sums, self.places[block])
+
+
+class Buckets(SparseColumns):
+    rows: Lines
+    columns: Lines
+
+    def _block_product(self, view: Window, vector: jax.Array, transposed: bool) -> jax.Array:
+        return (self.columns if transposed else self.rows).sums(self.layout.form, view.block, vector)
+
+    def _product(self, vector: jax.Array, transposed: bool) -> jax.Array:
+        def add_block(block: jax.Array, total: jax.Array) -> jax.Array:
+            view = self.layout.view(block, False)
+            if not transposed:
+                return total + self._block_product(view, view.take([vector])[0], False)
+            return view.put([total], [view.take([total])[0] + self._block_product(view, vector, True)])[0]
+
+        total = jnp.zeros((self.shape[transposed], *vector.shape[1:]), vector.dtype)
+        return lax.fori_loop(np.int32(0), np.int32(self.layout.partition.count), add_block, total)
+
+
+def bucketed(matrix: SparseMatrix, layout: Flat) -> Buckets:
+    partition, height = layout.partition, matrix.shape[0]
+    block, place = block_and_place(layout)
+    rows, columns = np.asarray(matrix.rows), np.asarray(matrix.columns)
+    values = matrix.values if inputs.is_traced(matrix.values) else np.asarray(matrix.values)
+    blocks, places = block.take(columns), place.take(columns)
+    return Buckets(
+        layout=layout,
+        shape=matrix.shape,
+        dtype=matrix.dtype,
+        rows=_lines(blocks, rows, places, values, (partition.count, height), layout.width),
+        columns=_lines(blocks, places, rows, values, (partition.count, layout.width), height),
+    )
+
+
+def _lines(blocks: np.ndarray, to: np.ndarray, at: np.ndarray, values: Any, shape: tuple[int, int], size: int) -> Lines:
+    """The sums result[blocks, to] += values · vector[at], for a result of `shape` and a vector of `size`."""
+    keys, at = blocks * np.int64(shape[1]), at.astype(index_type(size))
+    keys += to
+    if np.any(keys[1:] < keys[:-1]):
+        # Several times as fast as a stable `argsort`.
+        packed = keys << 31
+        packed |= np.arange(len(keys), dtype=np.int32)
+        packed.sort()
+        packed &= 2**31 - 1
+        at, values = at.take(packed), values.take(packed)
+    lengths = np.bincount(keys)
+    lines, gain = np.flatnonzero(lengths), worthwhile_gain(len(keys), shape[0])
+    lengths, levels, places, used = lengths[lines], [], np.zeros(shape, np.int32), 1
+    while len(lines):
+        rectangles, cuts, found = pack_level(lines // shape[1], lengths, shape[0], gain)
+        levels.append([_bucket(rectangle, at, values) for rectangle in rectangles])
+        found, whole = used + found, np.repeat(cuts == 1, cuts)
+        places.reshape(-1)[lines[cuts == 1]] = found[whole]
+        used += sum(bucket.room for bucket in levels[-1])
+        lines, lengths, at = lines[cuts > 1], cuts[cuts > 1], found[~whole].astype(index_type(used))
+        values = np.ones(len(at), values.dtype)
+    return Lines(levels=levels, places=jax.device_put(places.astype(index_type(used))))
+
+
+def _bucket(rectangle: Rectangle, at: np.ndarray, values: Any) -> Bucket:
+    terms, real, spans, most = rectangle
+    values = values.take(terms)
+    values *= real
+    return jax.device_put(Bucket(at=at.take(terms), values=values, spans=spans, most=most))

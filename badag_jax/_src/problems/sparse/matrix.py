@@ -1,0 +1,106 @@
+"""A sparse matrix as a problem holds it, with products that JAX can differentiate."""
+
+import functools
+import sys
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from badag_jax._src import inputs
+from badag_jax._src.numerics import wide
+from badag_jax._src.pytrees import Record
+
+
+class SparseMatrix(Record):
+    """Non-zero entries sorted by column. Those of column j are at `pointers[j]:pointers[j + 1]`."""
+
+    _static = ("shape",)
+
+    shape: tuple[int, int]
+    rows: jax.Array
+    columns: jax.Array
+    values: jax.Array
+    pointers: jax.Array
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    def times(self, x: jax.Array) -> jax.Array:
+        return _add_products(self._zeros(0, x), self.rows, self.values, x, self.columns)
+
+    def transposed_times(self, r: jax.Array) -> jax.Array:
+        return _add_products(self._zeros(1, r), self.columns, self.values, r, self.rows)
+
+    def squared(self) -> "SparseMatrix":
+        return self._replace(values=jnp.square(self.values.astype(wide(self.dtype))))
+
+    def _zeros(self, axis: int, vector: jax.Array) -> jax.Array:
+        return jnp.zeros((self.shape[axis], *vector.shape[1:]), np.promote_types(self.dtype, vector.dtype))
+
+    def with_ones(self) -> "SparseMatrix":
+        """The matrix with a column of ones on its right."""
+        height, width = self.shape
+        return SparseMatrix(
+            shape=(height, width + 1),
+            rows=_appended(self.rows, np.arange(height)),
+            columns=_appended(self.columns, np.full(height, width)),
+            values=_appended(self.values, np.ones(height)),
+            pointers=_appended(self.pointers, np.array([len(self.values) + height])),
+        )
+
+
+@jax.ensure_compile_time_eval()
+def _appended(array: jax.Array, more: np.ndarray) -> jax.Array:
+    return jnp.append(array, more.astype(array.dtype))
+
+
+def _add_products(total: jax.Array, to: jax.Array, values: jax.Array, vector: jax.Array, at: jax.Array) -> jax.Array:
+    """total[to] += values * vector[at], for indices that are known to be in range."""
+    trusted: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+    values = values.reshape(values.shape + (1,) * (vector.ndim - 1))
+    products = values.astype(total.dtype) * vector.astype(total.dtype).at[at].get(**trusted)
+    return total.at[to].add(products, **trusted)
+
+
+def is_sparse(matrix: Any) -> bool:
+    module = sys.modules.get("jax.experimental.sparse")
+    return inputs.is_scipy_sparse(matrix) or (module is not None and isinstance(matrix, module.BCOO | module.BCSR))
+
+
+@jax.ensure_compile_time_eval()
+def as_sparse(matrix: Any, name: str) -> SparseMatrix:
+    """Convert a SciPy matrix, a BCOO or a BCSR. A pattern that is known stays so, even inside `jit`."""
+    inputs.check_matrix_shape(matrix.shape, name)
+    if not inputs.is_scipy_sparse(matrix):
+        matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
+        if matrix.n_batch or matrix.n_dense:
+            raise ValueError(f"`{name}` must be a BCOO with n_batch=0 and n_dense=0: see `update_layout`.")
+        order, real, rows, columns, pointers = _sort_by_column(matrix.indices, tuple(matrix.shape))
+        values = jnp.where(real, inputs.as_floats(matrix.data, name), 0)[order]
+        return SparseMatrix(shape=tuple(matrix.shape), rows=rows, columns=columns, values=values, pointers=pointers)
+    if max(matrix.nnz, *matrix.shape) > inputs.MAX_STEPS:
+        raise ValueError(f"`{name}` is too large for int32 indices: it has {matrix.nnz:,} non-zeros.")
+    matrix = matrix.tocsc()
+    if matrix.nnz == 0:
+        raise ValueError(f"`{name}` has no non-zero entry.")
+    return SparseMatrix(
+        shape=matrix.shape,
+        rows=jax.device_put(matrix.indices[: matrix.nnz].astype(np.int32)),
+        columns=jax.device_put(np.repeat(np.arange(matrix.shape[1], dtype=np.int32), np.diff(matrix.indptr))),
+        values=inputs.to_device(inputs.as_floats(matrix.data[: matrix.nnz], name)),
+        pointers=jax.device_put(matrix.indptr.astype(np.int32)),
+    )
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def _sort_by_column(indices: jax.Array, shape: tuple[int, int]) -> tuple[jax.Array, ...]:
+    # BCOO pads with entries whose indices are out of range.
+    real = jnp.all(indices < np.array([shape]), axis=1)
+    rows, columns = jnp.where(real[:, None], indices, 0).astype(np.int32).T
+    columns, rows, order = lax.sort((columns, rows, jnp.arange(len(rows), dtype=np.int32)), num_keys=1)
+    pointers = jnp.searchsorted(columns, jnp.arange(shape[1] + 1, dtype=np.int32)).astype(np.int32)
+    return order, real, rows, columns, pointers
