@@ -10,8 +10,9 @@ from typing import Any, TypeVar
 import jax
 import jax.extend.core
 import jax.numpy as jnp
-from jax import lax
 from jax.custom_batching import custom_vmap
+
+from badag_jax._src.sharding import manual
 
 T = TypeVar("T")
 
@@ -49,7 +50,7 @@ def by_block(block: jax.Array, shared: Callable[[jax.Array], T], per_run: Callab
     The predicate is a constant either way, so XLA compiles only one of the two.
     """
     is_shared, index = _if_shared(block)
-    return lax.cond(is_shared, lambda: shared(index), lambda: per_run(block))
+    return manual.cond(is_shared, lambda: shared(index), lambda: per_run(block), like=block)
 
 
 def by_run(shared: Callable[..., T], per_run: Callable[..., T]) -> Callable[..., T]:
@@ -68,7 +69,7 @@ def by_run(shared: Callable[..., T], per_run: Callable[..., T]) -> Callable[...,
 
 def choose(flag: jax.Array, chosen: T, other: T) -> T:
     """`where` over two pytrees. For one run it is a `cond`, which compiles nothing per leaf."""
-    return lax.cond(flag, lambda: chosen, lambda: other)
+    return manual.cond(flag, lambda: chosen, lambda: other, like=(chosen, other))
 
 
 # JAX 0.7 keeps this function in `jax.core`, later releases in `jax.extend.core`.

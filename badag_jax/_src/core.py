@@ -17,7 +17,8 @@ from badag_jax._src.numerics import pick, wide
 from badag_jax._src.penalties.terms import Penalties, penalties_in, proximal_descent
 from badag_jax._src.pytrees import Parts, PyTree
 from badag_jax._src.rules import Rule, Schedule
-from badag_jax._src.state import DEFAULT_METHOD, State, check_state, first_state, iterate, make_settings
+from badag_jax._src.sharding.explicit import on_automatic_axes
+from badag_jax._src.state import DEFAULT_METHOD, State, as_state, first_state, iterate, make_settings
 from badag_jax._src.state import Settings as Settings  # Pickles of release 0.1.0 look for it here.
 
 
@@ -40,6 +41,7 @@ def choose_block(
 
 
 @relaxed()
+@on_automatic_axes(lambda x0, **_: x0)
 def init(
     x0: PyTree,
     *,
@@ -67,9 +69,10 @@ def init(
 
 
 @relaxed()
+@on_automatic_axes(lambda state, *_, **__: state.x)
 def select_block(state: State, grad: PyTree = None) -> tuple[jax.Array, State]:
     """The block to update next, and the state to pass to `update`. Only Gauss-Southwell needs the full `grad`."""
-    check_state(state)
+    state = as_state(state)
     if not state.settings.rule.greedy:
         return _select_block(state, None)
     if grad is None:
@@ -89,9 +92,10 @@ def _select_block(state: State, grad: Parts | None) -> tuple[jax.Array, State]:
 
 
 @relaxed()
+@on_automatic_axes(lambda state, *_, **__: state.x)
 def update(state: State, block: Any, grad: PyTree) -> State:
     """Take one step on `block`. `grad` is shaped like `state.x`, and its entries outside the block are ignored."""
-    check_state(state)
+    state = as_state(state)
     _refuse_function_values(state.settings.method)
     count = state.settings.partition.count
     block = inputs.as_numbers(block, "block")

@@ -17,6 +17,7 @@ from jax.sharding import Mesh
 
 from badag_jax._src.batching import any_run
 from badag_jax._src.numerics import matmul, pick
+from badag_jax._src.sharding import manual
 from badag_jax._src.sums import add_once_each
 
 T = TypeVar("T")
@@ -33,17 +34,17 @@ class Form(enum.Enum):
 
     def either(self, flag: jax.Array, chosen: Callable[[], T], other: Callable[[], T]) -> T:
         """`lax.cond`."""
-        return lax.cond(flag, chosen, other) if self.branches else pick(flag, chosen(), other())
+        return manual.cond(flag, chosen, other) if self.branches else pick(flag, chosen(), other())
 
     def unless_idle(self, needed: jax.Array, work: Callable[[], T], idle: Callable[[], T]) -> T:
         """`work()`, for which `idle()` may stand in when no run has `needed` it."""
-        return lax.cond(any_run(needed), work, idle) if self.branches else work()
+        return manual.cond(any_run(needed), work, idle) if self.branches else work()
 
     def repeat(self, going: Callable[[T], jax.Array], body: Callable[[T], T], start: T, most: int) -> T:
         """`lax.while_loop`, for a loop that ends within `most` rounds."""
         if self.branches:
-            return lax.while_loop(going, body, start)
-        return lax.fori_loop(0, most, lambda _, now: pick(going(now), body(now), now), start)
+            return manual.while_loop(going, body, start)
+        return manual.fori_loop(0, most, lambda _, now: pick(going(now), body(now), now), start)
 
     def over_range(
         self, begin: jax.Array, end: jax.Array, most: int, body: Callable[[jax.Array, int, Any, T], T], start: T
@@ -53,7 +54,7 @@ class Form(enum.Enum):
         It reads `count` items from `first` on. `valid` marks those in the range, and is `None` if all are.
         """
         if self.branches:
-            return lax.fori_loop(begin, end, lambda item, carry: body(item, 1, None, carry), start)
+            return manual.fori_loop(begin, end, lambda item, carry: body(item, 1, None, carry), start)
         return body(begin, most, jnp.arange(most, dtype=np.int32) < end - begin, start)
 
     def sum_rows(self, terms: jax.Array) -> jax.Array:
@@ -75,7 +76,7 @@ def form_for(data: Any, mesh: Mesh | None = None) -> Form:
     """The form for the devices that a compiled function of `data` runs on."""
     placed = (leaf.sharding for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array) and leaf.committed)
     devices = (device for sharding in placed for device in sharding.device_set) if mesh is None else mesh.devices.flat
-    device = next(devices, jax.config.jax_default_device)
+    device = next(devices, jax.default_device.value)
     platform = jax.default_backend() if device is None else getattr(device, "platform", device)
     return FORMS.get(platform, FORMS["default"])
 

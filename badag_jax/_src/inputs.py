@@ -11,10 +11,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, NamedSharding
 
 from badag_jax._src.numerics import default_float
 from badag_jax._src.pytrees import PyTree, spread_prefix
+from badag_jax._src.sharding.explicit import automatic
 
 MAX_STEPS = 2**31 - 2
 """Steps are counted in int32."""
@@ -51,7 +51,7 @@ def holds(test: Callable[[Any, Any], Any], array: Any) -> bool:
 def as_numbers(value: Any, name: str) -> Any:
     """`value` as a native NumPy or JAX array of numbers. Masked and missing entries become NaN."""
     if isinstance(value, jax.Array):
-        return _with_automatic_axes(value)
+        return automatic(value)
     if is_scipy_sparse(value):
         raise TypeError(f"`{name}` must be dense here, not a sparse matrix: pass `{name}.toarray()`.")
     try:
@@ -69,18 +69,6 @@ def as_numbers(value: Any, name: str) -> Any:
     if array.dtype == np.longdouble:
         return array.astype(np.float64)
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
-
-
-def _with_automatic_axes(array: jax.Array) -> jax.Array:
-    """The same shards on a mesh that leaves placement to XLA, as products over a sharded axis need."""
-    sharding = None if is_traced(array) else array.sharding
-    if isinstance(sharding, NamedSharding) and AxisType.Explicit in sharding.mesh.axis_types:
-        return jax.device_put(array, NamedSharding(automatic_mesh(sharding.mesh), sharding.spec))
-    return array
-
-
-def automatic_mesh(mesh: Any) -> jax.sharding.Mesh:
-    return jax.sharding.Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
 
 
 def as_floats(value: Any, name: str, *, allow_nan: bool = False, allow_complex: bool = False) -> Any:

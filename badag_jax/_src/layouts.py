@@ -20,6 +20,7 @@ from badag_jax._src.forms import Form
 from badag_jax._src.numerics import scaled_squares
 from badag_jax._src.partition import Partition
 from badag_jax._src.pytrees import Parts, Record
+from badag_jax._src.sharding import manual
 from badag_jax._src.sums import sum_runs
 
 T = TypeVar("T")
@@ -137,7 +138,7 @@ class Leaves:
 
         def switch(block: jax.Array) -> T:
             branches = [lambda leaves=leaves: work(self.view(block, leaves)) for leaves in groups]
-            return lax.switch(_lookup(group_of_block, block), branches)
+            return manual.switch(_lookup(group_of_block, block), branches)
 
         return by_block(block, switch, lambda block: work(self.view(block))) if per_run else switch(block)
 

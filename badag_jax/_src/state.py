@@ -18,6 +18,8 @@ from badag_jax._src.partition import Partition, Tie, make_partition
 from badag_jax._src.penalties.terms import Terms, make_terms, penalties_in, ties_of
 from badag_jax._src.pytrees import Parts, PyTree, Record
 from badag_jax._src.rules import Rule, Schedule, find_rule
+from badag_jax._src.sharding import manual
+from badag_jax._src.sharding.explicit import automatic
 
 DEFAULT_METHOD = BAdag()
 DEFAULT_TOL = 1e-5
@@ -158,7 +160,7 @@ def first_state(x: PyTree, settings: Settings, units: Parts | None = None) -> St
     penalties = penalties_in(Leaves(settings.partition), settings.penalty, settings.box)
     leaves = leaves if penalties is None else penalties.project(leaves)
     count, method = settings.partition.count, settings.method
-    memory = method.init(leaves, count)
+    memory = manual.varying(method.init(leaves, count), manual.varying_axes(leaves))
     return State(
         x=treedef.unflatten(leaves),
         steps=jnp.zeros((), np.int32),
@@ -171,9 +173,10 @@ def first_state(x: PyTree, settings: Settings, units: Parts | None = None) -> St
     )
 
 
-def check_state(state: Any) -> None:
+def as_state(state: Any) -> State:
     if not isinstance(state, State):
         hint = ": pass `sol.state`" if hasattr(state, "state") else ""
         raise TypeError(
             f"`state` must come from `bj.init`, `bj.load` or a solution, not be {type(state).__name__}{hint}."
         )
+    return jax.tree.map(automatic, state)

@@ -18,7 +18,7 @@ from badag_jax._src.penalties.custom import Custom
 from badag_jax._src.penalties.terms import Terms
 from badag_jax._src.pytrees import PyTree, is_leaf
 from badag_jax._src.rules import Schedule, find_rule
-from badag_jax._src.state import Settings, State, check_state, unknown_optimality
+from badag_jax._src.state import Settings, State, as_state, unknown_optimality
 
 _SETTINGS = ("key", "noise", "tol", "rtol", "check_every")
 
@@ -26,7 +26,7 @@ _SETTINGS = ("key", "noise", "tol", "rtol", "check_every")
 @relaxed()
 def save(path: Any, state: State) -> None:
     """Write the state of a run or a sweep to `path`. The file there is replaced whole or not at all."""
-    check_state(state)
+    state = as_state(state)
     if tracing():
         raise TypeError("`save` writes a file, so it cannot be called inside `jit` or `vmap`.")
     archive.write(archive.as_path(path, "path"), *encode(state))

@@ -57,3 +57,20 @@ def test_layers_that_wake_after_one_cycle_keep_the_plain_order():
 
     params = [jnp.ones(1), jnp.zeros(1), jnp.zeros(1)]
     assert_close(train(bj.badag(), params, jax.grad(loss), 8)[0][0], bj.solve(loss, params, tol=0, max_steps=8).x)
+
+
+@pytest.mark.parametrize(("period", "reset"), [(2, False), (4, True)])
+def test_lookahead_as_the_manual_writes_it(period, reset):
+    tx = optax.lookahead(bj.badag(0.5), period, 0.5, reset_state=reset)
+    params = optax.LookaheadParams.init_synced([jnp.zeros(1)] * 4)
+
+    @jax.jit
+    def step(params, state):
+        updates, state = tx.update(bj.block_value_and_grad(bowl)(params.fast, state)[1], state, params)
+        return optax.apply_updates(params, updates), state
+
+    state = tx.init(params)
+    for _ in range(200):
+        params, state = step(params, state)
+    # With a reset, every step is a first one, of the full learning rate.
+    assert_close(params.slow, np.ones(4), 0.15 if reset else 1e-3)

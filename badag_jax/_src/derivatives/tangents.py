@@ -24,6 +24,7 @@ from badag_jax._src.penalties.terms import Terms, prox_within, sides_of
 from badag_jax._src.problems.model import Objective
 from badag_jax._src.pytrees import Parts, PyTree
 from badag_jax._src.randomness import no_key
+from badag_jax._src.sharding.manual import varying, varying_axes
 
 ILL_CONDITIONED = 1e4
 """Beyond this gain of the linear solve, the error in x must be shown not to matter."""
@@ -114,7 +115,7 @@ def _change_of(function: Callable[[Conditions], PyTree], conditions: Conditions,
 def _natural_step(hessian: Callable[[Parts], Parts], x: Parts, terms: Terms | None) -> jax.Array:
     """About 1 / ‖H‖, at which no term of the system is lost beside another."""
     probe = [jnp.cos(jnp.arange(a.size, dtype=a.dtype) ** 2).reshape(a.shape) for a in x]
-    step = norm(probe) / norm(hessian(probe))
+    step = norm(probe) / norm(hessian(varying(probe, varying_axes(x))))
     step = jnp.where(jnp.isfinite(step) & (step > 0), step, 1)
     for term in filter(None, terms or ()):
         step = jnp.minimum(step, term._convex_step()).astype(step.dtype)
@@ -128,7 +129,9 @@ def _solve(system: Callable[[Parts], Parts], right: Parts, doubt: jax.Array) -> 
     def solve(system: Callable[[Parts], Parts], right: Parts) -> Parts:
         scale = norm(right)
         unit = [part / jnp.where(scale > 0, scale, 1) for part in right]
-        u, _ = cg(system, unit, tol=eps**0.75, maxiter=100 + 20 * size)
+        u, _ = cg(
+            system, unit, tol=jnp.full_like(scale, eps**0.75), atol=jnp.zeros_like(scale), maxiter=100 + 20 * size
+        )
         gain, residual = norm(u), norm(_combine((1, system(u)), (-1, unit)))
         # An eigenvalue that should be zero is as large as the error in x makes it, and the result is then that error's.
         singular = (gain > ILL_CONDITIONED) & (gain * (doubt + eps) > 0.01)

@@ -23,9 +23,11 @@ from badag_jax._src.host.records import Records
 from badag_jax._src.host.rounds import run_many
 from badag_jax._src.host.watch import Watch
 from badag_jax._src.layouts import in_form
-from badag_jax._src.problems.binding import make_model, workspace
+from badag_jax._src.problems.binding import axes_of_runs, make_model, workspace
 from badag_jax._src.problems.source import Source, contents
 from badag_jax._src.pytrees import PyTree
+from badag_jax._src.sharding.explicit import automatic_mesh
+from badag_jax._src.sharding.manual import in_shard_map, varying, varying_axes
 from badag_jax._src.solution import Interrupted, Solution
 from badag_jax._src.state import Settings
 
@@ -63,7 +65,13 @@ class Job:
         unlimited = time_limit is None or time_limit == math.inf
         self._deadline = math.inf if unlimited else began + float(inputs.as_scalar(time_limit, "time_limit"))
         self._batch_size = None if batch_size is None else int(inputs.as_count(batch_size, "batch_size", least=1))
-        self._mesh = None if mesh is None else inputs.automatic_mesh(mesh)
+        self._mesh = None if mesh is None else automatic_mesh(mesh)
+
+    def for_each_shard(self, x: PyTree, options: PyTree) -> PyTree:
+        """Inside `shard_map`, x as it must be typed if the problem or the `options` differ from shard to shard."""
+        if not in_shard_map():
+            return x
+        return varying(x, axes_of_runs(self._problem, self._args, x, varying_axes(options, self._max_steps)))
 
     def prepare(self, x: PyTree, settings: Settings, runs: int, *, resumed: bool = False) -> None:
         """Given one run's variables and settings, make sure `runs` of them fit, and make the model."""
@@ -80,11 +88,12 @@ class Job:
         at_once = -(-min(runs, self._batch_size or runs) // devices)
         require_room(x, settings, workspace(self._problem), runs, at_once, slots)
         self._model, self._objective = make_model(self._problem, self._args, x, settings)
-        self._slots = slots
+        self._slots, self._axes = slots, varying_axes(x)
 
     def run(self, start: Solution) -> Solution:
         if not self._traced:
             return self._run_from_host(start)
+        start = varying(start, self._axes)
         limit = start.steps + jnp.minimum(self._max_steps, inputs.MAX_STEPS - start.steps)
         solution = run_traced(self._model, inputs.frozen(start), limit, self._slots, self._batch_size, self._mesh)
         return with_derivatives(self._objective, start, solution)

@@ -14,13 +14,15 @@ from badag_jax._src.partition import check_ties
 from badag_jax._src.problems.binding import own_bounds, settings_for, starting_point, units_of
 from badag_jax._src.problems.model import BuiltIn
 from badag_jax._src.pytrees import Parts, PyTree
+from badag_jax._src.sharding.explicit import on_automatic_axes
+from badag_jax._src.sharding.manual import varying, varying_axes
 from badag_jax._src.solution import Solution
 from badag_jax._src.state import (
     DEFAULT_CHECK_EVERY,
     DEFAULT_METHOD,
     Settings,
     State,
-    check_state,
+    as_state,
     first_state,
     tolerances,
 )
@@ -29,6 +31,7 @@ DEFAULT_MAX_STEPS = 10_000
 
 
 @relaxed()
+@on_automatic_axes(lambda problem, x0, **_: x0)
 def solve(
     problem: Any,
     x0: PyTree,
@@ -96,7 +99,7 @@ def solve(
         time_limit=time_limit,
         checkpoint=checkpoint,
     )
-    x = starting_point(problem, x0)
+    x = job.for_each_shard(starting_point(problem, x0), (method, bounds, penalty, noise, key, tol, rtol, check_every))
     settings = settings_for(
         problem,
         x,
@@ -122,6 +125,7 @@ def start(x: PyTree, settings: Settings, units: Parts | None = None) -> Solution
 
 
 @relaxed()
+@on_automatic_axes(lambda problem, state, **_: state.x)
 def resume(
     problem: Any,
     state: State,
@@ -155,7 +159,7 @@ def resume(
         batch_size=batch_size,
         mesh=mesh,
     )
-    check_state(state)
+    state = as_state(state)
     axes = state.steps.ndim
     if not axes and (mesh is not None or batch_size is not None):
         raise ValueError("`mesh` and `batch_size` divide the runs of a sweep, but `state` is a single run.")
@@ -166,7 +170,8 @@ def resume(
         check_ties(settings.partition, problem._blocks(None, x)[1])
     every = state.settings.check_every
     settings = settings._replace(check_every=every if inputs.is_traced(every) else np.min(np.asarray(every)))
-    job.prepare(starting_point(problem, x), settings, state.steps.size, resumed=True)
+    x = job.for_each_shard(starting_point(problem, varying(x, varying_axes(state.x))), (state, tol, rtol))
+    job.prepare(x, settings, state.steps.size, resumed=True)
     return job.run(_restart(state, {} if tol is None and rtol is None else tolerances(tol, rtol)))
 
 

@@ -17,11 +17,13 @@ from badag_jax._src.methods.base import Method
 from badag_jax._src.problems.binding import settings_for, starting_point, units_of
 from badag_jax._src.pytrees import Parts, PyTree, is_leaf
 from badag_jax._src.randomness import wrap
+from badag_jax._src.sharding.explicit import on_automatic_axes
 from badag_jax._src.solution import Solution
 from badag_jax._src.state import DEFAULT_CHECK_EVERY, DEFAULT_METHOD, Settings
 
 
 @relaxed()
+@on_automatic_axes(lambda problem, x0, **_: x0)
 def sweep(
     problem: Any,
     x0: PyTree,
@@ -86,6 +88,7 @@ def sweep(
         return starting_point(problem, x)
 
     x = draw(inputs.as_key_data(seeds[0])) if drawn else starting_point(problem, x0)
+    x = job.for_each_shard(x, (seeds, levels, method, bounds, penalty, tol, rtol, check_every))
     settings = settings_for(
         problem,
         x,

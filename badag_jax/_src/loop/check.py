@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from badag_jax._src.batching import any_run, choose
 from badag_jax._src.box import ignore_pinned
@@ -17,6 +16,7 @@ from badag_jax._src.penalties.terms import penalties_in, proximal_descent
 from badag_jax._src.problems.model import Model
 from badag_jax._src.pytrees import Parts
 from badag_jax._src.randomness import Stream, child, stream, wrap
+from badag_jax._src.sharding import manual
 from badag_jax._src.solution import History
 from badag_jax._src.state import Settings, answer
 from badag_jax._src.status import Phase, Status
@@ -69,15 +69,17 @@ def _examine(model: Model, settings: Settings, run: Run, scratch: Scratch, segme
 
     def when(flag: jax.Array, otherwise: Finding) -> tuple[Any, Finding]:
         """A pause in mid-segment, which is frequent when steps are long, must not cost an evaluation."""
-        return lax.cond(any_run(flag), afresh, lambda: (cache, otherwise))
+        return manual.cond(any_run(flag), afresh, lambda: (cache, otherwise))
 
     if not model.cached or elsewhere is not None:
         renewed, finding = when(segment.checked, Finding(run.optimality, run.value))
         if model.anchored or not model.cached:
             return choose(segment.checked, renewed, cache), finding
         stale = segment.checked & segment.rebuild
-        return choose(stale, lax.cond(any_run(stale), lambda: model.cache_at(point.x), lambda: cache), cache), finding
-    rough = lax.cond(
+        return choose(
+            stale, manual.cond(any_run(stale), lambda: model.cache_at(point.x), lambda: cache), cache
+        ), finding
+    rough = manual.cond(
         any_run(segment.checked & ~segment.rebuild),
         lambda: optimality_at(model, settings, x, model.gradient(x, cache, key)),
         lambda: run.optimality,

@@ -5,7 +5,6 @@ A run goes in segments: `plan` says where one stops, an inner loop takes its ste
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from badag_jax._src.batching import any_run, choose, shared_min
 from badag_jax._src.loop.check import check
@@ -13,6 +12,7 @@ from badag_jax._src.loop.plan import NEVER, plan
 from badag_jax._src.loop.run import Run, Scratch, blank_scratch, to_run, to_solution
 from badag_jax._src.loop.step import make_step
 from badag_jax._src.problems.model import Model
+from badag_jax._src.sharding import manual
 from badag_jax._src.solution import Solution
 
 
@@ -26,7 +26,7 @@ def advance(
         run, scratch, _ = carry
         segment = plan(run, settings, limit)
         begin, end = segment.start + shared_min(scratch.done), jnp.minimum(segment.stop, pause)
-        point, cache = lax.fori_loop(begin, end, step, (scratch.point, scratch.cache))
+        point, cache = manual.fori_loop(begin, end, step, (scratch.point, scratch.cache))
         arrived = segment.stop <= pause
         segment = segment._replace(checked=segment.checked & arrived)
         run, scratch = check(model, settings, run, scratch._replace(point=point, cache=cache), segment)
@@ -40,7 +40,7 @@ def advance(
         point=choose(scratch.done > 0, scratch.point, run.point),
         log=None if scratch.log is None else scratch.log.emptied(),
     )
-    run, scratch, _ = lax.while_loop(lambda carry: carry[2], take_segment, (run, scratch, any_run(run.status < 0)))
+    run, scratch, _ = manual.while_loop(lambda carry: carry[2], take_segment, (run, scratch, any_run(run.status < 0)))
     return to_solution(model.layout, run, solution.state), scratch, plan(run, settings, limit).start + scratch.done
 
 

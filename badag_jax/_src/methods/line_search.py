@@ -65,7 +65,7 @@ class LineSearch(Method):
         trials, length, _ = block.view.form.repeat(
             lambda search: ~search[2] & (search[0] < self.max_trials),
             attempt,
-            (jnp.int32(0), jnp.ones((), start.dtype), jnp.array(False)),
+            (jnp.int32(0), jnp.ones_like(start), jnp.array(False)),
             self.max_trials,
         )
         return Move([x + like(length, x) * v for x, v in zip(block.x, direction, strict=True)], memory, trials)

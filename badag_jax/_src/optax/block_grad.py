@@ -66,4 +66,5 @@ def _find_upcoming(opt_state: Any, leaves: int) -> jax.Array:
             f"`params` has {leaves} leaves, but the bAdag optimiser in `opt_state` covers {len(upcoming)}. "
             "Under `optax.masked` or `optax.partition`, use `jax.value_and_grad`."
         )
-    return upcoming
+    # `optax.lookahead` blends states by arithmetic, which turns flags into integers.
+    return upcoming.astype(bool)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from badag_jax._src.box import Box
 from badag_jax._src.core import choose_block
+from badag_jax._src.inputs import is_traced
 from badag_jax._src.layouts import Leaves
 from badag_jax._src.numerics import pick
 from badag_jax._src.optax.turns import make_up_for_missed_turns
@@ -14,6 +15,7 @@ from badag_jax._src.partition import Partition
 from badag_jax._src.penalties.terms import Penalties
 from badag_jax._src.pytrees import Parts
 from badag_jax._src.rules import Rule, Schedule
+from badag_jax._src.sharding.manual import varying, varying_axes
 
 
 class Stays(NamedTuple):
@@ -24,6 +26,14 @@ class Stays(NamedTuple):
 
     rule: Rule
     length: Any
+
+    @property
+    def _remembers(self) -> bool:
+        return self.rule.greedy and (is_traced(self.length) or self.length > 1)
+
+    def start(self, key_data: jax.Array, count: int, x: Parts) -> Schedule:
+        schedule = self.rule.start(key_data, count)
+        return varying(schedule, varying_axes(x)) if self._remembers else schedule
 
     def _by_blocks(self, schedule: Schedule) -> tuple[Schedule, jax.Array]:
         """The rule's own schedule, and the updates that the current block has had."""
@@ -38,7 +48,7 @@ class Stays(NamedTuple):
         leaving = done == self.length - 1
         moved_on = moved_on._replace(cursor=moved_on.cursor * self.length)
         after = pick(leaving, moved_on, schedule._replace(cursor=schedule.cursor + 1))
-        if self.rule.greedy:
+        if self._remembers:
             block = jnp.where(done > 0, schedule.order[0], block)
             return block, after._replace(order=after.order.at[0].set(jnp.where(leaving, 0, block)))
         if self.rule.per_run or layout.partition.count == 1:

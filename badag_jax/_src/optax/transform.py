@@ -21,6 +21,8 @@ from badag_jax._src.partition import make_partition
 from badag_jax._src.penalties.terms import make_terms, penalties_in, ties_of
 from badag_jax._src.pytrees import Parts, PyTree
 from badag_jax._src.rules import Schedule, find_rule
+from badag_jax._src.sharding.explicit import automatic, on_automatic_axes
+from badag_jax._src.sharding.manual import varying, varying_axes
 from badag_jax._src.subtrees import for_each_leaf, map_entries
 
 
@@ -59,12 +61,13 @@ def block_transform(
     needs_params = [name for name, reads in readers.items() if reads]
 
     @relaxed()
+    @on_automatic_axes(lambda params: params)
     def init(params: PyTree) -> BlockState:
         leaves, treedef = jax.tree.flatten(params)
         for path, leaf in jax.tree.leaves_with_path(params):
             if not (inputs.is_inexact(leaf) if hasattr(leaf, "dtype") else isinstance(leaf, float | complex)):
                 raise inputs.not_trainable(leaf, "params" + jax.tree_util.keystr(path))
-        leaves = [leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jnp.asarray(leaf) for leaf in leaves]
+        leaves = [leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jnp.asarray(automatic(leaf)) for leaf in leaves]
         # `tree_map_params` and `masked` may pass a tree without coordinates.
         partition = None
         if any(leaf.size for leaf in leaves):
@@ -75,11 +78,13 @@ def block_transform(
         count = 1 if partition is None else partition.count
         if not inputs.holds(lambda _, length: int(length) * count <= inputs.MAX_STEPS, stays.length):
             raise ValueError(f"`steps_per_block` times the {count} blocks must be at most {inputs.MAX_STEPS:,}.")
-        memory, schedule = method.init(leaves, count), rule.start(key, count)
+        memory, schedule = method.init(leaves, count), stays.start(key, count, leaves)
+        memory = memory._replace(blocks=varying(memory.blocks, varying_axes(leaves)))
         upcoming = jnp.zeros(1, bool) if partition is None else stays.upcoming(schedule, partition)
         return BlockState(jnp.zeros((), np.int32), schedule, upcoming, *memory.map_coordinates(treedef.unflatten)[:2])
 
     @relaxed()
+    @on_automatic_axes(lambda updates, state, *_, **__: next(iter(state.coordinates.values())))
     def update(
         updates: PyTree, state: BlockState, params: PyTree = None, **extra_args: Any
     ) -> tuple[PyTree, BlockState]:
@@ -87,16 +92,18 @@ def block_transform(
         if params is None and needs_params:
             raise ValueError(f"`params` is required with {needs_params[0]}: call `tx.update(grads, state, params)`.")
         # A state that Flax has restored holds NumPy arrays.
-        state = jax.tree.map(jnp.asarray, state)
+        state = jax.tree.map(lambda leaf: jnp.asarray(automatic(leaf)), state)
         template = next(iter(state.coordinates.values()))
         shaped, treedef = jax.tree.flatten(template)
         if not any(leaf.size for leaf in shaped):
             return updates, state
         given = _leaves_like(template, updates, "updates")
-        grad = [jnp.zeros_like(a) if g is None else jnp.asarray(g) for g, a in zip(given, shaped, strict=True)]
+        grad = [
+            jnp.zeros_like(a) if g is None else jnp.asarray(automatic(g)) for g, a in zip(given, shaped, strict=True)
+        ]
         start = [jnp.zeros_like(g, wide(g.dtype)) for g in grad]
         if needs_params:
-            start = [jnp.asarray(leaf) for leaf in _leaves_like(template, params, "params")]
+            start = [jnp.asarray(automatic(leaf)) for leaf in _leaves_like(template, params, "params")]
         box = make_box(treedef.unflatten(start), bounds)
         terms = make_terms(penalty, treedef.unflatten(start), box)
         x = project([a.astype(wide(a.dtype)) for a in start], box)

@@ -14,6 +14,7 @@ from jax import lax
 from badag_jax._src.layouts import Leaves
 from badag_jax._src.pytrees import Parts
 from badag_jax._src.rules import Schedule
+from badag_jax._src.sharding.manual import summed_to
 
 PATIENCE = 2
 """One missed turn is ordinary: the layers before one that starts at zero have no gradient in the first cycle."""
@@ -28,7 +29,8 @@ def make_up_for_missed_turns(
     """
     numbers = jnp.arange(len(before.order), dtype=np.int32)
     missed = numbers - before.order
-    moving = layout.sums([(lax.stop_gradient(g) != 0).astype(np.float32) for g in grad]) > 0
+    entries = layout.sums([(lax.stop_gradient(g) != 0).astype(np.float32) for g in grad])
+    moving = summed_to(entries, before) > 0
     claims = jnp.where(moving, missed, 0)
     block = jnp.where(claims.max() >= PATIENCE, jnp.argmax(claims).astype(np.int32), turn)
     missed = jnp.where(numbers == block, jnp.where(moving, 0, jnp.minimum(missed + leaving, 2**30)), missed)

@@ -28,7 +28,7 @@ def make_terms(penalty: Any, x: PyTree, box: Box | None) -> Terms | None:
     if penalty is None:
         return None
     terms: Terms = []
-    trace, given = Tracing(penalty), spread_prefix(penalty, x, "penalty", _is_penalty)
+    trace, given = Tracing(penalty, x), spread_prefix(penalty, x, "penalty", _is_penalty)
     for index, (entry, leaf) in enumerate(zip(given, jax.tree.leaves(x), strict=True)):
         if entry is None or leaf.size == 0:
             terms.append(None)
@@ -140,7 +140,9 @@ class BlockPenalty(NamedTuple):
             return wanted
         layout = self.whole.layout
         pairs = zip(self.whole.terms, layout.unpack(self._embed(wanted, np.inf)), strict=True)
-        common = [jnp.full_like(steps, jnp.min(steps)) if term and term._one_step else steps for term, steps in pairs]
+        common = [
+            jnp.broadcast_to(jnp.min(steps), steps.shape) if term and term._one_step else steps for term, steps in pairs
+        ]
         return masked(self.view, self.view.take(layout.pack(common)), wanted)
 
     def step(self, x: Parts, grad: Parts, steps: Parts) -> Parts:

@@ -13,6 +13,9 @@ from badag_jax._src.problems.model import BuiltIn, Model, Objective, evaluate_bu
 from badag_jax._src.problems.protocol import CACHE_METHODS, GradientOracle
 from badag_jax._src.problems.source import Source, is_object
 from badag_jax._src.pytrees import Parts, PyTree
+from badag_jax._src.randomness import no_key
+from badag_jax._src.sharding.explicit import automatic
+from badag_jax._src.sharding.manual import varying, varying_axes
 from badag_jax._src.state import Settings, make_settings
 from badag_jax._src.tracing.traced import Tracing
 
@@ -43,7 +46,7 @@ def settings_for(problem: Any, x: PyTree, *, blocks: Any, bounds: Any, **options
 def units_of(problem: Any, x: PyTree, settings: Settings) -> Parts | None:
     one_step = any(term and term._one_step for term in settings.penalty or ())
     if isinstance(problem, BuiltIn) and settings.method.steers and not one_step:
-        return inputs.frozen(problem)._units(x)
+        return inputs.frozen(jax.tree.map(automatic, problem))._units(x)
     return None
 
 
@@ -56,20 +59,41 @@ def _has_cache(problem: Any) -> bool:
     return True
 
 
+def axes_of_runs(problem: Any, args: Any, x: PyTree, of_options: frozenset[Any]) -> frozenset[Any]:
+    """The axes of a `shard_map` along which each shard has a run of its own.
+
+    x must vary along them before the objective is differentiated, or JAX would sum the shards' gradients.
+    """
+
+    def of_objective(x: PyTree) -> frozenset[Any]:
+        if isinstance(problem, BuiltIn):
+            return varying_axes(problem.value(x))
+        source = Source(problem, args)
+        return varying_axes(source.value(x) if source.is_function else source.evaluate(x, no_key()))
+
+    axes = of_objective(x) | varying_axes(x) | of_options
+    if added := axes - varying_axes(x) - of_objective(varying(x, axes)):
+        raise ValueError(
+            f"`problem` is summed over the axes {sorted(added)} of this `shard_map`, so its shards share one run, but "
+            "another argument differs between them. Pass the same options to all shards."
+        )
+    return axes
+
+
 def make_model(problem: Any, args: Any, x: PyTree, settings: Settings) -> tuple[Model, Objective]:
     """A model for the loop, which has no derivatives, and the objective, which has.
 
     `x` gives the structure, shapes and dtypes of one run's variables.
     """
     if isinstance(problem, BuiltIn) and isinstance(args, tuple) and not args:
-        ready = problem._ready(x)
+        ready = jax.tree.map(automatic, problem)._ready(x)
         return inputs.frozen(ready)._model(x, settings), Partial(evaluate_built_in, ready)
     model = _users_model(problem, args, x, settings)
     return inputs.frozen(model), model.evaluate
 
 
 def _users_model(problem: Any, args: Any, x: PyTree, settings: Settings) -> TracedModel:
-    source, trace, leaves = Source(problem, args), Tracing((problem, args)), jax.tree.leaves(x)
+    source, trace, leaves = Source(problem, args), Tracing((problem, args), x), jax.tree.leaves(x)
     if _has_cache(problem):
         if len({leaf.dtype for leaf in leaves}) > 1:
             raise TypeError(

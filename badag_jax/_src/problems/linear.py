@@ -16,7 +16,7 @@ from badag_jax._src.layouts import Flat, View, Window
 from badag_jax._src.numerics import matmul, wide
 from badag_jax._src.partition import Partition, Tie, even_labels
 from badag_jax._src.problems.dense import DenseColumns, dense_columns
-from badag_jax._src.problems.model import BuiltIn, Evaluation, Model, PlainModel
+from badag_jax._src.problems.model import BuiltIn, Evaluation, Model, PlainModel, evaluation
 from badag_jax._src.problems.outputs import PerOutput, row_layout
 from badag_jax._src.problems.sparse.choice import sparse_columns
 from badag_jax._src.problems.sparse.columns import SparseColumns
@@ -62,12 +62,14 @@ class LinearProblem(BuiltIn):
     """Whether x may be a matrix, with a column per output."""
 
     @relaxed()
+    @evaluation
     def value(self, x: Any) -> jax.Array:
         """f(x)."""
         x = jnp.asarray(self._variables(x, "x"))
         return self._loss.value(self._residual(x)) + self._loss.penalty(self._widen(x), self._strength)
 
     @relaxed()
+    @evaluation
     def gradient(self, x: Any) -> jax.Array:
         """The gradient of f at x."""
         x = jnp.asarray(self._variables(x, "x"))
@@ -147,11 +149,11 @@ def _column_units(matrix: Any, of_rows: Any, of_penalty: Any, ndim: int) -> jax.
 
 
 def times(matrix: Any, x: jax.Array) -> jax.Array:
-    return matrix.times(x) if isinstance(matrix, Record) else matmul(matrix, x)
+    return matrix.times(x) if isinstance(matrix, SparseMatrix | SparseColumns) else matmul(matrix, x)
 
 
 def transposed_times(matrix: Any, r: jax.Array) -> jax.Array:
-    return matrix.transposed_times(r) if isinstance(matrix, Record) else matmul(r.T, matrix).T
+    return matrix.transposed_times(r) if isinstance(matrix, SparseMatrix | SparseColumns) else matmul(r.T, matrix).T
 
 
 def as_design(matrix: Any, name: str) -> Any:

@@ -1,8 +1,9 @@
 """The interface between the loop and a problem."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 
@@ -11,7 +12,10 @@ from badag_jax._src.layouts import Arranged, View
 from badag_jax._src.partition import Tie
 from badag_jax._src.pytrees import Node, Parts, PyTree
 from badag_jax._src.randomness import no_key
+from badag_jax._src.sharding.explicit import automatic, on_automatic_axes
 from badag_jax._src.state import Settings
+
+T = TypeVar("T")
 
 Objective = Callable[[Parts, jax.Array], tuple[jax.Array, Parts]]
 """A pytree that maps the leaves of x and a key to the value and the leaves of the gradient."""
@@ -111,6 +115,17 @@ class BuiltIn(Node):
     def _workspace(self) -> int:
         """Roughly how many numbers one run needs besides its variables."""
         raise NotImplementedError
+
+
+def evaluation(method: Callable[[Any, Any], T]) -> Callable[[Any, Any], T]:
+    """A decorator for a built-in problem's `value` and `gradient`."""
+
+    @on_automatic_axes(lambda self, x: x)
+    @functools.wraps(method)
+    def call(self: Any, x: Any) -> T:
+        return method(jax.tree.map(automatic, self), x)
+
+    return call
 
 
 class PlainModel(Model):

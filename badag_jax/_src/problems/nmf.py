@@ -11,7 +11,7 @@ from badag_jax._src import inputs
 from badag_jax._src.flags import relaxed
 from badag_jax._src.layouts import Leaves, best_layout
 from badag_jax._src.numerics import like, matmul, norm
-from badag_jax._src.problems.model import BuiltIn, Model, PlainModel
+from badag_jax._src.problems.model import BuiltIn, Model, PlainModel, evaluation
 from badag_jax._src.pytrees import PyTree
 from badag_jax._src.randomness import wrap
 from badag_jax._src.state import Settings
@@ -68,6 +68,7 @@ class HuberNMF(BuiltIn):
         return W * (size / norm([W])).astype(dtype), H * (size / norm([H])).astype(dtype)
 
     @relaxed()
+    @evaluation
     def value(self, x: Any) -> jax.Array:
         """f(W, H)."""
         W, H, residual = self._residual(x)
@@ -76,6 +77,7 @@ class HuberNMF(BuiltIn):
         return jnp.sum(self._weigh(pull * (residual - pull / 2))) + penalty
 
     @relaxed()
+    @evaluation
     def gradient(self, x: Any) -> tuple[jax.Array, jax.Array]:
         """The gradients with respect to W and H."""
         W, H, residual = self._residual(x)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import get_abstract_mesh
 
 from badag_jax._src import inputs
 from badag_jax._src.core import assert_shape, gradient_leaves
@@ -13,6 +14,7 @@ from badag_jax._src.flags import users_flags
 from badag_jax._src.inputs import as_value
 from badag_jax._src.problems.protocol import GradientOracle, Problem
 from badag_jax._src.pytrees import Parts, PyTree, is_leaf
+from badag_jax._src.sharding.explicit import explicit_sharding
 
 
 def is_object(problem: Any) -> bool:
@@ -89,7 +91,17 @@ class Source:
 
     def __init__(self, problem: Any, args: Any) -> None:
         self._given = problem
-        self._contents, self._args = on_device(contents(problem, args))
+        given = contents(problem, args)
+        self._automatic = on_device(given)
+        self._explicit = jax.tree.map(lambda a, b: a if explicit_sharding(a) else b, given, self._automatic)
+
+    @property
+    def _contents(self) -> Any:
+        return (self._explicit if get_abstract_mesh().explicit_axes else self._automatic)[0]
+
+    @property
+    def _args(self) -> tuple[Any, ...]:
+        return (self._explicit if get_abstract_mesh().explicit_axes else self._automatic)[1]
 
     def _object(self) -> Any:
         """A copy for each call, so that what a method stores on `self` does not outlive the trace."""

@@ -7,9 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.sharding import NamedSharding, PartitionSpec
 
 from badag_jax._src.inputs import to_device
 from badag_jax._src.pytrees import PyTree, Record
+from badag_jax._src.sharding.explicit import automatic, explicit_sharding, on_either_mesh, resharded
+from badag_jax._src.sharding.manual import axes_of_type, varying, varying_axes
 from badag_jax._src.tracing.program import Program, own_rule
 from badag_jax._src.tracing.shortcuts import shortcut
 from badag_jax._src.tracing.sources import current_values
@@ -33,8 +36,18 @@ class Traced(Record):
 def _evaluate(traced: Traced, args: PyTree) -> PyTree:
     """Jitted so that it is traced once, however many branches use it. Each keeps only the results that it needs."""
     scalars = [entry for name in sorted(traced.scalars) for entry in jnp.unstack(traced.scalars[name])]
-    results = jax.core.eval_jaxpr(traced.program.jaxpr, (), *traced.arrays, *scalars, *jax.tree.leaves(args))
-    return traced.program.results.unflatten(results)
+    jaxpr, given = traced.program.jaxpr, [*traced.arrays, *scalars, *jax.tree.leaves(args)]
+    results = jax.core.eval_jaxpr(jaxpr, (), *_as_traced(given, jaxpr))
+    return traced.program.results.unflatten(map(automatic, results))
+
+
+def _as_traced(arrays: list[jax.Array], jaxpr: Jaxpr) -> list[jax.Array]:
+    """The inputs, with the mesh axes in their types that the program was traced with."""
+    types = [variable.aval for variable in jaxpr.invars]
+    if found := next(filter(None, (explicit_sharding(atom.aval) for atom in [*jaxpr.invars, *jaxpr.outvars])), None):
+        replicated = NamedSharding(found.mesh, PartitionSpec())
+        arrays = [resharded(a, explicit_sharding(kind) or replicated) for a, kind in zip(arrays, types, strict=True)]
+    return [varying(a, axes_of_type(kind)) for a, kind in zip(arrays, types, strict=True)]
 
 
 class Tracing:
@@ -42,22 +55,27 @@ class Tracing:
 
     Args:
         owner: the user's objects through which that data is reached.
+        x: the variables. Inside `shard_map`, the functions' arguments vary as they do.
         shortcuts: whether functions may be replaced by others that round differently and are cheaper.
     """
 
-    def __init__(self, owner: Any, shortcuts: bool = False) -> None:
-        self._owner, self._shortcuts = owner, shortcuts
+    def __init__(self, owner: Any, x: PyTree, shortcuts: bool = False) -> None:
+        self._owner, self._axes, self._shortcuts = owner, varying_axes(x), shortcuts
         self._placed: dict[int, tuple[Any, jax.Array]] = {}
 
     def __call__(self, function: Callable[..., PyTree], *examples: PyTree) -> tuple[Traced, PyTree]:
         """`function` for arguments shaped like `examples`, and the shapes of its results."""
+        if self._axes:
+            examples = varying(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), examples), self._axes)
         # JAX remembers a trace by the function's identity, so the function is a new one.
-        closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+        closed, shapes = on_either_mesh(
+            lambda: jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+        )
         opened = _Opened(closed, self._shortcuts)
         new = [a for a in opened.arrays.values() if not isinstance(a, jax.Array) and id(a) not in self._placed]
         for array, value in zip(new, current_values(new, self._owner), strict=True):
             self._placed[id(array)] = array, to_device(value)
-        arrays = [a if isinstance(a, jax.Array) else self._placed[id(a)][1] for a in opened.arrays.values()]
+        arrays = [automatic(a) if isinstance(a, jax.Array) else self._placed[id(a)][1] for a in opened.arrays.values()]
         scalars = {name: jax.device_put(np.array([*found.values()], name)) for name, found in opened.scalars.items()}
         program = Program(opened.jaxpr(), jax.tree.structure(shapes))
         return Traced(program=program, arrays=arrays, scalars=scalars), shapes

@@ -14,6 +14,7 @@ from badag_jax._src.problems.sparse.columns import SparseColumns, block_and_plac
 from badag_jax._src.problems.sparse.matrix import SparseMatrix
 from badag_jax._src.problems.sparse.packing import Rectangle, pack_level, worthwhile_gain
 from badag_jax._src.pytrees import Record
+from badag_jax._src.sharding import manual
 
 
 class Bucket(Record):
@@ -21,9 +22,9 @@ class Bucket(Record):
 
     _static = ("most",)
 
-    at: jax.Array
-    values: jax.Array
-    spans: jax.Array
+    at: Any
+    values: Any
+    spans: Any
     most: int
 
     @property
@@ -55,6 +56,7 @@ class Lines(Record):
         # Written into one array, since XLA would fuse a concatenation into the gather, with a branch for each entry.
         room, start = sum(bucket.room for level in self.levels for bucket in level), 1
         sums = jnp.zeros((start + room, *vector.shape[1:]), vector.dtype)
+        sums = manual.varying(sums, manual.varying_axes(self, vector))
         for depth, level in enumerate(self.levels):
             for bucket in level:
                 sums = bucket.write(form, block, None if depth else vector, sums, start)
@@ -77,7 +79,7 @@ class Buckets(SparseColumns):
             return view.put([total], [view.take([total])[0] + self._block_product(view, vector, True)])[0]
 
         total = jnp.zeros((self.shape[transposed], *vector.shape[1:]), vector.dtype)
-        return lax.fori_loop(np.int32(0), np.int32(self.layout.partition.count), add_block, total)
+        return manual.fori_loop(np.int32(0), np.int32(self.layout.partition.count), add_block, total, (self, vector))
 
 
 def bucketed(matrix: SparseMatrix, layout: Flat) -> Buckets:

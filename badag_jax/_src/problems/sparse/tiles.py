@@ -13,6 +13,7 @@ from badag_jax._src.layouts import Flat, Window
 from badag_jax._src.problems.sparse.columns import SparseColumns, block_and_place, gather, index_type, tiles_from
 from badag_jax._src.problems.sparse.matrix import SparseMatrix
 from badag_jax._src.problems.sparse.packing import TILES_PER_BLOCK
+from badag_jax._src.sharding import manual
 
 LARGEST_SIDE = 64
 """A tile has side² entries."""
@@ -56,7 +57,8 @@ class Tiles(SparseColumns):
             to, at = (places, rows) if transposed else (rows, places)
             return form.add_at(total, to.ravel(), gather(values.ravel(), vector, at.ravel()))
 
-        return form.over_range(*tiles, add, jnp.zeros((size, *vector.shape[1:]), vector.dtype))
+        total = jnp.zeros((size, *vector.shape[1:]), vector.dtype)
+        return form.over_range(*tiles, add, manual.varying(total, manual.varying_axes(self, vector)))
 
 
 def tiled(matrix: SparseMatrix, layout: Flat) -> Tiles:
@@ -76,7 +78,7 @@ def _tiled(matrix: SparseMatrix, layout: Flat, side: int, most: int) -> Tiles:
 
     # First for each column in block order, and then for each column as given: where its entries go.
     before = jnp.append(np.int32(0), jnp.diff(matrix.pointers)[order].cumsum(dtype=np.int32))
-    block_before = before[partition.starts]
+    block_before = before[partition.starts.astype(np.int32)]
     edges = jnp.append(np.int32(0), (-(-jnp.diff(block_before) // side**2)).cumsum(dtype=np.int32))
     first = before[:-1] + (edges * side**2 - block_before)[block]
     given = np.argsort(order)

@@ -1,0 +1,1 @@
+"""The two kinds of mesh axis that JAX puts into an array's type."""
