@@ -10,9 +10,12 @@ import nbclient
 import nbformat
 import pytest
 
+import badag_jax as bj
+from badag_jax import estimators, experiments, penalties, theory
 from tests.helpers import ROOT, output_of, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
 def code_of(page):
@@ -34,7 +37,7 @@ def test_links_lead_somewhere():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
 def test_a_notebook_runs_offline_and_is_stored_with_its_plots(path, tmp_path, monkeypatch):
     def plots(notebook):
         return sum(
@@ -52,11 +55,27 @@ def test_a_notebook_runs_offline_and_is_stored_with_its_plots(path, tmp_path, mo
     assert plots(notebook) == stored > 0 and path.stat().st_size < 250_000
 
 
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_a_notebook_installs_beside_a_clone_of_the_same_name(path, tmp_path):
+    (tmp_path / "badag_jax").mkdir()
+    first = next(cell.source for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code")
+    # Without site-packages, only the folder can be found.
+    result = subprocess.run([sys.executable, "-SE", "-c", first], cwd=tmp_path, capture_output=True, text=True)
+    assert "Set SOURCE" in result.stderr
+
+
+def test_every_public_name_is_in_the_manual():
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES[1:])
+    names = [name for module in (bj, penalties, theory, estimators, experiments) for name in module.__all__]
+    names += [status.name for status in bj.Status]
+    assert not [name for name in names if not re.search(rf"`[^`\n]*\b{name}\b[^`\n]*`", manual)]
+
+
 @pytest.mark.slow
 def test_the_demo(tmp_path):
     output = output_of(python("-m", "benchmarks.demo", "--out", tmp_path))
     accuracies = [float(number) for number in re.findall(r"([\d.]+)%", output)]
-    assert len(accuracies) == 4 and min(accuracies) > 85 and (tmp_path / "demo/convergence.png").stat().st_size > 10_000
+    assert len(accuracies) == 8 and min(accuracies) > 85 and (tmp_path / "demo/convergence.png").stat().st_size > 10_000
 
 
 @pytest.mark.slow
