@@ -27,7 +27,7 @@ test-matrix: test-colab test-newest
 
 test-colab test-newest: test-%: .venv-%/ready
 	.venv-$*/bin/python -c 'import jax; print("JAX", jax.__version__)'
-	XLA_FLAGS= .venv-$*/bin/python $(PYTEST)
+	.venv-$*/bin/python $(PYTEST)
 
 paper: .venv/has-experiments
 	for name in least_squares logistic nmf; do .venv/bin/python -m benchmarks.$$name $(ARGS) || exit; done

@@ -20,7 +20,7 @@ from badag_jax._src.state import State
 from badag_jax._src.status import Status
 from badag_jax._src.storage import load, save
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Accelerated",

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
+from matplotlib import pyplot
 from scipy import optimize
 
 import badag_jax as bj
@@ -125,6 +126,7 @@ def adam(task: Task) -> Callable[[float], float]:
 
 SOLVERS: dict[str, Callable[[Task], Callable[[float], float]]] = {
     "Accelerated": lambda task: functools.partial(ours, bj.Accelerated(), task),
+    "BAdag": lambda task: functools.partial(ours, bj.BAdag(), task),
     LBFGS: lambda task: functools.partial(lbfgs, task),
     ADAM: adam,
 }
@@ -140,6 +142,24 @@ def summary(rows: list[Row], solver: str) -> Row:
     return {"solver": solver} | solved | {"median calls at δ = 0, over L-BFGS-B's": float(np.median(ratios))}
 
 
+def picture(rows: list[Row]) -> Any:
+    """Problems solved against gradient calls, with a panel per noise level."""
+    figure, panels = pyplot.subplots(1, len(NOISE), figsize=(8.4, 3.5), sharey=True, layout="constrained")
+    for axes, noise in zip(panels, NOISE, strict=True):
+        for solver, colour in zip(SOLVERS, ("#0072B2", "#56B4E9", "#D55E00", "#009E73"), strict=True):
+            calls = np.sort([row["calls"] for row in matching(rows, solver=solver, noise=noise)])
+            solved = calls[np.isfinite(calls)]
+            counts = [*range(len(solved) + 1), len(solved)]
+            style = {"color": colour, "linewidth": 2.4 if solver == "Accelerated" else 1.4}
+            axes.step([1, *solved, BUDGET], counts, where="post", label=solver, **style)
+        title = f"{noise:.0%} noise on the gradient" if noise else "exact gradients"
+        axes.set(title=title, xscale="log", xlim=(1, BUDGET), ylim=(0, len(calls)), xlabel="gradient calls")
+        axes.grid(alpha=0.25)
+    panels[0].set_ylabel(f"problems solved, of {len(calls)}")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    return figure
+
+
 def main() -> None:
     chosen = options(__doc__, "cutest")
 
@@ -150,6 +170,7 @@ def main() -> None:
     names = ["BEALE", "HS5", "ROSENBR"] if chosen.quick else NAMES
     rows = collect(chosen.out, [(solver, name) for solver in reversed(SOLVERS) for name in names], run_case)
     write_csv(chosen.out / "runs.csv", rows)
+    picture(rows).savefig(chosen.out / "solved.png", dpi=100)
     report(chosen.out, "solved", [summary(rows, solver) for solver in SOLVERS])
 
 

@@ -8,7 +8,7 @@ import pytest
 
 os.environ.setdefault("MPLBACKEND", "agg")
 # Nearly all of the suite's time is compilation, and these flags cut it to a third. The newest XLA rejects them.
-# Set XLA_FLAGS, even to nothing, to test XLA's own defaults, as `make test-matrix` does.
+# Set XLA_FLAGS, even to nothing, to test XLA's own defaults.
 if jax.__version_info__ < (0, 11):
     FLAGS = ["cpu_use_fusion_emitters=false", "backend_optimization_level=0", "cpu_parallel_codegen_split_count=1"]
     os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in FLAGS))

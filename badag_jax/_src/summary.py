@@ -74,7 +74,10 @@ def _advice(run: "Solution") -> Iterator[str]:
     elif settings.testing:
         yield go_on
         if np.isnan(run.value):
-            yield "Optimality is as noisy as the oracle. If the noise does not vanish (minibatches), set `tol=0`."
+            yield (
+                "Optimality is as noisy as the oracle. If the noise does not vanish, as with minibatches, use "
+                "`method=bj.AutoBAdag()` with `average=True` and `tol=0`. If it does, use `method=bj.Accelerated()`."
+            )
         advice = list(settings.method.advise(_evidence(run)))
         yield from advice or ["`method=bj.Accelerated()` usually needs far fewer steps."] * (not np.isnan(run.value))
 

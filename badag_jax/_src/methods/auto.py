@@ -1,4 +1,4 @@
-"""A scale-free variant of the paper's method. `docs/auto.md` gives the reason for each rule."""
+"""A scale-free variant of the paper's method. `docs/method.md` gives the reason for each rule."""
 
 from typing import Any, NamedTuple
 

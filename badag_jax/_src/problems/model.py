@@ -93,6 +93,12 @@ class BuiltIn(Node):
     _cheap_blocks: ClassVar[bool] = False
     """Whether an accelerated method is quicker with the default blocks than with one."""
 
+    def value(self, x: Any) -> jax.Array:
+        raise NotImplementedError
+
+    def gradient(self, x: Any) -> Any:
+        raise NotImplementedError
+
     def _variables(self, x: PyTree, name: str) -> PyTree:
         """`x` in the form that this problem takes, or an error that says what is wrong with its shape."""
         raise NotImplementedError
@@ -117,7 +123,7 @@ class BuiltIn(Node):
         raise NotImplementedError
 
 
-def evaluation(method: Callable[[Any, Any], T]) -> Callable[[Any, Any], T]:
+def evaluation(method: Callable[[Any, Any], T]) -> Callable[..., T]:
     """A decorator for a built-in problem's `value` and `gradient`."""
 
     @on_automatic_axes(lambda self, x: x)

@@ -18,7 +18,8 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, get_abstr
 
 from badag_jax._src.pytrees import PyTree
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _set_aside: contextvars.ContextVar[Any] = contextvars.ContextVar("users_mesh", default=None)
 
