@@ -1,6 +1,6 @@
 # Every target makes the virtual environment that it needs. `make test ARGS="-k sweep"` passes options to pytest.
 PYTHON ?= python3
-PYTEST = -m pytest -n auto --maxprocesses 4 $(ARGS)
+PYTEST = -m pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 # A given Python, from the PATH or from pyenv.
 python = $(shell python$(1) -c 'import sys; print(sys.executable)' 2>/dev/null || \

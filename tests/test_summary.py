@@ -78,7 +78,7 @@ CASES = {
     "undefined within bounds": (lambda: bj.solve(cliff, [0.0], bounds=(0, 20)), "inside"),
     "a noisy line search": (lambda: bj.solve(squares(), X0, noise=0.3, **SEARCH), "resume values"),
     "an exact line search": (lambda: bj.solve(squares(), X0, **SEARCH), "resume quicker"),
-    "an oracle": (lambda: bj.solve(bj.GradientOracle(additive), X0), "resume oracle"),
+    "an oracle": (lambda: bj.solve(bj.GradientOracle(additive), X0), "resume oracle minibatches"),
     "out of time": (lambda: bj.solve(squares(1e4), X0, time_limit=0), "resume"),
     "a sweep": (lambda: bj.sweep(squares(), X0, seeds=2, noise=[0, 0.3], **SEARCH), "resume values quicker"),
     "stalled": (lambda: bj.solve(squares(), X0, rtol=1e-11, **FAST), "floor"),

@@ -42,6 +42,7 @@ def test_the_loss_is_read_afresh_and_new_data_compiles_nothing():
     y = B.copy()
     problem = bj.GeneralizedLinear(A, lambda z: half_squares(z, y))
     bj.solve(problem, X0)
+    bj.solve(bj.GeneralizedLinear(A, half_squares, (y,)), X0)
     y *= 2
     with compilations() as compiled:
         sol, other = bj.solve(problem, X0), bj.solve(bj.GeneralizedLinear(2 * A, half_squares, (y,)), X0)
