@@ -29,8 +29,8 @@ def make_up_for_missed_turns(
     """
     numbers = jnp.arange(len(before.order), dtype=np.int32)
     missed = numbers - before.order
-    entries = layout.sums([(lax.stop_gradient(g) != 0).astype(np.float32) for g in grad])
-    moving = summed_to(entries, before) > 0
+    entries = layout.sums([(lax.stop_gradient(g) != 0).astype(np.int32) for g in grad])
+    moving = summed_to(entries, before) != 0
     claims = jnp.where(moving, missed, 0)
     block = jnp.where(claims.max() >= PATIENCE, jnp.argmax(claims).astype(np.int32), turn)
     missed = jnp.where(numbers == block, jnp.where(moving, 0, jnp.minimum(missed + leaving, 2**30)), missed)

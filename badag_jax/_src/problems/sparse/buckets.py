@@ -1,5 +1,6 @@
 """Products that only gather and sum, for a matrix whose pattern is known before compilation."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -49,7 +50,7 @@ class Lines(Record):
     """One of the two products, for every block."""
 
     levels: list[list[Bucket]]
-    places: jax.Array
+    places: Any
     """For each block and line, where its sum is among the results of all buckets. A zero comes before those."""
 
     def sums(self, form: Form, block: jax.Array, vector: jax.Array) -> jax.Array:
@@ -88,12 +89,15 @@ def bucketed(matrix: SparseMatrix, layout: Flat) -> Buckets:
     rows, columns = np.asarray(matrix.rows), np.asarray(matrix.columns)
     values = matrix.values if inputs.is_traced(matrix.values) else np.asarray(matrix.values)
     blocks, places = block.take(columns), place.take(columns)
-    return Buckets(
-        layout=layout,
-        shape=matrix.shape,
-        dtype=matrix.dtype,
-        rows=_lines(blocks, rows, places, values, (partition.count, height), layout.width),
-        columns=_lines(blocks, places, rows, values, (partition.count, layout.width), height),
+    jobs = [
+        (blocks, rows, places, values, (partition.count, height), layout.width),
+        (blocks, places, rows, values, (partition.count, layout.width), height),
+    ]
+    # NumPy lets the two run side by side. A tracer must stay in its own thread.
+    with ThreadPoolExecutor(len(jobs)) as pool:
+        by_row, by_column = (map if inputs.is_traced(values) else pool.map)(lambda job: _lines(*job), jobs)
+    return jax.device_put(
+        Buckets(layout=layout, shape=matrix.shape, dtype=matrix.dtype, rows=by_row, columns=by_column)
     )
 
 
@@ -119,11 +123,11 @@ def _lines(blocks: np.ndarray, to: np.ndarray, at: np.ndarray, values: Any, shap
         used += sum(bucket.room for bucket in levels[-1])
         lines, lengths, at = lines[cuts > 1], cuts[cuts > 1], found[~whole].astype(index_type(used))
         values = np.ones(len(at), values.dtype)
-    return Lines(levels=levels, places=jax.device_put(places.astype(index_type(used))))
+    return Lines(levels=levels, places=places.astype(index_type(used)))
 
 
 def _bucket(rectangle: Rectangle, at: np.ndarray, values: Any) -> Bucket:
     terms, real, spans, most = rectangle
     values = values.take(terms)
     values *= real
-    return jax.device_put(Bucket(at=at.take(terms), values=values, spans=spans, most=most))
+    return Bucket(at=at.take(terms), values=values, spans=spans, most=most)
