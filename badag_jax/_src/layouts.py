@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from badag_jax._src.batching import by_block
 from badag_jax._src.forms import Form
 from badag_jax._src.numerics import scaled_squares
 from badag_jax._src.partition import Partition
-from badag_jax._src.pytrees import Parts, Record
+from badag_jax._src.pytrees import Parts
 from badag_jax._src.sharding import manual
 from badag_jax._src.sums import sum_runs
 
@@ -242,29 +242,6 @@ class Flat:
 
 
 Layout = Leaves | Flat
-
-
-class Arranged(Record):
-    """Data that is held in the order of a layout. It is made for the branching form."""
-
-    _static: ClassVar[tuple[str, ...]] = ("layout",)
-
-    layout: Layout
-
-    def straightened(self) -> Self:
-        fields = in_form({name: field for name, field in vars(self).items() if name not in self._static}, Form.STRAIGHT)
-        return self._replace(layout=dataclasses.replace(self.layout, form=Form.STRAIGHT), **fields)
-
-
-def in_form(tree: T, form: Form) -> T:
-    """`tree`, with all that is `Arranged` in it made ready for `form`."""
-
-    def arranged(node: Any) -> bool:
-        return isinstance(node, Arranged)
-
-    if form.branches:
-        return tree
-    return jax.tree.map(lambda node: node.straightened() if arranged(node) else node, tree, is_leaf=arranged)
 
 
 def block_norms(layout: Layout, parts: Parts) -> jax.Array:

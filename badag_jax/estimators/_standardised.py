@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from badag_jax._src.forms import form_for
-from badag_jax._src.layouts import in_form
 from badag_jax._src.numerics import matmul
+from badag_jax._src.problems.arranged import in_form
 from badag_jax._src.problems.linear import as_design, as_one_block, times, transposed_times
 from badag_jax._src.problems.logistic import LogisticLoss
 from badag_jax._src.pytrees import Record

@@ -55,6 +55,20 @@ CALLS = {
     ),
     "scale_by_badag": lambda A, b, x: trained(optax.chain(bj.scale_by_badag(rule="uniform"), optax.scale(-1)), [A, x]),
     "auto_badag": lambda A, b, x: trained(bj.auto_badag(), {"A": A, "x": x}),
+    "injected": lambda A, b, x: trained(optax.inject_hyperparams(bj.badag)(0.3, weight_decay=0.1), [A, x]),
+    "traced options": lambda A, b, x: (
+        bj.solve(
+            squares,
+            ZEROS,
+            args=DATA[:2],
+            method=bj.BAdag(b.std()),
+            penalty=penalties.L1(x * x),
+            bounds=(x - 1, x + 1),
+            key=jax.random.key(1),
+            noise=b.var() / 9,
+            **SHORT,
+        ).x
+    ),
     "own loop": lambda A, b, x: own_loop(x),
     "function": lambda A, b, x: bj.solve(squares, ZEROS, args=(A, b), method=bj.LineSearch(0.01), **SHORT).x,
     "closure": lambda A, b, x: resumed(A, b),

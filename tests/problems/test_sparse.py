@@ -4,11 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.sparse import BCOO
 from scipy import sparse
 
+import badag_jax as bj
 from badag_jax._src.forms import Form
-from badag_jax._src.layouts import Flat, Leaves, in_form
+from badag_jax._src.layouts import Flat, Leaves
 from badag_jax._src.partition import make_partition
+from badag_jax._src.problems.arranged import in_form
 from badag_jax._src.problems.sparse.buckets import bucketed
 from badag_jax._src.problems.sparse.choice import sparse_columns
 from badag_jax._src.problems.sparse.matrix import as_sparse
@@ -89,3 +92,15 @@ def test_sums_by_block(blocks):
     expected = np.bincount(np.concatenate(labels), np.concatenate([leaf.ravel() for leaf in leaves]))
     for layout in (Leaves(partition), Flat(partition)):
         assert_close(jax.jit(lambda leaves, layout=layout: layout.sums(layout.pack(leaves)))(leaves), expected)
+
+
+def test_a_known_pattern_with_traced_values():
+    matrix = BCOO.from_scipy_sparse(text_like(300, 12, 900))
+    b = np.cos(np.arange(300))
+
+    def fit(scale):
+        scaled = BCOO((scale * matrix.data, matrix.indices), shape=matrix.shape)
+        return bj.solve(bj.LeastSquares(scaled, b), np.zeros(12), method=bj.Accelerated(), rtol=1e-10).x
+
+    expected = np.linalg.lstsq(np.asarray(matrix.todense()), b)[0]
+    assert_close(jax.vmap(fit)(np.array([1.0, 2.0])), [expected, expected / 2], 1e-7)

@@ -22,7 +22,7 @@ from badag_jax._src.host.kernel import Kernel, run_traced, to_host
 from badag_jax._src.host.records import Records
 from badag_jax._src.host.rounds import run_many
 from badag_jax._src.host.watch import Watch
-from badag_jax._src.layouts import in_form
+from badag_jax._src.problems.arranged import in_form
 from badag_jax._src.problems.binding import axes_of_runs, make_model, workspace
 from badag_jax._src.problems.source import Source, contents
 from badag_jax._src.pytrees import PyTree

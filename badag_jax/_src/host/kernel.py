@@ -11,10 +11,10 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from badag_jax._src.forms import in_either_form
-from badag_jax._src.layouts import in_form
 from badag_jax._src.loop import segments
 from badag_jax._src.loop.plan import refresh_period
 from badag_jax._src.loop.run import Scratch, blank_scratch
+from badag_jax._src.problems.arranged import in_form
 from badag_jax._src.problems.model import Model
 from badag_jax._src.pytrees import PyTree
 from badag_jax._src.solution import Solution

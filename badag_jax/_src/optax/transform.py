@@ -38,6 +38,19 @@ class BlockState(NamedTuple):
     blocks: dict[str, jax.Array]
 
 
+class _Recipe(NamedTuple):
+    """A transformation's arguments. Any number among them may be traced."""
+
+    method: Method
+    stays: Stays
+    key: Any
+    blocks: Any
+    bounds: Any
+    decay: Any
+    penalty: Any
+    learning_rate: Any
+
+
 def block_transform(
     method: Method,
     *,
@@ -56,91 +69,96 @@ def block_transform(
     decay = None if weight_decay is None else map_entries(_as_decay, weight_decay)
     if learning_rate is not None and not callable(learning_rate):
         learning_rate = map_entries(_as_rate, learning_rate)
-    readers = {"`bounds`": bounds is not None, "`weight_decay`": decay is not None, "auto_badag": method.needs_position}
-    readers["`penalty`"] = penalty is not None
-    needs_params = [name for name, reads in readers.items() if reads]
+    recipe = _Recipe(method, stays, key, blocks, bounds, decay, penalty, learning_rate)
 
-    @relaxed()
-    @on_automatic_axes(lambda params: params)
     def init(params: PyTree) -> BlockState:
-        leaves, treedef = jax.tree.flatten(params)
-        for path, leaf in jax.tree.leaves_with_path(params):
-            if not (inputs.is_inexact(leaf) if hasattr(leaf, "dtype") else isinstance(leaf, float | complex)):
-                raise inputs.not_trainable(leaf, "params" + jax.tree_util.keystr(path))
-        leaves = [leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jnp.asarray(automatic(leaf)) for leaf in leaves]
-        # `tree_map_params` and `masked` may pass a tree without coordinates.
-        partition = None
-        if any(leaf.size for leaf in leaves):
-            x = treedef.unflatten(leaves)
-            partition = make_partition(blocks, x, ties_of(make_terms(penalty, x, make_box(x, bounds)), x))
-            _rates(learning_rate, x, lambda schedule: schedule)
-            for_each_leaf(decay, x, "weight_decay")
-        count = 1 if partition is None else partition.count
-        if not inputs.holds(lambda _, length: int(length) * count <= inputs.MAX_STEPS, stays.length):
-            raise ValueError(f"`steps_per_block` times the {count} blocks must be at most {inputs.MAX_STEPS:,}.")
-        memory, schedule = method.init(leaves, count), stays.start(key, count, leaves)
-        memory = memory._replace(blocks=varying(memory.blocks, varying_axes(leaves)))
-        upcoming = jnp.zeros(1, bool) if partition is None else stays.upcoming(schedule, partition)
-        return BlockState(jnp.zeros((), np.int32), schedule, upcoming, *memory.map_coordinates(treedef.unflatten)[:2])
+        return _init(params, recipe=recipe)
 
-    @relaxed()
-    @on_automatic_axes(lambda updates, state, *_, **__: next(iter(state.coordinates.values())))
     def update(
         updates: PyTree, state: BlockState, params: PyTree = None, **extra_args: Any
     ) -> tuple[PyTree, BlockState]:
-        del extra_args
-        if params is None and needs_params:
-            raise ValueError(f"`params` is required with {needs_params[0]}: call `tx.update(grads, state, params)`.")
-        # A state that Flax has restored holds NumPy arrays.
-        state = jax.tree.map(lambda leaf: jnp.asarray(automatic(leaf)), state)
-        template = next(iter(state.coordinates.values()))
-        shaped, treedef = jax.tree.flatten(template)
-        if not any(leaf.size for leaf in shaped):
-            return updates, state
-        given = _leaves_like(template, updates, "updates")
-        grad = [
-            jnp.zeros_like(a) if g is None else jnp.asarray(automatic(g)) for g, a in zip(given, shaped, strict=True)
-        ]
-        start = [jnp.zeros_like(g, wide(g.dtype)) for g in grad]
-        if needs_params:
-            start = [jnp.asarray(automatic(leaf)) for leaf in _leaves_like(template, params, "params")]
-        box = make_box(treedef.unflatten(start), bounds)
-        terms = make_terms(penalty, treedef.unflatten(start), box)
-        x = project([a.astype(wide(a.dtype)) for a in start], box)
-
-        # `inject_hyperparams` turns a number of blocks into a tracer. The state's shape still has the number.
-        counted = inputs.is_traced(blocks) and blocks.ndim == 0
-        partition = make_partition(len(state.schedule.order) if counted else blocks, template, ties_of(terms, template))
-        layout = Leaves(partition)
-        penalties = penalties_in(layout, terms, box)
-        block, schedule = stays.choose(state.schedule, layout, x, grad, box, penalties)
-        view = layout.view(block)
-        memory = Memory(state.coordinates, state.blocks).map_coordinates(jax.tree.leaves)
-        rates = _rates(learning_rate, template, lambda schedule: schedule(state.count))
-        if rates:
-            memory.coordinates["rate"] = [like(rate, a) for rate, a in zip(rates, shaped, strict=True)]
-        move, _ = step_block(method, view, x, memory, box, penalties, grad)
-        move.memory.coordinates.pop("rate", None)
-        target = move.x
-        if decay is not None:
-            pulls = zip(target, x, rates, for_each_leaf(decay, template, "weight_decay"), strict=True)
-            decayed = [z - like(rate, z) * like(weight, z) * a for z, a, rate, weight in pulls]
-            target = masked(
-                view, project(decayed, box) if penalties is None else penalties.settle(target, decayed), target
-            )
-
-        # In a dtype narrower than the parameter's, a step to zero would miss it.
-        like_these = grad if penalties is None else start
-        steps = [(z - a.astype(z.dtype)).astype(b.dtype) for z, a, b in zip(target, start, like_these, strict=True)]
-        steps = steps if box is None else _keep_inside(start, steps, box)
-        steps = [None if g is None else step for g, step in zip(given, steps, strict=True)]  # type: ignore[misc]
-        memory = move.memory.map_coordinates(treedef.unflatten)
-        state = BlockState(
-            optax.safe_increment(state.count), schedule, stays.upcoming(schedule, partition), *memory[:2]
-        )
-        return treedef.unflatten(steps), state
+        return _update(updates, state, params, recipe=recipe)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+@relaxed()
+@on_automatic_axes(lambda params, **_: params)
+def _init(params: PyTree, *, recipe: _Recipe) -> BlockState:
+    method, stays, key, blocks, bounds, decay, penalty, learning_rate = recipe
+    leaves, treedef = jax.tree.flatten(params)
+    for path, leaf in jax.tree.leaves_with_path(params):
+        if not (inputs.is_inexact(leaf) if hasattr(leaf, "dtype") else isinstance(leaf, float | complex)):
+            raise inputs.not_trainable(leaf, "params" + jax.tree_util.keystr(path))
+    leaves = [leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jnp.asarray(automatic(leaf)) for leaf in leaves]
+    # `tree_map_params` and `masked` may pass a tree without coordinates.
+    partition = None
+    if any(leaf.size for leaf in leaves):
+        x = treedef.unflatten(leaves)
+        partition = make_partition(blocks, x, ties_of(make_terms(penalty, x, make_box(x, bounds)), x))
+        _rates(learning_rate, x, lambda schedule: schedule)
+        for_each_leaf(decay, x, "weight_decay")
+    count = 1 if partition is None else partition.count
+    if not inputs.holds(lambda _, length: int(length) * count <= inputs.MAX_STEPS, stays.length):
+        raise ValueError(f"`steps_per_block` times the {count} blocks must be at most {inputs.MAX_STEPS:,}.")
+    memory, schedule = method.init(leaves, count), stays.start(key, count, leaves)
+    memory = memory._replace(blocks=varying(memory.blocks, varying_axes(leaves)))
+    upcoming = jnp.zeros(1, bool) if partition is None else stays.upcoming(schedule, partition)
+    return BlockState(jnp.zeros((), np.int32), schedule, upcoming, *memory.map_coordinates(treedef.unflatten)[:2])
+
+
+@relaxed()
+@on_automatic_axes(lambda updates, state, *_, **__: next(iter(state.coordinates.values())))
+def _update(updates: PyTree, state: BlockState, params: PyTree, *, recipe: _Recipe) -> tuple[PyTree, BlockState]:
+    method, stays, _, blocks, bounds, decay, penalty, learning_rate = recipe
+    readers = {"`bounds`": bounds, "`weight_decay`": decay, "`penalty`": penalty}
+    needs_params = [name for name, given in readers.items() if given is not None] + [
+        "auto_badag"
+    ] * method.needs_position
+    if params is None and needs_params:
+        raise ValueError(f"`params` is required with {needs_params[0]}: call `tx.update(grads, state, params)`.")
+    # A state that Flax has restored holds NumPy arrays.
+    state = jax.tree.map(lambda leaf: jnp.asarray(automatic(leaf)), state)
+    template = next(iter(state.coordinates.values()))
+    shaped, treedef = jax.tree.flatten(template)
+    if not any(leaf.size for leaf in shaped):
+        return updates, state
+    given = _leaves_like(template, updates, "updates")
+    grad = [jnp.zeros_like(a) if g is None else jnp.asarray(automatic(g)) for g, a in zip(given, shaped, strict=True)]
+    start = [jnp.zeros_like(g, wide(g.dtype)) for g in grad]
+    if needs_params:
+        start = [jnp.asarray(automatic(leaf)) for leaf in _leaves_like(template, params, "params")]
+    box = make_box(treedef.unflatten(start), bounds)
+    terms = make_terms(penalty, treedef.unflatten(start), box)
+    x = project([a.astype(wide(a.dtype)) for a in start], box)
+
+    # `inject_hyperparams` turns a number of blocks into a tracer. The state's shape still has the number.
+    counted = inputs.is_traced(blocks) and blocks.ndim == 0
+    partition = make_partition(len(state.schedule.order) if counted else blocks, template, ties_of(terms, template))
+    layout = Leaves(partition)
+    penalties = penalties_in(layout, terms, box)
+    block, schedule = stays.choose(state.schedule, layout, x, grad, box, penalties)
+    view = layout.view(block)
+    memory = Memory(state.coordinates, state.blocks).map_coordinates(jax.tree.leaves)
+    rates = _rates(learning_rate, template, lambda schedule: schedule(state.count))
+    if rates:
+        memory.coordinates["rate"] = [like(rate, a) for rate, a in zip(rates, shaped, strict=True)]
+    move, _ = step_block(method, view, x, memory, box, penalties, grad)
+    move.memory.coordinates.pop("rate", None)
+    target = move.x
+    if decay is not None:
+        pulls = zip(target, x, rates, for_each_leaf(decay, template, "weight_decay"), strict=True)
+        decayed = [z - like(rate, z) * like(weight, z) * a for z, a, rate, weight in pulls]
+        target = masked(view, project(decayed, box) if penalties is None else penalties.settle(target, decayed), target)
+
+    # In a dtype narrower than the parameter's, a step to zero would miss it.
+    like_these = grad if penalties is None else start
+    steps = [(z - a.astype(z.dtype)).astype(b.dtype) for z, a, b in zip(target, start, like_these, strict=True)]
+    steps = steps if box is None else _keep_inside(start, steps, box)
+    steps = [None if g is None else step for g, step in zip(given, steps, strict=True)]  # type: ignore[misc]
+    memory = move.memory.map_coordinates(treedef.unflatten)
+    state = BlockState(optax.safe_increment(state.count), schedule, stays.upcoming(schedule, partition), *memory[:2])
+    return treedef.unflatten(steps), state
 
 
 def _leaves_like(template: PyTree, tree: PyTree, name: str) -> list[Any]:

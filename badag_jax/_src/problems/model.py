@@ -8,8 +8,9 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import jax
 
 from badag_jax._src.forms import Form
-from badag_jax._src.layouts import Arranged, View
+from badag_jax._src.layouts import View
 from badag_jax._src.partition import Tie
+from badag_jax._src.problems.arranged import Arranged
 from badag_jax._src.pytrees import Node, Parts, PyTree
 from badag_jax._src.randomness import no_key
 from badag_jax._src.sharding.explicit import automatic, on_automatic_axes

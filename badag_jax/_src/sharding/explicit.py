@@ -8,7 +8,7 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,9 @@ from badag_jax._src.pytrees import PyTree
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+_USERS_OWN = ("problem", "args")
+"""Arguments that `on_either_mesh` may need as they are."""
 
 _set_aside: contextvars.ContextVar[Any] = contextvars.ContextVar("users_mesh", default=None)
 
@@ -84,7 +87,7 @@ def on_either_mesh(trace: Callable[[], tuple[ClosedJaxpr, T]]) -> tuple[ClosedJa
 
 
 def on_automatic_axes(variables: Callable[..., PyTree]) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """A decorator for a public function, which must pass its arrays through `automatic`.
+    """A decorator for a public function, which must pass its positional arrays through `automatic`.
 
     `variables` finds x among the arguments. Results that are shaped like x are sharded like it, and others replicated.
     """
@@ -97,7 +100,8 @@ def on_automatic_axes(variables: Callable[..., PyTree]) -> Callable[[Callable[P,
             if AxisType.Explicit not in (mesh.axis_types or ()):
                 return function(*args, **kwargs)
             with _without_explicit_axes():
-                result = function(*args, **kwargs)
+                options = {k: v if k in _USERS_OWN else jax.tree.map(automatic, v) for k, v in kwargs.items()}
+                result = cast(Any, function)(*args, **options)
             return _sharded_like(result, variables(*args, **kwargs), mesh)
 
         return call

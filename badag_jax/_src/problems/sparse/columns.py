@@ -8,8 +8,9 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 
 from badag_jax._src.batching import by_run
-from badag_jax._src.layouts import Arranged, Flat, Window
+from badag_jax._src.layouts import Flat, Window
 from badag_jax._src.numerics import wide
+from badag_jax._src.problems.arranged import Arranged
 
 
 class SparseColumns(Arranged):

@@ -10,7 +10,9 @@ import numpy as np
 from jax import lax
 
 from badag_jax._src import inputs
+from badag_jax._src.forms import Form
 from badag_jax._src.numerics import wide
+from badag_jax._src.problems.sparse.columns import gather
 from badag_jax._src.pytrees import Record
 
 
@@ -59,11 +61,8 @@ def _appended(array: jax.Array, more: np.ndarray) -> jax.Array:
 
 
 def _add_products(total: jax.Array, to: jax.Array, values: jax.Array, vector: jax.Array, at: jax.Array) -> jax.Array:
-    """total[to] += values * vector[at], for indices that are known to be in range."""
-    trusted: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-    values = values.reshape(values.shape + (1,) * (vector.ndim - 1))
-    products = values.astype(total.dtype) * vector.astype(total.dtype).at[at].get(**trusted)
-    return total.at[to].add(products, **trusted)
+    """total[to] += values · vector[at]. No step calls it, so one form serves every device."""
+    return Form.BRANCHING.add_at(total, to, gather(values, vector.astype(total.dtype), at))
 
 
 def is_sparse(matrix: Any) -> bool:
