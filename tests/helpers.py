@@ -1,6 +1,7 @@
 import contextlib
 import os
 import pathlib
+import re
 import subprocess
 import sys
 
@@ -62,6 +63,10 @@ def compilations():
     before, found = len(_compiled), []
     yield found
     found += _compiled[before:]
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
 
 
 def python(*args, **options):

@@ -12,17 +12,15 @@ import pytest
 
 import badag_jax as bj
 from badag_jax import estimators, experiments, penalties, theory
-from tests.helpers import ROOT, output_of, python
+from tests.helpers import ROOT, code_of, output_of, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The code for upgrades needs old files, and `test_released_trees.py` runs it on them.
+EXAMPLES = [page for page in PAGES if code_of(page) and page.name != "upgrading.md"]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
-def code_of(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
-
-
-@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.name)
 def test_the_code_on_a_page_runs_and_its_assertions_hold(page, tmp_path, monkeypatch, without_x64):
     monkeypatch.chdir(tmp_path)
     assert "assert " in code_of(page)
