@@ -16,7 +16,7 @@ from badag_jax._src.problems.sparse.buckets import bucketed
 from badag_jax._src.problems.sparse.choice import sparse_columns
 from badag_jax._src.problems.sparse.matrix import as_sparse
 from badag_jax._src.problems.sparse.tiles import tiled
-from tests.helpers import assert_close
+from tests.helpers import assert_close, compilations
 
 
 def text_like(height, width, entries, skewed=True):
@@ -104,3 +104,44 @@ def test_a_known_pattern_with_traced_values():
 
     expected = np.linalg.lstsq(np.asarray(matrix.todense()), b)[0]
     assert_close(jax.vmap(fit)(np.array([1.0, 2.0])), [expected, expected / 2], 1e-7)
+
+
+@pytest.mark.parametrize("traced", [False, True])
+def test_a_negative_index_counts_from_the_end_and_one_out_of_range_is_padding(traced, either_precision):
+    def fit(indices):
+        matrix = BCOO((jnp.array([1.0, 2, 3, 4, 5]), indices), shape=(3, 3))
+        return bj.solve(bj.LeastSquares(matrix, [1, 2, 3]), np.zeros(3), tol=1e-5).x
+
+    indices = jnp.array([[0, 0], [1, -2], [-1, 2], [3, 3], [-4, 0]])
+    assert_close((jax.jit(fit) if traced else fit)(indices), np.ones(3), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("convert", "options"),
+    [
+        (sparse.csr_array, {}),
+        (sparse.csr_array, {"blocks": 100}),
+        (BCOO.from_scipy_sparse, {"method": bj.Accelerated()}),
+    ],
+    ids=["buckets", "tiles", "BCOO, one block"],
+)
+def test_new_patterns_of_about_the_same_size_compile_nothing(convert, options, either_precision):
+    b, x0 = np.cos(np.arange(2000)), np.zeros(300)
+    densities = 0.02 * np.r_[1, np.random.default_rng(0).uniform(0.95, 1.05, 15)]
+    matrices = [sparse.random(2000, 300, density, random_state=seed) for seed, density in enumerate(densities)]
+    given = list(map(convert, matrices))
+    bj.solve(bj.LeastSquares(given[0], b), x0, **options)
+    with compilations() as compiled:
+        solutions = [bj.solve(bj.LeastSquares(matrix, b), x0, tol=1e-3, **options) for matrix in given[1:]]
+    assert not compiled
+    for matrix, sol in zip(matrices[1:], solutions, strict=True):
+        assert_close(sol.x, sparse.linalg.lsqr(matrix, b, atol=1e-9, btol=1e-9)[0], 1e-3)
+
+
+@pytest.mark.parametrize("form", Form)
+def test_patterns_of_any_kind_are_right_after_each_other(form):
+    layout, x = Flat(make_partition(3, np.zeros(200))), np.cos(np.arange(200))
+    product = jax.jit(lambda stored: stored.transposed_times(stored.times(jnp.asarray(x))))
+    skewed = text_like(3000, 200, 40_000)
+    for matrix in (skewed, text_like(3000, 200, 27_000, skewed=False), skewed[:, ::-1], text_like(3000, 200, 30_000)):
+        assert_close(product(in_form(bucketed(as_sparse(matrix, "A"), layout), form)), matrix.T @ (matrix @ x))

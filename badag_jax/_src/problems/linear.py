@@ -126,7 +126,8 @@ class LinearProblem(BuiltIn):
 
     def _units(self, x: PyTree) -> Parts:
         curvatures = self._loss.row_curvatures(), self._loss.penalty_curvature(self._strength)
-        return [_column_units(self._matrix, *curvatures, x.ndim)]
+        matrix = self._matrix.padded() if isinstance(self._matrix, SparseMatrix) else self._matrix
+        return [_column_units(matrix, *curvatures, x.ndim)]
 
     def _workspace(self) -> int:
         return 4 * self._matrix.shape[0]

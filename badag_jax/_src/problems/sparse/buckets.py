@@ -13,7 +13,8 @@ from badag_jax._src.forms import Form
 from badag_jax._src.layouts import Flat, Window
 from badag_jax._src.problems.sparse.columns import SparseColumns, block_and_place, gather, index_type, tiles_from
 from badag_jax._src.problems.sparse.matrix import SparseMatrix
-from badag_jax._src.problems.sparse.packing import Rectangle, pack_level, worthwhile_gain
+from badag_jax._src.problems.sparse.packing import Mould, Rectangle, Size, make_mould, pack_level
+from badag_jax._src.problems.sparse.sizes import remember, similar
 from badag_jax._src.pytrees import Record
 from badag_jax._src.sharding import manual
 
@@ -90,8 +91,8 @@ def bucketed(matrix: SparseMatrix, layout: Flat) -> Buckets:
     values = matrix.values if inputs.is_traced(matrix.values) else np.asarray(matrix.values)
     blocks, places = block.take(columns), place.take(columns)
     jobs = [
-        (blocks, rows, places, values, (partition.count, height), layout.width),
-        (blocks, places, rows, values, (partition.count, layout.width), height),
+        ("rows", blocks, rows, places, values, (partition.count, height), layout.width),
+        ("columns", blocks, places, rows, values, (partition.count, layout.width), height),
     ]
     # NumPy lets the two run side by side. A tracer must stay in its own thread.
     with ThreadPoolExecutor(len(jobs)) as pool:
@@ -101,7 +102,9 @@ def bucketed(matrix: SparseMatrix, layout: Flat) -> Buckets:
     )
 
 
-def _lines(blocks: np.ndarray, to: np.ndarray, at: np.ndarray, values: Any, shape: tuple[int, int], size: int) -> Lines:
+def _lines(
+    name: str, blocks: np.ndarray, to: np.ndarray, at: np.ndarray, values: Any, shape: tuple[int, int], size: int
+) -> Lines:
     """The sums result[blocks, to] += values · vector[at], for a result of `shape` and a vector of `size`."""
     keys, at = blocks * np.int64(shape[1]), at.astype(index_type(size))
     keys += to
@@ -113,21 +116,39 @@ def _lines(blocks: np.ndarray, to: np.ndarray, at: np.ndarray, values: Any, shap
         packed &= 2**31 - 1
         at, values = at.take(packed), values.take(packed)
     lengths = np.bincount(keys)
-    lines, gain = np.flatnonzero(lengths), worthwhile_gain(len(keys), shape[0])
-    lengths, levels, places, used = lengths[lines], [], np.zeros(shape, np.int32), 1
-    while len(lines):
-        rectangles, cuts, found = pack_level(lines // shape[1], lengths, shape[0], gain)
-        levels.append([_bucket(rectangle, at, values) for rectangle in rectangles])
+    lines = np.flatnonzero(lengths)
+    lengths, kind = lengths[lines], (shape, size, name)
+    for mould in similar(kind, len(keys)):
+        if (found := _moulded(mould, lines, lengths, at, values, shape)) is not None:
+            return found
+    mould = make_mould(lines // shape[1], lengths, shape[0])
+    remember(kind, len(keys), mould)
+    found = _moulded(mould, lines, lengths, at, values, shape)
+    assert found is not None
+    return found
+
+
+def _moulded(
+    mould: Mould, lines: np.ndarray, lengths: np.ndarray, at: np.ndarray, values: Any, shape: tuple[int, int]
+) -> Lines | None:
+    """`None` if the lines do not fit."""
+    levels, places, used = [], np.zeros(shape, np.int32), 1
+    for level in mould:
+        if (packed := pack_level(lines // shape[1], lengths, shape[0], level)) is None:
+            return None
+        rectangles, cuts, found = packed
+        levels.append([_bucket(rectangle, size, at, values) for rectangle, size in zip(rectangles, level, strict=True)])
         found, whole = used + found, np.repeat(cuts == 1, cuts)
         places.reshape(-1)[lines[cuts == 1]] = found[whole]
         used += sum(bucket.room for bucket in levels[-1])
-        lines, lengths, at = lines[cuts > 1], cuts[cuts > 1], found[~whole].astype(index_type(used))
+        # The zero at the end gives padding a term to repeat in a level that this pattern does not need.
+        lines, lengths, at = lines[cuts > 1], cuts[cuts > 1], np.append(found[~whole], 0).astype(index_type(used))
         values = np.ones(len(at), values.dtype)
-    return Lines(levels=levels, places=places.astype(index_type(used)))
+    return None if len(lines) else Lines(levels=levels, places=places.astype(index_type(used)))
 
 
-def _bucket(rectangle: Rectangle, at: np.ndarray, values: Any) -> Bucket:
-    terms, real, spans, most = rectangle
+def _bucket(rectangle: Rectangle, size: Size, at: np.ndarray, values: Any) -> Bucket:
+    terms, real, spans = rectangle
     values = values.take(terms)
     values *= real
-    return Bucket(at=at.take(terms), values=values, spans=spans, most=most)
+    return Bucket(at=at.take(terms), values=values, spans=spans, most=size.most)

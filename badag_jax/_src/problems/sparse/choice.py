@@ -9,7 +9,7 @@ from badag_jax._src.problems.sparse.packing import SMALLEST_GAIN
 from badag_jax._src.problems.sparse.tiles import tiled
 
 FEW_BLOCKS = 16
-LEAN_BLOCK = 5 * SMALLEST_GAIN
+LEAN_BLOCK = 7 * SMALLEST_GAIN
 """The non-zeros from which a block's padding is small beside them."""
 
 

@@ -1,18 +1,17 @@
 """A sparse matrix as a problem holds it, with products that JAX can differentiate."""
 
-import functools
 import sys
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from badag_jax._src import inputs
 from badag_jax._src.forms import Form
 from badag_jax._src.numerics import wide
 from badag_jax._src.problems.sparse.columns import gather
+from badag_jax._src.problems.sparse.sizes import room_for
 from badag_jax._src.pytrees import Record
 
 
@@ -43,6 +42,14 @@ class SparseMatrix(Record):
     def _zeros(self, axis: int, vector: jax.Array) -> jax.Array:
         return jnp.zeros((self.shape[axis], *vector.shape[1:]), np.promote_types(self.dtype, vector.dtype))
 
+    def padded(self) -> "SparseMatrix":
+        """With zeros after the last column's entries, up to a length that similar patterns share."""
+        if inputs.is_traced(self.rows):
+            return self
+        spare = room_for(self.shape, len(self.rows)) - len(self.rows)
+        rows, columns = (_appended(a, np.asarray(a)[-1:].repeat(spare)) for a in (self.rows, self.columns))
+        return self._replace(rows=rows, columns=columns, values=_appended(self.values, np.zeros(spare)))
+
     def with_ones(self) -> "SparseMatrix":
         """The matrix with a column of ones on its right."""
         height, width = self.shape
@@ -57,7 +64,9 @@ class SparseMatrix(Record):
 
 @jax.ensure_compile_time_eval()
 def _appended(array: jax.Array, more: np.ndarray) -> jax.Array:
-    return jnp.append(array, more.astype(array.dtype))
+    """On the host where that is possible, since JAX would compile for each length."""
+    xp = jnp if inputs.is_traced(array) else np
+    return jax.device_put(xp.append(xp.asarray(array), more.astype(array.dtype)))
 
 
 def _add_products(total: jax.Array, to: jax.Array, values: jax.Array, vector: jax.Array, at: jax.Array) -> jax.Array:
@@ -78,8 +87,9 @@ def as_sparse(matrix: Any, name: str) -> SparseMatrix:
         matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
         if matrix.n_batch or matrix.n_dense:
             raise ValueError(f"`{name}` must be a BCOO with n_batch=0 and n_dense=0: see `update_layout`.")
-        order, real, rows, columns, pointers = _sort_by_column(matrix.indices, tuple(matrix.shape))
-        values = jnp.where(real, inputs.as_floats(matrix.data, name), 0)[order]
+        rows, columns, values, pointers = _sort_by_column(
+            matrix.indices, inputs.as_floats(matrix.data, name), matrix.shape
+        )
         return SparseMatrix(shape=tuple(matrix.shape), rows=rows, columns=columns, values=values, pointers=pointers)
     if max(matrix.nnz, *matrix.shape) > inputs.MAX_STEPS:
         raise ValueError(f"`{name}` is too large for int32 indices: it has {matrix.nnz:,} non-zeros.")
@@ -95,11 +105,18 @@ def as_sparse(matrix: Any, name: str) -> SparseMatrix:
     )
 
 
-@functools.partial(jax.jit, static_argnames="shape")
-def _sort_by_column(indices: jax.Array, shape: tuple[int, int]) -> tuple[jax.Array, ...]:
-    # BCOO pads with entries whose indices are out of range.
-    real = jnp.all(indices < np.array([shape]), axis=1)
-    rows, columns = jnp.where(real[:, None], indices, 0).astype(np.int32).T
-    columns, rows, order = lax.sort((columns, rows, jnp.arange(len(rows), dtype=np.int32)), num_keys=1)
-    pointers = jnp.searchsorted(columns, jnp.arange(shape[1] + 1, dtype=np.int32)).astype(np.int32)
-    return order, real, rows, columns, pointers
+def _sort_by_column(indices: Any, data: Any, shape: tuple[int, int]) -> list[jax.Array]:
+    """On the host where that is possible, since JAX would compile for each length."""
+    xp: Any = jnp if inputs.is_traced(indices) else np
+    indices = xp.asarray(indices).astype(jax.dtypes.canonicalize_dtype(np.int64) if xp is jnp else np.int64)
+    # A negative index counts from the end, and BCOO pads with entries whose indices are out of range.
+    sizes = np.array([shape], np.int32)
+    indices = xp.where(indices < 0, indices + sizes, indices)
+    real = xp.all((indices >= 0) & (indices < sizes), axis=1)
+    rows, columns = xp.where(real[:, None], indices, 0).astype(np.int32).T
+    order = xp.lexsort((columns,))
+    pointers = xp.searchsorted(columns[order], np.arange(shape[1] + 1, dtype=np.int32)).astype(np.int32)
+    values = (jnp.where(real, data, 0) if xp is jnp or inputs.is_traced(data) else np.where(real, np.asarray(data), 0))[
+        order
+    ]
+    return jax.device_put([rows[order], columns[order], values.astype(data.dtype), pointers])

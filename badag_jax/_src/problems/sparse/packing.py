@@ -3,9 +3,13 @@
 A *line* is the terms of one sum: a column, or the part of a row within one block. Lines are cut into *chunks* of at
 most `WIDEST` terms, and each chunk is padded to the width of its *bucket*. The chunks of a line that was cut are the
 terms of the next *level*.
+
+The buckets' sizes are a *mould*. It is all that the compiled program knows of a pattern, and has room for similar ones.
 """
 
 import itertools
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +29,25 @@ EVEN = 1.15
 """If the fullest block is within this factor of the average, each block is one tile."""
 
 
+SPARE, SMALL = 1.05, 50_000
+"""Room for a pattern that is a little fuller. Up to `SMALL` terms, where room costs little, there is half as much again."""
+
+
+class Size(NamedTuple):
+    """That of a bucket."""
+
+    tiles: int
+    width: int
+    side: int
+    """The chunks in a tile."""
+    most: int
+    """The tiles of the fullest block."""
+
+
+Mould = list[list[Size]]
+"""For each level, its buckets from the narrowest on."""
+
+
 class Rectangle(NamedTuple):
     """A bucket, as arrays of shape (tiles, width, chunks in a tile)."""
 
@@ -33,33 +56,54 @@ class Rectangle(NamedTuple):
     real: np.ndarray
     spans: np.ndarray
     """For each block, its first tile and the one after its last."""
-    most: int
-    """The tiles of the fullest block."""
 
 
-def pack_level(blocks: np.ndarray, lengths: np.ndarray, count: int, gain: float) -> tuple[list[Rectangle], Any, Any]:
-    """Pack lines that are not empty, are sorted by block, and follow each other in one array of terms.
+def make_mould(blocks: np.ndarray, lengths: np.ndarray, count: int) -> Mould:
+    """For lines of these `lengths`, in `count` blocks."""
+    gain, mould = max(BUCKET_COST * lengths.sum(), SMALLEST_GAIN * count), []
+    spare = SPARE + min(1, SMALL / max(lengths.sum(), 1)) ** 2 / 2
+    # The longest line varies most from one pattern to the next.
+    blocks, lengths = np.append(blocks, 0), np.append(lengths, int((spare + 0.2) * lengths.max(initial=0)) + 4)
+    while len(lengths):
+        cuts, sizes = _cut(lengths, WIDEST)
+        owners, widths = np.repeat(blocks, cuts), _widths(np.bincount(sizes), gain)
+        members = [owners[(sizes > narrower) & (sizes <= width)] for narrower, width in _ranges(widths)]
+        mould.append([_size(np.bincount(m, minlength=count), w, spare) for m, w in zip(members, widths, strict=True)])
+        blocks, lengths = blocks[cuts > 1], cuts[cuts > 1]
+    return mould
+
+
+def pack_level(
+    blocks: np.ndarray, lengths: np.ndarray, count: int, level: list[Size]
+) -> tuple[list[Rectangle], Any, Any] | None:
+    """Pack lines that are not empty, are sorted by block, and follow each other in one array of terms, if they fit.
 
     Returns the buckets, the number of chunks of each line, and the place of each chunk among its block's results,
     which are those of `most` tiles of each bucket in turn.
     """
-    cuts = (lengths + WIDEST - 1) // WIDEST
-    sizes = np.full(cuts.sum(), WIDEST, np.int32)
-    sizes[np.cumsum(cuts) - 1] = lengths - WIDEST * (cuts - 1)
+    cuts, sizes = _cut(lengths, level[-1].width)
     starts, blocks = np.cumsum(sizes, dtype=np.int32) - sizes, np.repeat(blocks, cuts)
     rectangles, places, used = [], np.empty(len(sizes), np.int32), 0
-    for narrower, width in itertools.pairwise([0, *_widths(np.bincount(sizes), gain)]):
+    for (narrower, width), size in zip(_ranges([size.width for size in level]), level, strict=True):
         members = np.flatnonzero((sizes > narrower) & (sizes <= width))
-        rectangle, place = _rectangle(blocks[members], starts[members], sizes[members], width, count)
-        rectangles.append(rectangle)
-        places[members] = used + place
-        used += rectangle.most * rectangle.terms.shape[2]
+        if (packed := _rectangle(blocks[members], starts[members], sizes[members], size, count)) is None:
+            return None
+        rectangles.append(packed[0])
+        places[members] = used + packed[1]
+        used += size.most * size.side
     return rectangles, cuts, places
 
 
-def worthwhile_gain(terms: int, count: int) -> float:
-    """The padding that one more bucket must save, for a matrix of `terms` non-zeros in `count` blocks."""
-    return max(BUCKET_COST * terms, SMALLEST_GAIN * count)
+def _cut(lengths: np.ndarray, widest: int) -> tuple[np.ndarray, np.ndarray]:
+    """The number of chunks of each line, and the size of each chunk."""
+    cuts = (lengths + widest - 1) // widest
+    sizes = np.full(cuts.sum(), widest, np.int32)
+    sizes[np.cumsum(cuts) - 1] = lengths - widest * (cuts - 1)
+    return cuts, sizes
+
+
+def _ranges(widths: Sequence[int]) -> list[tuple[int, int]]:
+    return list(itertools.pairwise([0, *widths]))
 
 
 def _widths(chunks_of_size: np.ndarray, gain: float) -> list[int]:
@@ -74,23 +118,41 @@ def _widths(chunks_of_size: np.ndarray, gain: float) -> list[int]:
     return best[len(up_to) - 1][1]
 
 
+def _size(numbers: np.ndarray, width: int, spare: float) -> Size:
+    """For this many chunks in each block."""
+    count, fullest = len(numbers), _with_room(numbers.max(), spare)
+    if numbers.max() <= EVEN * numbers.mean() + SMALLEST_GAIN / width / 2:
+        return Size(count, width, fullest, 1)
+    side = int(max(numbers.mean() // TILES_PER_BLOCK, SMALLEST_GAIN // width // 4))
+    most, others = -(-fullest // side), np.sort(numbers)[:-1]
+    tiles = (
+        int(np.sum(-(-others // side)))
+        + (_with_room(others.sum(), spare) - int(others.sum())) // side
+        + math.isqrt(count)
+    )
+    return Size(tiles + most, width, side, most)
+
+
+def _with_room(number: int, spare: float) -> int:
+    """Five standard deviations of chance come on top."""
+    return int(spare * number + 5 * (number + 1) ** 0.5)
+
+
 def _rectangle(
-    blocks: np.ndarray, starts: np.ndarray, sizes: np.ndarray, width: int, count: int
-) -> tuple[Rectangle, np.ndarray]:
+    blocks: np.ndarray, starts: np.ndarray, sizes: np.ndarray, size: Size, count: int
+) -> tuple[Rectangle, np.ndarray] | None:
     """The bucket of these chunks, and each chunk's place among those of its block."""
     numbers = np.bincount(blocks, minlength=count)
-    if numbers.max() * count <= EVEN * len(blocks) + SMALLEST_GAIN * count / width:
-        side, tiles = numbers.max(), np.ones(count, np.int64)
-    else:
-        side = max(len(blocks) // (count * TILES_PER_BLOCK), SMALLEST_GAIN // width)
-        tiles = -(-numbers // side)
-    # With the fullest block last, as many tiles as it has can be read from the start of any.
+    tiles = np.maximum(-(-numbers // size.side), size.most == 1)
+    # With the fullest block last, as many tiles as it may have can be read from the start of any.
     order, begins = np.argsort(tiles), np.empty(count, np.int64)
     begins[order] = np.cumsum(tiles[order]) - tiles[order]
+    if tiles.max() > size.most or begins.max() + size.most > size.tiles:
+        return None
     place = np.arange(len(blocks)) - (np.cumsum(numbers) - numbers)[blocks]
-    first, size = np.zeros((2, tiles.sum(), 1, side), np.int32)
-    slots = begins[blocks] * side + place
-    first.reshape(-1)[slots], size.reshape(-1)[slots] = starts, sizes
-    offsets = np.arange(width, dtype=np.int32)[:, None]
-    real, spans = offsets < size, np.stack([begins, begins + tiles], axis=1).astype(np.int32)
-    return Rectangle(first + offsets * real, real, spans, int(tiles.max())), place
+    first, length = np.zeros((2, size.tiles, 1, size.side), np.int32)
+    slots = begins[blocks] * size.side + place
+    first.reshape(-1)[slots], length.reshape(-1)[slots] = starts, sizes
+    offsets = np.arange(size.width, dtype=np.int32)[:, None]
+    real, spans = offsets < length, np.stack([begins, begins + tiles], axis=1).astype(np.int32)
+    return Rectangle(first + offsets * real, real, spans), place

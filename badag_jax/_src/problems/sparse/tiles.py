@@ -13,6 +13,7 @@ from badag_jax._src.layouts import Flat, Window
 from badag_jax._src.problems.sparse.columns import SparseColumns, block_and_place, gather, index_type, tiles_from
 from badag_jax._src.problems.sparse.matrix import SparseMatrix
 from badag_jax._src.problems.sparse.packing import TILES_PER_BLOCK
+from badag_jax._src.problems.sparse.sizes import room_for
 from badag_jax._src.sharding import manual
 
 LARGEST_SIDE = 64
@@ -62,11 +63,13 @@ class Tiles(SparseColumns):
 
 
 def tiled(matrix: SparseMatrix, layout: Flat) -> Tiles:
+    matrix = matrix.padded()
     count, stored = layout.partition.count, len(matrix.values)
     side = min(LARGEST_SIDE, max(2, math.isqrt(stored // (count * TILES_PER_BLOCK))))
     fullest = stored
     if not inputs.is_traced(matrix.pointers):
-        fullest = int(np.bincount(block_and_place(layout)[0], np.diff(np.asarray(matrix.pointers))).max())
+        sizes = np.bincount(block_and_place(layout)[0], np.diff(np.asarray(matrix.pointers)))
+        fullest = room_for((matrix.shape, layout), int(sizes.max()))
     return _tiled(matrix, layout, side, -(-fullest // side**2))
 
 
@@ -82,11 +85,11 @@ def _tiled(matrix: SparseMatrix, layout: Flat, side: int, most: int) -> Tiles:
     edges = jnp.append(np.int32(0), (-(-jnp.diff(block_before) // side**2)).cumsum(dtype=np.int32))
     first = before[:-1] + (edges * side**2 - block_before)[block]
     given = np.argsort(order)
-    target = jnp.arange(stored, dtype=np.int32) + (first[given] - matrix.pointers[:-1])[matrix.columns]
+    index, room = jnp.arange(stored, dtype=np.int32), (stored // side**2 + partition.count) * side**2
+    target = index + jnp.where(index < matrix.pointers[-1], (first[given] - matrix.pointers[:-1])[matrix.columns], room)
 
     def spread(entries: jax.Array) -> jax.Array:
-        padded = jnp.zeros((stored // side**2 + partition.count) * side**2, entries.dtype)
-        padded = padded.at[target].set(entries, unique_indices=True)
+        padded = jnp.zeros(room, entries.dtype).at[target].set(entries, mode="drop", unique_indices=True)
         # Neighbours in a column add to the same number, and each would wait for the last. This sets them apart.
         return padded.reshape(-1, side, side).swapaxes(1, 2).reshape(-1, side**2)
 
