@@ -10,7 +10,6 @@ from tests.transforms.common import train
 
 GAPS = {
     "apply_every": optax.apply_every,
-    "on some leaves": lambda period: optax.masked(optax.apply_every(period), lambda p: [True] + [False] * (len(p) - 1)),
     "conditionally_mask": lambda period: optax.conditionally_mask(optax.identity(), lambda step: step % period == 0),
 }
 
@@ -57,6 +56,16 @@ def test_layers_that_wake_after_one_cycle_keep_the_plain_order():
 
     params = [jnp.ones(1), jnp.zeros(1), jnp.zeros(1)]
     assert_close(train(bj.badag(), params, jax.grad(loss), 8)[0][0], bj.solve(loss, params, tol=0, max_steps=8).x)
+
+
+def test_a_block_with_no_gradient_of_its_own_has_not_missed_its_turn(either_precision):
+    def loss(p):
+        return (p["a"] - 3) ** 2 + (p["b"] - 3) ** 2 + jax.nn.relu(p["a"] - 1.2 - p["c"]) ** 2
+
+    params = dict.fromkeys("abc", jnp.zeros(()))
+    found = train(bj.badag(0.5), params, jax.grad(loss), 11)[0][0]
+    assert_close(found, bj.solve(loss, params, method=bj.BAdag(0.5), tol=0, max_steps=11).x, 1e-6)
+    assert_close((found["b"], found["c"]), (1.262, 0), 1e-3)
 
 
 @pytest.mark.parametrize(("period", "reset"), [(2, False), (4, True)])

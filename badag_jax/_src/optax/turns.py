@@ -2,8 +2,8 @@
 
 A transformation such as `optax.apply_every` passes zeros on some steps. If its period shares a factor with the number
 of blocks, the same blocks meet the zeros in every cycle. Waiting for a gradient is no remedy, because under
-`block_value_and_grad` a dead layer never gets one. So the cycle goes on, and a block that keeps missing its turn takes
-the next step on which it does have a gradient.
+`block_value_and_grad` a dead layer never gets one. So the cycle goes on, and a block whose turn keeps falling on a
+gradient that is zero throughout takes the next step on which it does have one.
 """
 
 import jax
@@ -17,7 +17,7 @@ from badag_jax._src.rules import Schedule
 from badag_jax._src.sharding.manual import summed_to
 
 PATIENCE = 2
-"""One missed turn is ordinary: the layers before one that starts at zero have no gradient in the first cycle."""
+"""Under `block_value_and_grad` one missed turn is ordinary, for the layers before one that starts at zero."""
 
 
 def make_up_for_missed_turns(
@@ -33,5 +33,5 @@ def make_up_for_missed_turns(
     moving = summed_to(entries, before) != 0
     claims = jnp.where(moving, missed, 0)
     block = jnp.where(claims.max() >= PATIENCE, jnp.argmax(claims).astype(np.int32), turn)
-    missed = jnp.where(numbers == block, jnp.where(moving, 0, jnp.minimum(missed + leaving, 2**30)), missed)
+    missed = jnp.where(numbers == block, jnp.where(moving.any(), 0, jnp.minimum(missed + leaving, 2**30)), missed)
     return block, after._replace(cursor=jnp.where(block == turn, after.cursor, before.cursor), order=numbers - missed)
