@@ -198,3 +198,21 @@ def test_a_converged_checkpoint_is_tested_against_the_problem_as_it_is_now(tmp_p
 
     assert_close(run(4.0).x, 4, 1e-4)
     assert_close(run(5.0).x, 5, 1e-4)
+
+
+def test_args_reach_through_jaxs_own_caches(without_x64):
+    centres = [np.ones(1) for _ in range(6000)]
+    remembered, elsewhere = jax.checkpoint(distance), jax.jit(lambda x: x * centres[-1])
+    elsewhere(1.0)
+    for centre in (2.0, 3.0):
+        centres[-1][:] = centre
+        assert_close(bj.solve(remembered, [0.0], args=(centres[-1],), **OPTIONS).x, centre, 1e-3)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("method", [bj.BAdag(), bj.AutoBAdag(), bj.LineSearch(), bj.Accelerated()], ids=repr)
+def test_a_first_call_compiles_the_loop_once(method, without_x64):
+    with compilations() as compiled:
+        bj.solve(lambda x: jnp.sum(jnp.cosh(x - 1)), np.zeros(17), method=method)
+    names = [details["fun_name"] for details in compiled]
+    assert names.count("jit(advance)") == 1 and len(names) == len(set(names))

@@ -42,7 +42,8 @@ def unstarted(state: State) -> Solution:
     """A solution whose run begins at `state`."""
     return Solution(
         state=state,
-        status=jnp.full((), Phase.STARTING, np.int32),
+        # Made from the enum itself it would be weakly typed, and the loop would be compiled again for its own result.
+        status=jnp.asarray(np.int32(Phase.STARTING)),
         optimality=jnp.full_like(state.first_optimality, jnp.nan),
         value=jnp.full((), jnp.nan, default_float()),
         history=None,

@@ -68,6 +68,4 @@ class GeneralizedLinear(LinearProblem):
 
     def _ready(self, x: PyTree) -> LinearProblem:
         z = jax.ShapeDtypeStruct((self._matrix.shape[0], *x.shape[1:]), self._dtype(x))
-        return self._replace(
-            _loss=TracedLoss(evaluate=trace_function(Tracing(self._loss, x, shortcuts=True), self._loss.value, z))
-        )
+        return self._replace(_loss=TracedLoss(evaluate=trace_function(Tracing(self._loss, x), self._loss.value, z)))

@@ -15,6 +15,7 @@ from badag_jax._src.inputs import as_value
 from badag_jax._src.problems.protocol import GradientOracle, Problem
 from badag_jax._src.pytrees import Parts, PyTree, is_leaf
 from badag_jax._src.sharding.explicit import explicit_sharding
+from badag_jax._src.tracing.callbacks import private_copy
 
 
 def is_object(problem: Any) -> bool:
@@ -28,7 +29,7 @@ def is_object(problem: Any) -> bool:
 def is_data(leaf: Any) -> bool:
     if isinstance(leaf, float | complex | jax.Array):
         return True
-    return hasattr(leaf, "__array__") and not isinstance(leaf, type) and not _is_text(leaf)
+    return hasattr(leaf, "__array__") and not isinstance(leaf, type | jax.Ref) and not _is_text(leaf)
 
 
 def _is_text(leaf: Any) -> bool:
@@ -105,11 +106,7 @@ class Source:
 
     def _object(self) -> Any:
         """A copy for each call, so that what a method stores on `self` does not outlive the trace."""
-        if not _is_ordinary(self._given):
-            return self._contents
-        copy = object.__new__(type(self._given))
-        vars(copy).update(self._contents)
-        return copy
+        return private_copy(type(self._given), self._contents) if _is_ordinary(self._given) else self._contents
 
     @property
     def is_function(self) -> bool:

@@ -9,7 +9,9 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-_TRUSTED = (os.path.dirname(jax.__file__) + os.sep, os.path.join(os.path.dirname(__file__), "shortcuts.py"))
+from badag_jax._src.tracing.callbacks import Callback
+
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
 
 class Program:
@@ -19,9 +21,10 @@ class Program:
     any but JAX's own is not `differentiable`: its derivative must be traced as a program of its own.
     """
 
-    def __init__(self, jaxpr: Jaxpr, results: Any) -> None:
-        self.jaxpr, self.results = jaxpr, results
-        self._key: Hashable = (_describe_jaxpr(jaxpr), results)
+    def __init__(self, jaxpr: Jaxpr, references: list[Any], results: Any) -> None:
+        """`references` are the jaxpr's first inputs. They stay closed over, so that it reads and writes the user's."""
+        self.jaxpr, self.references, self.results = jaxpr, references, results
+        self._key: Hashable = (_describe_jaxpr(jaxpr), tuple(map(id, references)), results)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -49,18 +52,16 @@ def _has_rule(eqn: Any) -> bool:
     return eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call")
 
 
-def own_rule(eqn: Any) -> str | None:
+def _own_rule(eqn: Any) -> str | None:
     """The place of the rule if JAX itself defines it, as for `logaddexp`, and does not just wrap the user's code."""
     place = eqn.params["jvp_jaxpr_fun"].debug_info.func_src_info if "jvp_jaxpr_fun" in eqn.params else ""
-    rest = next((place.split(folder)[1] for folder in _TRUSTED if folder in place), None)
-    return (
-        None if rest is None or any(name in rest for name in ("custom_derivatives", "control_flow", "api")) else place
-    )
+    file = place.partition(_JAX_FOLDER)[2]
+    return place if file and not any(name in file for name in ("custom_derivatives", "control_flow", "api")) else None
 
 
 def _differentiable(jaxpr: Jaxpr) -> bool:
     return all(
-        own_rule(eqn) if _has_rule(eqn) else all(map(_differentiable, _inner_jaxprs(list(eqn.params.values()))))
+        _own_rule(eqn) if _has_rule(eqn) else all(map(_differentiable, _inner_jaxprs(list(eqn.params.values()))))
         for eqn in jaxpr.eqns
     )
 
@@ -79,7 +80,7 @@ def _describe_jaxpr(jaxpr: Jaxpr) -> Hashable:
         return tuple((a.aval, _describe_array(a.val)) if isinstance(a, Literal) else numbers[a] for a in atoms)
 
     for line, eqn in enumerate(jaxpr.eqns):
-        params = (eqn.params["call_jaxpr"], own_rule(eqn)) if _has_rule(eqn) else eqn.params
+        params = (eqn.params["call_jaxpr"], _own_rule(eqn)) if _has_rule(eqn) else eqn.params
         lines.append((eqn.primitive, read(eqn.invars), _describe(params), eqn.ctx))
         numbers.update({var: (line, place) for place, var in enumerate(eqn.outvars)})
     return (*lines, read(jaxpr.outvars))
@@ -101,7 +102,7 @@ def _describe(value: Any) -> Hashable:
     if isinstance(value, tuple | list):
         return tuple(map(_describe, value))
     if isinstance(value, dict):
-        return tuple((name, _describe(entry)) for name, entry in value.items())
+        return tuple((name, (Callback if name == "callback" else _describe)(entry)) for name, entry in value.items())
     if isinstance(value, ClosedJaxpr):
         return _describe_jaxpr(value.jaxpr), tuple(map(_describe_array, value.consts))
     if isinstance(value, Jaxpr):

@@ -13,8 +13,7 @@ from badag_jax._src.inputs import to_device
 from badag_jax._src.pytrees import PyTree, Record
 from badag_jax._src.sharding.explicit import automatic, explicit_sharding, on_either_mesh, resharded
 from badag_jax._src.sharding.manual import axes_of_type, varying, varying_axes
-from badag_jax._src.tracing.program import Program, own_rule
-from badag_jax._src.tracing.shortcuts import shortcut
+from badag_jax._src.tracing.program import Program
 from badag_jax._src.tracing.sources import current_values
 
 
@@ -36,7 +35,7 @@ class Traced(Record):
 def _evaluate(traced: Traced, args: PyTree) -> PyTree:
     """Jitted so that it is traced once, however many branches use it. Each keeps only the results that it needs."""
     scalars = [entry for name in sorted(traced.scalars) for entry in jnp.unstack(traced.scalars[name])]
-    jaxpr, given = traced.program.jaxpr, [*traced.arrays, *scalars, *jax.tree.leaves(args)]
+    jaxpr, given = traced.program.jaxpr, [*traced.program.references, *traced.arrays, *scalars, *jax.tree.leaves(args)]
     results = jax.core.eval_jaxpr(jaxpr, (), *_as_traced(given, jaxpr))
     return traced.program.results.unflatten(map(automatic, results))
 
@@ -56,11 +55,10 @@ class Tracing:
     Args:
         owner: the user's objects through which that data is reached.
         x: the variables. Inside `shard_map`, the functions' arguments vary as they do.
-        shortcuts: whether functions may be replaced by others that round differently and are cheaper.
     """
 
-    def __init__(self, owner: Any, x: PyTree, shortcuts: bool = False) -> None:
-        self._owner, self._axes, self._shortcuts = owner, varying_axes(x), shortcuts
+    def __init__(self, owner: Any, x: PyTree) -> None:
+        self._owner, self._axes = owner, varying_axes(x)
         self._placed: dict[int, tuple[Any, jax.Array]] = {}
 
     def __call__(self, function: Callable[..., PyTree], *examples: PyTree) -> tuple[Traced, PyTree]:
@@ -71,25 +69,26 @@ class Tracing:
         closed, shapes = on_either_mesh(
             lambda: jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
         )
-        opened = _Opened(closed, self._shortcuts)
+        opened = _Opened(closed)
         new = [a for a in opened.arrays.values() if not isinstance(a, jax.Array) and id(a) not in self._placed]
         for array, value in zip(new, current_values(new, self._owner), strict=True):
             self._placed[id(array)] = array, to_device(value)
         arrays = [automatic(a) if isinstance(a, jax.Array) else self._placed[id(a)][1] for a in opened.arrays.values()]
         scalars = {name: jax.device_put(np.array([*found.values()], name)) for name, found in opened.scalars.items()}
-        program = Program(opened.jaxpr(), jax.tree.structure(shapes))
+        program = Program(opened.jaxpr(), [*opened.references.values()], jax.tree.structure(shapes))
         return Traced(program=program, arrays=arrays, scalars=scalars), shapes
 
 
 class _Opened:
     """A trace, rewritten so that the arrays and the floats that it reads are inputs."""
 
-    def __init__(self, closed: ClosedJaxpr, shortcuts: bool) -> None:
+    def __init__(self, closed: ClosedJaxpr) -> None:
+        self.references: dict[Var, Any] = {}
         self.arrays: dict[Var, Any] = {}
         self.scalars: dict[str, dict[Var, Any]] = {}
         self._known: dict[int, Var] = {}
         self._equations: list[Any] = []
-        self._closed, self._shortcuts = closed, shortcuts
+        self._closed = closed
         # XLA simplifies the program with these: sums with 0, products with 1, and constant powers.
         powers = [eqn.invars[1] for eqn in closed.jaxpr.eqns if eqn.primitive.name == "pow"]
         self._built_in = {0, 1} | {
@@ -99,7 +98,8 @@ class _Opened:
 
     def jaxpr(self) -> Jaxpr:
         original = self._closed.jaxpr
-        inputs = [*self.arrays, *(var for name in sorted(self.scalars) for var in self.scalars[name]), *original.invars]
+        scalars = (var for name in sorted(self.scalars) for var in self.scalars[name])
+        inputs = [*self.references, *self.arrays, *scalars, *original.invars]
         info = original.debug_info._replace(arg_names=None, result_paths=None)
         return Jaxpr([], inputs, self._outputs, self._equations, original.effects, info)
 
@@ -113,26 +113,19 @@ class _Opened:
 
         for eqn in jaxpr.eqns:
             operands = [read(atom) for atom in eqn.invars]
-            if (inner := self._to_inline(eqn)) is not None:
-                results = self._copy(inner, operands)
+            if eqn.primitive.name == "jit" and eqn.params["jaxpr"].consts:
+                # A jitted function would keep what it closes over to itself.
+                results = self._copy(eqn.params["jaxpr"], operands)
             else:
                 results = [Var(var.aval) for var in eqn.outvars]
                 self._equations.append(eqn.replace(invars=operands, outvars=results))
             renamed.update(zip(eqn.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
-    def _to_inline(self, eqn: Any) -> ClosedJaxpr | None:
-        if eqn.primitive.name == "jit":
-            # A jitted function would keep what it closes over to itself.
-            return eqn.params["jaxpr"] if self._shortcuts or eqn.params["jaxpr"].consts else None
-        avals = [atom.aval for atom in eqn.invars]
-        better = shortcut(own_rule(eqn), avals) if self._shortcuts else None
-        return better and jax.make_jaxpr(better)(*(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals))
-
     def _array(self, aval: Any, array: Any) -> Var:
         if id(array) not in self._known:
             self._known[id(array)] = var = Var(aval)
-            self.arrays[var] = array
+            (self.references if isinstance(array, jax.Ref) else self.arrays)[var] = array
         return self._known[id(array)]
 
     def _literal(self, literal: Any) -> Any:
