@@ -11,13 +11,13 @@ from badag_jax._src.methods.accelerated.course import BROKEN, IDLE, OVERSHOT, Co
 from badag_jax._src.methods.accelerated.measures import coarsest_eps, descend, observe
 from badag_jax._src.methods.accelerated.rates import Pace, adapt, first_rate, stretched
 from badag_jax._src.methods.base import Block, Evidence, Memory, Method, Move
-from badag_jax._src.numerics import inner_products, like, pick, wide, wide_real
+from badag_jax._src.numerics import ROUNDING, inner_products, like, pick, wide, wide_real
 from badag_jax._src.pytrees import Parts
 
 OVERSHOOT, WALL = 2.0, 20.0  # slopes up at the end of a leap, over the slope down before it
+CREASE = 0.3  # the same, where f has just looked flat
 RETREAT = 0.1  # what meeting a wall does to the rates
 DECAY = 8  # noisy iterations that halve the rates
-ROUNDING = 64  # units in the last place
 
 
 class Accelerated(Method):
@@ -81,7 +81,8 @@ class Accelerated(Method):
         listening = visiting & (course.echo_in <= 0) & (course.position == course.echo_block)
         climb = course.climb + jnp.where(~testing & ~listening & (course.position < block.view.blocks), step.climb, 0)
         broken = ~failed & ~(seen.finite & jnp.isfinite(step.length + step.uphill))
-        wall = turning & ~testing & (course.reach > 0) & ~(climb <= WALL * course.reach)
+        steepest = jnp.where((pace.wait <= 0) & (course.doubt == 0), CREASE, WALL)
+        wall = turning & ~testing & (course.reach > 0) & ~(climb <= steepest * course.reach)
         overshot = turning & ~testing & (course.streak > 0) & (climb > OVERSHOOT * course.descent)
 
         # A passed test ends the visit, except at the turn, where its gradient serves for the first step back.
