@@ -165,14 +165,19 @@ def test_a_changed_derivative_rule_is_seen():
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
-def test_only_a_stationary_point_has_a_derivative(mode):
+def test_short_of_a_stationary_point_only_forward_mode_has_a_derivative(mode):
     @jax.jit
     @mode
     def derivatives(lam, tol, steps):
         sol = bj.solve(ridge_objective, X0, args=(lam, B), tol=tol, max_steps=steps)
         return sol.x[0], sol.value
 
-    assert np.isnan([derivatives(2.0, 1e-9, 50), derivatives(2.0, 0.0, 50)]).all()
+    def after_50(lam):
+        sol = bj.solve(ridge_objective, X0, args=(lam, B), tol=0, max_steps=50)
+        return np.array([sol.x[0], sol.value])
+
+    expected = (after_50(2 + 1e-6) - after_50(2 - 1e-6)) / 2e-6 if mode is jax.jacfwd else np.full(2, np.nan)
+    np.testing.assert_allclose([derivatives(2.0, 1e-9, 50), derivatives(2.0, 0.0, 50)], [expected] * 2, rtol=1e-6)
     assert_close(derivatives(2.0, 0.0, 5000), (jax.jacfwd(ridge)(2.0)[0], ridge(2.0) @ ridge(2.0) / 2), 1e-8)
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src.inputs import as_numbers, check_broadcast, holds, is_traced, per_leaf
-from badag_jax._src.numerics import nudged
+from badag_jax._src.numerics import like, nudged
 from badag_jax._src.pytrees import Parts, PyTree, is_leaf
 
 _NOT_PAIRS = (
@@ -32,12 +32,15 @@ def project(x: Parts, box: Box | None) -> Parts:
     return [jnp.clip(a, lo.astype(a.dtype), hi.astype(a.dtype)) for a, lo, hi in zip(x, *box, strict=True)]
 
 
-def descent(x: Parts, grad: Parts, box: Box | None) -> Parts:
-    """−g, or in a box the paper's v = clip(x − g) − x, written so that a small g is not lost beside a large x."""
+def descent(x: Parts, grad: Parts, box: Box | None, step: Any = 1) -> Parts:
+    """−g, or in a box (clip(x − tg) − x) / t, written so that a small g is not lost beside a large x.
+
+    With a step t of 1, that is the paper's v.
+    """
     if box is None:
         return [-g for g in grad]
     return [
-        jnp.clip(-g, lo.astype(g.dtype) - a.astype(g.dtype), hi.astype(g.dtype) - a.astype(g.dtype))
+        jnp.clip(-g, *((side.astype(g.dtype) - a.astype(g.dtype)) / like(step, g) for side in (lo, hi)))
         for a, g, lo, hi in zip(x, grad, *box, strict=True)
     ]
 

@@ -11,6 +11,9 @@ from badag_jax._src.pytrees import Parts
 
 T = TypeVar("T")
 
+ROUNDING = 64
+"""A change of at most this many units in the last place may be nothing but rounding error."""
+
 
 def wide(dtype: Any) -> np.dtype:
     """The dtype to compute in: at least float32, since a bfloat16 sum stops growing at 256."""

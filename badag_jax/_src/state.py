@@ -54,9 +54,10 @@ class Settings(Record):
         """Whether the run may end before its last step."""
         return (self.tol > 0) | (self.rtol > 0)
 
-    def goal(self, first_optimality: jax.Array) -> jax.Array:
-        """The optimality at which the run has converged."""
-        return jnp.maximum(self.tol, self.rtol * first_optimality)
+    @property
+    def creeping(self) -> bool:
+        """Whether the answer may approach a bound or a penalty's zero for ever."""
+        return self.average or (self.method.creeps and self.penalty is None)
 
 
 class State(Record):
@@ -66,7 +67,7 @@ class State(Record):
     steps: jax.Array
     values: jax.Array
     first_optimality: jax.Array
-    """What `rtol` is relative to. `UNKNOWN` until a driver has tested a point."""
+    """The first `Optimality.slope`, which `rtol` is relative to. `UNKNOWN` until a driver has tested a point."""
     average: Parts | None
     memory: Memory
     schedule: Schedule

@@ -89,10 +89,13 @@ def _evidence(run: "Solution") -> Evidence:
 
 def _narrow_box(run: "Solution") -> Iterator[str]:
     """|v| is never more than the box's width, so in a box narrower than the tolerance every point passes."""
-    box, goal = run.state.settings.box, float(run.state.settings.goal(run.state.first_optimality))
-    widths = [] if box is None else [np.float64(hi) - np.float64(lo) for lo, hi in zip(*box, strict=True)]
-    if any(np.any((width > 0) & (width <= goal)) for width in widths):
-        remedy = "Pass `rtol` in its place" if goal == run.state.settings.tol else "Lower `rtol`"
+    settings = run.state.settings
+    sides = [np.ravel(np.float64(hi) - np.float64(lo)) for lo, hi in zip(*settings.box or ((), ()), strict=True)]
+    widths = np.concatenate([[], *sides])
+    # Under `rtol` only the widths' ratios count, and only for a method that does not land on its bounds.
+    narrow = settings.tol or settings.rtol * settings.creeping * min(1, np.max(widths, initial=0))
+    if np.any((widths > 0) & (widths <= narrow)):
+        remedy = "Pass `rtol` in its place" if settings.tol else "Lower `rtol`"
         yield (
             "Some `bounds` are narrower than the tolerance, so any point between them passes the test. "
             f"{remedy}, or rescale those variables."
@@ -100,7 +103,8 @@ def _narrow_box(run: "Solution") -> Iterator[str]:
 
 
 def _not_finite(run: "Solution") -> str:
-    undefined = np.isinf(run.value) and run.optimality <= run.state.settings.goal(run.state.first_optimality)
+    goal = max(run.state.settings.tol, run.state.settings.rtol * run.state.first_optimality)
+    undefined = np.isinf(run.value) and run.optimality <= goal
     if undefined or not np.isfinite(run.optimality):
         where = "at the iterate shown: check the data" if run.steps else "at x0: check x0 and the data"
         return f"The gradient or the value is NaN or infinite {where}."

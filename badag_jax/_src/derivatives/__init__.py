@@ -1,1 +1,1 @@
-"""Derivatives of a solution, by the implicit function theorem. Nothing here runs unless one is asked for."""
+"""Derivatives of a solution. Nothing here runs unless one is asked for."""

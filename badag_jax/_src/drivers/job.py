@@ -24,6 +24,8 @@ from badag_jax._src.host.rounds import run_many
 from badag_jax._src.host.watch import Watch
 from badag_jax._src.problems.arranged import in_form
 from badag_jax._src.problems.binding import axes_of_runs, make_model, workspace
+from badag_jax._src.problems.generic import OracleModel, TracedModel
+from badag_jax._src.problems.model import Objective
 from badag_jax._src.problems.source import Source, contents
 from badag_jax._src.pytrees import PyTree
 from badag_jax._src.sharding.explicit import automatic_mesh
@@ -95,8 +97,14 @@ class Job:
             return self._run_from_host(start)
         start = varying(start, self._axes)
         limit = start.steps + jnp.minimum(self._max_steps, inputs.MAX_STEPS - start.steps)
-        solution = run_traced(self._model, inputs.frozen(start), limit, self._slots, self._batch_size, self._mesh)
-        return with_derivatives(self._objective, start, solution)
+        sizes, layout = (self._slots, self._batch_size, self._mesh), self._model.layout
+        kind = TracedModel if self._model.has_values else OracleModel
+
+        def replay(objective: Objective, start: Solution, limit: jax.Array) -> Solution:
+            return run_traced(kind(layout=layout, evaluate=objective), start, limit, *sizes)
+
+        solution = run_traced(self._model, inputs.frozen(start), limit, *sizes)
+        return with_derivatives(replay, self._objective, start, solution)
 
     def _run_from_host(self, start: Solution) -> Solution:
         limit = np.minimum(to_host(start.steps).astype(np.int64) + self._max_steps, inputs.MAX_STEPS).astype(np.int32)

@@ -6,8 +6,8 @@ import numpy as np
 from jax import lax
 
 from badag_jax._src.host.kernel import to_host
-from badag_jax._src.loop.check import optimality_at
 from badag_jax._src.loop.step import make_step, oracle_key, pack
+from badag_jax._src.optimality import optimality_at
 from badag_jax._src.problems.model import Model
 from badag_jax._src.problems.source import Source
 from badag_jax._src.pytrees import PyTree
@@ -32,7 +32,7 @@ def _first_bad_point(model: Model, state: State, end: jax.Array) -> tuple[PyTree
     def fine(carry: PyTree) -> jax.Array:
         now, (point, _) = carry
         _, value, grad = model.refresh(point.x, oracle_key(settings, now))
-        finite = jnp.isfinite(optimality_at(model, settings, point.x, grad))
+        finite = jnp.isfinite(optimality_at(model.layout, settings, point.x, grad).absolute)
         return (now < end) & finite & (jnp.isfinite(value) | (not model.has_values))
 
     start = state.steps, (point, model.refresh(point.x, oracle_key(settings, state.steps)).cache)

@@ -7,14 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src.batching import any_run, choose
-from badag_jax._src.box import ignore_pinned
 from badag_jax._src.loop.plan import Segment
 from badag_jax._src.loop.run import Run, Scratch
-from badag_jax._src.loop.step import Point, pack_box, widened
-from badag_jax._src.numerics import all_finite, norm
-from badag_jax._src.penalties.terms import penalties_in, proximal_descent
+from badag_jax._src.loop.step import Point
+from badag_jax._src.numerics import all_finite, pick
+from badag_jax._src.optimality import Optimality, optimality_at, pack_box
+from badag_jax._src.penalties.terms import penalties_in
 from badag_jax._src.problems.model import Model
-from badag_jax._src.pytrees import Parts
 from badag_jax._src.randomness import Stream, child, stream, wrap
 from badag_jax._src.sharding import manual
 from badag_jax._src.solution import History
@@ -23,33 +22,28 @@ from badag_jax._src.status import Phase, Status
 
 
 class Finding(NamedTuple):
-    optimality: jax.Array
+    optimality: Optimality
     value: jax.Array
 
 
 def check(model: Model, settings: Settings, run: Run, scratch: Scratch, segment: Segment) -> tuple[Run, Scratch]:
     """Changes nothing for a run that is not `segment.checked`."""
     cache, finding = _examine(model, settings, run, scratch, segment)
-    unknown = segment.checked & (run.first_optimality < 0) & jnp.isfinite(finding.optimality)
-    first = jnp.where(unknown, finding.optimality, run.first_optimality)
+    unknown = segment.checked & (run.first_optimality < 0) & jnp.isfinite(finding.optimality.slope)
+    first, found = (
+        jnp.where(unknown, finding.optimality.slope, run.first_optimality),
+        (finding.optimality.absolute, finding.value),
+    )
     status = _verdict(settings, run._replace(first_optimality=first), scratch.point, segment, finding)
     status = jnp.where(segment.checked, status, run.status)
     kept = segment.checked & (status != Phase.ROLLED_BACK)
     log = scratch.log
     if log is not None:
-        log = log.append(kept & (segment.due | (status >= 0)), History(segment.stop, *finding))
+        log = log.append(kept & (segment.due | (status >= 0)), History(segment.stop, *found))
     point, steps, optimality, value = choose(
-        kept, (scratch.point, segment.stop, *finding), (run.point, run.steps, run.optimality, run.value)
+        kept, (scratch.point, segment.stop, *found), (run.point, run.steps, run.optimality, run.value)
     )
     return Run(point, steps, status, optimality, value, first), scratch._replace(cache=cache, log=log)
-
-
-def optimality_at(model: Model, settings: Settings, x: Parts, grad: Parts) -> jax.Array:
-    box = pack_box(model.layout, settings.box)
-    grad = ignore_pinned(widened(grad, x), box)
-    size = norm(proximal_descent(x, grad, box, penalties_in(model.layout, settings.penalty, box)))
-    # A bound or a prox would turn an infinite gradient into a finite v.
-    return size if box is None and settings.penalty is None else jnp.where(all_finite(grad), size, jnp.nan)
 
 
 def _examine(model: Model, settings: Settings, run: Run, scratch: Scratch, segment: Segment) -> tuple[Any, Finding]:
@@ -63,7 +57,8 @@ def _examine(model: Model, settings: Settings, run: Run, scratch: Scratch, segme
     def afresh() -> tuple[Any, Finding]:
         cache, value, grad = model.refresh(x, key)
         # Outside a function's domain the gradient can be finite, as for log at a negative x. The value tells.
-        optimality = jnp.where(jnp.isnan(value) & model.has_values, jnp.nan, optimality_at(model, settings, x, grad))
+        optimality = optimality_at(model.layout, settings, x, grad)
+        optimality = Optimality(*(jnp.where(jnp.isnan(value) & model.has_values, jnp.nan, a) for a in optimality))
         value = value if penalties is None else value + penalties.value(x)
         return cache, Finding(optimality, value.astype(run.value.dtype))
 
@@ -71,8 +66,9 @@ def _examine(model: Model, settings: Settings, run: Run, scratch: Scratch, segme
         """A pause in mid-segment, which is frequent when steps are long, must not cost an evaluation."""
         return manual.cond(any_run(flag), afresh, lambda: (cache, otherwise))
 
+    last = Optimality(run.optimality, run.optimality)
     if not model.cached or elsewhere is not None:
-        renewed, finding = when(segment.checked, Finding(run.optimality, run.value))
+        renewed, finding = when(segment.checked, Finding(last, run.value))
         if model.anchored or not model.cached:
             return choose(segment.checked, renewed, cache), finding
         stale = segment.checked & segment.rebuild
@@ -81,25 +77,26 @@ def _examine(model: Model, settings: Settings, run: Run, scratch: Scratch, segme
         ), finding
     rough = manual.cond(
         any_run(segment.checked & ~segment.rebuild),
-        lambda: optimality_at(model, settings, x, model.gradient(x, cache, key)),
-        lambda: run.optimality,
+        lambda: optimality_at(model.layout, settings, x, model.gradient(x, cache, key)),
+        lambda: last,
     )
     # No run ends on the word of its cache.
-    stale = segment.checked & (segment.rebuild | _passes(settings, run, segment, rough) | ~jnp.isfinite(rough))
+    stale = segment.checked & (segment.rebuild | _passes(settings, run, segment, rough) | ~jnp.isfinite(rough.absolute))
     wanted = stale | (segment.checked & (scratch.log is not None))
     rebuilt, exact = when(wanted, Finding(rough, run.value))
-    finding = Finding(jnp.where(wanted, exact.optimality, rough), jnp.where(wanted, exact.value, run.value))
+    finding = pick(wanted, exact, Finding(rough, run.value))
     return choose(stale, rebuilt, cache), finding
 
 
-def _passes(settings: Settings, run: Run, segment: Segment, optimality: jax.Array) -> jax.Array:
-    return segment.due & settings.testing & (optimality <= settings.goal(run.first_optimality))
+def _passes(settings: Settings, run: Run, segment: Segment, optimality: Optimality) -> jax.Array:
+    absolute = (settings.tol > 0) & (optimality.absolute <= settings.tol)
+    return segment.due & (absolute | ((settings.rtol > 0) & (optimality.slope <= settings.rtol * run.first_optimality)))
 
 
 def _verdict(settings: Settings, run: Run, point: Point, segment: Segment, finding: Finding) -> jax.Array:
     """The run's status or phase after the check."""
     passed = _passes(settings, run, segment, finding.optimality)
-    failed = ~(jnp.isfinite(finding.optimality) & all_finite((point.x, point.memory)))
+    failed = ~(jnp.isfinite(finding.optimality.absolute) & all_finite((point.x, point.memory)))
     # A value that has merely overflowed may come back, so infinity is fatal only where the run would converge.
     failed |= passed & jnp.isinf(finding.value)
     stalled = settings.method.steers and settings.method.stalled(point.memory)

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from badag_jax._src.averaging import add_to_average
-from badag_jax._src.box import Box
 from badag_jax._src.core import choose_block
 from badag_jax._src.layouts import Layout, View
 from badag_jax._src.methods.base import Memory, leap, step_block
 from badag_jax._src.numerics import like, pick, wide
+from badag_jax._src.optimality import pack_box, widened
 from badag_jax._src.penalties.terms import penalties_in
 from badag_jax._src.problems.model import Model
 from badag_jax._src.pytrees import Parts
@@ -44,15 +44,6 @@ def unpack(layout: Layout, point: Point, state: State) -> State:
         values=point.values,
         average=point.average and layout.unpack(point.average),
     )
-
-
-def pack_box(layout: Layout, box: Box | None) -> Box | None:
-    return None if box is None else Box(layout.pack(box.lo), layout.pack(box.hi))
-
-
-def widened(grad: Parts, x: Parts) -> Parts:
-    """The gradient in the dtype that steps on `x` are computed in."""
-    return [g.astype(wide(a.dtype)) for g, a in zip(grad, x, strict=True)]
 
 
 def _times(parts: Parts, factors: Parts) -> Parts:

@@ -35,6 +35,8 @@ class BAdag(Method):
         extrapolation: β. With z the block after its step, it becomes clip(z + β(z - x)). The paper's ebAdag has 0.9.
     """
 
+    creeps = True
+
     def __init__(self, learning_rate: Any = 1.0, varsigma: Any = 1e-4, extrapolation: Any = 0.0) -> None:
         self.learning_rate = map_entries(lambda rate: as_scalar(rate, "learning_rate", positive=True), learning_rate)
         self.varsigma = as_scalar(varsigma, "varsigma", positive=True)

@@ -69,6 +69,8 @@ class Method(Node):
 
     needs_position: ClassVar[bool] = False
     """Whether a step depends on x even without bounds."""
+    creeps: ClassVar[bool] = False
+    """Whether it may approach a bound for ever without landing on it."""
     steers: ClassVar[bool] = False
     """Whether it has `next_block` in place of a rule, and `leaping`, `leap`, `answer` and `stalled`."""
 

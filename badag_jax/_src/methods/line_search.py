@@ -28,6 +28,7 @@ class LineSearch(Method):
     """
 
     _static = ("relative", "max_trials")
+    creeps = True
 
     def __init__(self, first_step: Any = 1.0, *, c1: Any = 1e-4, shrink: Any = 0.5, max_trials: int = 20) -> None:
         self.relative = isinstance(first_step, str)

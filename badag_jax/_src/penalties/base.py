@@ -71,9 +71,9 @@ class Term(Node):
     def _prox_within(self, x: jax.Array, step: Any, sides: Sides) -> jax.Array:
         return clip(self.prox(x, step), sides)
 
-    def _descent(self, x: jax.Array, grad: jax.Array, sides: Sides) -> jax.Array:
-        """prox(x - g) - x."""
-        return self._prox_within(x - grad, 1.0, sides) - x
+    def _descent(self, x: jax.Array, grad: jax.Array, sides: Sides, step: jax.Array) -> jax.Array:
+        """(prox(x - tg) - x) / t."""
+        return (self._prox_within(x - step * grad, step, sides) - x) / step
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in vars(self).items())})"
@@ -82,13 +82,13 @@ class Term(Node):
 class SmoothOffZero(Term):
     """A penalty that is differentiable in each coordinate that is not zero."""
 
-    def _descent(self, x: jax.Array, grad: jax.Array, sides: Sides) -> jax.Array:
-        # Where p is free, p - x = -g - R′(p). In that form a small g is not lost beside a large x.
-        # Where the prox of a unit step jumps, it would move a stationary point too.
-        step = jnp.where(2 * self._convex_step() > 1, 1, self._convex_step()).astype(x.dtype)
-        p = self._prox_within(x - step * grad, step, sides)
+    def _descent(self, x: jax.Array, grad: jax.Array, sides: Sides, step: jax.Array) -> jax.Array:
+        # Where p is free, (p - x) / t = -g - R′(p). In that form a small g is not lost beside a large x.
+        # Where the prox of this step jumps, it would move a stationary point too.
+        safe = jnp.where(2 * self._convex_step() > step, step, self._convex_step()).astype(x.dtype)
+        p = self._prox_within(x - safe * grad, safe, sides)
         free = -grad - jax.grad(self.value)(p)
-        return jnp.where(p == 0, -x, free if sides is None else jnp.clip(free, sides[0] - x, sides[1] - x))
+        return jnp.where(p == 0, -x / step, free if sides is None else jnp.clip(free, *((s - x) / step for s in sides)))
 
 
 def clip(x: jax.Array, sides: Sides) -> jax.Array:

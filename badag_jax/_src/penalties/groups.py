@@ -129,15 +129,16 @@ class Simplex(_AlongAxis):
         x, step = (jnp.moveaxis(a, self.axis, -1) for a in jnp.broadcast_arrays(*in_common(x, step)))
         tiny = np.finfo(x.dtype).tiny
         step = jnp.maximum(step / jnp.maximum(jnp.max(step, -1, keepdims=True), tiny), tiny**0.25)
-        # A shift by a multiple of the steps changes nothing, and keeps the 1 from being lost beside a large x.
+        # A shift by a multiple of the steps changes nothing, and this one makes the largest entry 1.
+        levels = (x - 1) / step
+        x = (levels - lax.stop_gradient(jnp.max(levels, -1, keepdims=True))) * step + 1
         levels = x / step
-        levels = levels - lax.stop_gradient(jnp.max(levels, -1, keepdims=True))
-        x = levels * step
         _, xs, steps = lax.sort(lax.stop_gradient((-levels, x, step)), num_keys=1)
         active = levels > jnp.max((jnp.cumsum(xs, -1) - 1) / jnp.cumsum(steps, -1), -1, keepdims=True)
         tau = (jnp.sum(x, -1, where=active, keepdims=True) - 1) / jnp.sum(step, -1, where=active, keepdims=True)
         p = jnp.where(active & (x > tau * step), x - tau * step, 0)
-        return jnp.moveaxis(p / jnp.sum(p, -1, keepdims=True), -1, self.axis)
+        # The sum is 1 but for rounding, which a derivative would spread from the long steps' entries to the others.
+        return jnp.moveaxis(p / lax.stop_gradient(jnp.sum(p, -1, keepdims=True)), -1, self.axis)
 
     def _allows(self, lo: Any, hi: Any) -> bool:
         """Only bounds that the simplex keeps anyway."""

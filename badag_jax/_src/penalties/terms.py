@@ -9,9 +9,9 @@ import numpy as np
 from badag_jax._src import inputs
 from badag_jax._src.box import Box, descent, project
 from badag_jax._src.layouts import Layout, LeafView, View, masked
-from badag_jax._src.numerics import wide
+from badag_jax._src.numerics import like, norm, wide
 from badag_jax._src.partition import Tie
-from badag_jax._src.penalties.base import Sides, Term, clip
+from badag_jax._src.penalties.base import Sides, SmoothOffZero, Term, clip
 from badag_jax._src.penalties.custom import Custom
 from badag_jax._src.pytrees import Parts, PyTree, spread_prefix
 from badag_jax._src.tracing.traced import Tracing
@@ -96,12 +96,19 @@ class Penalties(NamedTuple):
     def value(self, x: Parts) -> Any:
         return sum(term.value(leaf) for term, leaf in zip(self.terms, self.layout.unpack(x), strict=True) if term)
 
-    def descent(self, x: Parts, grad: Parts) -> Parts:
-        """prox(x - g) - x, which generalises the paper's v."""
+    def descent(self, x: Parts, grad: Parts, step: Any, pull: Any) -> Parts:
+        """(prox(x - tg) - x) / t, which generalises the paper's v.
+
+        Where that is computed as written, a short step is lost beside x. Given ‖g‖ as `pull`, it is as long as x there.
+        """
         parts = []
         for term, g, leaf, sides in zip(self.terms, self.layout.unpack(grad), *self._leaves(x), strict=True):
-            box = None if sides is None else Box([sides[0]], [sides[1]])
-            parts.append(descent([leaf], [g], box)[0] if term is None else term._descent(leaf, g, sides))
+            if term is None:
+                parts += descent([leaf], [g], None if sides is None else Box([sides[0]], [sides[1]]), step)
+                continue
+            exact = pull is None or isinstance(term, SmoothOffZero)
+            own = step if exact else jnp.clip(norm([leaf]) / pull, step, np.finfo(leaf.dtype).max / 4)
+            parts.append(term._descent(leaf, g, sides, like(own, leaf)))
         return self.layout.pack(parts)
 
     def project(self, x: Parts) -> Parts:
@@ -187,5 +194,7 @@ def penalties_in(layout: Layout, terms: Terms | None, box: Box | None) -> Penalt
     return None if terms is None else Penalties(terms, layout, box)
 
 
-def proximal_descent(x: Parts, grad: Parts, box: Box | None, penalties: Penalties | None) -> Parts:
-    return descent(x, grad, box) if penalties is None else penalties.descent(x, grad)
+def proximal_descent(
+    x: Parts, grad: Parts, box: Box | None, penalties: Penalties | None, step: Any = 1, pull: Any = None
+) -> Parts:
+    return descent(x, grad, box, step) if penalties is None else penalties.descent(x, grad, step, pull)

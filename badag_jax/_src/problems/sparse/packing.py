@@ -30,7 +30,7 @@ EVEN = 1.15
 
 
 SPARE, SMALL = 1.05, 50_000
-"""Room for a pattern that is a little fuller. Up to `SMALL` terms, where room costs little, there is half as much again."""
+"""Room for a slightly fuller pattern. Up to `SMALL` terms, where room costs little, there is half as much again."""
 
 
 class Size(NamedTuple):
