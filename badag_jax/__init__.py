@@ -7,6 +7,7 @@ from badag_jax._src.drivers.sweep import sweep
 from badag_jax._src.methods.accelerated.method import Accelerated
 from badag_jax._src.methods.auto import AutoBAdag
 from badag_jax._src.methods.badag import BAdag
+from badag_jax._src.methods.lbfgs.method import LBFGS
 from badag_jax._src.methods.line_search import LineSearch
 from badag_jax._src.optax.alias import auto_badag, badag, scale_by_badag
 from badag_jax._src.optax.block_grad import block_value_and_grad
@@ -30,6 +31,7 @@ __all__ = [
     "GradientOracle",
     "HuberNMF",
     "Interrupted",
+    "LBFGS",
     "LeastSquares",
     "LineSearch",
     "LogisticLSP",

@@ -50,7 +50,7 @@ def test_the_file_opens_in_numpy_without_pickle(tmp_path):
     bj.save(tmp_path / "state", bj.init(X0))
     with np.load(tmp_path / "state", allow_pickle=False) as file:
         arrays = dict(file)
-    assert json.loads(arrays["header"].tobytes())["version"] == 2
+    assert json.loads(arrays["header"].tobytes())["version"] == 3
     np.testing.assert_array_equal(arrays["x/0"], X0)
 
 

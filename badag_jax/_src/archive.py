@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 FORMAT = "badag_jax"
-VERSION = 2
+VERSION = 3
 
 
 def as_path(path: Any, name: str) -> pathlib.Path:

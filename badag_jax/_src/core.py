@@ -62,6 +62,11 @@ def init(
     >>> print(state.x.round(3))
     [1. 1.]
     """
+    if isinstance(method, str) and method == "auto":
+        raise TypeError(
+            '`method` "auto" chooses by the problem, and `init` has none to look at. Pass `bj.LBFGS()` for exact '
+            "gradients, `bj.Stochastic()` for sampled ones, or `bj.Accelerated()` for a penalty."
+        )
     x = inputs.as_variables(x0, "x0")
     settings = make_settings(x, method=method, blocks=blocks, rule=rule, all_bounds=(bounds,), penalty=penalty, key=key)
     _refuse_function_values(method)
@@ -115,12 +120,16 @@ def _update(state: State, block: jax.Array, grad: Parts) -> State:
     leaves, treedef = jax.tree.flatten(state.x)
     layout = Leaves(settings.partition)
     view, penalties = layout.view(block), penalties_in(layout, settings.penalty, settings.box)
-    move, _ = step_block(settings.method, view, leaves, state.memory, settings.box, penalties, grad)
+    move, _ = step_block(
+        settings.method, view, leaves, state.memory, settings.box, penalties, grad, rtol=settings.share
+    )
     x, memory = move.x, move.memory
-    if settings.method.steers:
+    if settings.method.leaps:
+        x, memory = leap(settings.method, move, settings.box, penalties, settings.share)
+    if settings.method.steers and settings.partition.count > 1:
         # Such a method has no use for any other block's gradient.
         wanted = block == settings.method.next_block(state.memory)
-        x, memory = pick(wanted, leap(settings.method, x, memory, settings.box, penalties), (leaves, state.memory))
+        x, memory = pick(wanted, (x, memory), (leaves, state.memory))
     steps = jnp.minimum(state.steps, inputs.MAX_STEPS - 1) + 1
     average = state.average and add_to_average(state.average, iterate(settings, x, memory), state.steps)
     return state._replace(x=treedef.unflatten(x), memory=memory, steps=steps, average=average)

@@ -1,5 +1,6 @@
 """Arithmetic that neither overflows nor loses precision silently."""
 
+import enum
 from typing import Any, TypeVar
 
 import jax
@@ -112,6 +113,20 @@ def inner_products(*pairs: tuple[Parts, Parts]) -> list[jax.Array]:
     return list(jnp.unstack(jnp.sum(jnp.stack([jnp.concatenate(row) for row in rows]), axis=1)))
 
 
+def dots(*pairs: tuple[jax.Array, jax.Array]) -> list[jax.Array]:
+    """`inner_products` of real vectors."""
+    return inner_products(*(([a], [b]) for a, b in pairs))
+
+
+def coarsest_eps(x: Parts) -> float:
+    return max(float(jnp.finfo(a.dtype).eps) for a in x)
+
+
 def pick(flag: jax.Array, chosen: T, other: T) -> T:
     """`where` over two pytrees. Unlike a `cond`, it fuses with the arithmetic around it."""
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, other)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, _plain(a), _plain(b)), chosen, other)
+
+
+def _plain(number: Any) -> Any:
+    """JAX gives a member of an `IntEnum` a dtype of its own, which would promote the other side."""
+    return int(number) if isinstance(number, enum.IntEnum) else number

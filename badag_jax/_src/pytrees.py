@@ -17,13 +17,15 @@ class Node:
     """
 
     _static: ClassVar[tuple[str, ...]] = ()
+    _remarks: ClassVar[tuple[str, ...]] = ()
+    """Attributes that are not part of the pytree at all, and are lost when it is mapped."""
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
     def _flatten(self) -> tuple[list[Any], Any]:
         fields = vars(self)
-        names = tuple(sorted(name for name in fields if name not in self._static))
+        names = tuple(sorted(name for name in fields if name not in self._static + self._remarks))
         return [fields[name] for name in names], (names, tuple(fields[name] for name in self._static))
 
     @classmethod

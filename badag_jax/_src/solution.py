@@ -49,6 +49,17 @@ class Solution(Record):
     history: History | None
     _answer: PyTree
     """Where `x` is held if it is not `state.x`."""
+    _first_value: Any = None
+    """f where the call began. A leaf only while the call runs."""
+
+    _remarks = ("_began_at",)
+    _began_at: Any = None
+    """The same afterwards. It is no leaf, so that the structure stays that of the solutions which users have stored."""
+
+    def _finished(self) -> "Solution":
+        fields = dict(vars(self))
+        first = fields.pop("_first_value")
+        return Solution(**fields, _began_at=None if is_traced(first) else first)
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update({"value": np.full(np.shape(fields["status"]), np.nan), "_answer": None} | fields)

@@ -12,7 +12,7 @@ from badag_jax._src import inputs
 from badag_jax._src.box import Box, make_box, project
 from badag_jax._src.layouts import Leaves
 from badag_jax._src.methods.badag import BAdag
-from badag_jax._src.methods.base import Memory, Method
+from badag_jax._src.methods.base import Call, Memory, Method
 from badag_jax._src.numerics import wide, wide_real
 from badag_jax._src.partition import Partition, Tie, make_partition
 from badag_jax._src.penalties.terms import Terms, make_terms, penalties_in, ties_of
@@ -44,6 +44,7 @@ class Settings(Record):
     noise: jax.Array
     tol: jax.Array
     rtol: jax.Array
+    """Negative if the library chose it. The rounding floor then counts as converged."""
     check_every: jax.Array
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
@@ -52,7 +53,12 @@ class Settings(Record):
     @property
     def testing(self) -> jax.Array:
         """Whether the run may end before its last step."""
-        return (self.tol > 0) | (self.rtol > 0)
+        return (self.tol > 0) | (self.rtol != 0)
+
+    @property
+    def share(self) -> jax.Array:
+        """`rtol`, or what stands for it in a run that goes on until x has settled."""
+        return abs(self.rtol)
 
     @property
     def creeping(self) -> bool:
@@ -123,29 +129,24 @@ def make_settings(
     rtol: Any = None,
     check_every: Any = DEFAULT_CHECK_EVERY,
 ) -> Settings:
-    """`cheap_blocks` says that the problem is solved sooner by blocks, since their gradients cost less."""
     if not isinstance(method, Method):
-        raise TypeError(f"`method` must be `bj.Accelerated()`, `bj.BAdag()` or another method, not {method!r}.")
+        raise TypeError(f'`method` must be "auto", `bj.LBFGS()`, `bj.BAdag()` or another method, not {method!r}.')
     if method.steers and find_rule(rule).per_run:
         raise ValueError(
             f"`rule` {rule!r} cannot be used with {type(method).__name__}, which chooses the order of the blocks "
             "itself. Leave `rule` out, or use `bj.AutoBAdag()`."
         )
-    if method.steers and blocks is None and not cheap_blocks:
-        blocks = 1
     box = make_box(x, *all_bounds)
     terms = make_terms(penalty, x, box)
-    if terms is not None and method.max_values:
-        raise TypeError(
-            f"`penalty` cannot be used with {type(method).__name__}, whose search needs a smooth objective."
-        )
+    call = Call(x, blocks, cheap_blocks, terms is not None, inputs.as_flag(average, "average"))
+    method, blocks, average = method.arranged(call)
     return Settings(
         partition=make_partition(blocks, x, [*ties, *ties_of(terms, x)]),
         rule=find_rule(rule),
-        method=method.fitted_to(x),
+        method=method,
         box=box,
         penalty=terms,
-        average=inputs.as_flag(average, "average"),
+        average=average,
         key=inputs.as_key_data(key),
         noise=inputs.as_scalar(noise, "noise"),
         **tolerances(tol, rtol),
@@ -162,13 +163,15 @@ def first_state(x: PyTree, settings: Settings, units: Parts | None = None) -> St
     leaves = leaves if penalties is None else penalties.project(leaves)
     count, method = settings.partition.count, settings.method
     memory = manual.varying(method.init(leaves, count), manual.varying_axes(leaves))
+    if units is not None:
+        memory = method.with_units(memory, [jnp.broadcast_to(u, a.shape) for u, a in zip(units, leaves, strict=True)])
     return State(
         x=treedef.unflatten(leaves),
         steps=jnp.zeros((), np.int32),
         values=jnp.zeros((), np.int32),
         first_optimality=unknown_optimality(leaves),
         average=[leaf.astype(wide(leaf.dtype)) for leaf in leaves] if settings.average else None,
-        memory=memory if units is None else method.with_units(memory, units),
+        memory=memory,
         schedule=settings.rule.start(settings.key, count),
         settings=settings,
     )

@@ -25,3 +25,13 @@ class Phase(enum.IntEnum):
     """Have its lost cache rebuilt, which does not count as a check."""
     ROLLED_BACK = -4
     """It went non-finite and is back at its last check: be evaluated there afresh, and end."""
+
+
+class Stall(enum.IntEnum):
+    """Why a method finds further steps of no use. States hold these values."""
+
+    NONE = 0
+    FLOOR = 1
+    """f is smooth, and x is as near to the answer as rounding allows."""
+    KINK = 2
+    NOISE = 3

@@ -67,7 +67,8 @@ def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     arrays |= {name: getattr(settings, name) for name in _SETTINGS}
     arrays |= {f"schedule/{name}": array for name, array in state.schedule._asdict().items()}
     arrays |= {f"blocks/{name}": array for name, array in state.memory.blocks.items()}
-    arrays |= {} if state.memory.shared is None else {"shared": state.memory.shared}
+    shared = {} if state.memory.shared is None else state.memory.shared
+    arrays |= {f"shared/{name}": a for name, a in shared.items()} if isinstance(shared, dict) else {"shared": shared}
     arrays |= {f"method/{name}": value for name, value in vars(method).items() if name not in method._static}
     return header, {name: np.asarray(array) for name, array in arrays.items()}
 
@@ -108,7 +109,7 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
         memory=Memory(
             {name: per_leaf(f"coordinates/{name}") for name in under("coordinates")},
             under("blocks"),
-            arrays.get("shared"),
+            under("shared") or arrays.get("shared"),
         ),
         schedule=Schedule(*(arrays[f"schedule/{name}"] for name in Schedule._fields)),
         settings=Settings(

@@ -22,12 +22,18 @@ PROGRESS = 1e-3
 """A true rounding floor lies at least this far below the first optimality. A higher one is the steps' own fault."""
 
 
+_UNSETTLED = (
+    "The gradient is within `rtol`, but x has not settled: in some direction f is far flatter than at the start."
+)
+
+
 @relaxed()
 def summarise(solution: "Solution") -> str:
-    solution = jax.tree.map(np.asarray, solution._replace(history=None))
+    began_at = np.full(np.shape(solution.status), np.nan) if solution._began_at is None else solution._began_at
+    solution = jax.tree.map(np.asarray, solution._replace(history=None, _first_value=began_at))
     advice: list[str] = []
-    # One run speaks for all that have the same status and noise level.
-    kinds = np.stack([np.ravel(solution.status), np.ravel(solution.state.settings.noise)], axis=1)
+    # One run speaks for all that have ended alike at the same noise level.
+    kinds = np.stack([*map(np.ravel, (solution.status, solution.state.settings.noise, _above_start(solution)))], axis=1)
     for first in np.sort(np.unique(kinds, axis=0, return_index=True)[1]):
         index = np.unravel_index(first, solution.status.shape)
         advice += _advice(jax.tree.map(lambda leaf, index=index: leaf[index], solution))
@@ -39,7 +45,8 @@ def _outcome(solution: "Solution") -> list[str]:
     count, tol, rtol = settings.partition.count, np.max(settings.tol), np.max(settings.rtol)
     rule = "" if settings.method.steers else f"{settings.rule.name}, "
     setup = f"{type(settings.method).__name__}, {rule}{count} block{'s' * (count > 1)}"
-    setup += (f", tol {tol:g}" if tol or not rtol else "") + (f", rtol {rtol:g}" if rtol else "")
+    setup += f", tol {tol:g}" if tol or not rtol else ""
+    setup += f", rtol {rtol:g}" if rtol > 0 else ", until x settles" if rtol else ""
     if status.ndim == 0:
         value = "" if np.isnan(solution.value) else f", value {solution.value:.6g}"
         return [f"{Status(int(status)).name} after {steps:,} steps: optimality {optimality:.3g}{value} ({setup})"]
@@ -58,6 +65,8 @@ def _advice(run: "Solution") -> Iterator[str]:
     go_on = "To go on, call `bj.resume(problem, sol.state, max_steps=...)`."
     if run.status == Status.CONVERGED:
         yield from _narrow_box(run)
+        if _above_start(run):
+            yield f"The value is above the {run._first_value:.6g} at the start: this is a worse stationary point. Try another x0."
     elif run.status == Status.NOT_FINITE:
         yield _not_finite(run)
     elif run.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
@@ -67,6 +76,7 @@ def _advice(run: "Solution") -> Iterator[str]:
     elif run.status == Status.STALLED:
         yield next(settings.method.advise(_evidence(run)), None) or _stalled(run)
     elif settings.method.steers:
+        yield from [_UNSETTLED] * _unsettled(run)
         yield from [go_on] if settings.testing else []
         yield from settings.method.advise(_evidence(run))
     elif settings.testing and (stuck := _stuck(run)):
@@ -82,6 +92,18 @@ def _advice(run: "Solution") -> Iterator[str]:
         yield from advice or ["`method=bj.Accelerated()` usually needs far fewer steps."] * (not np.isnan(run.value))
 
 
+def _above_start(run: "Solution") -> Any:
+    """By more than rounding explains."""
+    with np.errstate(invalid="ignore"):
+        return run.value - run._first_value > 1e-4 * np.abs(run._first_value) + 64 * np.finfo(run.value.dtype).eps
+
+
+def _unsettled(run: "Solution") -> bool:
+    settings = run.state.settings
+    met = settings.rtol != 0 and settings.box is None and run.optimality <= settings.share * run.state.first_optimality
+    return bool(met and not settings.method.settled(run.state.memory))
+
+
 def _evidence(run: "Solution") -> Evidence:
     size = max(float(np.max(np.abs(leaf), initial=0)) for leaf in jax.tree.leaves(run.x))
     return Evidence(size, float(run.state.settings.noise), run.state.memory)
@@ -93,7 +115,7 @@ def _narrow_box(run: "Solution") -> Iterator[str]:
     sides = [np.ravel(np.float64(hi) - np.float64(lo)) for lo, hi in zip(*settings.box or ((), ()), strict=True)]
     widths = np.concatenate([[], *sides])
     # Under `rtol` only the widths' ratios count, and only for a method that does not land on its bounds.
-    narrow = settings.tol or settings.rtol * settings.creeping * min(1, np.max(widths, initial=0))
+    narrow = settings.tol or settings.share * settings.creeping * min(1, np.max(widths, initial=0))
     if np.any((widths > 0) & (widths <= narrow)):
         remedy = "Pass `rtol` in its place" if settings.tol else "Lower `rtol`"
         yield (
@@ -103,7 +125,7 @@ def _narrow_box(run: "Solution") -> Iterator[str]:
 
 
 def _not_finite(run: "Solution") -> str:
-    goal = max(run.state.settings.tol, run.state.settings.rtol * run.state.first_optimality)
+    goal = max(run.state.settings.tol, run.state.settings.share * run.state.first_optimality)
     undefined = np.isinf(run.value) and run.optimality <= goal
     if undefined or not np.isfinite(run.optimality):
         where = "at the iterate shown: check the data" if run.steps else "at x0: check x0 and the data"
@@ -120,7 +142,19 @@ def _precision(run: "Solution") -> tuple[Any, str]:
 
 
 def _stalled(run: "Solution") -> str:
-    dtype, wider = _precision(run)
+    (dtype, wider), settings = _precision(run), run.state.settings
+    if not settings.method.stalled(run.state.memory):
+        if run.optimality > 1e-12 * run.state.first_optimality:
+            return f"{_UNSETTLED} Rescale the variables, or use `method=bj.LBFGS()` if f is smooth."
+        return (
+            "The gradient has all but vanished, yet x has not settled. The minimum may lie at infinity, as for separable "
+            "logistic data: add a ridge term or `bounds`. If the start was only very poor, solve again from `sol.x`."
+        )
+    if settings.rtol < 0 or _unsettled(run):
+        return (
+            f"The steps are lost in the rounding of {dtype}, but x has not settled. Either f has a kink here, or the "
+            f"variables' scales differ widely: rescale them, use `method=bj.LBFGS()` if f is smooth{wider}."
+        )
     return (
         f"x no longer changes by more than the rounding of {dtype}. If f is smooth here, the tolerance is below the "
         f"rounding floor of {dtype}: pass a larger `rtol` or `tol`{wider}."

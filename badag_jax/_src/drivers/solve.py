@@ -1,17 +1,18 @@
 """`solve` and `resume`."""
 
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
 
 from badag_jax._src import inputs
+from badag_jax._src.drivers.choice import chosen_settings
 from badag_jax._src.drivers.job import Job
 from badag_jax._src.flags import relaxed
 from badag_jax._src.loop.run import unstarted
 from badag_jax._src.methods.base import Method
 from badag_jax._src.partition import check_ties
-from badag_jax._src.problems.binding import own_bounds, settings_for, starting_point, units_of
+from badag_jax._src.problems.binding import own_bounds, starting_point, units_of
 from badag_jax._src.problems.model import BuiltIn
 from badag_jax._src.pytrees import Parts, PyTree
 from badag_jax._src.sharding.explicit import on_automatic_axes
@@ -37,7 +38,7 @@ def solve(
     x0: PyTree,
     *,
     args: tuple[Any, ...] = (),
-    method: Method = DEFAULT_METHOD,
+    method: Method | Literal["auto"] = DEFAULT_METHOD,
     blocks: Any = None,
     rule: str = "cyclic",
     bounds: Any = None,
@@ -60,8 +61,8 @@ def solve(
         problem: a function `fun(x, *args)`, a `GradientOracle`, a built-in problem, or a `Problem` of your own.
         x0: any pytree of arrays. It is projected into the box.
         args: further arguments of the function.
-        method: `BAdag()`, which is the paper's, `Accelerated()`, which is usually the quickest, `AutoBAdag()` or
-            `LineSearch()`.
+        method: "auto" to have one chosen, `BAdag()`, which is the paper's, `LBFGS()`, `Accelerated()`, `Stochastic()`,
+            `AutoBAdag()` or `LineSearch()`. With "auto" and no tolerance, the run goes on until x has settled.
         blocks: `None` for a block per leaf (min(10, N) blocks for one array), a number of equal blocks, "layer" for a
             block per layer of a network, or labels: a pytree prefix of x with ints, strings or int arrays. With
             `Accelerated`, `None` is one block unless more are quicker.
@@ -74,7 +75,8 @@ def solve(
         key: an int or a JAX key, for the rule, the noise and a `GradientOracle`.
         tol: stop once the noise-free ‖g‖ (‖v‖ in a box) is at most this: 1e-5 unless `rtol` is given. With 0, run
             exactly `max_steps` steps.
-        rtol: stop once it is at most this share of its value at the first point. Beside `tol`, either suffices.
+        rtol: stop once it is at most this share of its value at the first point, and for the methods that "auto"
+            chooses, x has settled. Beside `tol`, either suffices.
         max_steps: the most block updates.
         check_every: steps between two tests of `tol`. There is also one at the start and one at the end.
         history: record step, optimality and value at each check.
@@ -100,9 +102,11 @@ def solve(
         checkpoint=checkpoint,
     )
     x = job.for_each_shard(starting_point(problem, x0), (method, bounds, penalty, noise, key, tol, rtol, check_every))
-    settings = settings_for(
+    settings = chosen_settings(
         problem,
+        args,
         x,
+        noise,
         method=method,
         blocks=blocks,
         rule=rule,

@@ -2,7 +2,7 @@
 
 import functools
 import numbers
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,12 @@ import numpy as np
 
 from badag_jax._src import inputs
 from badag_jax._src.batching import tracing
+from badag_jax._src.drivers.choice import chosen_settings
 from badag_jax._src.drivers.job import Job
 from badag_jax._src.drivers.solve import DEFAULT_MAX_STEPS, start
 from badag_jax._src.flags import relaxed, users_flags
 from badag_jax._src.methods.base import Method
-from badag_jax._src.problems.binding import settings_for, starting_point, units_of
+from badag_jax._src.problems.binding import starting_point, units_of
 from badag_jax._src.pytrees import Parts, PyTree, is_leaf
 from badag_jax._src.randomness import wrap
 from badag_jax._src.sharding.explicit import on_automatic_axes
@@ -31,7 +32,7 @@ def sweep(
     seeds: Any = 10,
     noise: Any = 0.0,
     args: tuple[Any, ...] = (),
-    method: Method = DEFAULT_METHOD,
+    method: Method | Literal["auto"] = DEFAULT_METHOD,
     blocks: Any = None,
     rule: str = "cyclic",
     bounds: Any = None,
@@ -89,9 +90,11 @@ def sweep(
 
     x = draw(inputs.as_key_data(seeds[0])) if drawn else starting_point(problem, x0)
     x = job.for_each_shard(x, (seeds, levels, method, bounds, penalty, tol, rtol, check_every))
-    settings = settings_for(
+    settings = chosen_settings(
         problem,
+        args,
         x,
+        levels,
         method=method,
         blocks=blocks,
         rule=rule,

@@ -10,10 +10,13 @@ from badag_jax._src.batching import any_run, choose
 from badag_jax._src.loop.plan import Segment
 from badag_jax._src.loop.run import Run, Scratch
 from badag_jax._src.loop.step import Point
+from badag_jax._src.loop.verdict import first_that_applies, verdict
+from badag_jax._src.methods.base import Reading
 from badag_jax._src.numerics import all_finite, pick
-from badag_jax._src.optimality import Optimality, optimality_at, pack_box
+from badag_jax._src.optimality import Optimality, optimality_at, pack_box, widened
 from badag_jax._src.penalties.terms import penalties_in
 from badag_jax._src.problems.model import Model
+from badag_jax._src.pytrees import Parts
 from badag_jax._src.randomness import Stream, child, stream, wrap
 from badag_jax._src.sharding import manual
 from badag_jax._src.solution import History
@@ -24,90 +27,134 @@ from badag_jax._src.status import Phase, Status
 class Finding(NamedTuple):
     optimality: Optimality
     value: jax.Array
+    conclusive: Any = True
+    """Not so for one draw of an oracle, where the method will have an estimate from many."""
 
 
 def check(model: Model, settings: Settings, run: Run, scratch: Scratch, segment: Segment) -> tuple[Run, Scratch]:
     """Changes nothing for a run that is not `segment.checked`."""
-    cache, finding = _examine(model, settings, run, scratch, segment)
+    examine = _examine if _reading(model, settings, scratch.point) is None else _consult
+    scratch, finding = examine(model, settings, run, scratch, segment)
     unknown = segment.checked & (run.first_optimality < 0) & jnp.isfinite(finding.optimality.slope)
-    first, found = (
-        jnp.where(unknown, finding.optimality.slope, run.first_optimality),
-        (finding.optimality.absolute, finding.value),
+    first = jnp.where(
+        unknown & (finding.conclusive | (finding.optimality.slope > 0)), finding.optimality.slope, run.first_optimality
     )
-    status = _verdict(settings, run._replace(first_optimality=first), scratch.point, segment, finding)
-    status = jnp.where(segment.checked, status, run.status)
-    kept = segment.checked & (status != Phase.ROLLED_BACK)
+    run = run._replace(first_optimality=first)
+    status = jnp.where(segment.checked, _status(settings, run, scratch.point, segment, finding), run.status)
+    kept, found = segment.checked & (status != Phase.ROLLED_BACK), (finding.optimality.absolute, finding.value)
     log = scratch.log
     if log is not None:
         log = log.append(kept & (segment.due | (status >= 0)), History(segment.stop, *found))
+    first_value = jnp.where(kept & jnp.isnan(run.first_value), finding.value, run.first_value)
     point, steps, optimality, value = choose(
         kept, (scratch.point, segment.stop, *found), (run.point, run.steps, run.optimality, run.value)
     )
-    return Run(point, steps, status, optimality, value, first), scratch._replace(cache=cache, log=log)
+    return Run(point, steps, status, optimality, value, first, first_value), scratch._replace(log=log)
 
 
-def _examine(model: Model, settings: Settings, run: Run, scratch: Scratch, segment: Segment) -> tuple[Any, Finding]:
-    """The cache to go on with, and the optimality and value. They are exact wherever the run might end."""
-    point, cache, box = scratch.point, scratch.cache, pack_box(model.layout, settings.box)
-    penalties = penalties_in(model.layout, settings.penalty, box)
-    elsewhere = answer(settings, point.x, point.memory, point.average, box)
-    x = point.x if elsewhere is None else elsewhere
-    key = wrap(child(stream(settings.key, Stream.CHECKS), segment.stop))
+def would_end(model: Model, settings: Settings, run: Run, point: Point) -> Any:
+    """Whether the gradient that the method holds passes the test. It is asked after every step."""
+    reading = _reading(model, settings, point)
+    if reading is None or not reading.exact:
+        return False
+    optimality = optimality_at(model.layout, settings, tested_point(model, settings, point), reading.gradient)
+    return (verdict(settings, point.memory, optimality, run.first_optimality) >= 0) | ~jnp.isfinite(optimality.absolute)
 
-    def afresh() -> tuple[Any, Finding]:
-        cache, value, grad = model.refresh(x, key)
-        # Outside a function's domain the gradient can be finite, as for log at a negative x. The value tells.
-        optimality = optimality_at(model.layout, settings, x, grad)
-        optimality = Optimality(*(jnp.where(jnp.isnan(value) & model.has_values, jnp.nan, a) for a in optimality))
-        value = value if penalties is None else value + penalties.value(x)
-        return cache, Finding(optimality, value.astype(run.value.dtype))
 
-    def when(flag: jax.Array, otherwise: Finding) -> tuple[Any, Finding]:
-        """A pause in mid-segment, which is frequent when steps are long, must not cost an evaluation."""
-        return manual.cond(any_run(flag), afresh, lambda: (cache, otherwise))
+def tested_point(model: Model, settings: Settings, point: Point) -> Parts:
+    return answer(settings, point.x, point.memory, point.average, pack_box(model.layout, settings.box)) or point.x
 
-    last = Optimality(run.optimality, run.optimality)
-    if not model.cached or elsewhere is not None:
-        renewed, finding = when(segment.checked, Finding(last, run.value))
-        if model.anchored or not model.cached:
-            return choose(segment.checked, renewed, cache), finding
-        stale = segment.checked & segment.rebuild
-        return choose(
-            stale, manual.cond(any_run(stale), lambda: model.cache_at(point.x), lambda: cache), cache
-        ), finding
-    rough = manual.cond(
-        any_run(segment.checked & ~segment.rebuild),
-        lambda: optimality_at(model.layout, settings, x, model.gradient(x, cache, key)),
-        lambda: last,
+
+def needs_evaluation(model: Model, settings: Settings, status: jax.Array, point: Point) -> Any:
+    """Whether a check cannot go by what the method holds."""
+    reading = _reading(model, settings, point)
+    if reading is None:
+        return True
+    doubted = (settings.noise > 0) | (status == Phase.STARTING) | (status == Phase.ROLLED_BACK)
+    return ~reading.ready | (reading.exact & doubted)
+
+
+def _reading(model: Model, settings: Settings, point: Point) -> Reading | None:
+    """An estimate is of no use where the gradient itself can be had."""
+    reading = settings.method.reading(point.x, point.memory)
+    return reading if reading is not None and (reading.exact or not model.has_values) else None
+
+
+def _key(settings: Settings, segment: Segment) -> jax.Array:
+    return wrap(child(stream(settings.key, Stream.CHECKS), segment.stop))
+
+
+def _finding(model: Model, settings: Settings, run: Run, x: Parts, value: jax.Array, grad: Parts) -> Finding:
+    # Outside a function's domain the gradient can be finite, as for log at a negative x. The value tells.
+    undefined = jnp.isnan(value) & model.has_values
+    optimality = Optimality(*(jnp.where(undefined, jnp.nan, a) for a in optimality_at(model.layout, settings, x, grad)))
+    penalties = penalties_in(model.layout, settings.penalty, pack_box(model.layout, settings.box))
+    return Finding(optimality, (value if penalties is None else value + penalties.value(x)).astype(run.value.dtype))
+
+
+def _consult(model: Model, settings: Settings, run: Run, scratch: Scratch, segment: Segment) -> tuple[Scratch, Finding]:
+    """For a method that holds a reading, and so has no cache."""
+    point, x = scratch.point, tested_point(model, settings, scratch.point)
+    reading, needed = (
+        _reading(model, settings, point),
+        segment.checked & needs_evaluation(model, settings, run.status, point),
     )
-    # No run ends on the word of its cache.
-    stale = segment.checked & (segment.rebuild | _passes(settings, run, segment, rough) | ~jnp.isfinite(rough.absolute))
-    wanted = stale | (segment.checked & (scratch.log is not None))
-    rebuilt, exact = when(wanted, Finding(rough, run.value))
-    finding = pick(wanted, exact, Finding(rough, run.value))
-    return choose(stale, rebuilt, cache), finding
+    assert reading is not None
+    held = (reading.value if model.has_values else jnp.nan) + jnp.zeros_like(run.value), reading.gradient
+
+    def afresh() -> tuple[jax.Array, Parts]:
+        _, value, grad = model.refresh(x, _key(settings, segment))
+        return pick(needed, (value.astype(held[0].dtype), widened(grad, x)), held)
+
+    value, grad = manual.cond(any_run(needed), afresh, lambda: held, like=held)
+    finding = _finding(model, settings, run, x, value, grad)
+    if not reading.exact:
+        return scratch, finding._replace(conclusive=reading.ready)
+    begun = needed & (run.status == Phase.STARTING) & (settings.noise == 0)
+    revised = settings.method.revised(point.x, point.memory, value if model.has_values else jnp.zeros(()), grad)
+    x, memory = pick(begun, revised, (point.x, point.memory))
+    return scratch._replace(point=point._replace(x=x, memory=memory)), finding
 
 
-def _passes(settings: Settings, run: Run, segment: Segment, optimality: Optimality) -> jax.Array:
-    absolute = (settings.tol > 0) & (optimality.absolute <= settings.tol)
-    return segment.due & (absolute | ((settings.rtol > 0) & (optimality.slope <= settings.rtol * run.first_optimality)))
+def _examine(model: Model, settings: Settings, run: Run, scratch: Scratch, segment: Segment) -> tuple[Scratch, Finding]:
+    """Evaluates the point, exactly wherever the run might end there, and renews the cache."""
+    point, key = scratch.point, _key(settings, segment)
+    x = tested_point(model, settings, point)
+    found = Finding(Optimality(run.optimality, run.optimality), run.value, jnp.array(True))
+
+    def evaluate(wanted: jax.Array, otherwise: Finding) -> tuple[Any, Finding]:
+        def afresh() -> tuple[Any, Finding]:
+            cache, value, grad = model.refresh(x, key)
+            return cache, pick(wanted, _finding(model, settings, run, x, value, grad), otherwise)
+
+        # A pause in mid-segment, which is frequent when steps are long, must not cost an evaluation.
+        return manual.cond(any_run(wanted), afresh, lambda: (scratch.cache, otherwise))
+
+    wanted, stale = segment.checked, segment.checked & model.is_stale(segment.rebuild)
+    if model.drifts and x is point.x:
+        rough = manual.cond(
+            any_run(segment.checked & ~stale),
+            lambda: optimality_at(model.layout, settings, x, model.gradient(x, scratch.cache, key)),
+            lambda: found.optimality,
+        )
+        # No run ends on the word of its cache.
+        ends = segment.due & (verdict(settings, point.memory, rough, run.first_optimality) >= 0)
+        stale |= segment.checked & (ends | ~jnp.isfinite(rough.absolute))
+        wanted, found = stale | (segment.checked & (scratch.log is not None)), found._replace(optimality=rough)
+    cache, found = evaluate(wanted, found)
+    return scratch._replace(cache=model.renewed(scratch.cache, stale, point.x, cache, x is point.x)), found
 
 
-def _verdict(settings: Settings, run: Run, point: Point, segment: Segment, finding: Finding) -> jax.Array:
+def _status(settings: Settings, run: Run, point: Point, segment: Segment, finding: Finding) -> jax.Array:
     """The run's status or phase after the check."""
-    passed = _passes(settings, run, segment, finding.optimality)
-    failed = ~(jnp.isfinite(finding.optimality.absolute) & all_finite((point.x, point.memory)))
+    tested = verdict(settings, point.memory, finding.optimality, run.first_optimality)
+    tested = jnp.where(segment.due & finding.conclusive, tested, np.int32(Phase.RUNNING))
+    failed = (finding.conclusive & ~jnp.isfinite(finding.optimality.absolute)) | ~all_finite((point.x, point.memory))
     # A value that has merely overflowed may come back, so infinity is fatal only where the run would converge.
-    failed |= passed & jnp.isinf(finding.value)
-    stalled = settings.method.steers and settings.method.stalled(point.memory)
-    outcomes = [
+    failed |= (tested == Status.CONVERGED) & jnp.isinf(finding.value)
+    return first_that_applies(
         (failed & (segment.stop > run.steps), Phase.ROLLED_BACK),
         (failed | (run.status == Phase.ROLLED_BACK), Status.NOT_FINITE),
-        (passed, Status.CONVERGED),
-        (segment.due & settings.testing & stalled, Status.STALLED),
-        (segment.last, Status.MAX_STEPS),
-    ]
-    status = jnp.int32(Phase.RUNNING)
-    for applies, outcome in reversed(outcomes):
-        status = jnp.where(applies, np.int32(outcome), status)
-    return status
+        (segment.last & (tested < 0), Status.MAX_STEPS),
+        otherwise=tested,
+    )

@@ -46,12 +46,18 @@ def plan(run: Run, settings: Settings, limit: jax.Array) -> Segment:
     stepping = live & (run.status == Phase.RUNNING) & (run.steps < limit)
     length = jnp.minimum(jnp.minimum(every - start % every, period - start % period), limit - start)
     stop = shared_min(jnp.where(stepping, start + length, jnp.where(active, run.steps, NEVER)))
-    last = stop >= limit
+    return ending_at(run, settings, limit, start, stop, live & (~stepping | (stop > start)))
+
+
+def ending_at(
+    run: Run, settings: Settings, limit: jax.Array, start: jax.Array, stop: jax.Array, checked: jax.Array
+) -> Segment:
+    last, period = stop >= limit, refresh_period(settings.partition)
     return Segment(
         start,
         stop,
-        checked=live & (~stepping | (stop > start)),
-        due=(stop % every == 0) | last | (run.status == Phase.STARTING),
+        checked,
+        due=(stop % settings.check_every == 0) | last | (run.status == Phase.STARTING),
         last=last,
         rebuild=(stop % period == 0) | last | (run.status != Phase.RUNNING),
     )

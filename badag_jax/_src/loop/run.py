@@ -26,6 +26,7 @@ class Run(NamedTuple):
     optimality: jax.Array
     value: jax.Array
     first_optimality: jax.Array
+    first_value: jax.Array
 
 
 class Scratch(NamedTuple):
@@ -48,6 +49,7 @@ def unstarted(state: State) -> Solution:
         value=jnp.full((), jnp.nan, default_float()),
         history=None,
         _answer=_answer(state),
+        _first_value=jnp.full((), jnp.nan, default_float()),
     )
 
 
@@ -60,13 +62,20 @@ def _answer(state: State) -> PyTree:
 def to_run(layout: Layout, solution: Solution) -> Run:
     state = solution.state
     point = pack(layout, state)
-    return Run(point, state.steps, solution.status, solution.optimality, solution.value, state.first_optimality)
+    firsts = state.first_optimality, solution._first_value
+    return Run(point, state.steps, solution.status, solution.optimality, solution.value, *firsts)
 
 
 def to_solution(layout: Layout, run: Run, state: State) -> Solution:
     state = unpack(layout, run.point, state)._replace(steps=run.steps, first_optimality=run.first_optimality)
     return Solution(
-        state=state, status=run.status, optimality=run.optimality, value=run.value, history=None, _answer=_answer(state)
+        state=state,
+        status=run.status,
+        optimality=run.optimality,
+        value=run.value,
+        history=None,
+        _answer=_answer(state),
+        _first_value=run.first_value,
     )
 
 

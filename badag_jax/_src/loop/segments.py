@@ -1,14 +1,17 @@
 """The compiled loop. It is written for one run, and `vmap` makes a sweep of it.
 
 A run goes in segments: `plan` says where one stops, an inner loop takes its steps, and `check` judges the result.
+A method that tests itself cuts the segment short as soon as any run would end.
 """
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from badag_jax._src.batching import any_run, choose, shared_min
-from badag_jax._src.loop.check import check
-from badag_jax._src.loop.plan import NEVER, plan
+from badag_jax._src.loop.check import check, would_end
+from badag_jax._src.loop.plan import NEVER, ending_at, plan
 from badag_jax._src.loop.run import Run, Scratch, blank_scratch, to_run, to_solution
 from badag_jax._src.loop.step import make_step
 from badag_jax._src.problems.model import Model
@@ -26,9 +29,20 @@ def advance(
         run, scratch, _ = carry
         segment = plan(run, settings, limit)
         begin, end = segment.start + shared_min(scratch.done), jnp.minimum(segment.stop, pause)
-        point, cache = manual.fori_loop(begin, end, step, (scratch.point, scratch.cache))
-        arrived = segment.stop <= pause
-        segment = segment._replace(checked=segment.checked & arrived)
+
+        def take_step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            point, cache = step(carry[0], carry[1])
+            return carry[0] + 1, (point, cache), segment.checked & would_end(model, settings, run, point)
+
+        def going(carry: tuple[Any, ...]) -> jax.Array:
+            return (carry[0] < end) & ~any_run(carry[2])
+
+        first = begin, (scratch.point, scratch.cache), jnp.zeros((), bool)
+        now, (point, cache), ending = manual.while_loop(going, take_step, first)
+        stop = jnp.where(any_run(ending), now, segment.stop)
+        arrived = stop <= pause
+        segment = ending_at(run, settings, limit, segment.start, stop, segment.checked & arrived)
+        segment = segment._replace(due=segment.due | ending)
         run, scratch = check(model, settings, run, scratch._replace(point=point, cache=cache), segment)
         # The next segment starts from the point that the check kept. A paused one goes on from where it is.
         done = jnp.where(arrived, 0, jnp.maximum(begin, end) - segment.start)

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src.averaging import add_to_average
 from badag_jax._src.core import choose_block
 from badag_jax._src.layouts import Layout, View
-from badag_jax._src.methods.base import Memory, leap, step_block
+from badag_jax._src.methods.base import Memory, Move, leap, step_block
 from badag_jax._src.numerics import like, pick, wide
 from badag_jax._src.optimality import pack_box, widened
 from badag_jax._src.penalties.terms import penalties_in
@@ -62,9 +63,9 @@ def make_step(model: Model, state: State) -> Callable[[jax.Array, tuple[Point, A
     penalties = penalties_in(layout, settings.penalty, box)
     gradient_key, value_key = stream(settings.key, Stream.GRADIENT_NOISE), stream(settings.key, Stream.VALUE_NOISE)
 
-    def leap_all(x: Parts, memory: Memory, cache: Any) -> tuple[Parts, Memory, Any]:
-        x, after = leap(method, x, memory, box, penalties)
-        return x, after, cache if model.anchored else pick(method.leaping(memory), model.cache_at(x), cache)
+    def leap_all(move: Move, cache: Any) -> tuple[Parts, Memory, Any]:
+        x, memory = leap(method, move, box, penalties, settings.share)
+        return x, memory, cache if model.anchored else pick(move.leap != 0, model.cache_at(x), cache)
 
     def step(now: jax.Array, carry: tuple[Point, Any]) -> tuple[Point, Any]:
         (x, memory, schedule, values, average), cache = carry
@@ -92,20 +93,25 @@ def make_step(model: Model, state: State) -> Callable[[jax.Array, tuple[Point, A
 
                 return noisy
 
-            if full is None:
-                grad = widened(model.block_gradient(x, cache, view, key), view.take(x))
-                grad = _times(grad, layout.deal(factors, view))
-            else:
+            value: Any = 0.0
+            if full is not None:
                 grad = view.take(full)
-            move, change = step_block(method, view, x, memory, box, penalties, grad, line)
+            elif method.whole:
+                _, found, grad = model.refresh(x, key)
+                value, grad = jnp.where(noise > 0, 0, found) if model.has_values else value, view.take(grad)
+            else:
+                grad = model.block_gradient(x, cache, view, key)
+            if full is None:
+                grad = _times(widened(grad, view.take(x)), layout.deal(factors, view))
+            move, change = step_block(method, view, x, memory, box, penalties, grad, line, value, settings.share)
             return move, model.move(move.x, cache, view, change)
 
         move, cache = layout.visit(block, rule.per_run or method.steers, update)
         x, memory = move.x, move.memory
-        if method.steers:
+        if method.leaps:
             now_at = x, memory, cache
             x, memory, cache = model.leap_form.unless_idle(
-                method.leaping(memory), lambda: leap_all(*now_at), lambda: now_at
+                move.leap != 0, lambda: leap_all(move, now_at[2]), lambda: now_at
             )
         average = average and add_to_average(average, iterate(settings, x, memory), now)
         return Point(x, memory, schedule, values + move.values, average), cache

@@ -8,10 +8,10 @@ import numpy as np
 
 from badag_jax._src.box import descent, project
 from badag_jax._src.inputs import as_scalar
-from badag_jax._src.methods.base import Block, Evidence, Memory, Method, Move
+from badag_jax._src.methods.base import Block, Call, Evidence, Memory, Method, Move
 from badag_jax._src.numerics import default_float, hypot, like, pick, wide_real
 from badag_jax._src.penalties.terms import BlockPenalty
-from badag_jax._src.pytrees import Parts, PyTree
+from badag_jax._src.pytrees import Parts
 from badag_jax._src.subtrees import for_each_leaf, is_prefix, map_entries
 
 
@@ -42,10 +42,10 @@ class BAdag(Method):
         self.varsigma = as_scalar(varsigma, "varsigma", positive=True)
         self.extrapolation = as_scalar(extrapolation, "extrapolation")
 
-    def fitted_to(self, x: PyTree) -> "BAdag":
-        if not is_prefix(self.learning_rate):
-            return self
-        return self._replace(learning_rate=jnp.array(for_each_leaf(self.learning_rate, x, "learning_rate")))
+    def arranged(self, call: Call) -> tuple[Method, Any, bool]:
+        rates = self.learning_rate
+        rates = jnp.array(for_each_leaf(rates, call.x, "learning_rate")) if is_prefix(rates) else rates
+        return self._replace(learning_rate=rates), call.blocks, call.average
 
     def init(self, x: Parts, count: int) -> Memory:
         # The memory is √S, the paper's w, which stays finite where S would overflow.

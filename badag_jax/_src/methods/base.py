@@ -11,8 +11,10 @@ from jax import lax
 from badag_jax._src.box import Box, ignore_pinned, project
 from badag_jax._src.layouts import View, masked
 from badag_jax._src.numerics import pick, wide
+from badag_jax._src.partition import make_partition
 from badag_jax._src.penalties.terms import BlockPenalty, Penalties
 from badag_jax._src.pytrees import Node, Parts, PyTree
+from badag_jax._src.status import Stall
 
 Line = Callable[[Parts], Callable[[jax.Array | None, Any], jax.Array]]
 """`line(direction)(t, i)` is f(x + t·direction) with the step's i-th draw of noise. `t=None` gives f(x)."""
@@ -42,6 +44,10 @@ class Block(NamedTuple):
     """All the variables, not just this block."""
     line: Line | None
     penalty: BlockPenalty | None
+    value: Any
+    """f here, for a method that takes the `whole` gradient. 0 if it is not known, or noisy."""
+    rtol: Any
+    """x has settled to the square root of this, or need not settle if it is 0."""
 
     def settle(self, z: Parts, ahead: Parts) -> Parts:
         """A point extrapolated from z, with the zeros and the constraints of the penalty restored."""
@@ -53,6 +59,41 @@ class Move(NamedTuple):
     memory: Memory
     values: Any = 0
     """Function values spent."""
+    leap: Any = 0
+    """If it is not 0, the method's `leap` follows, and is given this."""
+
+
+class Reading(NamedTuple):
+    """What a method knows of its answer, which spares a test its own evaluation."""
+
+    value: jax.Array
+    gradient: Parts
+    ready: jax.Array
+    exact: bool
+    """Whether they were evaluated there. If not, they are estimates, for an oracle of which one draw says little."""
+
+
+class Call(NamedTuple):
+    """The arguments that not every method takes."""
+
+    x: PyTree
+    blocks: Any
+    cheap_blocks: bool
+    """Whether the problem is solved sooner by blocks, since their gradients cost less."""
+    penalty: bool
+    average: bool
+
+    @property
+    def several_blocks(self) -> bool:
+        return self.blocks is not None and make_partition(self.blocks, self.x).count > 1
+
+    def refuse(self, method: "Method", **instead: str) -> None:
+        """Each keyword is an argument that `method` cannot use, with the method that can."""
+        for name, other in instead.items():
+            if self.several_blocks if name == "blocks" else getattr(self, name):
+                raise ValueError(
+                    f"`{name}` cannot be used with {type(method).__name__}. Leave it out, or use `{other}`."
+                )
 
 
 class Evidence(NamedTuple):
@@ -72,7 +113,10 @@ class Method(Node):
     creeps: ClassVar[bool] = False
     """Whether it may approach a bound for ever without landing on it."""
     steers: ClassVar[bool] = False
-    """Whether it has `next_block` in place of a rule, and `leaping`, `leap`, `answer` and `stalled`."""
+    """Whether it chooses the blocks in place of a rule, and has an `answer` apart from the point that it evaluates."""
+    whole: ClassVar[bool] = False
+    """Whether every step takes the whole gradient, so that no cache is of use."""
+    leaps: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -83,9 +127,9 @@ class Method(Node):
         """The most function values that one step can ask for."""
         return 0
 
-    def fitted_to(self, x: PyTree) -> "Method":
-        """The method with any parameter that is a pytree prefix of `x` spread over its leaves."""
-        return self
+    def arranged(self, call: Call) -> tuple["Method", Any, bool]:
+        """The method made ready for this call, the `blocks` that it steps by, and whether the loop keeps an average."""
+        return self, call.blocks, call.average
 
     def init(self, x: Parts, count: int) -> Memory:
         """The memory for `count` blocks. It reads only the shapes, dtypes and shardings of `x`."""
@@ -101,13 +145,9 @@ class Method(Node):
 
     def next_block(self, memory: Memory) -> jax.Array:
         """The block whose gradient the method wants. It may be the same again."""
-        raise NotImplementedError
+        return jnp.zeros((), np.int32)
 
-    def leaping(self, memory: Memory) -> jax.Array:
-        """Whether the step just taken is followed by a `leap`."""
-        raise NotImplementedError
-
-    def leap(self, x: Parts, memory: Memory, settle: Callable[[Parts, Parts], Parts]) -> tuple[Parts, Memory]:
+    def leap(self, move: Move, settle: Callable[[Parts, Parts], Parts], rtol: jax.Array) -> tuple[Parts, Memory]:
         """Move all blocks at once. `settle(z, y)` makes feasible a point y that was extrapolated from z."""
         raise NotImplementedError
 
@@ -115,9 +155,24 @@ class Method(Node):
         """The point to test and to report, where x is only the one whose gradient is wanted next."""
         raise NotImplementedError
 
-    def stalled(self, memory: Memory) -> jax.Array:
-        """Whether further steps are of no use."""
+    def reading(self, x: Parts, memory: Memory) -> Reading | None:
+        return None
+
+    def revised(self, x: Parts, memory: Memory, value: jax.Array, gradient: Parts) -> tuple[Parts, Memory]:
+        """For an exact `reading`: a call has begun by evaluating the answer, and the problem may have changed."""
         raise NotImplementedError
+
+    def settled(self, memory: Memory) -> Any:
+        """Whether x has stopped moving, as `rtol` needs."""
+        return True
+
+    def roaming(self, memory: Memory, vanished: jax.Array) -> Any:
+        """Whether a run that has met `rtol` should give up waiting for x to settle. Its gradient may have `vanished`."""
+        return False
+
+    def stalled(self, memory: Memory) -> Any:
+        """A `Stall`."""
+        return np.int32(Stall.NONE)
 
     def inverse_step_sizes(self, memory: Memory, labels: list[Any]) -> list[Any]:
         """Per leaf, the gradient that would move a coordinate by 1, given each coordinate's block."""
@@ -146,6 +201,8 @@ def step_block(
     penalties: Penalties | None,
     grad: Parts,
     line: Line | None = None,
+    value: Any = 0.0,
+    rtol: Any = 0.0,
 ) -> tuple[Move, Parts]:
     """Update one block, whose gradient is `grad`. Returns all of x and the memory, and how far the block moved."""
     before, remembered = view.copy_out((x, memory.coordinates))
@@ -158,7 +215,7 @@ def step_block(
         memory.shared,
     )
     penalty = None if penalties is None else BlockPenalty(penalties, view, x)
-    move = method.step(Block(start, grad, sides, view, x, line, penalty), own)
+    move = method.step(Block(start, grad, sides, view, x, line, penalty, value, rtol), own)
     after = masked(view, project([a.astype(b.dtype) for a, b in zip(move.x, before, strict=True)], sides), before)
     memory = Memory(
         {
@@ -172,13 +229,11 @@ def step_block(
         move.memory.shared,
     )
     change = [a.astype(b.dtype) - b for a, b in zip(after, start, strict=True)]
-    return Move(view.put(x, after), memory, jnp.asarray(move.values, np.int32)), change
+    return Move(view.put(x, after), memory, jnp.asarray(move.values, np.int32), move.leap), change
 
 
-def leap(
-    method: Method, x: Parts, memory: Memory, box: Box | None, penalties: Penalties | None
-) -> tuple[Parts, Memory]:
-    """All of x and the memory after the method's leap, if it is due for one."""
-    ahead, after = method.leap(x, memory, lambda z, y: y if penalties is None else penalties.settle(z, y))
-    ahead = project([a.astype(b.dtype) for a, b in zip(ahead, x, strict=True)], box)
-    return pick(method.leaping(memory), (ahead, after), (x, memory))
+def leap(method: Method, move: Move, box: Box | None, penalties: Penalties | None, rtol: Any) -> tuple[Parts, Memory]:
+    """All of x and the memory after the method's leap, if `move` asks for one."""
+    ahead, after = method.leap(move, lambda z, y: y if penalties is None else penalties.settle(z, y), rtol)
+    ahead = project([a.astype(b.dtype) for a, b in zip(ahead, move.x, strict=True)], box)
+    return pick(move.leap != 0, (ahead, after), (move.x, move.memory))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from badag_jax._src.box import descent
 from badag_jax._src.inputs import as_count, as_scalar
-from badag_jax._src.methods.base import Block, Evidence, Memory, Method, Move
+from badag_jax._src.methods.base import Block, Call, Evidence, Memory, Method, Move
 from badag_jax._src.numerics import like, norm
 from badag_jax._src.pytrees import Parts
 
@@ -42,6 +42,11 @@ class LineSearch(Method):
     @property
     def max_values(self) -> int:
         return self.max_trials + 1
+
+    def arranged(self, call: Call) -> tuple[Method, Any, bool]:
+        if call.penalty:
+            raise TypeError("`penalty` cannot be used with LineSearch, whose search needs a smooth objective.")
+        return super().arranged(call)
 
     def init(self, x: Parts, count: int) -> Memory:
         return Memory({}, {})

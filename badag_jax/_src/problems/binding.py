@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 from badag_jax._src import inputs
 from badag_jax._src.layouts import Flat, best_layout
 from badag_jax._src.partition import Tie
-from badag_jax._src.problems.generic import CachedModel, OracleModel, TracedModel, traced_model
+from badag_jax._src.problems.generic import CachedModel, OracleModel, TracedModel, key_shape, traced_model
 from badag_jax._src.problems.model import BuiltIn, Model, Objective, evaluate_built_in
 from badag_jax._src.problems.protocol import CACHE_METHODS, GradientOracle
 from badag_jax._src.problems.source import Source, is_object
@@ -41,6 +41,15 @@ def settings_for(problem: Any, x: PyTree, *, blocks: Any, bounds: Any, **options
     cheap = problem._cheap_blocks if isinstance(problem, BuiltIn) else _has_cache(problem)
     all_bounds = (bounds, own_bounds(problem))
     return make_settings(x, blocks=blocks, ties=ties, cheap_blocks=cheap, all_bounds=all_bounds, **options)
+
+
+def is_sampled(problem: Any, args: Any, x: PyTree) -> bool:
+    """Whether `problem` is an oracle whose result depends on its key."""
+    if not isinstance(problem, GradientOracle):
+        return False
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), x)
+    evaluate, _ = Tracing((problem, args), x)(Source(problem, args).evaluate, shapes, key_shape())
+    return evaluate.program.reads_last_input
 
 
 def units_of(problem: Any, x: PyTree, settings: Settings) -> Parts | None:
@@ -94,7 +103,7 @@ def make_model(problem: Any, args: Any, x: PyTree, settings: Settings) -> tuple[
 
 def _users_model(problem: Any, args: Any, x: PyTree, settings: Settings) -> TracedModel:
     source, trace, leaves = Source(problem, args), Tracing((problem, args), x), jax.tree.leaves(x)
-    if _has_cache(problem):
+    if _has_cache(problem) and not settings.method.whole:
         if len({leaf.dtype for leaf in leaves}) > 1:
             raise TypeError(
                 "`x0` must have one dtype in all leaves, because a cached problem indexes them as one vector."

@@ -78,7 +78,7 @@ def trace_function(trace: Tracing, function: Callable[[PyTree], jax.Array], x: P
     if value.program.differentiable:
         # Tracing a gradient takes several times as long as the value, so it is left until there is need to compile.
         return Partial(_value_and_gradient, value)
-    return trace(lambda x, key: differentiate(function, x), x, _key_shape())[0]
+    return trace(lambda x, key: differentiate(function, x), x, key_shape())[0]
 
 
 @jax.jit
@@ -87,7 +87,7 @@ def _value_and_gradient(value: Traced, x: Parts, key: jax.Array) -> tuple[jax.Ar
 
 
 @functools.cache
-def _key_shape() -> Any:
+def key_shape() -> Any:
     return jax.eval_shape(no_key)
 
 
@@ -95,7 +95,7 @@ def traced_model(kind: type[TracedModel], source: Source, trace: Tracing, layout
     x = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), x)
     if source.is_function:
         return kind(layout=layout, evaluate=trace_function(trace, source.value, x))
-    evaluate, _ = trace(source.evaluate, x, _key_shape())
+    evaluate, _ = trace(source.evaluate, x, key_shape())
     if kind is not CachedModel:
         return kind(layout=layout, evaluate=evaluate)
     make_cache, cache = trace(source.make_cache, x)

@@ -75,7 +75,7 @@ class LeastSquares(LinearProblem):
 
     def _gram_pays(self, layout: Flat, settings: Settings) -> bool:
         """Judged without the step limit, so that a new limit compiles nothing and a resumed run does not change."""
-        if isinstance(self._matrix, SparseMatrix) or settings.method.max_values:
+        if isinstance(self._matrix, SparseMatrix) or settings.method.max_values or settings.method.whole:
             return False
         if settings.method.steers and settings.partition.count > 1:
             return False

@@ -7,12 +7,14 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 
+from badag_jax._src.batching import any_run, choose
 from badag_jax._src.forms import Form
 from badag_jax._src.layouts import View
 from badag_jax._src.partition import Tie
 from badag_jax._src.problems.arranged import Arranged
 from badag_jax._src.pytrees import Node, Parts, PyTree
 from badag_jax._src.randomness import no_key
+from badag_jax._src.sharding import manual
 from badag_jax._src.sharding.explicit import automatic, on_automatic_axes
 from badag_jax._src.state import Settings
 
@@ -35,7 +37,7 @@ class Model(Arranged):
     """
 
     cached: ClassVar[bool] = False
-    """Whether the cache is updated step by step, and so drifts."""
+    """Whether a cache is kept from step to step."""
     anchored: ClassVar[bool] = False
     """Whether a cache made at one point serves at any other, so that every check can renew it."""
     has_values: ClassVar[bool] = True
@@ -56,6 +58,20 @@ class Model(Arranged):
     def cache_at(self, x: Parts) -> Any:
         """The cache alone, afresh. XLA drops the rest."""
         return self.refresh(x, no_key()).cache if self.cached else None
+
+    @property
+    def drifts(self) -> bool:
+        return self.cached and not self.anchored
+
+    def is_stale(self, scheduled: jax.Array) -> Any:
+        """Whether a check renews the cache. One that drifts is costly, and is rebuilt only when that is `scheduled`."""
+        return scheduled if self.drifts else True
+
+    def renewed(self, cache: Any, stale: jax.Array, x: Parts, found: Any, found_at_x: bool) -> Any:
+        """The cache for x after a check, which has `found` one at the point that it tested."""
+        if self.drifts and not found_at_x:
+            found = manual.cond(any_run(stale), lambda: self.cache_at(x), lambda: cache)
+        return choose(stale, found, cache) if self.cached else cache
 
     def gradient(self, x: Parts, cache: Any, key: jax.Array) -> Parts:
         """The full gradient, with help from the cache."""

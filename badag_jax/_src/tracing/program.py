@@ -39,7 +39,12 @@ class Program:
 
     @property
     def reads_last_input(self) -> bool:
-        return any(atom is self.jaxpr.invars[-1] for eqn in self.jaxpr.eqns for atom in eqn.invars)
+        """Whether it can reach the results."""
+        reached = {id(self.jaxpr.invars[-1])}
+        for eqn in self.jaxpr.eqns:
+            if reached.intersection(map(id, eqn.invars)):
+                reached.update(map(id, eqn.outvars))
+        return not reached.isdisjoint(map(id, self.jaxpr.outvars))
 
     def unique(self) -> "Program":
         """A copy that equals no other, so that its own derivative rules are used."""

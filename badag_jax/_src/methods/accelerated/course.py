@@ -10,8 +10,20 @@ ECHO_EVERY, ECHO_WHEN_EXACT = 8, 128  # iterations
 NOISY = 0.9  # the difference between two gradients at one point, over their mean
 IDLE = 12  # iterations
 
-BROKEN, OVERSHOT = 1, 2
-"""A gradient was not finite or like a wall, or the leap went far up the other side of a valley."""
+CALM = 3  # restarts of the momentum
+
+
+class Leap(enum.IntEnum):
+    """Why an iteration ends."""
+
+    NONE = 0
+    ONWARD = 1
+    OVERSHOT = 2
+    """The last leap went far up the other side of a valley: back to z."""
+    BROKEN = 3
+    """A gradient was not finite: back to z, with shorter steps."""
+    WALL = 4
+    """The first after the leap was not, or was like a wall: back to the z before, with shorter steps."""
 
 
 class Role(enum.IntEnum):
@@ -23,18 +35,20 @@ class Role(enum.IntEnum):
     """Judging the step that this block has just taken."""
     ECHO = 2
     """Comparing with the one just taken at the same point."""
+    ARRIVAL = 3
+    """The first visit after a leap. Until it has had a finite gradient, z itself is in doubt."""
 
 
 class Course(NamedTuple):
-    """What the run remembers besides its coordinates and its blocks."""
+    """What the run remembers besides its coordinates and its blocks. Stored states fix the number of these."""
 
     position: Any
-    """In the iteration's visits 0, …, d - 1, d - 1, …, 0. It is 2d when the iteration is over."""
+    """In the iteration's visits 0, …, d - 1, d - 1, …, 0."""
     role: Any
-    abandoned: Any
-    """Why this iteration is given up, if it is."""
-    unconfirmed: Any
-    """1 from a leap until the first finite gradient after it."""
+    extent: Any
+    """The largest ‖z‖ so far, which is what a move is compared with where the answer is zero."""
+    calm: Any
+    """Restarts of the momentum since x last moved by much, or had a gradient that said it should."""
     streak: Any
     """Iterations since the momentum was last dropped."""
     descent: Any

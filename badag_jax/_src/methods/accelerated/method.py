@@ -7,16 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.methods.accelerated.course import BROKEN, IDLE, OVERSHOT, Course, Role, after_echo, count_idle
-from badag_jax._src.methods.accelerated.measures import coarsest_eps, descend, observe
-from badag_jax._src.methods.accelerated.rates import Pace, adapt, first_rate, stretched
-from badag_jax._src.methods.base import Block, Evidence, Memory, Method, Move
-from badag_jax._src.numerics import ROUNDING, inner_products, like, pick, wide, wide_real
+from badag_jax._src.methods.accelerated.course import CALM, IDLE, Course, Leap, Role, after_echo, count_idle
+from badag_jax._src.methods.accelerated.measures import descend, observe, resolution, sizes_of
+from badag_jax._src.methods.accelerated.rates import Pace
+from badag_jax._src.methods.accelerated.roles import decide_test, decide_visit, start_echo, start_test, start_visit
+from badag_jax._src.methods.base import Block, Call, Evidence, Memory, Method, Move
+from badag_jax._src.methods.vectors import as_row, by_role
+from badag_jax._src.numerics import ROUNDING, coarsest_eps, inner_products, like, pick, wide, wide_real
 from badag_jax._src.pytrees import Parts
+from badag_jax._src.status import Stall
 
-OVERSHOOT, WALL = 2.0, 20.0  # slopes up at the end of a leap, over the slope down before it
-CREASE = 0.3  # the same, where f has just looked flat
 RETREAT = 0.1  # what meeting a wall does to the rates
+CRAWL = 1000  # iterations down one slope, after which waiting for x to settle is of no use
 DECAY = 8  # noisy iterations that halve the rates
 
 
@@ -34,7 +36,10 @@ class Accelerated(Method):
     [1. 1.]
     """
 
-    steers = True
+    steers = leaps = True
+
+    def arranged(self, call: Call) -> tuple[Method, Any, bool]:
+        return self, 1 if call.blocks is None and not call.cheap_blocks else call.blocks, call.average
 
     def init(self, x: Parts, count: int) -> Memory:
         start = [a.astype(wide(a.dtype)) for a in x]
@@ -51,7 +56,7 @@ class Accelerated(Method):
 
     def with_units(self, memory: Memory, units: Parts) -> Memory:
         pairs = zip(units, memory.coordinates["unit"], strict=True)
-        scaled = [jnp.broadcast_to(new, old.shape).astype(old.dtype) for new, old in pairs]
+        scaled = [new.astype(old.dtype) for new, old in pairs]
         return memory._replace(coordinates=memory.coordinates | {"unit": scaled})
 
     def next_block(self, memory: Memory) -> jax.Array:
@@ -60,60 +65,36 @@ class Accelerated(Method):
 
     def step(self, block: Block, memory: Memory) -> Move:
         course, pace, kept = Course(*memory.shared), Pace(*memory.blocks["pace"]), memory.coordinates
-        visiting, testing, echoing = (course.role == role for role in Role)
-        turning = course.position == block.view.blocks - 1
-
-        # Judge the last step. One that failed is taken again from where it began.
-        seen = observe(block, kept, pace.rate)
-        failed = testing & (seen.secant.unstable | ~seen.finite)
-        tuned = pick(testing, adapt(pace, seen.secant, failed, seen.swallowed, course.doubt > 0), pace)
-        # A penalty can move a block that has no gradient.
-        steepness = seen.steepness if block.penalty is None else jnp.where(seen.steepness > 0, seen.steepness, 1)
-        tuned = first_rate(tuned, seen.size, steepness)
-        grad = pick(echoing, [g / 2 + h / 2 for g, h in zip(block.grad, kept["gradient"], strict=True)], block.grad)
-        origin, grad = pick(failed, (kept["base"], kept["gradient"]), (block.x, grad))
-
-        # Work out the next step.
-        informed = testing & ~failed & (pace.settled > 0) & (seen.secant.length > 0) & (course.doubt == 0)
-        rate = jnp.where(informed, stretched(tuned.rate, seen.secant), tuned.rate)
-        step = descend(block, kept, origin, grad, rate)
-        gradient_size = step.length / jnp.where(rate > 0, rate, 1)
-        listening = visiting & (course.echo_in <= 0) & (course.position == course.echo_block)
-        climb = course.climb + jnp.where(~testing & ~listening & (course.position < block.view.blocks), step.climb, 0)
-        broken = ~failed & ~(seen.finite & jnp.isfinite(step.length + step.uphill))
-        steepest = jnp.where((pace.wait <= 0) & (course.doubt == 0), CREASE, WALL)
-        wall = turning & ~testing & (course.reach > 0) & ~(climb <= steepest * course.reach)
-        overshot = turning & ~testing & (course.streak > 0) & (climb > OVERSHOOT * course.descent)
-
-        # A passed test ends the visit, except at the turn, where its gradient serves for the first step back.
-        stepping = ~broken & ~listening & (~testing | failed | turning | (pace.settled == 0))
-        searching = (tuned.settled == 0) & (seen.secant.length > 0)
-        test_next = stepping & jnp.where(testing, failed | searching, turning | tuned.suspect(gradient_size))
-        back = (course.position >= block.view.blocks) | (turning & testing & ~test_next)
-        tuned = pick(stepping, tuned.stepped(gradient_size, step.uphill, back), tuned)
-
-        course = course._replace(
-            position=course.position + jnp.where(test_next | listening, 0, 1 + turning),
-            role=jnp.where(listening, Role.ECHO, jnp.where(test_next, Role.TEST, Role.VISIT)),
-            abandoned=jnp.where(broken | wall, BROKEN, jnp.where(overshot, OVERSHOT, 0)),
-            unconfirmed=jnp.where(wall, 1, course.unconfirmed * broken),
-            climb=jnp.where(broken | wall, 0, climb),
+        sizes, blocks = sizes_of(block.x, kept["unit"], course.extent, block.rtol), block.view.blocks
+        seen = observe(block, kept, pace.rate, sizes)
+        visit = start_visit(block, pace, seen)
+        starts = {Role.TEST: start_test(block, pace, seen, course, kept), Role.ECHO: start_echo(visit, kept)}
+        start = by_role(course.role, starts, visit)
+        step = descend(block, kept, start.x, start.gradient, start.rate, sizes)
+        tested, visited = (
+            decide_test(course, pace, start, seen, blocks),
+            decide_visit(course, pace, start, step, blocks),
         )
-        course = pick(echoing, after_echo(course, seen.secant.change, step.length, block.view.blocks), course)
-        base, gradient = pick(broken | wall, (kept["base"], kept["gradient"]), (origin, grad))
-        rows = {"pace": _row(pick(broken | wall | overshot, pace, tuned), pace.rate)}
-        memory = Memory(kept | {"base": base, "gradient": gradient}, rows, _row(course, pace.rate))
-        return Move(pick(stepping, step.target, block.x), memory)
+        steps, role, back, climb, leap = pick(course.role == Role.TEST, tested, visited)
 
-    def leaping(self, memory: Memory) -> jax.Array:
-        course = Course(*memory.shared)
-        return (course.abandoned > 0) | (course.position >= 2 * len(memory.blocks["pace"]))
+        broken = ~start.again & ~(seen.finite & jnp.isfinite(step.length + step.uphill))
+        leap = pick(broken & (leap != Leap.WALL), pick(course.role == Role.ARRIVAL, Leap.WALL, Leap.BROKEN), leap)
+        position = course.position + jnp.where(role == Role.VISIT, 1 + (course.position == blocks - 1), 0)
+        restless = step.pull > jnp.maximum(resolution(block.everything), 3 * block.rtol) * start.pace.stiffness
+        after = course._replace(position=position, role=role, climb=climb, calm=jnp.where(restless, 0, course.calm))
+        after = pick(course.role == Role.ECHO, after_echo(after, seen.secant.change, step.length, blocks), after)
+        tuned = pick(steps, start.pace.stepped(step.gradient_size, step.uphill, back), start.pace)
+        base, gradient = pick(leap >= Leap.BROKEN, (kept["base"], kept["gradient"]), (start.x, start.gradient))
+        rows = {"pace": as_row(pick(leap == Leap.NONE, tuned, pace), pace.rate.dtype)}
+        memory = Memory(kept | {"base": base, "gradient": gradient}, rows, as_row(after, pace.rate.dtype))
+        leap = pick((leap == Leap.NONE) & (position >= 2 * blocks), Leap.ONWARD, leap)
+        return Move(pick(steps & ~broken, step.target, block.x), memory, leap=leap)
 
-    def leap(self, x: Parts, memory: Memory, settle: Callable[[Parts, Parts], Parts]) -> tuple[Parts, Memory]:
-        course, paces, kept = Course(*memory.shared), Pace(*memory.blocks["pace"].T), memory.coordinates
-        lost, noisy = course.abandoned > 0, course.doubt >= 2
-        previous = self.answer(x, memory)
-        z = pick(lost, previous, [a.astype(b.dtype) for a, b in zip(x, previous, strict=True)])
+    def leap(self, move: Move, settle: Callable[[Parts, Parts], Parts], rtol: jax.Array) -> tuple[Parts, Memory]:
+        course, paces, kept = Course(*move.memory.shared), Pace(*move.memory.blocks["pace"].T), move.memory.coordinates
+        lost, noisy, dtype = move.leap != Leap.ONWARD, course.doubt >= 2, paces.rate.dtype
+        previous = pick(move.leap == Leap.WALL, kept["previous"], kept["latest"])
+        z = pick(lost, previous, [a.astype(b.dtype) for a, b in zip(move.x, previous, strict=True)])
         drift = [a - b for a, b in zip(z, previous, strict=True)]
 
         way, place = ([a / u for a, u in zip(parts, kept["unit"], strict=True)] for parts in (drift, z))
@@ -125,29 +106,35 @@ class Accelerated(Method):
         ahead = [a + like(beta, a) * d for a, d in zip(z, drift, strict=True)]
         ahead = pick(restart, z, settle(z, ahead))
 
-        course = count_idle(
-            course, moved <= ROUNDING * coarsest_eps(x) * size, restart | (moved == 0), jnp.max(paces.level)
+        # A slow slope takes a long streak to show, and that streak's way is about its length times the last move.
+        extent = jnp.maximum(course.extent, jnp.nan_to_num(jnp.maximum(size, moved), posinf=0))
+        shares, scale = sizes_of(z, kept["unit"], extent, rtol)
+        share = (
+            jnp.max(jnp.stack([jnp.max(jnp.abs(w) / s, initial=0) for w, s in zip(way, shares, strict=True)])) / scale
         )
-        shrink = jnp.where(
-            course.abandoned == BROKEN,
-            RETREAT,
-            jnp.where(noisy, (course.noisy + DECAY) / (course.noisy + DECAY + 1), 1),
+        aimless = restart | (moved == 0)
+        calm = jnp.where(
+            share * (course.streak + 1) < jnp.sqrt(rtol), course.calm + (aimless & (move.leap < Leap.BROKEN)), 0
         )
+
+        course = count_idle(course, moved <= ROUNDING * coarsest_eps(move.x) * size, aimless, jnp.max(paces.level))
+        decay = jnp.where(noisy, (course.noisy + DECAY) / (course.noisy + DECAY + 1), 1)
         course = course._replace(
             position=0,
-            role=Role.VISIT,
-            abandoned=0,
+            role=pick(lost, Role.VISIT, Role.ARRIVAL),
+            extent=extent,
+            calm=calm,
             descent=jnp.where(restart, 0, -uphill),
             reach=jnp.where(jnp.isfinite(moved), jnp.sum(paces.level) * moved, 0),
             climb=0,
-            unconfirmed=~lost,
             streak=streak,
             echo_in=course.echo_in - 1,
             noisy=course.noisy + noisy,
         )
+        shrink = jnp.where(move.leap >= Leap.BROKEN, RETREAT, decay)
         paces = paces._replace(rate=shrink * paces.rate, wait=jnp.where(lost, 0, paces.wait))
-        blocks = {"pace": jnp.stack(paces, axis=1).astype(memory.shared.dtype)}
-        return ahead, Memory(kept | {"latest": z, "previous": previous}, blocks, _row(course, memory.shared))
+        blocks = {"pace": jnp.stack(paces, axis=1).astype(dtype)}
+        return ahead, Memory(kept | {"latest": z, "previous": previous}, blocks, as_row(course, dtype))
 
     def _momentum_after(self, streak: jax.Array) -> jax.Array:
         """β after this many iterations that went downhill."""
@@ -156,18 +143,23 @@ class Accelerated(Method):
     def answer(self, x: Parts, memory: Memory) -> Parts:
         """The last z that lies between two points with finite gradients."""
         kept = memory.coordinates
-        return pick(Course(*memory.shared).unconfirmed > 0, kept["previous"], kept["latest"])
+        return pick(Course(*memory.shared).role == Role.ARRIVAL, kept["previous"], kept["latest"])
+
+    def settled(self, memory: Memory) -> jax.Array:
+        return Course(*memory.shared).calm >= CALM
+
+    def roaming(self, memory: Memory, vanished: jax.Array) -> jax.Array:
+        course = Course(*memory.shared)
+        return (vanished & (course.calm == 0)) | (course.streak >= CRAWL)
 
     def stalled(self, memory: Memory) -> jax.Array:
-        return Course(*memory.shared).idle >= IDLE
+        course = Course(*memory.shared)
+        cause = pick(course.doubt >= 2, Stall.NOISE, pick(self.settled(memory), Stall.FLOOR, Stall.KINK))
+        return pick(course.idle >= IDLE, cause, Stall.NONE)
 
     def advise(self, run: Evidence) -> Iterator[str]:
-        if Course(*run.memory.shared).noisy >= DECAY:
+        if Course(*run.memory.shared).noisy >= DECAY or self.stalled(run.memory) == Stall.NOISE:
             yield (
                 "The gradient's noise does not vanish near the solution, as with minibatches, and Accelerated cannot "
                 "see through it. Use `method=bj.AutoBAdag()` with `average=True` and `tol=0`."
             )
-
-
-def _row(numbers: Any, of_dtype: jax.Array) -> jax.Array:
-    return jnp.stack([jnp.asarray(number, of_dtype.dtype) for number in numbers])

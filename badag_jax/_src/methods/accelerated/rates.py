@@ -24,8 +24,8 @@ class Pace(NamedTuple):
 
     rate: Any
     """0 until the block has had a gradient."""
-    settled: Any
-    """0 while the first rate is being searched for."""
+    stiffness: Any
+    """‖x · Δg‖ for a step as long as x, by the last test that rounding did not blur. 0 while `searching`."""
     wait: Any
     """Visits until the next test."""
     level: Any
@@ -34,9 +34,14 @@ class Pace(NamedTuple):
     """The slope along the way from the last z to the end of this iteration's first step, times that way's length."""
     uphill_back: Any
 
+    @property
+    def searching(self) -> jax.Array:
+        """For the first rate."""
+        return self.stiffness == 0
+
     def suspect(self, gradient_size: jax.Array) -> jax.Array:
         """Whether a step with this gradient is to be tested."""
-        return (self.settled == 0) | (self.wait <= 0) | (gradient_size > SURGE * self.level)
+        return self.searching | (self.wait <= 0) | (gradient_size > SURGE * self.level)
 
     def stepped(self, size: jax.Array, uphill: jax.Array, back: jax.Array) -> "Pace":
         return self._replace(
@@ -54,6 +59,9 @@ class Secant(NamedTuple):
     """η ‖g′ - g‖."""
     ratio: jax.Array
     """r, or 0 for a step that moved nothing."""
+    stiffness: jax.Array
+    clear: jax.Array
+    """Whether the step was long enough for `stiffness` to be more than rounding error, or the jump at a kink."""
 
     @property
     def unstable(self) -> jax.Array:
@@ -73,16 +81,18 @@ def first_rate(pace: Pace, size: jax.Array, steepness: jax.Array) -> Pace:
 
 def adapt(pace: Pace, found: Secant, failed: jax.Array, swallowed: jax.Array, noisy: jax.Array) -> Pace:
     """The pace after a test. A `swallowed` step was lost to rounding. In `noisy` times, tests cannot raise the rate."""
-    r, moved, searching = found.ratio, found.length > 0, pace.settled == 0
+    r, moved, searching = found.ratio, found.length > 0, pace.searching
     cut = jnp.where(r > UNSTABLE, jnp.maximum(1 / r, 0.1), 0.1)
     # r can be small because f is concave. The change of the whole gradient tells how much further is safe.
     search = jnp.where(r < FAR_TOO_SHORT, coarse(jnp.clip(0.3 * found.length / found.change, 4, 100)), 1 / r)
     tune = jnp.where(r < FAR_TOO_SHORT, FAR_UP, jnp.where(r < TOO_SHORT, UP, jnp.where(r > TOO_LONG, DOWN, 1)))
     factor = jnp.where(noisy, 1, jnp.where(searching, search, tune))
     factor = jnp.where(failed, cut, jnp.where(moved, factor, jnp.where(swallowed & ~noisy, 4, 1)))
+    found_it = failed | noisy | (moved & (r >= FAR_TOO_SHORT))
+    stiffness = jnp.maximum(_in_range(jnp.nan_to_num(found.stiffness)), np.finfo(pace.rate.dtype).tiny)
     return pace._replace(
         rate=_in_range(pace.rate * factor.astype(pace.rate.dtype)),
-        settled=jnp.where(failed | noisy | (moved & (r >= FAR_TOO_SHORT)), 1, pace.settled),
+        stiffness=jnp.where(jnp.where(searching, found_it, found.clear), stiffness, pace.stiffness),
         wait=jnp.where(failed | (moved & (r < FAR_TOO_SHORT)), 0, TEST_EVERY - 1),
     )
 
