@@ -9,6 +9,7 @@ from badag_jax._src.methods.auto import AutoBAdag
 from badag_jax._src.methods.badag import BAdag
 from badag_jax._src.methods.lbfgs.method import LBFGS
 from badag_jax._src.methods.line_search import LineSearch
+from badag_jax._src.methods.stochastic.method import Stochastic
 from badag_jax._src.optax.alias import auto_badag, badag, scale_by_badag
 from badag_jax._src.optax.block_grad import block_value_and_grad
 from badag_jax._src.problems.generalized import GeneralizedLinear
@@ -39,6 +40,7 @@ __all__ = [
     "Solution",
     "State",
     "Status",
+    "Stochastic",
     "auto_badag",
     "badag",
     "block_value_and_grad",

@@ -67,7 +67,7 @@ class Settings(Record):
 
 
 class State(Record):
-    """All that is needed to continue a run. A pytree whose public fields are `x` and `steps`."""
+    """All that is needed to continue a run. A pytree whose public fields are `x`, `steps` and `sample`."""
 
     x: PyTree
     steps: jax.Array
@@ -82,6 +82,11 @@ class State(Record):
     def __setstate__(self, fields: dict[str, Any]) -> None:
         first = unknown_optimality(fields["x"], np.shape(fields["steps"]))
         vars(self).update({"first_optimality": first, "average": None} | fields)
+
+    @property
+    def sample(self) -> jax.Array:
+        """For a loop of your own: the number of the draw, or of the minibatch, that the next gradient should use."""
+        return self.settings.method.sample(self.memory, self.steps)
 
     def __repr__(self) -> str:
         settings = self.settings

@@ -42,7 +42,7 @@ def summarise(solution: "Solution") -> str:
 
 def _outcome(solution: "Solution") -> list[str]:
     settings, status, steps, optimality = solution.state.settings, solution.status, solution.steps, solution.optimality
-    count, tol, rtol = settings.partition.count, np.max(settings.tol), np.max(settings.rtol)
+    count, tol, rtol = settings.method.blocks or settings.partition.count, np.max(settings.tol), np.max(settings.rtol)
     rule = "" if settings.method.steers else f"{settings.rule.name}, "
     setup = f"{type(settings.method).__name__}, {rule}{count} block{'s' * (count > 1)}"
     setup += f", tol {tol:g}" if tol or not rtol else ""
@@ -63,6 +63,7 @@ def _outcome(solution: "Solution") -> list[str]:
 def _advice(run: "Solution") -> Iterator[str]:
     settings = run.state.settings
     go_on = "To go on, call `bj.resume(problem, sol.state, max_steps=...)`."
+    yield from settings.method.remark(_evidence(run))
     if run.status == Status.CONVERGED:
         yield from _narrow_box(run)
         if _above_start(run):
@@ -86,7 +87,7 @@ def _advice(run: "Solution") -> Iterator[str]:
         if np.isnan(run.value):
             yield (
                 "Optimality is as noisy as the oracle. If the noise does not vanish, as with minibatches, use "
-                "`method=bj.AutoBAdag()` with `average=True` and `tol=0`. If it does, use `method=bj.Accelerated()`."
+                "`method=bj.Stochastic()`. If it does, use `method=bj.Accelerated()`."
             )
         advice = list(settings.method.advise(_evidence(run)))
         yield from advice or ["`method=bj.Accelerated()` usually needs far fewer steps."] * (not np.isnan(run.value))
@@ -101,7 +102,7 @@ def _above_start(run: "Solution") -> Any:
 def _unsettled(run: "Solution") -> bool:
     settings = run.state.settings
     met = settings.rtol != 0 and settings.box is None and run.optimality <= settings.share * run.state.first_optimality
-    return bool(met and not settings.method.settled(run.state.memory))
+    return bool(met and not settings.method.settled(run.state.memory, settings.share))
 
 
 def _evidence(run: "Solution") -> Evidence:

@@ -40,7 +40,7 @@ def test_random_scalings_leave_the_status_and_x_alone(method, constraint):
     assert_close(runs.x, [runs.x[0]] * len(SCALES), 1e-4)
 
 
-@pytest.mark.parametrize("method", [bj.BAdag(0.1), bj.LineSearch()], ids=str)
+@pytest.mark.parametrize("method", [bj.BAdag(0.02), bj.LineSearch()], ids=str)
 def test_a_method_that_has_a_scale_converges_only_at_the_answer(method):
     runs = at_all_scales(method, "box", 1e-3)
     converged = np.asarray(runs.x)[runs.status == bj.Status.CONVERGED]

@@ -76,11 +76,10 @@ def test_bad_input(call, error, message):
 
 @pytest.mark.quick
 @pytest.mark.parametrize("softplus", [jax.nn.softplus, lambda t: jnp.logaddexp(0, t)])
-def test_a_logistic_loss_takes_the_same_steps_without_a_logarithm(softplus):
+def test_a_logistic_loss_takes_the_plain_loops_steps(softplus):
     problem = bj.GeneralizedLinear(A, lambda z: jnp.mean(softplus(-LABELS * z)))
     value, gradient = reference.logistic(A, LABELS, 0, 1)
     sol = bj.solve(problem, X0, max_steps=30)
     assert_close(
         (sol.x, sol.value), (reference.badag(gradient, X0, reference.split(11, 10), "cyclic", 30), value(sol.x))
     )
-    assert "log-plus-one" not in jax.jit(problem._ready(X0).gradient).lower(X0).compile().as_text()

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from badag_jax._src import inputs
+from badag_jax._src import archive, inputs
 from badag_jax._src.batching import tracing
 from badag_jax._src.derivatives.attach import with_derivatives
 from badag_jax._src.flags import hunting_nans
@@ -19,19 +19,23 @@ from badag_jax._src.host.capacity import require_room
 from badag_jax._src.host.checkpoint import Checkpoint
 from badag_jax._src.host.chunks import run_single
 from badag_jax._src.host.kernel import Kernel, run_traced, to_host
+from badag_jax._src.host.outside import run_outside
 from badag_jax._src.host.records import Records
 from badag_jax._src.host.rounds import run_many
 from badag_jax._src.host.watch import Watch
+from badag_jax._src.layouts import best_layout
+from badag_jax._src.loop.step import oracle_key
 from badag_jax._src.problems.arranged import in_form
-from badag_jax._src.problems.binding import axes_of_runs, make_model, workspace
+from badag_jax._src.problems.binding import axes_of_runs, is_sampled, make_model, require_values, workspace
 from badag_jax._src.problems.generic import OracleModel, TracedModel
 from badag_jax._src.problems.model import Objective
+from badag_jax._src.problems.outside import Outside, SuppliedModel, is_outside
 from badag_jax._src.problems.source import Source, contents
-from badag_jax._src.pytrees import PyTree
+from badag_jax._src.pytrees import Parts, PyTree
 from badag_jax._src.sharding.explicit import automatic_mesh
 from badag_jax._src.sharding.manual import in_shard_map, varying, varying_axes
 from badag_jax._src.solution import Interrupted, Solution
-from badag_jax._src.state import Settings
+from badag_jax._src.state import Settings, first_state
 
 
 class Job:
@@ -61,7 +65,13 @@ class Job:
                 )
         if mesh is not None and not isinstance(mesh, Mesh):
             raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, not {type(mesh).__name__}.")
+        if is_outside(problem) and (self._traced or mesh is not None):
+            raise TypeError(
+                "`problem` has `host=True`, so Python calls it, one call at a time. It cannot be used with a `mesh`, or "
+                "inside `jax.jit`, `jax.vmap` or `jax.grad`, which would have to trace it. Use `sweep` for many runs."
+            )
         self._problem, self._args = problem, args
+        self._outside: Outside | None = None
         self._max_steps = inputs.as_count(max_steps, "max_steps", least=0)
         self._history, self._progress, self._checkpoint = history, progress, checkpoint
         unlimited = time_limit is None or time_limit == math.inf
@@ -74,6 +84,20 @@ class Job:
         if not in_shard_map():
             return x
         return varying(x, axes_of_runs(self._problem, self._args, x, varying_axes(options, self._max_steps)))
+
+    def _caller(self, x: PyTree) -> Outside | None:
+        if self._outside is None and is_outside(self._problem):
+            self._outside = Outside(self._problem, self._args, x)
+        return self._outside
+
+    def is_noisy(self, x: PyTree, settings: Settings) -> bool:
+        """Whether the problem is an oracle whose result varies from draw to draw."""
+        if (outside := self._caller(x)) is None:
+            return is_sampled(self._problem, self._args, x)
+        if self._checkpoint is not None and (path := archive.as_path(self._checkpoint, "checkpoint")).exists():
+            # The call that wrote the file has paid to find out.
+            return archive.read(path)[0].get("method") != type(settings.method).__name__
+        return outside.is_noisy(*to_host(_first_points(x, settings)))
 
     def prepare(self, x: PyTree, settings: Settings, runs: int, *, resumed: bool = False) -> None:
         """Given one run's variables and settings, make sure `runs` of them fit, and make the model."""
@@ -89,7 +113,14 @@ class Job:
         devices = 1 if self._mesh is None else self._mesh.size
         at_once = -(-min(runs, self._batch_size or runs) // devices)
         require_room(x, settings, workspace(self._problem), runs, at_once, slots)
-        self._model, self._objective = make_model(self._problem, self._args, x, settings)
+        require_values(self._problem, settings)
+        self._model: Any
+        if outside := self._caller(x):
+            self._model = SuppliedModel(
+                layout=best_layout(settings.partition, jax.tree.leaves(x)), supplied=outside.blank
+            )
+        else:
+            self._model, self._objective = make_model(self._problem, self._args, x, settings)
         self._slots, self._axes = slots, varying_axes(x)
 
     def run(self, start: Solution) -> Solution:
@@ -124,7 +155,9 @@ class Job:
                 file.save(solution, None if records is None else records.history())
 
         with Watch(self._deadline, int(self._max_steps), self._progress, save, kernel.distributed) as watch:
-            if limit.ndim:
+            if self._outside is not None:
+                solution = run_outside(self._outside, self._model, solution, limit, watch, records)
+            elif limit.ndim:
                 solution = run_many(kernel, solution, limit, self._batch_size, watch, records)
             else:
                 solution = run_single(kernel, solution, limit, watch, records)
@@ -137,6 +170,14 @@ class Job:
                 solution = solution._replace(history=jax.device_put(records.history()))
         if watch.interrupted:
             raise Interrupted(solution._finished())
-        if hunting_nans():
+        if hunting_nans() and self._outside is None:
             blame(Source(self._problem, self._args), self._model, solution, limit)
         return solution._finished()
+
+
+@jax.jit
+def _first_points(x: PyTree, settings: Settings) -> tuple[Parts, Parts, jax.Array]:
+    """Where a run starts, a point near that, and the key of its first gradient."""
+    nearby = jax.tree.map(lambda leaf: 1.01 * leaf + 1e-3, x)
+    first, second = (jax.tree.leaves(first_state(point, settings).x) for point in (x, nearby))
+    return first, second, jax.random.key_data(oracle_key(settings, jnp.int32(0)))

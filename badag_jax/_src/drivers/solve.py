@@ -103,8 +103,8 @@ def solve(
     )
     x = job.for_each_shard(starting_point(problem, x0), (method, bounds, penalty, noise, key, tol, rtol, check_every))
     settings = chosen_settings(
+        job,
         problem,
-        args,
         x,
         noise,
         method=method,

@@ -91,8 +91,8 @@ def sweep(
     x = draw(inputs.as_key_data(seeds[0])) if drawn else starting_point(problem, x0)
     x = job.for_each_shard(x, (seeds, levels, method, bounds, penalty, tol, rtol, check_every))
     settings = chosen_settings(
+        job,
         problem,
-        args,
         x,
         levels,
         method=method,

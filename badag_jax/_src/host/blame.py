@@ -27,7 +27,7 @@ def blame(source: Source, model: Model, solution: Solution, limit: np.ndarray) -
 
 @jax.jit
 def _first_bad_point(model: Model, state: State, end: jax.Array) -> tuple[PyTree, jax.Array]:
-    settings, step, point = state.settings, make_step(model, state), pack(model.layout, state)
+    settings, step, point = state.settings, make_step(model, state.settings), pack(model.layout, state)
 
     def fine(carry: PyTree) -> jax.Array:
         now, (point, _) = carry

@@ -31,6 +31,9 @@ class Records:
         entries = History(*(column.reshape(-1, self.room + 1)[: len(rows)] for column in log.entries))
         self._enter(rows, entries, np.arange(self.room + 1) < log.length.reshape(-1, 1)[: len(rows)])
 
+    def add_one(self, rows: np.ndarray, entry: History) -> None:
+        self._enter(rows, History(*(np.reshape(number, (1, 1)) for number in entry)), np.ones((1, 1), bool))
+
     def _enter(self, rows: np.ndarray, entries: History, valid: np.ndarray) -> None:
         origin, every = self._origin[rows], self._every[rows]
         slots = np.where(entries.step == origin, 0, -(-entries.step // every) - origin // every)[valid]

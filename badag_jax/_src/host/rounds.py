@@ -25,7 +25,7 @@ WORTH_COMPILING = 2e10
 SHRINK = 4
 
 
-class _Table:
+class Table:
     """All runs on the host, along one axis."""
 
     def __init__(self, solution: Solution, limit: np.ndarray) -> None:
@@ -62,7 +62,7 @@ class _Table:
 def run_many(
     kernel: Kernel, solution: Solution, limit: np.ndarray, batch_size: int | None, watch: Watch, records: Records | None
 ) -> Solution:
-    table = _Table(solution, limit)
+    table = Table(solution, limit)
     del solution
     while (table.runs.status < 0).any():
         for rows, size, horizon in _round(kernel, table, batch_size):
@@ -78,7 +78,7 @@ def run_many(
     return jax.device_put(table.whole())
 
 
-def _round(kernel: Kernel, table: _Table, batch_size: int | None) -> Iterator[tuple[np.ndarray, int, int]]:
+def _round(kernel: Kernel, table: Table, batch_size: int | None) -> Iterator[tuple[np.ndarray, int, int]]:
     """The current round's batches: their rows, their padded size, and the step at which the round ends."""
     steps, unfinished = table.runs.steps, table.runs.status < 0
     devices = 1 if kernel.mesh is None else kernel.mesh.size

@@ -66,8 +66,10 @@ class Watch:
         pause = clock + self._chunk
         return pause - pause % period if self._chunk >= period else pause
 
-    def after_chunk(self, steps: int, seconds: float, snapshot: Callable[[], Solution], going: bool) -> None:
-        """Size the next chunk, decide whether to stop, and save `snapshot()` if it is time to."""
+    def after_chunk(
+        self, steps: int, seconds: float, snapshot: Callable[[], Solution], going: bool, save: bool = False
+    ) -> None:
+        """Size the next chunk, decide whether to stop, and save `snapshot()` if it is time to or if told to."""
         now = time.monotonic()
         allowed = min(CHUNK_SECONDS, max(self._deadline - now, 0))
         chunk = max(1, int(max(steps, 1) * allowed / max(seconds, 1e-6)))
@@ -80,9 +82,14 @@ class Watch:
         self._chunk, self._first = -int(wishes[0]), False
         if wishes[1] or wishes[2]:
             self.verdict = Status.INTERRUPTED if wishes[1] else Status.TIME_LIMIT
-        elif wishes[3] and going and self._save is not None:
+        elif going and (save or wishes[3]):
+            self.save(snapshot)
+
+    def save(self, snapshot: Callable[[], Solution]) -> None:
+        if self._save is not None:
+            began = time.monotonic()
             self._save(snapshot())
-            self._next_save = time.monotonic() + max(SAVE_SECONDS, (time.monotonic() - now) / SAVE_SHARE)
+            self._next_save = time.monotonic() + max(SAVE_SECONDS, (time.monotonic() - began) / SAVE_SHARE)
 
     @property
     def showing(self) -> bool:

@@ -70,8 +70,10 @@ def needs_evaluation(model: Model, settings: Settings, status: jax.Array, point:
     reading = _reading(model, settings, point)
     if reading is None:
         return True
+    if not reading.exact:
+        return ~reading.ready & (status == Phase.STARTING)
     doubted = (settings.noise > 0) | (status == Phase.STARTING) | (status == Phase.ROLLED_BACK)
-    return ~reading.ready | (reading.exact & doubted)
+    return ~reading.ready | doubted
 
 
 def _reading(model: Model, settings: Settings, point: Point) -> Reading | None:
@@ -80,8 +82,8 @@ def _reading(model: Model, settings: Settings, point: Point) -> Reading | None:
     return reading if reading is not None and (reading.exact or not model.has_values) else None
 
 
-def _key(settings: Settings, segment: Segment) -> jax.Array:
-    return wrap(child(stream(settings.key, Stream.CHECKS), segment.stop))
+def check_key(settings: Settings, now: jax.Array) -> jax.Array:
+    return wrap(child(stream(settings.key, Stream.CHECKS), now))
 
 
 def _finding(model: Model, settings: Settings, run: Run, x: Parts, value: jax.Array, grad: Parts) -> Finding:
@@ -103,7 +105,7 @@ def _consult(model: Model, settings: Settings, run: Run, scratch: Scratch, segme
     held = (reading.value if model.has_values else jnp.nan) + jnp.zeros_like(run.value), reading.gradient
 
     def afresh() -> tuple[jax.Array, Parts]:
-        _, value, grad = model.refresh(x, _key(settings, segment))
+        _, value, grad = model.refresh(x, check_key(settings, segment.stop))
         return pick(needed, (value.astype(held[0].dtype), widened(grad, x)), held)
 
     value, grad = manual.cond(any_run(needed), afresh, lambda: held, like=held)
@@ -118,7 +120,7 @@ def _consult(model: Model, settings: Settings, run: Run, scratch: Scratch, segme
 
 def _examine(model: Model, settings: Settings, run: Run, scratch: Scratch, segment: Segment) -> tuple[Scratch, Finding]:
     """Evaluates the point, exactly wherever the run might end there, and renews the cache."""
-    point, key = scratch.point, _key(settings, segment)
+    point, key = scratch.point, check_key(settings, segment.stop)
     x = tested_point(model, settings, point)
     found = Finding(Optimality(run.optimality, run.optimality), run.value, jnp.array(True))
 

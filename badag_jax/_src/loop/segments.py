@@ -23,7 +23,7 @@ def advance(
     model: Model, solution: Solution, scratch: Scratch, limit: jax.Array, pause: jax.Array
 ) -> tuple[Solution, Scratch, jax.Array]:
     """Run until the run ends, at step `limit` at the latest, or the clock reaches `pause`. Also returns the clock."""
-    settings, step = solution.state.settings, make_step(model, solution.state)
+    settings, step = solution.state.settings, make_step(model, solution.state.settings)
 
     def take_segment(carry: tuple[Run, Scratch, jax.Array]) -> tuple[Run, Scratch, jax.Array]:
         run, scratch, _ = carry

@@ -55,9 +55,9 @@ def oracle_key(settings: Settings, now: jax.Array) -> jax.Array:
     return wrap(child(stream(settings.key, Stream.ORACLE), now))
 
 
-def make_step(model: Model, state: State) -> Callable[[jax.Array, tuple[Point, Any]], tuple[Point, Any]]:
+def make_step(model: Model, settings: Settings) -> Callable[[jax.Array, tuple[Point, Any]], tuple[Point, Any]]:
     """The function that takes step number `now` from a point and its cache."""
-    settings, method, layout = state.settings, state.settings.method, model.layout
+    method, layout = settings.method, model.layout
     form = layout.form
     rule, noise, box = settings.rule, settings.noise, pack_box(layout, settings.box)
     penalties = penalties_in(layout, settings.penalty, box)
@@ -69,7 +69,7 @@ def make_step(model: Model, state: State) -> Callable[[jax.Array, tuple[Point, A
 
     def step(now: jax.Array, carry: tuple[Point, Any]) -> tuple[Point, Any]:
         (x, memory, schedule, values, average), cache = carry
-        key = oracle_key(settings, now)
+        key = oracle_key(settings, method.sample(memory, now))
         # The cursor comes from the counter that all runs share, so a cyclic block is the same for all of them.
         schedule = schedule._replace(cursor=now % np.int32(settings.partition.count))
         # Drawn here and not in each block's branch, where the generator would be compiled once per block.

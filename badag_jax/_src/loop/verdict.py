@@ -16,7 +16,7 @@ def verdict(settings: Settings, memory: Memory, optimality: Optimality, first: j
     """`CONVERGED`, `STALLED` or `RUNNING`."""
     method, slope = settings.method, optimality.slope
     met, stall = (settings.rtol != 0) & (slope <= settings.share * first), method.stalled(memory)
-    settled = method.settled(memory) | (slope == 0)
+    settled = method.settled(memory, settings.share) | (slope == 0)
     floor = (stall == np.int32(Stall.FLOOR)) & (met | (settings.rtol < 0))
     return first_that_applies(
         (((settings.tol > 0) & (optimality.absolute <= settings.tol)) | (met & settled) | floor, Status.CONVERGED),

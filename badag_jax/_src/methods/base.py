@@ -66,7 +66,7 @@ class Move(NamedTuple):
 class Reading(NamedTuple):
     """What a method knows of its answer, which spares a test its own evaluation."""
 
-    value: jax.Array
+    value: Any
     gradient: Parts
     ready: jax.Array
     exact: bool
@@ -147,6 +147,10 @@ class Method(Node):
         """The block whose gradient the method wants. It may be the same again."""
         return jnp.zeros((), np.int32)
 
+    def sample(self, memory: Memory, steps: jax.Array) -> jax.Array:
+        """The number of the draw that the next gradient should use."""
+        return steps
+
     def leap(self, move: Move, settle: Callable[[Parts, Parts], Parts], rtol: jax.Array) -> tuple[Parts, Memory]:
         """Move all blocks at once. `settle(z, y)` makes feasible a point y that was extrapolated from z."""
         raise NotImplementedError
@@ -162,7 +166,7 @@ class Method(Node):
         """For an exact `reading`: a call has begun by evaluating the answer, and the problem may have changed."""
         raise NotImplementedError
 
-    def settled(self, memory: Memory) -> Any:
+    def settled(self, memory: Memory, rtol: jax.Array) -> Any:
         """Whether x has stopped moving, as `rtol` needs."""
         return True
 
@@ -177,6 +181,15 @@ class Method(Node):
     def inverse_step_sizes(self, memory: Memory, labels: list[Any]) -> list[Any]:
         """Per leaf, the gradient that would move a coordinate by 1, given each coordinate's block."""
         return [1.0] * len(labels)
+
+    @property
+    def blocks(self) -> int | None:
+        """Their number, if they are not those that it steps by."""
+        return None
+
+    def remark(self, run: Evidence) -> Iterator[str]:
+        """What to know, however the run ended."""
+        return iter(())
 
     def advise(self, run: Evidence) -> Iterator[str]:
         """What to try, for the causes that `run` shows."""

@@ -43,12 +43,21 @@ def settings_for(problem: Any, x: PyTree, *, blocks: Any, bounds: Any, **options
     return make_settings(x, blocks=blocks, ties=ties, cheap_blocks=cheap, all_bounds=all_bounds, **options)
 
 
+def require_values(problem: Any, settings: Settings) -> None:
+    if settings.method.max_values and isinstance(problem, GradientOracle):
+        raise TypeError(
+            f"`method` {type(settings.method).__name__} needs function values, and a GradientOracle has none. "
+            "The other methods use none."
+        )
+
+
 def is_sampled(problem: Any, args: Any, x: PyTree) -> bool:
     """Whether `problem` is an oracle whose result depends on its key."""
     if not isinstance(problem, GradientOracle):
         return False
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), x)
-    evaluate, _ = Tracing((problem, args), x)(Source(problem, args).evaluate, shapes, key_shape())
+    source = Source(problem, args)
+    evaluate, _ = Tracing((problem, args), x)(source.evaluate, shapes, key_shape(), code=source.code)
     return evaluate.program.reads_last_input
 
 
@@ -110,9 +119,4 @@ def _users_model(problem: Any, args: Any, x: PyTree, settings: Settings) -> Trac
             )
         return traced_model(CachedModel, source, trace, Flat(settings.partition), x)
     kind = OracleModel if isinstance(problem, GradientOracle) else TracedModel
-    if settings.method.max_values and not kind.has_values:
-        raise TypeError(
-            f"`method` {type(settings.method).__name__} needs function values, and a GradientOracle has none. "
-            "The other methods use none."
-        )
     return traced_model(kind, source, trace, best_layout(settings.partition, leaves), x)

@@ -5,6 +5,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import jax
 
+from badag_jax._src.inputs import as_flag
 from badag_jax._src.pytrees import PyTree
 
 
@@ -36,10 +37,15 @@ CACHE_METHODS = ("make_cache", "block_gradient", "move_cache")
 class GradientOracle:
     """A problem known only through `grad_fn(x, key, *args)`, such as a simulator or a minibatch gradient.
 
-    Each call gets a new `key`. Optimality is measured with one call too, so it is as noisy as the oracle.
+    Args:
+        grad_fn: returns a gradient shaped like x. It should take all its randomness from `key`.
+        host: if true, it is plain Python and is never traced. It is called as `grad_fn(x, rng, *args)`, with NumPy
+            arrays that it may overwrite, and a `numpy.random.Generator` made from the key.
     """
 
-    def __init__(self, grad_fn: Callable[..., Any]) -> None:
+    host = False  # For oracles that were pickled without it.
+
+    def __init__(self, grad_fn: Callable[..., Any], host: bool = False) -> None:
         if not callable(grad_fn):
             raise TypeError(f"`grad_fn` must be a function (x, key, *args) -> gradient, not {grad_fn!r}.")
-        self.grad_fn = grad_fn
+        self.grad_fn, self.host = grad_fn, as_flag(host, "host")

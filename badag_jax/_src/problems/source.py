@@ -109,6 +109,12 @@ class Source:
         return private_copy(type(self._given), self._contents) if _is_ordinary(self._given) else self._contents
 
     @property
+    def code(self) -> Any:
+        """What stays the same from one closure or instance to the next."""
+        function = self._given.grad_fn if isinstance(self._given, GradientOracle) else self._given
+        return getattr(function, "__code__", type(function))
+
+    @property
     def is_function(self) -> bool:
         return not (isinstance(self._given, GradientOracle) or is_object(self._given))
 

@@ -66,14 +66,14 @@ def _own_rule(eqn: Any) -> str | None:
 
 def _differentiable(jaxpr: Jaxpr) -> bool:
     return all(
-        _own_rule(eqn) if _has_rule(eqn) else all(map(_differentiable, _inner_jaxprs(list(eqn.params.values()))))
+        _own_rule(eqn) if _has_rule(eqn) else all(map(_differentiable, inner_jaxprs(list(eqn.params.values()))))
         for eqn in jaxpr.eqns
     )
 
 
-def _inner_jaxprs(value: Any) -> list[Jaxpr]:
+def inner_jaxprs(value: Any) -> list[Jaxpr]:
     if isinstance(value, tuple | list):
-        return [jaxpr for entry in value for jaxpr in _inner_jaxprs(entry)]
+        return [jaxpr for entry in value for jaxpr in inner_jaxprs(entry)]
     return [value.jaxpr] if isinstance(value, ClosedJaxpr) else [value] if isinstance(value, Jaxpr) else []
 
 

@@ -1,5 +1,6 @@
 """A function as it is now: what it computes, apart from the numbers that it reads."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from badag_jax._src.inputs import to_device
 from badag_jax._src.pytrees import PyTree, Record
 from badag_jax._src.sharding.explicit import automatic, explicit_sharding, on_either_mesh, resharded
 from badag_jax._src.sharding.manual import axes_of_type, varying, varying_axes
+from badag_jax._src.tracing.mistakes import explaining_failures, warn_if_unsteady
 from badag_jax._src.tracing.program import Program
 from badag_jax._src.tracing.sources import current_values
 
@@ -61,14 +63,20 @@ class Tracing:
         self._owner, self._axes = owner, varying_axes(x)
         self._placed: dict[int, tuple[Any, jax.Array]] = {}
 
-    def __call__(self, function: Callable[..., PyTree], *examples: PyTree) -> tuple[Traced, PyTree]:
-        """`function` for arguments shaped like `examples`, and the shapes of its results."""
+    def __call__(self, function: Callable[..., PyTree], *examples: PyTree, code: Any = None) -> tuple[Traced, PyTree]:
+        """`function` for arguments shaped like `examples`, and the shapes of its results.
+
+        Given the user's `code` behind it, a new program is checked for randomness that the trace has frozen.
+        """
         if self._axes:
             examples = varying(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), examples), self._axes)
-        # JAX remembers a trace by the function's identity, so the function is a new one.
-        closed, shapes = on_either_mesh(
-            lambda: jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
-        )
+
+        def trace() -> tuple[ClosedJaxpr, PyTree]:
+            # JAX remembers a trace by the function's identity, so the function is a new one.
+            return on_either_mesh(lambda: jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples))
+
+        with explaining_failures() if code else contextlib.nullcontext():
+            closed, shapes = trace()
         opened = _Opened(closed)
         new = [a for a in opened.arrays.values() if not isinstance(a, jax.Array) and id(a) not in self._placed]
         for array, value in zip(new, current_values(new, self._owner), strict=True):
@@ -76,6 +84,8 @@ class Tracing:
         arrays = [automatic(a) if isinstance(a, jax.Array) else self._placed[id(a)][1] for a in opened.arrays.values()]
         scalars = {name: jax.device_put(np.array([*found.values()], name)) for name, found in opened.scalars.items()}
         program = Program(opened.jaxpr(), [*opened.references.values()], jax.tree.structure(shapes))
+        if code:
+            warn_if_unsteady((code, hash(program)), closed, lambda: trace()[0])
         return Traced(program=program, arrays=arrays, scalars=scalars), shapes
 
 

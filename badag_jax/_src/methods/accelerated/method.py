@@ -145,7 +145,7 @@ class Accelerated(Method):
         kept = memory.coordinates
         return pick(Course(*memory.shared).role == Role.ARRIVAL, kept["previous"], kept["latest"])
 
-    def settled(self, memory: Memory) -> jax.Array:
+    def settled(self, memory: Memory, rtol: jax.Array) -> jax.Array:
         return Course(*memory.shared).calm >= CALM
 
     def roaming(self, memory: Memory, vanished: jax.Array) -> jax.Array:
@@ -154,12 +154,12 @@ class Accelerated(Method):
 
     def stalled(self, memory: Memory) -> jax.Array:
         course = Course(*memory.shared)
-        cause = pick(course.doubt >= 2, Stall.NOISE, pick(self.settled(memory), Stall.FLOOR, Stall.KINK))
+        cause = pick(course.doubt >= 2, Stall.NOISE, pick(course.calm >= CALM, Stall.FLOOR, Stall.KINK))
         return pick(course.idle >= IDLE, cause, Stall.NONE)
 
     def advise(self, run: Evidence) -> Iterator[str]:
         if Course(*run.memory.shared).noisy >= DECAY or self.stalled(run.memory) == Stall.NOISE:
             yield (
                 "The gradient's noise does not vanish near the solution, as with minibatches, and Accelerated cannot "
-                "see through it. Use `method=bj.AutoBAdag()` with `average=True` and `tol=0`."
+                "see through it. Use `method=bj.Stochastic()`, or with a penalty `bj.AutoBAdag()` and `average=True`."
             )

@@ -99,7 +99,7 @@ class LBFGS(Method):
         track = pick(same, track.now(value=jnp.nan_to_num(value)), anew)
         return pick(same, x, self.answer(x, memory)), Memory({}, {}, stored(track, pairs))
 
-    def settled(self, memory: Memory) -> jax.Array:
+    def settled(self, memory: Memory, rtol: jax.Array) -> jax.Array:
         return Course(*memory.shared["course"]).calm >= CALM
 
     def roaming(self, memory: Memory, vanished: jax.Array) -> jax.Array:

@@ -70,7 +70,7 @@ def _least_share(sample: Sample) -> float:
 
 def _share(track: Track, sample: Sample) -> jax.Array:
     least = _least_share(sample)
-    return jnp.clip(2 * MARGIN * track.course.moved, least, max(least, 1e-4))
+    return jnp.clip(2 * MARGIN * track.course.moved, least, max(least, 1e-6))
 
 
 def _going_on(track: Track) -> Track:

@@ -1,0 +1,1 @@
+"""Averaged stochastic steps with a learnt matrix per block."""

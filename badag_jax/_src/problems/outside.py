@@ -1,0 +1,94 @@
+"""A gradient that comes from plain Python, and the model through which the step and the check are handed it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from badag_jax._src.core import gradient_leaves
+from badag_jax._src.flags import users_flags
+from badag_jax._src.numerics import wide
+from badag_jax._src.problems.model import Model
+from badag_jax._src.problems.protocol import GradientOracle
+from badag_jax._src.problems.source import check_args
+from badag_jax._src.pytrees import Parts, PyTree
+
+Arrays = list[np.ndarray]
+
+
+def is_outside(problem: Any) -> bool:
+    return isinstance(problem, GradientOracle) and problem.host
+
+
+class SuppliedModel(Model):
+    """Its gradient is data: the host has found out in advance which one will be asked for."""
+
+    has_values = False
+
+    supplied: Any
+
+    def value(self, x: Parts) -> jax.Array:
+        return jnp.array(np.nan)
+
+    def gradient(self, x: Parts, cache: Any, key: jax.Array) -> Parts:
+        return self.layout.pack(self.supplied)
+
+
+class Outside:
+    """Calls a host oracle, and remembers its last result."""
+
+    def __init__(self, oracle: GradientOracle, args: Any, x: PyTree) -> None:
+        check_args(args)
+        self._function, self._args = oracle.grad_fn, args
+        self._like = jax.tree.map(lambda leaf: np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape), x)
+        self._treedef = jax.tree.structure(x)
+        self.blank: Arrays = [np.zeros(leaf.shape, wide(leaf.dtype)) for leaf in jax.tree.leaves(x)]
+        self._last: tuple[Arrays, list[int], Arrays] | None = None
+        self._used_for: set[int] = set()
+
+    def known(self, x: Arrays, key: np.ndarray, block: int | None) -> Arrays | None:
+        """The last gradient, if it was taken at x, and either with this key or for the steps of other blocks only."""
+        if self._last is None or not all(map(np.array_equal, x, self._last[0])):
+            return None
+        fits = key.tolist() == self._last[1] or (block is not None and self._used_for and block not in self._used_for)
+        if not fits or block in self._used_for:
+            return None
+        self._used_for |= set() if block is None else {block}
+        return self._last[2]
+
+    def call(self, x: Arrays, key: np.ndarray, block: int | None) -> Arrays:
+        """For the step of a `block`, or else for a test."""
+        gradient = self._draw(x, np.random.default_rng(key.tolist()))
+        self._last, self._used_for = (x, key.tolist(), gradient), set() if block is None else {block}
+        return gradient
+
+    def forget(self) -> None:
+        """Unless no step has used it, as after `is_noisy`."""
+        self._last = None if self._used_for else self._last
+
+    def is_noisy(self, x: Arrays, nearby: Arrays, key: np.ndarray) -> bool:
+        """Whether two draws differ. The one with `key` is kept for the run."""
+        other = np.random.default_rng([*key.tolist(), 1])
+        unused = other.bit_generator.state
+        if _differ(self._draw(x, other), self.call(x, key, None)):
+            return True
+        # Noise may vanish at a start such as zero.
+        return other.bit_generator.state != unused and _differ(self._draw(nearby, other), self._draw(nearby, other))
+
+    def _draw(self, x: Arrays, rng: np.random.Generator) -> Arrays:
+        with users_flags():
+            result = self._function(self._treedef.unflatten(map(np.array, x)), rng, *self._args)
+        leaves = gradient_leaves(result, self._like, "grad_fn(x, rng)")
+        if any(np.iscomplexobj(leaf) and not np.iscomplexobj(like) for leaf, like in zip(leaves, x, strict=True)):
+            raise TypeError("`grad_fn(x, rng)` returned complex numbers for real variables.")
+        # Copied, since the function may write its next result into the same array.
+        with np.errstate(over="ignore"):
+            return [np.array(leaf, like.dtype) for leaf, like in zip(leaves, self.blank, strict=True)]
+
+
+def _differ(first: Arrays, second: Arrays) -> bool:
+    """By more than a sum taken in another order would."""
+    a, b = (np.concatenate([leaf.ravel() for leaf in leaves]) for leaves in (first, second))
+    with np.errstate(invalid="ignore"):
+        return not np.max(np.abs(a - b)) <= 1e-6 * np.max(np.abs(a))

@@ -1,0 +1,163 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy import optimize, sparse
+
+import badag_jax as bj
+from badag_jax.penalties import L1
+from tests.helpers import LABELS, MINIMISER, X0, A, B, as_tree, assert_close, assert_identical, bowl, pick, squares
+from tests.problems.test_users_problems import Cached
+
+LBFGS = bj.LBFGS()
+PROBLEM = bj.LeastSquares(A, B)
+
+
+def solve(*args, **options):
+    return bj.solve(*args, method=LBFGS, **options)
+
+
+def rosenbrock(x):
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+@pytest.mark.parametrize("kind", ["dense", "sparse", pytest.param("tree", marks=pytest.mark.quick), "cached", "oracle"])
+def test_bounded_least_squares_in_every_form(kind):
+    problem, x0, args = {
+        "dense": (PROBLEM, X0, ()),
+        "sparse": (bj.LeastSquares(sparse.csr_array(A), B), X0, ()),
+        "tree": (squares, as_tree(X0), (A, B)),
+        "cached": (Cached(A, B), X0, ()),
+        "oracle": (bj.GradientOracle(lambda x, key: A.T @ (A @ x - B)), X0, ()),
+    }[kind]
+    sol = solve(problem, x0, args=args, bounds=(0, 0.5), tol=1e-9, history=True)
+    expected = optimize.lsq_linear(A, B, (0, 0.5), tol=1e-15, method="bvls")
+    assert sol.status == bj.Status.CONVERGED and sol.steps < 40 and sol.history.step[-1] == sol.steps
+    assert_close(sol.x, expected.x, 1e-8)
+    np.testing.assert_allclose(sol.value, np.nan if kind == "oracle" else expected.cost)
+
+
+@pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (-2, 0.7)])
+def test_it_needs_about_as_many_gradients_as_scipy_tests_included(bounds):
+    calls = []
+
+    def counted(x):
+        jax.debug.callback(lambda: calls.append(1))
+        return rosenbrock(x)
+
+    x0, settings = np.full(10, -1.0), {"ftol": 0, "gtol": 1e-6}
+    expected = optimize.minimize(optimize.rosen, x0, jac=optimize.rosen_der, bounds=[bounds] * 10, options=settings)
+    sol = solve(counted, x0, bounds=bounds, tol=1e-6)
+    assert len(calls) == sol.steps + 1 < 1.3 * expected.nfev
+    assert_close(sol.x, expected.x, 1e-5)
+
+
+def test_an_own_loop_a_sweep_resume_and_a_checkpoint_take_the_same_steps(tmp_path):
+    options = {"method": bj.LBFGS(3), "bounds": (-0.2, None)}
+    state = bj.init(X0, **options)
+    for _ in range(12):
+        block, state = bj.select_block(state)
+        state = bj.update(state, block, A.T @ (A @ state.x - B))
+    options |= {"args": (A, B), "tol": 0}
+    whole = bj.solve(squares, X0, max_steps=12, **options)
+    first = bj.solve(squares, X0, max_steps=5, checkpoint=tmp_path / "run", **options)
+    resumed = bj.resume(squares, first.state, args=(A, B), max_steps=7)
+    continued = bj.solve(squares, X0, max_steps=12, checkpoint=tmp_path / "run", **options)
+    swept = pick(bj.sweep(squares, X0, seeds=2, max_steps=12, **options), 0, 1)
+    assert_close([run.x for run in (state, resumed.state, continued.state, swept.state)], [whole.state.x] * 4)
+    assert whole.optimality > 1e-4
+
+
+def test_each_run_of_a_batch_ends_at_its_own_step():
+    starts = np.random.default_rng(0).uniform(-1, 2, (6, 4))
+    runs = jax.vmap(lambda x0: solve(rosenbrock, x0, bounds=(-1, 0.9), tol=1e-6))(starts)
+    alone = [solve(rosenbrock, x0, bounds=(-1, 0.9), tol=1e-6) for x0 in starts]
+    assert runs.steps.tolist() == [sol.steps for sol in alone] and len(set(runs.steps.tolist())) > 2
+    assert_close(runs.x, [sol.x for sol in alone], 1e-7)
+
+
+def test_resuming_on_another_problem_does_not_trust_the_gradient_that_it_holds():
+    first = solve(squares, X0, args=(A, B), rtol=1e-8)
+    assert bj.resume(squares, first.state, args=(A, B)).steps == first.steps
+    assert_close(bj.resume(squares, first.state, args=(A, -B)).x, -MINIMISER, 1e-6)
+
+
+def test_the_units_of_a_feature_do_not_matter():
+    units = 2.0 ** np.arange(-20, 24, 4)
+    plain, scaled = (solve(bj.LogisticLSP(A * u, LABELS, lam=0), X0 / u, tol=0, max_steps=15).x * u for u in (1, units))
+    assert_close(scaled, plain, 1e-7)
+
+
+def test_nor_do_those_of_f_even_where_squares_are_out_of_range(without_x64):
+    for scale in (1e-25, 1e-8, 1.0, 1e8, 1e25):
+        sol = solve(lambda x, c: c * squares(x, A, B), X0, args=(scale,), rtol=1e-5)
+        assert sol.status == bj.Status.CONVERGED
+        assert_close(sol.x, MINIMISER, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("fun", "x0", "minimiser"),
+    [
+        (lambda x: jnp.sum(jnp.cosh(x) - 1), [40.0, -20.0], 0),
+        (lambda x: jnp.sum(x**4 / 4e4 - x**2 / 2), [1e-3, 2e-3], 100),
+        (lambda x: jnp.sum(x - 2 * jnp.log(x)), [1e3, 50.0], 2),
+        (lambda x: jnp.sum(optax.huber_loss(x - 1e4)), [0.0, -3.0], 1e4),
+    ],
+    ids=["a huge first gradient", "near a maximum", "a finite gradient where f is undefined", "linear tails"],
+)
+def test_hard_functions(fun, x0, minimiser, without_x64):
+    sol = bj.solve(fun, x0, method="auto")
+    assert sol.status == bj.Status.CONVERGED
+    assert_close(sol.x, np.full(2, minimiser), 1e-3)
+
+
+def test_mixed_and_complex_dtypes_keep_them():
+    x0 = {"half": jnp.zeros(3, jnp.bfloat16), "double": np.zeros(2), "complex": np.array([2j], np.complex64)}
+    sol = solve(lambda x: sum(jnp.sum(abs(a - 1) ** 2) for a in x.values()), x0, tol=3e-2)
+    assert sol.status == bj.Status.CONVERGED and all(sol.x[name].dtype == x0[name].dtype for name in x0)
+    assert_close(sol.x, np.ones(6), 2e-2)
+
+
+def test_a_start_at_the_minimum_stays_there():
+    assert_identical(solve(bowl, np.ones(3), tol=0, max_steps=100).x, jnp.ones(3))
+
+
+STOPS = {
+    "kink": (lambda x: jnp.sum(jnp.abs(x - B[:11])), "has a kink"),
+    "floor": (PROBLEM, "below the rounding floor"),
+    "noise": (bj.GradientOracle(lambda x, key: x + jax.random.normal(key, x.shape)), "gradient is noisy"),
+}
+
+
+@pytest.mark.parametrize("cause", STOPS)
+def test_it_stops_promptly_and_says_why(cause, either_precision):
+    sol = solve(STOPS[cause][0], X0, tol=1e-30, max_steps=10**6)
+    assert sol.status == bj.Status.STALLED and sol.steps < (500 if cause == "kink" else 150)
+    assert [name for name, (_, words) in STOPS.items() if words in repr(sol)] == [cause]
+    if cause != "noise":
+        assert_close(sol.x, B[:11] if cause == "kink" else MINIMISER, 1e-4)
+
+
+def test_the_derivative_of_a_bounded_solution():
+    free, expected = optimize.nnls(A, B)[0] > 0, np.zeros((11, 30))
+    expected[free] = np.linalg.pinv(A[:, free])
+    assert_close(
+        jax.jacrev(lambda b: bj.solve(bj.LeastSquares(A, b), X0, bounds=(0, None), method="auto").x)(B), expected
+    )
+
+
+@pytest.mark.parametrize(
+    ("option", "other"),
+    [
+        ({"penalty": L1(1)}, "Accelerated"),
+        ({"blocks": 2}, "Accelerated"),
+        ({"rule": "uniform"}, "AutoBAdag"),
+        ({"average": True}, "Stochastic"),
+    ],
+)
+def test_what_it_cannot_use_is_refused_with_the_method_that_can(option, other):
+    with pytest.raises(ValueError, match=f"`{next(iter(option))}` .*with LBFGS.*bj.{other}"):
+        solve(bowl, X0, **option)
+    with pytest.raises(ValueError, match="`memory` must be a whole number from 1"):
+        bj.LBFGS(0)
