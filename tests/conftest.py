@@ -1,10 +1,12 @@
 import contextlib
+import gc
 import os
 import pathlib
 
 import hypothesis
 import jax
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 os.environ.setdefault("MPLBACKEND", "agg")
 # Nearly all of the suite's time is compilation, and these flags cut it to a third. The newest XLA rejects them.
@@ -14,8 +16,21 @@ if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in FLAGS))
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
+# The rest is tracing, which records a traceback per operation and makes many small objects.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(50_000, 20, 100)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _share_programs(tmp_path_factory):
+    """What one module or worker has compiled, the others load. Each run of the suite starts with none."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if os.environ.get("PYTEST_XDIST_WORKER") else folder
+    jax.config.update("jax_compilation_cache_dir", str(folder / "programs"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    compilation_cache.reset_cache()
 
 
 @pytest.fixture

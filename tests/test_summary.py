@@ -22,7 +22,7 @@ ADVICE = {
     "values": "noisy function values",
     "oracle": "as noisy as the oracle",
     "quicker": "usually needs far fewer steps",
-    "minibatches": "`average=True`",
+    "minibatches": "`method=bj.Stochastic()`",
 }
 AUTO = {"method": bj.AutoBAdag()}
 FAST = {"method": bj.Accelerated()}

@@ -142,10 +142,11 @@ class RobustNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         options: dict[str, Any] = {"method": _Damped(self.momentum), "max_steps": min(2 * cycles, inputs.MAX_STEPS)}
         with double_precision():
             problem = HuberNMF(X, rho, lam, lam)
-            if W is None and H is None:
-                return solve(problem, drawn, rtol=tol, progress=verbose, **options)
-            # Relative to a random start too, or a start that is good already would be asked for far more.
-            goal = tol * solve(problem, drawn, method=options["method"], max_steps=0).optimality
+            # Relative to a random start, or one that is good already would be asked for far more. And not as `rtol`,
+            # which waits for the factors to settle, though only their product is determined.
+            first = solve(problem, drawn, method=options["method"], max_steps=0).optimality
+            goal = tol * max(float(first), np.finfo(X.dtype).tiny ** 0.5)
+            W, H = drawn if W is None and H is None else (W, H)
             W = equal_shares(X, H) if W is None else W
             H = equal_shares(X.T, W.T).T if H is None else H
             return solve(problem, (W, H), tol=goal, progress=verbose, **options)

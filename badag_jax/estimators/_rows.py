@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 
 from badag_jax._src.drivers.solve import solve
 from badag_jax._src.methods.accelerated.method import Accelerated
+from badag_jax._src.numerics import norm
 from badag_jax._src.problems.nmf import HuberNMF
 from badag_jax._src.pytrees import Record
 from badag_jax._src.status import Status
@@ -38,7 +39,10 @@ def _solve_rows(row: jax.Array, start: jax.Array, H: jax.Array, rho: Any, lam: A
     curvatures = jnp.sum(H * H, axis=1) + 2 * lam.astype(H.dtype)
     units = jax.lax.rsqrt(jnp.where(curvatures > 0, curvatures, 1))
     problem = _Row(problem=HuberNMF(row[None], rho, lam, 0.0), H=H, units=units)
-    solution = solve(problem, start / units, method=Accelerated(), bounds=(0, None), rtol=rtol, max_steps=cycles)
+    # Not as `rtol`, which would also wait for x to settle. In these units it has no hidden flat direction.
+    start /= units
+    tol = rtol * jnp.maximum(norm([jnp.minimum(problem.gradient(start), start)]), np.finfo(start.dtype).tiny ** 0.5)
+    solution = solve(problem, start, method=Accelerated(), bounds=(0, None), tol=tol, max_steps=cycles)
     return solution.x * units, solution.status
 
 

@@ -12,7 +12,9 @@ from tests.helpers import LABELS, MINIMISER, X0, A, B, assert_close, bowl
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize("method", [bj.BAdag(), bj.AutoBAdag(), bj.Accelerated(), bj.LineSearch()], ids=repr)
+@pytest.mark.parametrize(
+    "method", [bj.BAdag(), bj.AutoBAdag(), bj.Accelerated(), bj.LineSearch(), bj.LBFGS(), bj.Stochastic()], ids=repr
+)
 def test_bounds_that_broadcast_with_a_history_and_a_checkpoint(method, either_flags, tmp_path):
     options = {"bounds": ([2, -np.inf], None), "history": True, "checkpoint": tmp_path / "run", "method": method}
     for _ in range(2):

@@ -57,6 +57,12 @@ CASES = {
     "sparse": lambda one: (bj.LogisticLSP(sparse.csr_array(HOLES), LABELS, intercept=True), jnp.append(X0, one), {}),
     "sparse, one block": lambda one: (bj.LeastSquares(COORDINATES, one * B), X0, {"method": bj.Accelerated()}),
     "sparse, many blocks": lambda one: (bj.LeastSquares(sparse.csr_array(WIDE), one * B), WIDE[0], {"blocks": 20}),
+    "lbfgs": lambda one: (squares, X0, {"args": (one * A, B), "method": bj.LBFGS(3), "bounds": (-1, 0.5)}),
+    "stochastic": lambda one: (
+        squares,
+        X0,
+        {"args": (one * A, B), "method": bj.Stochastic(), "blocks": np.arange(11) % 2},
+    ),
     "sparse, traced": lambda one: (bj.LeastSquares(by_coordinates(one), B), X0, {"blocks": 3, "rule": "uniform"}),
 }
 

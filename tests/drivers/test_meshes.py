@@ -83,6 +83,8 @@ CALLS = {
             **SHORT,
         ).x
     ),
+    "lbfgs": lambda A, b, x: bj.solve(bj.LeastSquares(A, b), x, method=bj.LBFGS(3), bounds=(0, 1), tol=1e-6).x,
+    "stochastic": lambda A, b, x: bj.solve(squares, x, args=(A, b), method=bj.Stochastic(), **SHORT).x,
     "gradient": lambda A, b, x: bj.LogisticLSP(A, LABELS).gradient(x),
     "derivative": lambda A, b, x: jax.grad(lambda b: bj.solve(squares, ZEROS, args=(A, b), tol=1e-9).x.sum())(b),
 }

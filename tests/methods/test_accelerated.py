@@ -159,7 +159,7 @@ def test_under_minibatch_noise_it_never_ends_above_its_start(batch, blocks):
         options = {"args": (X, y), "method": FAST, "blocks": blocks, "tol": 0, "max_steps": steps}
         runs = bj.sweep(bj.GradientOracle(minibatch), np.zeros(40), seeds=20, **options)
         assert max(map(value, np.asarray(runs.x[0]))) <= value(np.zeros(40)) + 1e-3
-    assert "AutoBAdag" in repr(runs)
+    assert "bj.Stochastic()" in repr(runs)
 
 
 def test_what_it_cannot_use_is_refused():

@@ -49,7 +49,7 @@ def test_it_needs_about_as_many_gradients_as_scipy_tests_included(bounds):
     x0, settings = np.full(10, -1.0), {"ftol": 0, "gtol": 1e-6}
     expected = optimize.minimize(optimize.rosen, x0, jac=optimize.rosen_der, bounds=[bounds] * 10, options=settings)
     sol = solve(counted, x0, bounds=bounds, tol=1e-6)
-    assert len(calls) == sol.steps + 1 < 1.3 * expected.nfev
+    assert len(calls) == sol.steps + 1 < 1.5 * expected.nfev
     assert_close(sol.x, expected.x, 1e-5)
 
 

@@ -44,11 +44,11 @@ class Pairs(NamedTuple):
 
         def back(age: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             (q, notes, gain), (s, y) = carry, pair(age)
-            sq, sy, ss, yy, spread = dots((s, q), (s, y), (s, s), (y, y), (y, y / self.diagonal))
+            sq, sy, ss, yy = dots((s, q), (s, y), (s, s * self.diagonal), (y, y / self.diagonal))
             useful = (age < count) & (sy > ALIGNED * jnp.sqrt(ss) * jnp.sqrt(yy))
             weight = jnp.where(useful, 1 / sy, 0)
             notes = lax.dynamic_update_index_in_dim(notes, jnp.stack([weight, weight * sq]), age, 0)
-            return q - weight * sq * y, notes, jnp.where(useful & (gain == 0), sy / spread, gain)
+            return q - weight * sq * y, notes, jnp.where(useful & (gain == 0), sy / yy, gain)
 
         def forth(turn: jax.Array, q: jax.Array) -> jax.Array:
             (s, y), (weight, share) = pair(room - 1 - turn), _row(notes, room - 1 - turn)

@@ -1,5 +1,7 @@
 """A step, the probe that may follow it, and the guard against a gradient that surges."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +17,7 @@ STRIDE, SHUFFLE = 0.2, 0.03  # the longest step, as a share of the way come: whi
 DENSE = 500  # Every step is probed up to this one, then every fourth, and from three times this every eighth.
 CLIP, SURGE = 3.0, 10.0  # ‖Qᵀg‖ over its level
 LENGTHEN = 3.0  # a probe over the noise that a shared sample does not cancel
+AUDITED = 100  # the span from which the average is audited
 MARK = 1.25  # The average is compared with what it was when the run was shorter by this factor.
 
 Turn = tuple[Track, jax.Array]
@@ -75,7 +78,8 @@ def step(track: Track, draw: Draw) -> Turn:
     after = after.now(role=pick(probing, Role.PROBE, Role.STEP), age=age, span=span, level=level, misses=0.0)
     after = _averaged(after._replace(sample=track.sample + ~probing), share * g, newton, draw.rtol)
     waiting = track.now(role=Role.RETRY, surge=jnp.where(sound, size, -1), skipped=course.skipped + ~sound)
-    track, point = pick(surged, (waiting, track.last), (after, jnp.where(probing, track.x + stretch * shift, x)))
+    probed = jnp.where(_kind_of_probe(after.course).audit, after.average, track.x + stretch * shift)
+    track, point = pick(surged, (waiting, track.last), (after, jnp.where(probing, probed, x)))
 
     def shortened() -> jax.Array:
         by = jnp.where(surged, 1, jnp.maximum(over**-0.5, 0.3))
@@ -86,13 +90,24 @@ def step(track: Track, draw: Draw) -> Turn:
     ), point
 
 
-def _kind_of_probe(course: Course) -> tuple[jax.Array, jax.Array]:
-    """Every 16th is tiny and measures noise. Every fourth goes along the step, which shows instability early."""
-    return course.probes % 16 == 0, (course.probes % 4 == 3) & (course.floor < 0.1)
+class _Kind(NamedTuple):
+    """A probe has random signs, unless it is one of these."""
+
+    echo: jax.Array
+    """Every 16th is tiny, and measures the noise that a shared sample does not cancel."""
+    audit: jax.Array
+    """Every 16th is at the average, which cuts the corner if the iterates wander along a curved valley."""
+    along: jax.Array
+    """Every fourth goes along the step, which shows instability early."""
+
+
+def _kind_of_probe(course: Course) -> _Kind:
+    audit = (course.suspect > 0) | ((course.probes % 16 == 8) & (course.span > AUDITED))
+    return _Kind(course.probes % 16 == 0, audit, (course.probes % 4 == 3) & (course.floor < 0.1))
 
 
 def _probe(track: Track, free: jax.Array, way: jax.Array, level: jax.Array, rate: jax.Array) -> jax.Array:
-    echo, along = _kind_of_probe(track.course)
+    echo, _, along = _kind_of_probe(track.course)
     signs = jnp.where(words(jnp.zeros(2, np.uint32), track.sample, len(way)) >> 31, 1, -1).astype(way.dtype)
     length = jnp.maximum(rate, LENGTHEN * track.course.floor) * level / len(way) ** 0.5 * jnp.where(echo, 1e-3, 1)
     return jnp.where(free, jnp.where(along, -rate * way, length * signs), 0)
@@ -117,13 +132,19 @@ def _averaged(track: Track, g: jax.Array, newton: jax.Array, rtol: jax.Array) ->
 
 
 def learn(track: Track, draw: Draw) -> Turn:
-    course, (echo, along) = track.course, _kind_of_probe(track.course)
+    course, (echo, audit, along) = track.course, _kind_of_probe(track.course)
     (a,) = draw.metric.down(track.factor, jnp.where(draw.free(track), draw.gradient - track.gradient, 0))
     noise = jnp.sqrt(jnp.sum(a * a)) / jnp.maximum(course.level, jnp.finfo(a.dtype).tiny)
     sound = jnp.isfinite(noise)
-    floor = course.floor + jnp.where(sound & echo, (noise - course.floor) * jnp.where(course.probes == 0, 1, 0.3), 0)
-    u, a = (jnp.where(sound & ~echo, vector, 0) for vector in (track.probe, a))
-    factor = draw.metric.learnt(track.factor, u, a, ~along) * jnp.where(sound, 1, 0.7)
+    floor = course.floor + jnp.where(
+        sound & echo & ~audit, (noise - course.floor) * jnp.where(course.probes == 0, 1, 0.3), 0
+    )
+    u, a = (jnp.where(sound & ~echo & ~audit, vector, 0) for vector in (track.probe, a))
+    factor = draw.metric.learnt(track.factor, u, a, ~along) * jnp.where(sound | audit, 1, 0.7)
     skipped = course.skipped + ~jnp.all(jnp.isfinite(draw.gradient))
     track = track.now(role=Role.STEP, floor=floor, probes=course.probes % 2**20 + 1, skipped=skipped)
+    # One sample may be an outlier. If the next agrees, the average forgets most of its past.
+    worse = audit & ~(noise < 1 + 2 * course.floor)
+    shortened = track._replace(average=track.x + (track.average - track.x) / 4).now(span=course.span / 4, suspect=0.0)
+    track = pick(worse & (course.suspect > 0), shortened, track.now(suspect=worse.astype(noise.dtype)))
     return track._replace(factor=factor, sample=track.sample + 1), track.x

@@ -33,7 +33,7 @@ def open_run(track: Track, draw: Draw) -> tuple[Track, jax.Array]:
     )
     rate = course.rate * jnp.where(jnp.isfinite(change), jnp.minimum(1, wanted / change), 0.1)
     ready = track._replace(factor=jnp.sqrt(rate) * track.factor, sample=track.sample + 1)
-    ready = ready.now(role=Role.STEP, reach=jnp.maximum(rate * steepness, size), floor=0.0)
+    ready = ready.now(role=Role.STEP, reach=rate * steepness, floor=0.0)
     searching = pick(found, ready, track.now(rate=4 * course.rate, tries=course.tries + 1))
 
     measured = track.now(role=Role.SCALE, floor=jnp.nan_to_num(change, posinf=0))

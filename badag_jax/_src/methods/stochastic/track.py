@@ -41,8 +41,10 @@ class Course(NamedTuple):
     surge: Any
     """‖Qᵀg‖ of the gradient that is being retried, or -1 if it was not finite."""
     reach: Any
-    """The way come so far, or the size of x0."""
+    """The way come so far, or the length of the first step. It does not depend on where the origin is."""
     probes: Any
+    suspect: Any
+    """1 if the last audit found the average far worse than the iterates."""
     misses: Any
     """Samples in a row that were not finite."""
     skipped: Any
