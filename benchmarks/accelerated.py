@@ -12,10 +12,11 @@ import badag_jax as bj
 from badag_jax import experiments as ex
 from benchmarks import cutest, data
 from benchmarks.common import Row, best_times, options, report
+from benchmarks.cutest_tasks import Task
 from benchmarks.least_squares import BUDGET, NOISE
 from benchmarks.logistic import SETS
 
-METHOD = bj.Accelerated()
+METHOD, RTOL = bj.Accelerated(), 1e-6
 SCALES = [*((x, 1.0) for x in (1e-4, 1e-2, 1e2, 1e4)), (1.0, 1e-6), (1.0, 1e6), (1e-4, 1e-6), (1e4, 1e6)]
 """Factors for x* and for f."""
 
@@ -32,7 +33,9 @@ def build(name: str, x_scale: float = 1, f_scale: float = 1) -> tuple[Any, np.nd
 
 
 def gradients(problem: Any, x0: np.ndarray, noise: float) -> float:
-    sol = bj.solve(problem, x0, method=METHOD, noise=noise, rtol=cutest.RTOL, max_steps=cutest.BUDGET, check_every=2)
+    """By `tol`, since `rtol` would go on until x has settled, which the peer does not."""
+    tol = RTOL * np.linalg.norm(problem.gradient(x0))
+    sol = bj.solve(problem, x0, method=METHOD, noise=noise, tol=tol, max_steps=cutest.BUDGET, check_every=2)
     return float(sol.steps) if sol.status == bj.Status.CONVERGED else np.inf
 
 
@@ -40,9 +43,9 @@ def gradient_rows(names: list[str]) -> Iterator[Row]:
     for name in names:
         problem, x0 = build(name)
         evaluate = jax.jit(lambda problem, x: (problem.value(x), problem.gradient(x)))
-        task = cutest.Task(functools.partial(evaluate, problem), x0, x0 - np.inf, x0 + np.inf)
-        row = {"problem": name, "L-BFGS": float(cutest.lbfgs(task, 0))}
-        row |= {f"δ = {noise:g}": gradients(problem, x0, noise) for noise in cutest.NOISE}
+        task = Task(functools.partial(evaluate, problem), x0, x0 - np.inf, x0 + np.inf)
+        row = {"problem": name, "L-BFGS": float(cutest.with_scipy([task], 0, 0)[0])}
+        row |= {f"δ = {noise:g}": gradients(problem, x0, noise) for noise in (0, cutest.NOISE)}
         if name in ex.MATRICES and row["δ = 0"] < 2000:  # type: ignore[operator]
             row["worst scaling"] = max(gradients(*build(name, *scales), 0) for scales in SCALES)
         yield row
@@ -69,7 +72,7 @@ def budget_rows(names: list[str]) -> Iterator[Row]:
 def sweep_rows(names: list[str]) -> Iterator[Row]:
     for name in names:
         problem, x0 = build(name)
-        shared: dict[str, Any] = {"method": METHOD, "rtol": cutest.RTOL}
+        shared: dict[str, Any] = {"method": METHOD, "rtol": RTOL}
 
         def one_by_one(problem: Any = problem, x0: Any = x0, shared: Any = shared) -> list[bj.Solution]:
             return [bj.solve(problem, x0, noise=n, key=s, **shared) for n, s in itertools.product(NOISE, range(10))]

@@ -85,6 +85,8 @@ def contenders(
     def with_optax(make: Any, rates: tuple[float, ...]) -> dict[Any, Run]:
         return {rate: functools.partial(optax_run, make, rate, loss, x0, arrays, noise, tol) for rate in rates}
 
+    if not noise:
+        yield "`LBFGS`", {None: lambda: ours(bj.LBFGS())}
     yield "`Accelerated`", {None: lambda: ours(bj.Accelerated())}
     yield "`AutoBAdag`", {None: lambda: ours(bj.AutoBAdag())}
     yield "`BAdag`", {None: lambda: ours(bj.BAdag())}

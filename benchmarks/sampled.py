@@ -121,7 +121,8 @@ def above_start(tasks: list[cutest_tasks.Task]) -> list[Row]:
 
 def sweep_against_single_runs() -> Row:
     problem = PROBLEMS["raw_cancer"]()
-    oracle, call = bj.GradientOracle(problem.gradient), {"method": bj.Stochastic(), "tol": 0, "max_steps": 3000}
+    oracle = bj.GradientOracle(problem.gradient)
+    call: dict[str, Any] = {"method": bj.Stochastic(), "tol": 0, "max_steps": 3000}
     single = best_of(functools.partial(bj.solve, oracle, problem.x0, **call))
     swept = best_of(functools.partial(bj.sweep, oracle, problem.x0, seeds=40, **call))
     return {"one run, ms": 1e3 * single, "a run in a sweep of 40, ms": 1e3 * swept / 40}

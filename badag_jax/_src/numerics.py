@@ -122,7 +122,7 @@ def coarsest_eps(x: Parts) -> float:
     return max(float(jnp.finfo(a.dtype).eps) for a in x)
 
 
-def pick(flag: jax.Array, chosen: T, other: T) -> T:
+def pick(flag: Any, chosen: T, other: T) -> T:
     """`where` over two pytrees. Unlike a `cond`, it fuses with the arithmetic around it."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, _plain(a), _plain(b)), chosen, other)
 

@@ -67,7 +67,7 @@ def _advice(run: "Solution") -> Iterator[str]:
     if run.status == Status.CONVERGED:
         yield from _narrow_box(run)
         if _above_start(run):
-            yield f"The value is above the {run._first_value:.6g} at the start: this is a worse stationary point. Try another x0."
+            yield f"The value is above the {run._first_value:.6g} at the start, so better points exist. Try another x0."
     elif run.status == Status.NOT_FINITE:
         yield _not_finite(run)
     elif run.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
@@ -148,8 +148,8 @@ def _stalled(run: "Solution") -> str:
         if run.optimality > 1e-12 * run.state.first_optimality:
             return f"{_UNSETTLED} Rescale the variables, or use `method=bj.LBFGS()` if f is smooth."
         return (
-            "The gradient has all but vanished, yet x has not settled. The minimum may lie at infinity, as for separable "
-            "logistic data: add a ridge term or `bounds`. If the start was only very poor, solve again from `sol.x`."
+            "The gradient has all but vanished, yet x has not settled. The minimum may lie at infinity, as for "
+            "separable logistic data: add a ridge term or `bounds`. After a very poor start, solve again from `sol.x`."
         )
     if settings.rtol < 0 or _unsettled(run):
         return (

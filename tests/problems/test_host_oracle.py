@@ -30,7 +30,7 @@ from tests.helpers import (
 
 
 class Counted:
-    """The gradient of least squares, on all rows or on `batch` of them. It keeps each point and its first random number."""
+    """The gradient of least squares, on all rows or on `batch` of them. It keeps each point, and a random number."""
 
     def __init__(self, batch=None, at_call=None):
         self.points, self.draws, self.batch, self.at_call = [], [], batch, at_call or {}

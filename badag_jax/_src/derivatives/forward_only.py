@@ -72,7 +72,7 @@ def _transposed(cotangents: Any, *operands: Any, mapped: Any, refusal: str | Non
     used = [jnp.any(a != 0, axis=range(depth, a.ndim)) for a in given]
 
     def spoilt(aval: Any, has: tuple[bool, ...]) -> jax.Array:
-        count = sum(jnp.sum(flags, [axis for axis in range(depth) if not has[axis]]) for flags in used)
+        count: Any = sum(jnp.sum(flags, [axis for axis in range(depth) if not has[axis]]) for flags in used)
         zeros = varying(jnp.zeros(aval.shape, aval.dtype), axes_of_type(aval))
         return jnp.where(jnp.expand_dims(summed_to(count, zeros) > 0, range(sum(has), aval.ndim)), jnp.nan, zeros)
 

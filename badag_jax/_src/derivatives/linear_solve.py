@@ -45,7 +45,7 @@ def equilibrate(product: Product, start: jax.Array) -> jax.Array:
     probes = jnp.tile(_HADAMARD.astype(start.dtype), -(-len(start) // 8))[:, : len(start)] * scattered(start, 0) / 1.5
     most = float(np.finfo(start.dtype).max) ** 0.45
 
-    def improve(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def improve(carry: Any) -> Any:
         rounds, scales, _ = carry
         sizes = scales * jnp.mean(jnp.abs(jax.vmap(product)(probes * scales)), axis=0)
         sizes = jnp.where((sizes > 0) & jnp.isfinite(sizes), sizes, 1)

@@ -20,7 +20,7 @@ from badag_jax._src.pytrees import PyTree
 from badag_jax._src.state import Settings
 
 LARGE = 1000
-"""Beyond this many variables, a step of `Stochastic` costs more time than it saves, unless the oracle is on the host."""
+"""Beyond this many variables, a step of `Stochastic` costs more time than it saves, but for a host oracle."""
 
 
 def chosen_settings(job: Job, problem: Any, x: PyTree, levels: Any, **options: Any) -> Settings:

@@ -67,8 +67,8 @@ class Job:
             raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, not {type(mesh).__name__}.")
         if is_outside(problem) and (self._traced or mesh is not None):
             raise TypeError(
-                "`problem` has `host=True`, so Python calls it, one call at a time. It cannot be used with a `mesh`, or "
-                "inside `jax.jit`, `jax.vmap` or `jax.grad`, which would have to trace it. Use `sweep` for many runs."
+                "`problem` has `host=True`, so Python calls it, one call at a time. It cannot be used with a `mesh`, "
+                "or inside `jax.jit`, `jax.vmap` or `jax.grad`, which would trace it. Use `sweep` for many runs."
             )
         self._problem, self._args = problem, args
         self._outside: Outside | None = None

@@ -1,6 +1,6 @@
 """Runs for a host oracle. Python calls it, and hands the result to the loop's own step or check.
 
-A call may take minutes. So the host takes its turn before each, and no call is made whose result is known or not needed.
+A call may take minutes. So the host takes its turn before each, and makes none whose result is known or not needed.
 """
 
 import functools
@@ -31,8 +31,8 @@ SAVE_EVERY = 4
 class Wish(NamedTuple):
     """What the next step needs, and what a check would."""
 
-    x: Arrays
-    tested: Arrays
+    x: Any
+    tested: Any
     numbers: Any
     """In one array, since each is a transfer: the two keys, the block, and the three flags below."""
 
@@ -137,7 +137,9 @@ class _Walk:
                 )
                 return
             model = self._supplied(tested, numbers[:2] if shared else numbers[2:4], None)
-        self.run, wish = _check(model, self._state.settings, self.run, self.point, *np.int32([self.now, self._limit]))
+        self.run, wish = _check(
+            model, self._state.settings, self.run, self.point, np.int32(self.now), np.int32(self._limit)
+        )
         self.point, self.now, self._wish = self.run.point, int(self.run.steps), jax.tree.map(np.asarray, wish)
         starting, self.status = self.status == Phase.STARTING, int(self.run.status)
         if self.status == Phase.ROLLED_BACK:
@@ -173,8 +175,9 @@ def run_outside(
     for rows in np.flatnonzero(table.runs.status < 0)[:, None]:
         outside.forget()
         walk = _Walk(outside, model, jax.tree.map(lambda a: a[0], table.take(rows, 1)), int(table.limit[rows[0]]))
+        log = None if records is None else functools.partial(records.add_one, rows)
         try:
-            walk.go(functools.partial(before_call, rows, walk), records and functools.partial(records.add_one, rows))
+            walk.go(functools.partial(before_call, rows, walk), log)
         except _Stopped:
             table.put(rows, walk.solution())
             table.runs.status[table.runs.status < 0] = watch.verdict

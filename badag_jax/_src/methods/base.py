@@ -171,7 +171,7 @@ class Method(Node):
         return True
 
     def roaming(self, memory: Memory, vanished: jax.Array) -> Any:
-        """Whether a run that has met `rtol` should give up waiting for x to settle. Its gradient may have `vanished`."""
+        """Whether a run that has met `rtol` should stop waiting for x to settle. Its gradient may have `vanished`."""
         return False
 
     def stalled(self, memory: Memory) -> Any:

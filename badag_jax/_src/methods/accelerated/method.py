@@ -152,7 +152,7 @@ class Accelerated(Method):
         course = Course(*memory.shared)
         return (vanished & (course.calm == 0)) | (course.streak >= CRAWL)
 
-    def stalled(self, memory: Memory) -> jax.Array:
+    def stalled(self, memory: Memory) -> Any:
         course = Course(*memory.shared)
         cause = pick(course.doubt >= 2, Stall.NOISE, pick(course.calm >= CALM, Stall.FLOOR, Stall.KINK))
         return pick(course.idle >= IDLE, cause, Stall.NONE)

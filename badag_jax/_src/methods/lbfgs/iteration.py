@@ -13,7 +13,7 @@ FIRST = 0.01
 """Slopes cannot see a hill that a step has jumped, so the first changes no coordinate by more than this share."""
 
 RISE, LONG = 1e-4, 1e-3
-"""A step is too long if f rises by the first share of itself, while a coordinate moves by the second share of its size."""
+"""A step is too long if f rises by the first share of itself, and a coordinate moves by the second of its size."""
 
 CALM = 3
 """Iterations in a row that hardly move x, after which it has settled."""

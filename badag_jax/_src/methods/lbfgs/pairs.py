@@ -1,6 +1,6 @@
 """The inverse Hessian, as the last steps and the changes of the gradient over them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,7 @@ class Pairs(NamedTuple):
         def pair(age: jax.Array) -> tuple[jax.Array, ...]:
             return tuple(jnp.where(free, _row(rows, (count - 1 - age) % room), 0) for rows in self[:2])
 
-        def back(age: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        def back(age: jax.Array, carry: Any) -> Any:
             (q, notes, gain), (s, y) = carry, pair(age)
             sq, sy, ss, yy = dots((s, q), (s, y), (s, s * self.diagonal), (y, y / self.diagonal))
             useful = (age < count) & (sy > ALIGNED * jnp.sqrt(ss) * jnp.sqrt(yy))

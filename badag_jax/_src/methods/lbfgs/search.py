@@ -37,7 +37,7 @@ class Outcome(NamedTuple):
     failed: jax.Array
 
 
-def judge(search: Search, slope: jax.Array, bend: jax.Array, room: jax.Array, first: jax.Array) -> Outcome:
+def judge(search: Search, slope: jax.Array, bend: jax.Array, room: Any, first: jax.Array) -> Outcome:
     """Accept the trial, or choose the next.
 
     Args:

@@ -11,7 +11,7 @@ from badag_jax._src.partition import make_partition
 from badag_jax._src.pytrees import PyTree
 
 LARGEST, SMALLEST = 256, 16
-"""Default block sizes. They shrink from the one to the other, once the matrices would hold more than `AMPLE` numbers."""
+"""Default block sizes. They shrink from one to the other once the matrices would hold over `AMPLE` numbers."""
 
 AMPLE = 2**20
 
@@ -45,7 +45,7 @@ def _checked(count: int, size: int, leaves: list[Any]) -> dict[str, Any]:
     needed = WORKING_COPIES * count * size**2 * wide_real(*(leaf.dtype for leaf in leaves)).itemsize
     if lack := lack_of_room(needed):
         raise ValueError(
-            f"With these `blocks`, Stochastic keeps {count:,} matri{'x' if count == 1 else 'ces'} of {size:,} × {size:,}, "
-            f"and {lack}. Leave `blocks` out, or make the largest block smaller."
+            f"With these `blocks`, Stochastic keeps {count:,} matri{'x' if count == 1 else 'ces'} of "
+            f"{size:,} × {size:,}, and {lack}. Leave `blocks` out, or make the largest block smaller."
         )
     return {"count": count, "size": size}

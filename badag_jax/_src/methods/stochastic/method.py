@@ -42,9 +42,9 @@ class Stochastic(Method):
         self.count = self.size = 0
 
     def step(self, block: Block, memory: Memory) -> Move:
-        form, tables = block.view.form, (getattr(self, name, None) for name in ("members", "places"))
+        form, members, places = block.view.form, vars(self).get("members"), vars(self).get("places")
         x, gradient = to_vector(block.x, block.x), to_vector(block.grad, block.x)
-        metric, eps = Metric(self.count, self.size, *tables, form), coarsest_eps(block.everything)
+        metric, eps = Metric(self.count, self.size, members, places, form), coarsest_eps(block.everything)
         draw = Draw(x, gradient, Sides(block.box, block.x), metric, eps, block.rtol.astype(x.dtype))
 
         def when(
@@ -69,7 +69,7 @@ class Stochastic(Method):
 
     def init(self, x: Parts, count: int) -> Memory:
         start = to_vector(x, x)
-        vectors = dict.fromkeys(Track._fields, jnp.zeros_like(start))
+        vectors: dict[str, Any] = dict.fromkeys(Track._fields, jnp.zeros_like(start))
         vectors |= dict.fromkeys(("x", "last", "origin", "average", "marked"), start)
         factor = jnp.broadcast_to(jnp.eye(self.size, dtype=start.dtype), (self.count, self.size, self.size))
         course = Course(*[0.0] * len(Course._fields))._replace(moved=1.0, next_mark=20.0)

@@ -18,7 +18,7 @@ LEARN, LEARN_COLUMNS, LEARN_SCALE = 0.3, 0.02, 0.1
 class Metric(NamedTuple):
     """Which coordinates share a matrix. Vectors have a coordinate's entries in its own place."""
 
-    count: int
+    blocks: int
     size: int
     members: Any
     """Each block's coordinates, padded with their number. `None` if the blocks follow each other and are all full."""
@@ -28,12 +28,12 @@ class Metric(NamedTuple):
 
     def _by_block(self, vector: jax.Array) -> jax.Array:
         if self.members is None:
-            return jnp.pad(vector, (0, self.count * self.size - len(vector))).reshape(self.count, self.size)
+            return jnp.pad(vector, (0, self.blocks * self.size - len(vector))).reshape(self.blocks, self.size)
         return jnp.append(vector, jnp.zeros_like(vector[:1]))[self.members]
 
     def _products(self, matrices: jax.Array, vectors: tuple[jax.Array, ...]) -> list[jax.Array]:
         blocks = jnp.stack(list(map(self._by_block, vectors)), axis=1)
-        found = matmul(blocks[0], matrices[0])[None] if self.count == 1 else matmul(blocks, matrices)
+        found = matmul(blocks[0], matrices[0])[None] if self.blocks == 1 else matmul(blocks, matrices)
         places = slice(len(vectors[0])) if self.members is None else self.places
         return [found[:, index].ravel()[places] for index in range(len(vectors))]
 
@@ -58,13 +58,13 @@ class Metric(NamedTuple):
         sums, differences = self._by_block(u * u + a * a), self._by_block(u * u - a * a)
         own, total = jnp.sum(sums, axis=1, keepdims=True), jnp.sum(sums) + tiny
         # In a small block, most of a is what the other blocks' probes did. It learns more slowly, to average that out.
-        weights = LEARN * self.size / (self.size + 16 * (self.count > 1)) / (own + tiny)
+        weights = LEARN * self.size / (self.size + 16 * (self.blocks > 1)) / (own + tiny)
         columns = jnp.where(random, jnp.maximum(LEARN_COLUMNS * differences * len(u) / total, -0.3), 0)
         growth = jnp.exp(jnp.minimum(columns, 0.3) + LEARN_SCALE * jnp.sum(differences) / total / 2)
         return (factor + self._outer(factor, u, weights) - self._outer(factor, a, weights)) * growth[:, None, :]
 
     def squeezed(self, factor: jax.Array, along: jax.Array, by: Any) -> jax.Array:
-        """Q, shrunk along a direction of its own metric. The block that has most of that direction shrinks `by` this."""
+        """Q, shrunk along a direction of its own metric. The block that has most of it shrinks `by` this."""
         tiny = jnp.finfo(along.dtype).tiny
         along = along / jnp.maximum(jnp.max(jnp.abs(along)), tiny)
         lengths = jnp.sqrt(jnp.sum(self._by_block(along * along), axis=1, keepdims=True))

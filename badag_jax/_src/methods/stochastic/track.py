@@ -109,4 +109,4 @@ def stored(track: Track) -> dict[str, jax.Array]:
 
 
 def recalled(shared: dict[str, Any]) -> Track:
-    return Track(**shared | {"course": Course(*shared["course"])})
+    return Track(**shared)._replace(course=Course(*shared["course"]))
