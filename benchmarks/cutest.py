@@ -31,10 +31,7 @@ class _Family:
     """Tasks of one size as one problem, so that they share a compiled program. `chosen` is data."""
 
     def __init__(self, tasks: list[Task], chosen: Any) -> None:
-        self.branches, self.chosen = (
-            [task.value_and_grad for task in tasks],
-            np.asarray(chosen) if type(chosen) is int else chosen,
-        )
+        self.branches, self.chosen = [task.value_and_grad for task in tasks], chosen
 
     def both(self, x: Any) -> Any:
         return lax.switch(self.chosen, self.branches, x)
@@ -48,10 +45,11 @@ class _Family:
 
 def ours(method: Any, values: bool, tasks: list[Task], index: int, noise: float) -> Result:
     """With one block, so that a step is one gradient call. `LBFGS` is also charged for its one test."""
-    task, family = tasks[index], _Family(tasks, index)
-    problem = family if values else bj.GradientOracle(lambda x, key: family.gradient(x))
+    task, chosen = tasks[index], jnp.asarray(index)
+    oracle = bj.GradientOracle(lambda x, key, chosen: _Family(tasks, chosen).gradient(x))
+    problem, args = (_Family(tasks, chosen), ()) if values else (oracle, (chosen,))
     call: dict[str, Any] = {"bounds": task.bounds, "tol": task.goal, "max_steps": BUDGET, "check_every": 1}
-    sol = bj.solve(problem, task.x0, method=method, blocks=1, noise=noise, **call)
+    sol = bj.solve(problem, task.x0, args=args, method=method, blocks=1, noise=noise, **call)
     calls = max(int(sol.steps) + isinstance(method, bj.LBFGS), 1)
     return calls if sol.status == bj.Status.CONVERGED else np.inf, float(task.value(np.asarray(sol.x)))
 

@@ -73,7 +73,8 @@ def compare(problem: Noisy, peers: bool) -> Row:
     )
     ends = [ours(key, CALLS) for key in seeds]
     least = problem.minimum_near(ends[0])
-    enough = next((steps for steps in BUDGETS if median(ours(key, steps) for key in seeds) <= tuned), None)
+    budgets = BUDGETS if median(ends) <= tuned or problem.x0.size <= 250 else ()
+    enough = next((steps for steps in budgets if median(ours(key, steps) for key in seeds) <= tuned), None)
     seconds = np.inf if enough is None else best_of(lambda: ours(seeds[0], enough))
     row = {"variables": problem.x0.size, "`Stochastic`": median(ends) - least.fun, "tuned Adam": tuned - least.fun}
     if peers:
@@ -140,7 +141,7 @@ def main() -> None:
         print(f"Over Adam's distance: {np.exp(np.mean(np.log(ratios))):.3g} as a geometric mean.")
         print(f"Over the larger of that and the limit: {worst:.3g} at worst. Median time: {np.median(times):.3g}.")
     if "sizes" in chosen.only:
-        features = [9] if chosen.quick else [9, 24, 49, 99, 199]
+        features = [9] if chosen.quick else [9, 24, 49, 99]
         report(chosen.out, "sizes", collect(chosen.out, zip(features), lambda count: [compare(of_size(count), False)]))
     if "sweep" in chosen.only:
         report(chosen.out, "sweep", [sweep_against_single_runs()])

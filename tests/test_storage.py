@@ -71,9 +71,9 @@ def test_a_version_1_file_opens_whole():
 def test_newer_and_damaged_files_are_refused(tmp_path, monkeypatch):
     path = tmp_path / "state"
     with monkeypatch.context() as patch:
-        patch.setattr(archive, "VERSION", 3)
+        patch.setattr(archive, "VERSION", 4)
         bj.save(path, bj.init(X0))
-    with pytest.raises(ValueError, match="version 3, which is newer"):
+    with pytest.raises(ValueError, match="version 4, which is newer"):
         bj.load(path)
     bj.save(path, bj.init(X0))
     path.write_bytes(path.read_bytes().replace(X0.tobytes(), (X0 + 1).tobytes()))

@@ -22,11 +22,6 @@ PROGRESS = 1e-3
 """A true rounding floor lies at least this far below the first optimality. A higher one is the steps' own fault."""
 
 
-_UNSETTLED = (
-    "The gradient is within `rtol`, but x has not settled: in some direction f is far flatter than at the start."
-)
-
-
 @relaxed()
 def summarise(solution: "Solution") -> str:
     began_at = np.full(np.shape(solution.status), np.nan) if solution._began_at is None else solution._began_at
@@ -77,7 +72,8 @@ def _advice(run: "Solution") -> Iterator[str]:
     elif run.status == Status.STALLED:
         yield next(settings.method.advise(_evidence(run)), None) or _stalled(run)
     elif settings.method.steers:
-        yield from [_UNSETTLED] * _unsettled(run)
+        waiting = settings.rtol > 0 and _evidence(run).waiting
+        yield from ["The gradient is within `rtol`, but x has not settled."] * bool(waiting)
         yield from [go_on] if settings.testing else []
         yield from settings.method.advise(_evidence(run))
     elif settings.testing and (stuck := _stuck(run)):
@@ -90,7 +86,7 @@ def _advice(run: "Solution") -> Iterator[str]:
                 "`method=bj.Stochastic()`. If it does, use `method=bj.Accelerated()`."
             )
         advice = list(settings.method.advise(_evidence(run)))
-        yield from advice or ["`method=bj.Accelerated()` usually needs far fewer steps."] * (not np.isnan(run.value))
+        yield from advice or ['`method="auto"` usually needs far fewer steps.'] * (not np.isnan(run.value))
 
 
 def _above_start(run: "Solution") -> Any:
@@ -99,15 +95,13 @@ def _above_start(run: "Solution") -> Any:
         return run.value - run._first_value > 1e-4 * np.abs(run._first_value) + 64 * np.finfo(run.value.dtype).eps
 
 
-def _unsettled(run: "Solution") -> bool:
-    settings = run.state.settings
-    met = settings.rtol != 0 and settings.box is None and run.optimality <= settings.share * run.state.first_optimality
-    return bool(met and not settings.method.settled(run.state.memory, settings.share))
-
-
 def _evidence(run: "Solution") -> Evidence:
     size = max(float(np.max(np.abs(leaf), initial=0)) for leaf in jax.tree.leaves(run.x))
-    return Evidence(size, float(run.state.settings.noise), run.state.memory)
+    settings = run.state.settings
+    # With bounds or a penalty, the optimality is not what `rtol` tested.
+    plain = settings.box is None and settings.penalty is None
+    met = settings.rtol < 0 or (plain and run.optimality <= settings.rtol * run.state.first_optimality)
+    return Evidence(size, float(settings.noise), run.state.memory, bool(met and settings.rtol != 0))
 
 
 def _narrow_box(run: "Solution") -> Iterator[str]:
@@ -143,18 +137,12 @@ def _precision(run: "Solution") -> tuple[Any, str]:
 
 
 def _stalled(run: "Solution") -> str:
-    (dtype, wider), settings = _precision(run), run.state.settings
-    if not settings.method.stalled(run.state.memory):
-        if run.optimality > 1e-12 * run.state.first_optimality:
-            return f"{_UNSETTLED} Rescale the variables, or use `method=bj.LBFGS()` if f is smooth."
+    """For a method that has nothing to say."""
+    dtype, wider = _precision(run)
+    if not run.state.settings.method.stalled(run.state.memory):
         return (
             "The gradient has all but vanished, yet x has not settled. The minimum may lie at infinity, as for "
             "separable logistic data: add a ridge term or `bounds`. After a very poor start, solve again from `sol.x`."
-        )
-    if settings.rtol < 0 or _unsettled(run):
-        return (
-            f"The steps are lost in the rounding of {dtype}, but x has not settled. Either f has a kink here, or the "
-            f"variables' scales differ widely: rescale them, use `method=bj.LBFGS()` if f is smooth{wider}."
         )
     return (
         f"x no longer changes by more than the rounding of {dtype}. If f is smooth here, the tolerance is below the "

@@ -15,7 +15,7 @@ from badag_jax._src.methods.accelerated.method import Accelerated
 from badag_jax._src.problems.nmf import HuberNMF
 from badag_jax._src.solution import Solution
 from badag_jax.estimators._common import check_statuses, double_precision, limits, missing_as_nan
-from badag_jax.estimators._rows import best_rows, equal_shares
+from badag_jax.estimators._rows import best_rows, equal_shares, optimality_at_start
 
 ROW_STRICTNESS = 1e-2
 """A row's problem is small and convex, so it is solved to this share of `tol`."""
@@ -144,8 +144,7 @@ class RobustNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             problem = HuberNMF(X, rho, lam, lam)
             # Relative to a random start, or one that is good already would be asked for far more. And not as `rtol`,
             # which waits for the factors to settle, though only their product is determined.
-            first = solve(problem, drawn, method=options["method"], max_steps=0).optimality
-            goal = tol * max(float(first), np.finfo(X.dtype).tiny ** 0.5)
+            goal = tol * float(optimality_at_start(problem, drawn))
             W, H = drawn if W is None and H is None else (W, H)
             W = equal_shares(X, H) if W is None else W
             H = equal_shares(X.T, W.T).T if H is None else H

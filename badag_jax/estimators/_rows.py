@@ -34,6 +34,13 @@ class _Row(Record):
 
 
 @jax.jit
+def optimality_at_start(problem: Any, x: Any) -> jax.Array:
+    """For x ≥ 0. It is never zero, which as a tolerance would mean no test."""
+    size = norm(jax.tree.leaves(jax.tree.map(jnp.minimum, problem.gradient(x), x)))
+    return jnp.maximum(size, np.finfo(size.dtype).tiny ** 0.5)
+
+
+@jax.jit
 @functools.partial(jax.vmap, in_axes=(0, 0, None, None, None, None, None))
 def _solve_rows(row: jax.Array, start: jax.Array, H: jax.Array, rho: Any, lam: Any, rtol: Any, cycles: Any) -> Any:
     curvatures = jnp.sum(H * H, axis=1) + 2 * lam.astype(H.dtype)
@@ -41,7 +48,7 @@ def _solve_rows(row: jax.Array, start: jax.Array, H: jax.Array, rho: Any, lam: A
     problem = _Row(problem=HuberNMF(row[None], rho, lam, 0.0), H=H, units=units)
     # Not as `rtol`, which would also wait for x to settle. In these units it has no hidden flat direction.
     start /= units
-    tol = rtol * jnp.maximum(norm([jnp.minimum(problem.gradient(start), start)]), np.finfo(start.dtype).tiny ** 0.5)
+    tol = rtol * optimality_at_start(problem, start)
     solution = solve(problem, start, method=Accelerated(), bounds=(0, None), tol=tol, max_steps=cycles)
     return solution.x * units, solution.status
 

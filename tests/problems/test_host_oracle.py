@@ -82,6 +82,11 @@ def test_a_method_with_an_answer_of_its_own_pays_only_for_tests_that_are_wanted(
         assert len(oracle.points) == 60 + tests
 
 
+def test_steps_after_the_rounding_floor_are_free():
+    oracle = Counted()
+    assert bj.solve(host(oracle), X0, method=bj.LBFGS(), tol=0, max_steps=500).steps == 500 and len(oracle.points) < 100
+
+
 def test_a_sweep_pays_for_each_runs_own_steps():
     oracle, options = Counted(), {"tol": 0.1, "noise": [0, 0.4], "history": True}
     runs = bj.sweep(host(oracle), X0, seeds=2, **options)

@@ -34,11 +34,11 @@ class Wish(NamedTuple):
     x: Any
     tested: Any
     numbers: Any
-    """In one array, since each is a transfer: the two keys, the block, and the three flags below."""
+    """In one array, since each is a transfer: the two keys, the block, and the flags below."""
 
     @property
     def flags(self) -> list[int]:
-        """Whether x is finite, whether the method would end here, and whether a check needs a gradient."""
+        """Whether x is finite, the method would end here, a check needs a gradient, and a step ignores its own."""
         return self.numbers[5:].tolist()
 
 
@@ -51,6 +51,7 @@ def _wish(model: SuppliedModel, settings: Settings, run: Run, point: Point, now:
         all_finite(point.x),
         would_end(model, settings, run, point),
         needs_evaluation(model, settings, run.status, point),
+        method.whole & (method.stalled(point.memory) != 0),
     )
     numbers = jnp.concatenate([*keys, jnp.stack([jnp.asarray(a, np.uint32) for a in (block, *flags)])])
     return Wish(unpack(point.x), unpack(tested_point(model, settings, point)), numbers)
@@ -100,7 +101,7 @@ class _Walk:
     def go(self, before_call: Callable[[], None], log: Callable[[History], None] | None) -> None:
         self._before_call, checked = before_call, False
         while self.status < 0:
-            finite, ending, _ = self._wish.flags
+            finite, ending, _, _ = self._wish.flags
             if not finite:
                 self.point, self.now, self.status = self.run.point, int(self.run.steps), Status.NOT_FINITE
             elif checked or not (ending or self._due()):
@@ -121,7 +122,7 @@ class _Walk:
 
     def _take_step(self) -> None:
         x, _, numbers = self._wish
-        model = self._supplied(x, numbers[:2], int(numbers[4]))
+        model = self._model if self._wish.flags[3] else self._supplied(x, numbers[:2], int(numbers[4]))
         self.point, wish = _step(model, self._state.settings, self.run, self.point, np.int32(self.now))
         self.now, self._wish = self.now + 1, jax.tree.map(np.asarray, wish)
 

@@ -101,5 +101,5 @@ class BAdag(Method):
         if not 0.01 * np.min(self.learning_rate) <= run.size <= 10 * rate:
             yield (
                 f"BAdag assumes that x has entries of about `learning_rate`, {rate:g}, but the largest "
-                f"is {run.size:.2g}. `bj.Accelerated()` and `bj.AutoBAdag()` find the scale by themselves."
+                f"is {run.size:.2g}. The methods of `method='auto'` find the scale by themselves."
             )

@@ -97,12 +97,14 @@ class Call(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """What is known of a run that used up its steps."""
+    """What is known of a run that has ended."""
 
     size: float
     """The largest |x|."""
     noise: float
     memory: Memory
+    waiting: bool
+    """Whether all that the run lacked was for x to settle."""
 
 
 class Method(Node):

@@ -158,8 +158,14 @@ class Accelerated(Method):
         return pick(course.idle >= IDLE, cause, Stall.NONE)
 
     def advise(self, run: Evidence) -> Iterator[str]:
-        if Course(*run.memory.shared).noisy >= DECAY or self.stalled(run.memory) == Stall.NOISE:
+        course = Course(*run.memory.shared)
+        if course.noisy >= DECAY or self.stalled(run.memory) == Stall.NOISE:
             yield (
                 "The gradient's noise does not vanish near the solution, as with minibatches, and Accelerated cannot "
                 "see through it. Use `method=bj.Stochastic()`, or with a penalty `bj.AutoBAdag()` and `average=True`."
+            )
+        elif course.streak >= CRAWL or (run.waiting and course.calm < CALM and course.idle >= IDLE):
+            yield (
+                "The steps are very short, but x has not settled: f has a kink here, or is far flatter in some "
+                "direction than in others. Rescale the variables, or use `method=bj.LBFGS()` if there is no penalty."
             )
