@@ -54,6 +54,8 @@ def own_cost() -> Iterator[Row]:
             return bj.solve(oracle, np.zeros(1000), method=method, tol=1e-30, max_steps=steps).x
 
         seconds = min(timed(lambda: run(1000))[0] for _ in range(3))
+        for _ in range(20):
+            run(5)
         gc.collect()
         before = megabytes("VmRSS")
         for _ in range(100):

@@ -123,7 +123,7 @@ def test_an_inverse_problem_with_a_sparse_adjoint():
     box, settings = optimize.Bounds(*problem.bounds), {"ftol": 0, "gtol": 1e-12}
     expected = optimize.minimize(problem.evaluate, problem.x0, jac=True, bounds=box, options=settings)
     assert sol.status == bj.Status.CONVERGED
-    assert_close(sol.x, expected.x, 1e-4)
+    assert_close(sol.x, expected.x, 1e-3)
 
 
 @pytest.mark.quick

@@ -31,7 +31,8 @@ def chosen_settings(job: Job, problem: Any, x: PyTree, levels: Any, **options: A
 
     def settling(method: Method) -> Settings:
         settings = settings_for(problem, x, **options | {"method": method})
-        return settings._replace(tol=np.float64(0), rtol=-_settling_rtol(x)) if open_ended else settings
+        rtol = _settling_rtol(x, is_outside(problem))
+        return settings._replace(tol=np.float64(0), rtol=-rtol) if open_ended else settings
 
     cheap = isinstance(problem, BuiltIn) and problem._cheap_blocks
     penalised = bool(jax.tree.leaves(options["penalty"], lambda node: hasattr(node, "prox")))
@@ -51,6 +52,7 @@ def chosen_settings(job: Job, problem: Any, x: PyTree, levels: Any, **options: A
     return settings_for(problem, x, **options | recipe)
 
 
-def _settling_rtol(x: PyTree) -> np.float64:
-    """1e-6 in float32 and 1e-9 in float64. x has settled once it moves by less than the root of this."""
-    return np.float64(1e-9 if (eps := coarsest_eps(jax.tree.leaves(x))) < 1e-9 else max(1e-6, eps))
+def _settling_rtol(x: PyTree, dear: bool) -> np.float64:
+    """x has settled once it moves by less than the root of this. Where calls are `dear`, two digits are spared."""
+    eps = coarsest_eps(jax.tree.leaves(x))
+    return np.float64(max(1e-6, eps) if eps > 1e-9 else 1e-7 if dear else 1e-9)

@@ -74,5 +74,6 @@ def run_single(
     def show(steps: np.ndarray, status: np.ndarray, optimality: np.ndarray) -> None:
         watch.show(limit - steps, status, optimality)
 
+    watch.allow_for(solution.state)
     batch = Batch(solution, limit, np.zeros(1, int), lambda solution: solution, show)
     return run_chunks(kernel, batch, NEVER, watch, records)

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from typing import Any, Self
 
+import jax
 import numpy as np
 
 from badag_jax._src.solution import Solution
@@ -13,6 +14,9 @@ from badag_jax._src.status import Status
 
 CHUNK_SECONDS = 0.2
 """Long enough to hide the cost of a call, short enough for a prompt stop."""
+
+BYTES_PER_SECOND, LONGEST_CHUNK = 1e8, 2.0
+"""Each chunk copies the state a few times, so one run with a large state gets longer chunks."""
 
 GROWTH = 16
 """A chunk is at most this much longer than the last, which may have been too short to contain a check."""
@@ -31,7 +35,7 @@ class Watch:
         self.verdict: Status | None = None
         self._deadline, self._budget, self._save, self._distributed = deadline, budget, save, distributed
         self._next_save = time.monotonic() + SAVE_SECONDS
-        self._chunk, self._first = 1, True
+        self._chunk, self._first, self._seconds = 1, True, CHUNK_SECONDS
         self._pressed = self._catching = False
         self._bar = None
         if progress:
@@ -61,6 +65,10 @@ class Watch:
     def interrupted(self) -> bool:
         return self._pressed or self.verdict == Status.INTERRUPTED
 
+    def allow_for(self, state: Any) -> None:
+        size = sum(leaf.nbytes for leaf in jax.tree.leaves(state))
+        self._seconds = max(CHUNK_SECONDS, min(size / BYTES_PER_SECOND, LONGEST_CHUNK))
+
     def next_pause(self, clock: int, period: int) -> int:
         """Long chunks end where the cache is rebuilt, so that a run restarted from there is the same to the bit."""
         pause = clock + self._chunk
@@ -71,7 +79,7 @@ class Watch:
     ) -> None:
         """Size the next chunk, decide whether to stop, and save `snapshot()` if it is time to or if told to."""
         now = time.monotonic()
-        allowed = min(CHUNK_SECONDS, max(self._deadline - now, 0))
+        allowed = min(self._seconds, max(self._deadline - now, 0))
         chunk = max(1, int(max(steps, 1) * allowed / max(seconds, 1e-6)))
         chunk = chunk if self._first else min(chunk, GROWTH * self._chunk)
         wishes = np.array([-min(chunk, 2**30), self._pressed, now >= self._deadline, now >= self._next_save], np.int32)
