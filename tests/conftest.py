@@ -9,11 +9,10 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 os.environ.setdefault("MPLBACKEND", "agg")
-# Nearly all of the suite's time is compilation, and these flags cut it to a third. The newest XLA rejects them.
+# Nearly all of the suite's time is compilation, and these flags cut it to a third. The newest XLA rejects the first.
 # Set XLA_FLAGS, even to nothing, to test XLA's own defaults.
-if jax.__version_info__ < (0, 11):
-    FLAGS = ["cpu_use_fusion_emitters=false", "backend_optimization_level=0", "cpu_parallel_codegen_split_count=1"]
-    os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in FLAGS))
+FLAGS = ["cpu_use_fusion_emitters=false", "backend_optimization_level=0", "cpu_parallel_codegen_split_count=1"]
+os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in FLAGS[jax.__version_info__ >= (0, 11) :]))
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 # The rest is tracing, which records a traceback per operation and makes many small objects.

@@ -12,6 +12,12 @@ from tests.helpers import A, B, assert_close
 
 pytestmark = pytest.mark.usefixtures("either_precision")
 MODES = pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+# float64 hides most faults of this kind, so there one mode is enough.
+HARD_MODES = pytest.mark.parametrize(
+    ("either_precision", "mode"),
+    [("x32", jax.jacfwd), ("x32", jax.jacrev), ("x64", jax.jacrev)],
+    indirect=["either_precision"],
+)
 
 
 def fit(A, b, **options):
@@ -27,7 +33,7 @@ def test_a_feature_in_other_units(mode):
     np.testing.assert_allclose(mode(lambda b: fit(line, b)[1])(B[:5]), np.linalg.pinv(line)[1], rtol=1e-3, atol=1e-10)
 
 
-@MODES
+@HARD_MODES
 @pytest.mark.parametrize("kind", ["free", "bounded", "ridge"])
 def test_random_units_of_the_columns(kind, mode):
     @jax.jit
@@ -44,7 +50,7 @@ def test_random_units_of_the_columns(kind, mode):
         assert_close(derivative(units) * units[:, None], expected, 1e-4)
 
 
-@MODES
+@HARD_MODES
 def test_a_simplex_whose_curvatures_differ(mode):
     curvatures, centre = np.array([1e4, 1, 1e-4, 2e-4]), np.array([0.1, 0.2, 0.3, 0.4])
 
@@ -54,7 +60,7 @@ def test_a_simplex_whose_curvatures_differ(mode):
     assert_close(mode(ours)(centre), np.eye(4) - np.outer(1 / curvatures, np.ones(4)) / np.sum(1 / curvatures), 1e-3)
 
 
-@MODES
+@HARD_MODES
 @pytest.mark.parametrize("size", [2, 20])
 def test_ill_conditioning_that_no_units_mend_gives_the_right_number_or_nan(size, mode):
     @jax.jit
@@ -69,13 +75,13 @@ def test_ill_conditioning_that_no_units_mend_gives_the_right_number_or_nan(size,
         assert np.allclose(found, way, rtol=0.02, atol=0.02) or (np.isnan(found).any() and smallest < 0.03), smallest
 
 
-@MODES
+@HARD_MODES
 def test_what_a_repeated_column_leaves_determined_has_a_derivative(mode):
     twice = np.c_[A[:, :4], 1e3 * A[:, 0]]
     assert_close(mode(lambda b: twice @ fit(twice, b))(B), twice @ np.linalg.pinv(twice), 1e-3)
 
 
-@MODES
+@HARD_MODES
 def test_a_loss_with_a_tie_in_logaddexp(mode):
     def ours(y):
         problem = bj.GeneralizedLinear(np.eye(1), lambda z: jnp.sum(jnp.logaddexp(0, z) - y * z + 0.05 * z**2))

@@ -82,10 +82,15 @@ def test_the_demo(tmp_path):
 )
 def test_an_experiments_quick_mode_picks_up_where_it_stopped(name, picture, tmp_path):
     def run():
-        output_of(python("-m", f"benchmarks.{name}", "--quick", "--out", tmp_path, env={"BADAG_DATA_DIR": ""}))
+        output_of(python("-m", f"benchmarks.{name}", "--quick", "--out", tmp_path, env=environment))
         return {path.name: path.stat().st_mtime_ns for path in (folder / "cases").glob("*.json")}
 
-    folder = tmp_path / f"{name}-quick"
+    # The second run loads what the first compiled.
+    programs = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "programs"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    folder, environment = tmp_path / f"{name}-quick", {"BADAG_DATA_DIR": ""} | programs
     first = run()
     (folder / "cases" / (lost := min(first))).unlink()
     second = run()

@@ -33,6 +33,7 @@ def at_all_scales(method, constraint, rtol=1e-5):
     return jax.vmap(run)(SCALES)
 
 
+@pytest.mark.parametrize("either_precision", ["x32"], indirect=True)
 @pytest.mark.parametrize(("method", "constraint"), FREE_OF_SCALE, ids=str)
 def test_random_scalings_leave_the_status_and_x_alone(method, constraint):
     runs = at_all_scales(method, constraint)

@@ -74,7 +74,6 @@ def test_default_blocks_keep_memory_in_proportion_and_huge_ones_are_refused():
         bj.init(X0, method=METHOD, penalty=L1(1))
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize("obeys", [True, False])
 def test_an_own_loop_with_and_without_the_sample(obeys):
     def step(state, _):

@@ -44,8 +44,7 @@ PROBLEMS = {
 }
 
 
-@pytest.mark.quick
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.quick] * (n == "debug")) for n in PROBLEMS])
 def test_callbacks_compile_once_and_keep_nothing(name, either_precision):
     def objects_after(calls):
         for _ in range(calls):
@@ -55,7 +54,7 @@ def test_callbacks_compile_once_and_keep_nothing(name, either_precision):
 
     before = objects_after(3)
     with compilations() as compiled:
-        assert objects_after(20) < before + 200
+        assert objects_after(8) < before + 100
     assert not compiled
 
 

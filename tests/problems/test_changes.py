@@ -209,7 +209,6 @@ def test_args_reach_through_jaxs_own_caches(without_x64):
         assert_close(bj.solve(remembered, [0.0], args=(centres[-1],), **OPTIONS).x, centre, 1e-3)
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize(
     "method", [bj.BAdag(), bj.AutoBAdag(), bj.LineSearch(), bj.Accelerated(), bj.LBFGS(), bj.Stochastic()], ids=repr
 )

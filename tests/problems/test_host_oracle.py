@@ -65,7 +65,6 @@ def test_the_same_iterates_as_in_jax(name):
     assert_close((ours.x, ours.state.x, ours.history[:2]), (traced.x, traced.state.x, traced.history[:2]), 1e-6)
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize(
     ("options", "spare"), [({}, 1), ({"method": bj.LBFGS(), "rtol": 1e-4}, 0)], ids=["BAdag", "LBFGS"]
 )
@@ -83,8 +82,10 @@ def test_a_method_with_an_answer_of_its_own_pays_only_for_tests_that_are_wanted(
 
 
 def test_steps_after_the_rounding_floor_are_free():
-    oracle = Counted()
-    assert bj.solve(host(oracle), X0, method=bj.LBFGS(), tol=0, max_steps=500).steps == 500 and len(oracle.points) < 100
+    short, long = Counted(), Counted()
+    for oracle, steps in ((short, 300), (long, 600)):
+        assert bj.solve(host(oracle), X0, method=bj.LBFGS(), tol=0, max_steps=steps).steps == steps
+    assert len(short.points) == len(long.points) < 300
 
 
 def test_a_sweep_pays_for_each_runs_own_steps():
