@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from badag_jax._src import inputs
 from badag_jax._src.drivers.solve import solve
-from badag_jax._src.methods.lbfgs.method import LBFGS
+from badag_jax._src.methods.accelerated.method import Accelerated
 from badag_jax._src.problems.linear import as_sample_weight
 from badag_jax._src.problems.logistic import LogisticLoss
 from badag_jax._src.problems.sparse.matrix import as_sparse, is_sparse
@@ -84,7 +84,7 @@ class LogSumClassifier(ClassifierMixin, BaseEstimator):
             problem, variables, first = standardise(X, loss, intercept)
             start = variables.encode(*self._start(classes, X.shape[1], len(positives))).astype(X.dtype)
             goal = tol * max(first, np.finfo(X.dtype).eps ** 0.5)
-            solution = solve(problem, start, method=LBFGS(), tol=goal, max_steps=cycles, progress=verbose)
+            solution = solve(problem, start, method=Accelerated(), tol=goal, max_steps=cycles, progress=verbose)
         check_statuses(self, solution.status)
         coefficients, intercepts = variables.decode(np.asarray(solution.x, float))
         self.classes_, self.n_iter_ = classes, int(solution.steps)
