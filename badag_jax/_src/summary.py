@@ -9,7 +9,7 @@ import numpy as np
 
 from badag_jax._src.flags import relaxed
 from badag_jax._src.methods.base import Evidence
-from badag_jax._src.numerics import like, norm, wide
+from badag_jax._src.numerics import ROUNDING, like, norm, wide
 from badag_jax._src.status import Status
 
 if TYPE_CHECKING:
@@ -92,7 +92,7 @@ def _advice(run: "Solution") -> Iterator[str]:
 def _above_start(run: "Solution") -> Any:
     """By more than rounding explains."""
     with np.errstate(invalid="ignore"):
-        return run.value - run._first_value > 1e-4 * np.abs(run._first_value) + 64 * np.finfo(run.value.dtype).eps
+        return run.value - run._first_value > 1e-4 * np.abs(run._first_value) + ROUNDING * np.finfo(run.value.dtype).eps
 
 
 def _evidence(run: "Solution") -> Evidence:

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from badag_jax._src.inputs import as_count
 from badag_jax._src.methods.base import Block, Call, Evidence, Memory, Method, Move, Reading
@@ -15,7 +14,7 @@ from badag_jax._src.methods.lbfgs.search import Search
 from badag_jax._src.methods.lbfgs.stalls import after_echo, after_probes, probe
 from badag_jax._src.methods.lbfgs.track import Course, Role, Sample, Track, recalled, stored
 from badag_jax._src.methods.vectors import Sides, by_role, from_vector, to_vector
-from badag_jax._src.numerics import coarsest_eps, pick
+from badag_jax._src.numerics import coarsest_eps, pick, wide
 from badag_jax._src.pytrees import Parts
 from badag_jax._src.status import Stall
 
@@ -88,7 +87,7 @@ class LBFGS(Method):
 
     def reading(self, x: Parts, memory: Memory) -> Reading:
         track, _ = recalled(memory.shared)
-        gradient = from_vector(track.gradient, [a.astype(np.promote_types(a.dtype, np.float32)) for a in x])
+        gradient = from_vector(track.gradient, [a.astype(wide(a.dtype)) for a in x])
         return Reading(track.course.value, gradient, ready=track.course.role != Role.START, exact=True)
 
     def revised(self, x: Parts, memory: Memory, value: jax.Array, gradient: Parts) -> tuple[Parts, Memory]:

@@ -14,7 +14,7 @@ from badag_jax._src.methods.stochastic.metric import Metric
 from badag_jax._src.methods.stochastic.opening import open_run
 from badag_jax._src.methods.stochastic.track import Course, Draw, Role, Track, recalled, stored
 from badag_jax._src.methods.vectors import Sides, from_vector, to_vector
-from badag_jax._src.numerics import coarsest_eps, hypot, pick, wide
+from badag_jax._src.numerics import ROUNDING, coarsest_eps, hypot, pick, wide
 from badag_jax._src.pytrees import Parts
 
 MANY = 100
@@ -122,5 +122,5 @@ def _error(track: Track, rtol: jax.Array) -> jax.Array:
 
 def _has_arrived(track: Track) -> bool:
     """Whether the mean gradient has been no more than noise for a good part of the run, or x has stopped altogether."""
-    still = track.course.moved <= 64 * np.finfo(track.x.dtype).eps
+    still = track.course.moved <= ROUNDING * np.finfo(track.x.dtype).eps
     return bool(track.course.span >= max(MANY, track.sample / 4) or (still and track.sample >= MANY))
