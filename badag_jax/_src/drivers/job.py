@@ -141,7 +141,8 @@ class Job:
         limit = np.minimum(to_host(start.steps).astype(np.int64) + self._max_steps, inputs.MAX_STEPS).astype(np.int32)
         records = Records(to_host(start)) if self._history else None
         self._model = in_form(self._model, form_for((start, self._model), self._mesh))
-        kernel = Kernel(self._model, limit.ndim > 0, self._mesh, None if records is None else records.room)
+        room = None if records is None else records.room
+        kernel = Kernel(self._model, limit.ndim > 0, self._mesh, room, start.state.settings.method.brief)
         solution, save = start, None
         if self._checkpoint is not None:
             writes = not kernel.distributed or jax.process_index() == 0

@@ -18,6 +18,25 @@ from badag_jax._src.problems.arranged import in_form
 from badag_jax._src.problems.model import Model
 from badag_jax._src.pytrees import PyTree
 from badag_jax._src.solution import Solution
+from badag_jax._src.tracing.traced import Traced
+
+SMALL = 50_000
+"""If a step reads fewer numbers, its time goes to launching kernels, and unoptimised ones add a quarter at most."""
+
+# Together they cut a CPU's compile time to a quarter. Later releases of XLA reject the last.
+HASTY: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+}
+if jax.__version_info__ < (0, 11):
+    HASTY |= {"xla_cpu_parallel_codegen_split_count": 1, "xla_cpu_use_fusion_emitters": False}
+
+
+def is_small(model: Model) -> bool:
+    """Whether optimising the machine code of a few hundred steps on a CPU would take longer than it saves."""
+    nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Traced))
+    users_code = sum(node.program.cost for node in nodes if isinstance(node, Traced))
+    return model.layout.form.branches and max(model.step_cost(), users_code) < SMALL
 
 
 def to_host(tree: PyTree) -> PyTree:
@@ -43,11 +62,11 @@ def _over_devices(function: Callable[..., Any], mesh: Mesh | None, per_run: tupl
 
 
 @functools.cache
-def _compiled(batched: bool, mesh: Mesh | None, room: int | None) -> tuple[Callable[..., Any], Callable[..., Any]]:
+def _compiled(batched: bool, mesh: Mesh | None, room: int | None, hasty: bool) -> tuple[Callable[..., Any], ...]:
     def lift(function: Callable[..., Any], *per_run: bool) -> Callable[..., Any]:
         if batched:
             function = _over_devices(jax.vmap(function, [0 if split else None for split in per_run]), mesh, per_run)
-        return jax.jit(function)
+        return jax.jit(function, compiler_options=HASTY if hasty else None)
 
     return lift(functools.partial(blank_scratch, room=room), False, True), lift(
         segments.advance, False, True, True, True, False
@@ -57,12 +76,12 @@ def _compiled(batched: bool, mesh: Mesh | None, room: int | None) -> tuple[Calla
 class Kernel:
     """A model with the compiled functions that advance its runs."""
 
-    def __init__(self, model: Model, batched: bool, mesh: Mesh | None, room: int | None) -> None:
-        """`room` is the length of each run's log."""
+    def __init__(self, model: Model, batched: bool, mesh: Mesh | None, room: int | None, brief: bool) -> None:
+        """`room` is the length of each run's log, and `brief` whether the method takes few steps."""
         self.model = model if mesh is None else jax.device_put(model, NamedSharding(mesh, PartitionSpec()))
         self.mesh = mesh
         self.period = refresh_period(model.layout.partition)
-        self._blank, self._advance = _compiled(batched, mesh, room)
+        self._blank, self._advance = _compiled(batched, mesh, room, brief and not batched and is_small(model))
 
     @property
     def distributed(self) -> bool:

@@ -61,12 +61,13 @@ class BAdag(Method):
         return memory.coordinates.get("rate") or [self.learning_rate] * len(memory.coordinates["root_sum"])
 
     def step(self, block: Block, memory: Memory) -> Move:
+        rates = block.rates or self._rates(memory)
         if block.penalty is not None:
-            return self._proximal_step(block, block.penalty, memory)
+            return self._proximal_step(block, block.penalty, rates, memory)
         directions = descent(block.x, block.grad, block.box)
         roots = [hypot(root, v) for root, v in zip(memory.coordinates["root_sum"], directions, strict=True)]
         stepped = []
-        for x, v, root, rate in zip(block.x, directions, roots, self._rates(memory), strict=True):
+        for x, v, root, rate in zip(block.x, directions, roots, rates, strict=True):
             rate = like(rate, v)
             root = root.astype(v.dtype)
             stepped.append(x + (rate * (v / root) if block.box is None else v * jnp.minimum(1, rate / root)))
@@ -75,11 +76,11 @@ class BAdag(Method):
             Memory(memory.coordinates | {"root_sum": roots}, {}),
         )
 
-    def _proximal_step(self, block: Block, penalty: BlockPenalty, memory: Memory) -> Move:
+    def _proximal_step(self, block: Block, penalty: BlockPenalty, rates: Parts, memory: Memory) -> Move:
         roots = memory.coordinates["root_sum"]
 
         def steps(roots: Parts) -> Parts:
-            return [like(rate, root) / root for rate, root in zip(self._rates(memory), roots, strict=True)]
+            return [like(rate, root) / root for rate, root in zip(rates, roots, strict=True)]
 
         # At a longer step the map would be smaller, and S would then allow a step far longer than γ.
         trial = steps([hypot(root, g) for root, g in zip(roots, block.grad, strict=True)])

@@ -48,6 +48,8 @@ class Block(NamedTuple):
     """f here, for a method that takes the `whole` gradient. 0 if it is not known, or noisy."""
     rtol: Any
     """x has settled to the square root of this, or need not settle if it is 0."""
+    rates: Parts | None
+    """For each of its arrays, a learning rate that replaces the method's own for this step."""
 
     def settle(self, z: Parts, ahead: Parts) -> Parts:
         """A point extrapolated from z, with the zeros and the constraints of the penalty restored."""
@@ -119,6 +121,8 @@ class Method(Node):
     whole: ClassVar[bool] = False
     """Whether every step takes the whole gradient, so that no cache is of use."""
     leaps: ClassVar[bool] = False
+    brief: ClassVar[bool] = False
+    """Whether it ends in so few steps that, on a small problem, nearly all of a first call is compilation."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -218,6 +222,7 @@ def step_block(
     line: Line | None = None,
     value: Any = 0.0,
     rtol: Any = 0.0,
+    rates: Parts | None = None,
 ) -> tuple[Move, Parts]:
     """Update one block, whose gradient is `grad`. Returns all of x and the memory, and how far the block moved."""
     before, remembered = view.copy_out((x, memory.coordinates))
@@ -230,7 +235,7 @@ def step_block(
         memory.shared,
     )
     penalty = None if penalties is None else BlockPenalty(penalties, view, x)
-    move = method.step(Block(start, grad, sides, view, x, line, penalty, value, rtol), own)
+    move = method.step(Block(start, grad, sides, view, x, line, penalty, value, rtol, rates and view.take(rates)), own)
     after = masked(view, project([a.astype(b.dtype) for a, b in zip(move.x, before, strict=True)], sides), before)
     memory = Memory(
         {

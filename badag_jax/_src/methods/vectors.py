@@ -1,12 +1,15 @@
 """For methods that see all the variables as one real vector, which is the same in every layout."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from badag_jax._src.box import Box
+from badag_jax._src.forms import Form
 from badag_jax._src.numerics import pick, wide_real
 from badag_jax._src.pytrees import Parts
 
@@ -55,8 +58,23 @@ class Sides:
 
 
 def as_row(numbers: Any, dtype: Any) -> jax.Array:
-    """A method's scalars as one array, since each array in a loop's carry is a kernel to compile and to launch."""
-    return jnp.stack([jnp.asarray(number, dtype) for number in numbers])
+    """A method's scalars as one array, since each array in a loop's carry is a kernel to compile and to launch.
+
+    It is no `stack`: beyond a few entries, XLA would give each a kernel, with its own copy of all that leads to it.
+    """
+    row = jnp.zeros(len(numbers), dtype)
+    for here, number in zip(np.eye(len(numbers), dtype=bool), numbers, strict=True):
+        row = lax.select(here, lax.broadcast(jnp.asarray(number, dtype), row.shape), row)
+    return row
+
+
+def when(form: Form, due: jax.Array, change: Callable[[T], T], state: T) -> T:
+    """`change(state)` in the runs for which that is `due`.
+
+    On a CPU it is a branch. XLA copies a chain of cheap operations into every kernel that reads its result, but not
+    across a branch, so rows that pass through here are also compiled and computed only once.
+    """
+    return form.unless_idle(due, lambda: pick(due, change(state), state), lambda: state)
 
 
 def by_role(role: jax.Array, outcomes: dict[Any, T], otherwise: T) -> T:

@@ -21,7 +21,7 @@ from badag_jax._src.partition import make_partition
 from badag_jax._src.penalties.terms import make_terms, penalties_in, ties_of
 from badag_jax._src.pytrees import Parts, PyTree
 from badag_jax._src.rules import Schedule, find_rule
-from badag_jax._src.sharding.explicit import automatic, on_automatic_axes
+from badag_jax._src.sharding.explicit import on_automatic_axes
 from badag_jax._src.sharding.manual import varying, varying_axes
 from badag_jax._src.subtrees import for_each_leaf, map_entries
 
@@ -90,7 +90,7 @@ def _init(params: PyTree, *, recipe: _Recipe) -> BlockState:
     for path, leaf in jax.tree.leaves_with_path(params):
         if not (inputs.is_inexact(leaf) if hasattr(leaf, "dtype") else isinstance(leaf, float | complex)):
             raise inputs.not_trainable(leaf, "params" + jax.tree_util.keystr(path))
-    leaves = [leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jnp.asarray(automatic(leaf)) for leaf in leaves]
+    leaves = [leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jnp.asarray(leaf) for leaf in leaves]
     # `tree_map_params` and `masked` may pass a tree without coordinates.
     partition = None
     if any(leaf.size for leaf in leaves):
@@ -118,16 +118,16 @@ def _update(updates: PyTree, state: BlockState, params: PyTree, *, recipe: _Reci
     if params is None and needs_params:
         raise ValueError(f"`params` is required with {needs_params[0]}: call `tx.update(grads, state, params)`.")
     # A state that Flax has restored holds NumPy arrays.
-    state = jax.tree.map(lambda leaf: jnp.asarray(automatic(leaf)), state)
+    state = jax.tree.map(jnp.asarray, state)
     template = next(iter(state.coordinates.values()))
     shaped, treedef = jax.tree.flatten(template)
     if not any(leaf.size for leaf in shaped):
         return updates, state
     given = _leaves_like(template, updates, "updates")
-    grad = [jnp.zeros_like(a) if g is None else jnp.asarray(automatic(g)) for g, a in zip(given, shaped, strict=True)]
+    grad = [jnp.zeros_like(a) if g is None else jnp.asarray(g) for g, a in zip(given, shaped, strict=True)]
     start = [jnp.zeros_like(g, wide(g.dtype)) for g in grad]
     if needs_params:
-        start = [jnp.asarray(automatic(leaf)) for leaf in _leaves_like(template, params, "params")]
+        start = [jnp.asarray(leaf) for leaf in _leaves_like(template, params, "params")]
     box = make_box(treedef.unflatten(start), bounds)
     terms = make_terms(penalty, treedef.unflatten(start), box)
     x = project([a.astype(wide(a.dtype)) for a in start], box)
@@ -141,10 +141,7 @@ def _update(updates: PyTree, state: BlockState, params: PyTree, *, recipe: _Reci
     view = layout.view(block)
     memory = Memory(state.coordinates, state.blocks).map_coordinates(jax.tree.leaves)
     rates = _rates(learning_rate, template, lambda schedule: schedule(state.count))
-    if rates:
-        memory.coordinates["rate"] = [like(rate, a) for rate, a in zip(rates, shaped, strict=True)]
-    move, _ = step_block(method, view, x, memory, box, penalties, grad)
-    move.memory.coordinates.pop("rate", None)
+    move, _ = step_block(method, view, x, memory, box, penalties, grad, rates=rates)
     target = move.x
     if decay is not None:
         pulls = zip(target, x, rates, for_each_leaf(decay, template, "weight_decay"), strict=True)

@@ -1,6 +1,7 @@
 """A trace that equals any other which computes the same."""
 
 import copy
+import math
 import os
 from collections.abc import Hashable
 from typing import Any
@@ -46,6 +47,11 @@ class Program:
                 reached.update(map(id, eqn.outvars))
         return not reached.isdisjoint(map(id, self.jaxpr.outvars))
 
+    @property
+    def cost(self) -> float:
+        """Roughly how many numbers one call reads. Infinite if it has a loop of unknown length."""
+        return _cost(self.jaxpr)
+
     def unique(self) -> "Program":
         """A copy that equals no other, so that its own derivative rules are used."""
         program = copy.copy(self)
@@ -69,6 +75,17 @@ def _differentiable(jaxpr: Jaxpr) -> bool:
         _own_rule(eqn) if _has_rule(eqn) else all(map(_differentiable, inner_jaxprs(list(eqn.params.values()))))
         for eqn in jaxpr.eqns
     )
+
+
+def _cost(jaxpr: Jaxpr) -> float:
+    def of(eqn: Any) -> float:
+        if inner := inner_jaxprs(list(eqn.params.values())):
+            return math.inf if eqn.primitive.name == "while" else eqn.params.get("length", 1) * sum(map(_cost, inner))
+        sizes = [math.prod(getattr(atom.aval, "shape", ())) for atom in (*eqn.invars, *eqn.outvars)]
+        # Two n × n factors and their product are 3n² numbers, but n³ operations.
+        return math.sqrt(math.prod(sizes)) if eqn.primitive.name == "dot_general" else max(sizes, default=0)
+
+    return sum(map(of, jaxpr.eqns))
 
 
 def inner_jaxprs(value: Any) -> list[Jaxpr]:

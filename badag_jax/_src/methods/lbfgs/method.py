@@ -6,14 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from badag_jax._src.forms import Form
 from badag_jax._src.inputs import as_count
 from badag_jax._src.methods.base import Block, Call, Evidence, Memory, Method, Move, Reading
 from badag_jax._src.methods.lbfgs.iteration import CALM, Secant, aim, arrive, begin, judge_trial, trial, turn_back
 from badag_jax._src.methods.lbfgs.pairs import Pairs
-from badag_jax._src.methods.lbfgs.search import Search
+from badag_jax._src.methods.lbfgs.search import Outcome, Search
 from badag_jax._src.methods.lbfgs.stalls import after_echo, after_probes, probe
 from badag_jax._src.methods.lbfgs.track import Course, Role, Sample, Track, recalled, stored
-from badag_jax._src.methods.vectors import Sides, by_role, from_vector, to_vector
+from badag_jax._src.methods.vectors import Sides, as_row, by_role, from_vector, to_vector, when
 from badag_jax._src.numerics import coarsest_eps, pick, wide
 from badag_jax._src.pytrees import Parts
 from badag_jax._src.status import Stall
@@ -36,7 +37,7 @@ class LBFGS(Method):
     """
 
     _static = ("memory",)
-    steers = whole = True
+    steers = whole = brief = True
 
     def __init__(self, memory: int = 10) -> None:
         self.memory = int(as_count(memory, "memory", least=1))
@@ -46,12 +47,12 @@ class LBFGS(Method):
         x, gradient = to_vector(block.x, block.x), to_vector(block.grad, block.x)
         value, rtol = jnp.asarray(block.value, x.dtype), block.rtol.astype(x.dtype)
         sample = Sample(x, gradient, value, Sides(block.box, block.x), coarsest_eps(block.everything), rtol)
-        role, secant, there = track.course.role, Secant(track, sample), begin(track, sample)
+        form, role = block.view.form, track.course.role
+        secant, there = Secant(track, sample), begin(track, sample)
 
         # Learn from this gradient.
-        outcome, (probed, probed_twice) = judge_trial(track, sample, secant), after_probes(track, sample)
-        learnt = (role == Role.TRIAL) & outcome.accepted & (secant.curvature > 0)
-        pairs = pairs.added(*secant.pair(), track.course.pairs, learnt)
+        outcome, (probed, probed_twice) = _judged(form, track, sample, secant), after_probes(track, sample)
+        pairs = pairs.added(*secant.pair(), track.course.pairs, outcome.accepted & (secant.curvature > 0))
         outcomes = {
             Role.START: there,
             Role.TRIAL: pick(outcome.accepted, arrive(track, there, sample, secant), turn_back(track, outcome)),
@@ -59,14 +60,16 @@ class LBFGS(Method):
             Role.PROBE: probed,
             Role.WIDE_PROBE: probed_twice,
         }
-        track = by_role(role, outcomes, track)
+        shared = stored(by_role(role, outcomes, track), pairs)
 
         # Choose where to take the next.
-        track = pick(track.course.role == Role.AIM, aim(track, pairs, sample), track)
+        aiming = recalled(shared)[0].course.role == Role.AIM
+        shared = when(form, aiming, lambda shared: stored(aim(*recalled(shared), sample), pairs), shared)
+        track, _ = recalled(shared)
         role = track.course.role
         nearby = probe(track, sample, role == Role.WIDE_PROBE)
         x = by_role(role, {Role.TRIAL: trial(track, sample), Role.PROBE: nearby, Role.WIDE_PROBE: nearby}, track.base)
-        return Move(from_vector(x, block.x), Memory({}, {}, stored(track, pairs)))
+        return Move(from_vector(x, block.x), Memory({}, {}, shared))
 
     def arranged(self, call: Call) -> tuple[Method, Any, bool]:
         call.refuse(self, penalty="bj.Accelerated()", blocks="bj.Accelerated()", average="bj.Stochastic()")
@@ -119,3 +122,14 @@ class LBFGS(Method):
                 "The gradient jumps here: f has a kink, or its gradient has far fewer digits than x. Pass a term such "
                 "as |x| as a `penalty` with `method=bj.Accelerated()`, or smooth it, as the Huber loss does."
             )
+
+
+def _judged(form: Form, track: Track, sample: Sample, secant: Secant) -> Outcome:
+    """The outcome of the trial. A gradient that was no trial is neither accepted nor failed."""
+
+    def judge(row: jax.Array) -> jax.Array:
+        return as_row(jax.tree.leaves(judge_trial(track, sample, secant)), row.dtype)
+
+    blank = jnp.zeros(len(Search._fields) + 2, sample.x.dtype)
+    *search, accepted, failed = jnp.unstack(when(form, track.course.role == Role.TRIAL, judge, blank))
+    return Outcome(Search(*search), accepted > 0, failed > 0)

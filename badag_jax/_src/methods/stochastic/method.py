@@ -13,8 +13,8 @@ from badag_jax._src.methods.stochastic.groups import group
 from badag_jax._src.methods.stochastic.metric import Metric
 from badag_jax._src.methods.stochastic.opening import open_run
 from badag_jax._src.methods.stochastic.track import Course, Draw, Role, Track, recalled, stored
-from badag_jax._src.methods.vectors import Sides, from_vector, to_vector
-from badag_jax._src.numerics import ROUNDING, coarsest_eps, hypot, pick, wide
+from badag_jax._src.methods.vectors import Sides, from_vector, to_vector, when
+from badag_jax._src.numerics import ROUNDING, coarsest_eps, hypot, wide
 from badag_jax._src.pytrees import Parts
 
 MANY = 100
@@ -47,20 +47,18 @@ class Stochastic(Method):
         metric, eps = Metric(self.count, self.size, members, places, form), coarsest_eps(block.everything)
         draw = Draw(x, gradient, Sides(block.box, block.x), metric, eps, block.rtol.astype(x.dtype))
 
-        def when(
-            due: jax.Array, act: Callable[[Track, Draw], Turn], now: tuple[Any, jax.Array]
-        ) -> tuple[Any, jax.Array]:
-            def work() -> tuple[Any, jax.Array]:
-                track, point = act(recalled(now[0]), draw)
-                return pick(due, (stored(track), point), now)
+        def act(due: jax.Array, turn: Callable[[Track, Draw], Turn], now: tuple[Any, jax.Array]) -> Any:
+            def change(now: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
+                track, point = turn(recalled(now[0]), draw)
+                return stored(track), point
 
-            return form.unless_idle(due, work, lambda: now)
+            return when(form, due, change, now)
 
         role = recalled(memory.shared).course.role
-        now = when(role < Role.STEP, open_run, (memory.shared, x))
-        now = when(role == Role.RETRY, retry, now)
-        now = when((role == Role.STEP) | (recalled(now[0]).course.role == Role.RETRY), step, now)
-        shared, x = when(role == Role.PROBE, learn, now)
+        now = act(role < Role.STEP, open_run, (memory.shared, x))
+        now = act(role == Role.RETRY, retry, now)
+        now = act((role == Role.STEP) | (recalled(now[0]).course.role == Role.RETRY), step, now)
+        shared, x = act(role == Role.PROBE, learn, now)
         return Move(from_vector(x, block.x), Memory({}, {}, shared))
 
     def arranged(self, call: Call) -> tuple[Method, Any, bool]:
