@@ -33,35 +33,18 @@ def any_run(flag: jax.Array) -> jax.Array:
     return ~shared_min(~flag)
 
 
-@custom_vmap
-def _if_shared(index: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return jnp.array(True), index
+def by_block(shared: Callable[..., T], per_run: Callable[..., T]) -> Callable[..., T]:
+    """A function of (block, *arrays): `per_run` if `vmap` has given each run its own block, and `shared` otherwise.
 
-
-@_if_shared.def_vmap
-def _not_shared(size: int, batched: Any, index: jax.Array) -> Any:
-    result = (jnp.array(False), jnp.zeros((), index.dtype)) if batched[0] else _if_shared(index)
-    return result, (False, False)
-
-
-def by_block(block: jax.Array, shared: Callable[[jax.Array], T], per_run: Callable[[jax.Array], T]) -> T:
-    """Call `per_run(block)` if `vmap` has given each run its own block, and `shared(block)` otherwise.
-
-    The predicate is a constant either way, so XLA compiles only one of the two.
+    Only one of the two is compiled. Neither may close over an array.
     """
-    is_shared, index = _if_shared(block)
-    return manual.cond(is_shared, lambda: shared(index), lambda: per_run(block), like=block)
-
-
-def by_run(shared: Callable[..., T], per_run: Callable[..., T]) -> Callable[..., T]:
-    """`by_block` without a `cond`, for functions of (block, *arrays) that close over no array."""
     call = custom_vmap(shared)
 
     @call.def_vmap
     def rule(size: int, batched: Any, *args: Any) -> tuple[T, Any]:
         axes = tuple(jax.tree.map(lambda flag: 0 if flag else None, batched))
         on_each, on_one = jax.vmap(per_run, axes), jax.vmap(shared, axes)
-        result = (on_each if batched[0] else by_run(on_one, on_each))(*args)
+        result = (on_each if batched[0] else by_block(on_one, on_each))(*args)
         return result, jax.tree.map(lambda _: True, result)
 
     return call

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from badag_jax._src.batching import by_block
+from badag_jax._src.batching import by_block, shared_min
 from badag_jax._src.forms import Form
 from badag_jax._src.numerics import scaled_squares
 from badag_jax._src.partition import Partition
@@ -140,7 +140,12 @@ class Leaves:
             branches = [lambda leaves=leaves: work(self.view(block, leaves)) for leaves in groups]
             return manual.switch(_lookup(group_of_block, block), branches)
 
-        return by_block(block, switch, lambda block: work(self.view(block))) if per_run else switch(block)
+        if not per_run:
+            return switch(block)
+        # With a block per run, a `switch` would run every branch. The flag is a constant, so XLA compiles one side.
+        together = shared_min(by_block(lambda _: jnp.array(True), lambda _: jnp.array(False))(block))
+        common = shared_min(block)
+        return manual.cond(together, lambda: switch(common), lambda: work(self.view(block)), like=block)
 
     @functools.cached_property
     def _places(self) -> tuple[list[int], int]:

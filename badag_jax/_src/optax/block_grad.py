@@ -6,10 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from badag_jax._src.batching import by_block
+from badag_jax._src.batching import shared_min
 from badag_jax._src.optax.transform import BlockState
 from badag_jax._src.partition import make_partition
 from badag_jax._src.pytrees import PyTree
@@ -48,8 +47,8 @@ def block_value_and_grad(fun: Callable[..., Any], *, blocks: Any = None, has_aux
         everything = functools.partial(differentiate, tuple(range(len(leaves))))
         branches = [functools.partial(differentiate, group) for group in partition.leaf_groups[0]] + [everything]
         covers = jnp.append(jnp.all(partition.leaf_table | ~upcoming[None], axis=1), True)
-        # Under `vmap` with a state per run, a `switch` would run every branch.
-        return by_block(jnp.argmax(covers).astype(np.int32), lambda i: lax.switch(i, branches), lambda _: everything())
+        # Under `vmap` it must cover the blocks of all runs, since a `switch` with an index per run takes every branch.
+        return lax.switch(jnp.argmax(shared_min(covers)), branches)
 
     return value_and_grad
 

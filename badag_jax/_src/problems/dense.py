@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
-from badag_jax._src.batching import by_run
+from badag_jax._src.batching import by_block
 from badag_jax._src.layouts import Flat, Window
 from badag_jax._src.numerics import matmul
 from badag_jax._src.problems.arranged import Arranged
@@ -86,7 +86,7 @@ class DenseColumns(Arranged):
 
         # Neither way copies a block of the matrix for every run, as a batched slice would.
         one_by_one = layout.partition.count > MAX_PANELS or len(self.panels) > CPU_PRODUCT_GAIN
-        choose = by_run(product, sequential_vmap(product) if one_by_one else with_all) if view.per_run else product
+        choose = by_block(product, sequential_vmap(product) if one_by_one else with_all) if view.per_run else product
         return choose(view.block, self.panels, vector)
 
 

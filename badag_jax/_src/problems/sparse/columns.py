@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
-from badag_jax._src.batching import by_run
+from badag_jax._src.batching import by_block
 from badag_jax._src.layouts import Flat, Window
 from badag_jax._src.numerics import wide
 from badag_jax._src.problems.arranged import Arranged
@@ -48,7 +48,7 @@ class SparseColumns(Arranged):
             return matrix._block_product(matrix.layout.view(block, False), vector, transposed)
 
         # Run by run, or each would copy its block, and wait for the one on the fullest.
-        choose = by_run(product, sequential_vmap(product)) if view.per_run else product
+        choose = by_block(product, sequential_vmap(product)) if view.per_run else product
         return choose(view.block, self, vector)
 
 
