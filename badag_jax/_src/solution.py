@@ -9,7 +9,7 @@ import numpy as np
 from badag_jax._src.inputs import is_traced
 from badag_jax._src.pytrees import PyTree, Record
 from badag_jax._src.state import State
-from badag_jax._src.summary import summarise
+from badag_jax._src.summary import Ending, summarise
 
 
 class Counts(NamedTuple):
@@ -81,7 +81,8 @@ class Solution(Record):
         arrays = jax.tree.leaves(self)
         if not all(isinstance(leaf, jax.Array | np.ndarray | np.generic) and not is_traced(leaf) for leaf in arrays):
             return f"Solution(status={self.status}, steps={self.steps}, optimality={self.optimality})"
-        return summarise(self)
+        first = np.full(np.shape(self.status), np.nan) if self._began_at is None else self._began_at
+        return summarise(Ending(self.x, self.state, self.status, self.optimality, self.value, first))
 
 
 class Interrupted(KeyboardInterrupt):

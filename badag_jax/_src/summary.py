@@ -1,7 +1,7 @@
 """A solution in words: how it ended, and what to try. Each piece of advice appears only where its cause does."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,9 @@ import numpy as np
 from badag_jax._src.flags import relaxed
 from badag_jax._src.methods.base import Evidence
 from badag_jax._src.numerics import ROUNDING, like, norm, wide
+from badag_jax._src.pytrees import PyTree
+from badag_jax._src.state import State
 from badag_jax._src.status import Status
-
-if TYPE_CHECKING:
-    from badag_jax._src.solution import Solution
 
 NEAR_FLOOR = 30
 """Within this factor of the rounding floor, a gradient is mostly rounding error."""
@@ -22,47 +21,58 @@ PROGRESS = 1e-3
 """A true rounding floor lies at least this far below the first optimality. A higher one is the steps' own fault."""
 
 
+class Ending(NamedTuple):
+    """Of one run, or with leading axes of all the runs of a sweep."""
+
+    x: PyTree
+    state: State
+    status: Any
+    optimality: Any
+    value: Any
+    first_value: Any
+    """f where the call began, or NaN if that is not known."""
+
+
 @relaxed()
-def summarise(solution: "Solution") -> str:
-    began_at = np.full(np.shape(solution.status), np.nan) if solution._began_at is None else solution._began_at
-    solution = jax.tree.map(np.asarray, solution._replace(history=None, _first_value=began_at))
+def summarise(runs: Ending) -> str:
+    runs = jax.tree.map(np.asarray, runs)
     advice: list[str] = []
     # One run speaks for all that have ended alike at the same noise level.
-    kinds = np.stack([*map(np.ravel, (solution.status, solution.state.settings.noise, _above_start(solution)))], axis=1)
+    kinds = np.stack([*map(np.ravel, (runs.status, runs.state.settings.noise, _above_start(runs)))], axis=1)
     for first in np.sort(np.unique(kinds, axis=0, return_index=True)[1]):
-        index = np.unravel_index(first, solution.status.shape)
-        advice += _advice(jax.tree.map(lambda leaf, index=index: leaf[index], solution))
-    return "\n".join(_outcome(solution) + [f"  {line}" for line in dict.fromkeys(advice)])
+        index = np.unravel_index(first, runs.status.shape)
+        advice += _advice(jax.tree.map(lambda leaf, index=index: leaf[index], runs))
+    return "\n".join(_outcome(runs) + [f"  {line}" for line in dict.fromkeys(advice)])
 
 
-def _outcome(solution: "Solution") -> list[str]:
-    settings, status, steps, optimality = solution.state.settings, solution.status, solution.steps, solution.optimality
+def _outcome(runs: Ending) -> list[str]:
+    settings, status, steps, optimality = runs.state.settings, runs.status, runs.state.steps, runs.optimality
     count, tol, rtol = settings.method.blocks or settings.partition.count, np.max(settings.tol), np.max(settings.rtol)
     rule = "" if settings.method.steers else f"{settings.rule.name}, "
     setup = f"{type(settings.method).__name__}, {rule}{count} block{'s' * (count > 1)}"
     setup += f", tol {tol:g}" if tol or not rtol else ""
     setup += f", rtol {rtol:g}" if rtol > 0 else ", until x settles" if rtol else ""
     if status.ndim == 0:
-        value = "" if np.isnan(solution.value) else f", value {solution.value:.6g}"
+        value = "" if np.isnan(runs.value) else f", value {runs.value:.6g}"
         return [f"{Status(int(status)).name} after {steps:,} steps: optimality {optimality:.3g}{value} ({setup})"]
     lines = [f"{' × '.join(map(str, status.shape))} runs ({setup})"]
     for level in dict.fromkeys(settings.noise.ravel().tolist()):
-        runs = settings.noise == level
-        codes, tally = np.unique(status[runs], return_counts=True)
+        these = settings.noise == level
+        codes, tally = np.unique(status[these], return_counts=True)
         ends = ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, tally, strict=True))
-        medians = f"median {np.median(steps[runs]):,.0f} steps, optimality {np.median(optimality[runs]):.3g}"
+        medians = f"median {np.median(steps[these]):,.0f} steps, optimality {np.median(optimality[these]):.3g}"
         lines.append(f"  noise {level:g}: {ends}; {medians}")
     return lines
 
 
-def _advice(run: "Solution") -> Iterator[str]:
+def _advice(run: Ending) -> Iterator[str]:
     settings = run.state.settings
     go_on = "To go on, call `bj.resume(problem, sol.state, max_steps=...)`."
     yield from settings.method.remark(_evidence(run))
     if run.status == Status.CONVERGED:
         yield from _narrow_box(run)
         if _above_start(run):
-            yield f"The value is above the {run._first_value:.6g} at the start, so better points exist. Try another x0."
+            yield f"The value is above the {run.first_value:.6g} at the start, so better points exist. Try another x0."
     elif run.status == Status.NOT_FINITE:
         yield _not_finite(run)
     elif run.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
@@ -89,13 +99,13 @@ def _advice(run: "Solution") -> Iterator[str]:
         yield from advice or ['`method="auto"` usually needs far fewer steps.'] * (not np.isnan(run.value))
 
 
-def _above_start(run: "Solution") -> Any:
+def _above_start(run: Ending) -> Any:
     """By more than rounding explains."""
     with np.errstate(invalid="ignore"):
-        return run.value - run._first_value > 1e-4 * np.abs(run._first_value) + ROUNDING * np.finfo(run.value.dtype).eps
+        return run.value - run.first_value > 1e-4 * np.abs(run.first_value) + ROUNDING * np.finfo(run.value.dtype).eps
 
 
-def _evidence(run: "Solution") -> Evidence:
+def _evidence(run: Ending) -> Evidence:
     size = max(float(np.max(np.abs(leaf), initial=0)) for leaf in jax.tree.leaves(run.x))
     settings = run.state.settings
     # With bounds or a penalty, the optimality is not what `rtol` tested.
@@ -104,7 +114,7 @@ def _evidence(run: "Solution") -> Evidence:
     return Evidence(size, float(settings.noise), run.state.memory, bool(met and settings.rtol != 0))
 
 
-def _narrow_box(run: "Solution") -> Iterator[str]:
+def _narrow_box(run: Ending) -> Iterator[str]:
     """|v| is never more than the box's width, so in a box narrower than the tolerance every point passes."""
     settings = run.state.settings
     sides = [np.ravel(np.float64(hi) - np.float64(lo)) for lo, hi in zip(*settings.box or ((), ()), strict=True)]
@@ -119,24 +129,24 @@ def _narrow_box(run: "Solution") -> Iterator[str]:
         )
 
 
-def _not_finite(run: "Solution") -> str:
+def _not_finite(run: Ending) -> str:
     goal = max(run.state.settings.tol, run.state.settings.share * run.state.first_optimality)
     undefined = np.isinf(run.value) and run.optimality <= goal
     if undefined or not np.isfinite(run.optimality):
-        where = "at the iterate shown: check the data" if run.steps else "at x0: check x0 and the data"
+        where = "at the iterate shown: check the data" if run.state.steps else "at x0: check x0 and the data"
         return f"The gradient or the value is NaN or infinite {where}."
     remedy = "set `bounds`" if run.state.settings.box is None else "move `bounds` inside that part"
     return f"A NaN or infinity appeared after the iterate shown. If f is defined only in part, {remedy}."
 
 
-def _precision(run: "Solution") -> tuple[Any, str]:
+def _precision(run: Ending) -> tuple[Any, str]:
     """The coarsest dtype of x, and the advice to widen it if that is possible."""
     dtype = max((leaf.dtype for leaf in jax.tree.leaves(run.x)), key=lambda dtype: float(jnp.finfo(dtype).eps))
     dtype = jnp.finfo(dtype).dtype
     return dtype, "" if dtype.itemsize >= 8 else ", or use float64 with `jax.config.update('jax_enable_x64', True)`"
 
 
-def _stalled(run: "Solution") -> str:
+def _stalled(run: Ending) -> str:
     """For a method that has nothing to say."""
     dtype, wider = _precision(run)
     if not run.state.settings.method.stalled(run.state.memory):
@@ -150,7 +160,7 @@ def _stalled(run: "Solution") -> str:
     )
 
 
-def _stuck(run: "Solution") -> str | None:
+def _stuck(run: Ending) -> str | None:
     """What to do if the steps have become too small to change x."""
     floor, (dtype, wider) = _rounding_floor(run), _precision(run)
     if run.optimality < NEAR_FLOOR * floor and floor < PROGRESS * run.state.first_optimality:
@@ -163,7 +173,7 @@ def _stuck(run: "Solution") -> str | None:
     return None
 
 
-def _rounding_floor(run: "Solution") -> float:
+def _rounding_floor(run: Ending) -> float:
     """The optimality at which a step is as small as the spacing of the numbers near x."""
     settings, leaves = run.state.settings, jax.tree.leaves(run.x)
     labels = [settings.partition.leaf_labels(leaf) for leaf in range(len(leaves))]
