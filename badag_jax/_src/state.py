@@ -19,7 +19,6 @@ from badag_jax._src.penalties.terms import Terms, make_terms, penalties_in, ties
 from badag_jax._src.pytrees import Parts, PyTree, Record
 from badag_jax._src.rules import Rule, Schedule, find_rule
 from badag_jax._src.sharding import manual
-from badag_jax._src.sharding.explicit import automatic
 
 DEFAULT_METHOD = BAdag()
 DEFAULT_TOL = 1e-5
@@ -188,4 +187,4 @@ def as_state(state: Any) -> State:
         raise TypeError(
             f"`state` must come from `bj.init`, `bj.load` or a solution, not be {type(state).__name__}{hint}."
         )
-    return jax.tree.map(automatic, state)
+    return state

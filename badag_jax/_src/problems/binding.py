@@ -14,7 +14,6 @@ from badag_jax._src.problems.protocol import CACHE_METHODS, GradientOracle
 from badag_jax._src.problems.source import Source, is_object
 from badag_jax._src.pytrees import Parts, PyTree
 from badag_jax._src.randomness import no_key
-from badag_jax._src.sharding.explicit import automatic
 from badag_jax._src.sharding.manual import varying, varying_axes
 from badag_jax._src.state import Settings, make_settings
 from badag_jax._src.tracing.traced import Tracing
@@ -64,7 +63,7 @@ def is_sampled(problem: Any, args: Any, x: PyTree) -> bool:
 def units_of(problem: Any, x: PyTree, settings: Settings) -> Parts | None:
     one_step = any(term and term._one_step for term in settings.penalty or ())
     if isinstance(problem, BuiltIn) and settings.method.steers and not one_step:
-        return inputs.frozen(jax.tree.map(automatic, problem))._units(x)
+        return inputs.frozen(problem)._units(x)
     return None
 
 
@@ -104,7 +103,7 @@ def make_model(problem: Any, args: Any, x: PyTree, settings: Settings) -> tuple[
     `x` gives the structure, shapes and dtypes of one run's variables.
     """
     if isinstance(problem, BuiltIn) and isinstance(args, tuple) and not args:
-        ready = jax.tree.map(automatic, problem)._ready(x)
+        ready = problem._ready(x)
         return inputs.frozen(ready)._model(x, settings), Partial(evaluate_built_in, ready)
     model = _users_model(problem, args, x, settings)
     return inputs.frozen(model), model.evaluate

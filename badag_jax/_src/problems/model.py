@@ -1,9 +1,8 @@
 """The interface between the loop and a problem."""
 
-import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 
@@ -15,10 +14,8 @@ from badag_jax._src.problems.arranged import Arranged
 from badag_jax._src.pytrees import Node, Parts, PyTree
 from badag_jax._src.randomness import no_key
 from badag_jax._src.sharding import manual
-from badag_jax._src.sharding.explicit import automatic, on_automatic_axes
+from badag_jax._src.sharding.explicit import on_automatic_axes
 from badag_jax._src.state import Settings
-
-T = TypeVar("T")
 
 Objective = Callable[[Parts, jax.Array], tuple[jax.Array, Parts]]
 """A pytree that maps the leaves of x and a key to the value and the leaves of the gradient."""
@@ -140,15 +137,8 @@ class BuiltIn(Node):
         raise NotImplementedError
 
 
-def evaluation(method: Callable[[Any, Any], T]) -> Callable[..., T]:
-    """A decorator for a built-in problem's `value` and `gradient`."""
-
-    @on_automatic_axes(lambda self, x: x)
-    @functools.wraps(method)
-    def call(self: Any, x: Any) -> T:
-        return method(jax.tree.map(automatic, self), x)
-
-    return call
+evaluation = on_automatic_axes(lambda self, x: x)
+"""A decorator for a built-in problem's `value` and `gradient`."""
 
 
 class PlainModel(Model):

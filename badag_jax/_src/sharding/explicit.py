@@ -7,8 +7,9 @@ the same shards with the axes made automatic, and gives its results back with ex
 import contextlib
 import contextvars
 import functools
+import inspect
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +17,10 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, get_abstract_mesh, reshard, use_abstract_mesh
 
-from badag_jax._src.pytrees import PyTree
+from badag_jax._src.pytrees import Node, PyTree
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-_USERS_OWN = ("problem", "args")
-"""Arguments that `on_either_mesh` may need as they are."""
 
 _set_aside: contextvars.ContextVar[Any] = contextvars.ContextVar("users_mesh", default=None)
 
@@ -87,7 +85,7 @@ def on_either_mesh(trace: Callable[[], tuple[ClosedJaxpr, T]]) -> tuple[ClosedJa
 
 
 def on_automatic_axes(variables: Callable[..., PyTree]) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """A decorator for a public function, which must pass its positional arrays through `automatic`.
+    """A decorator for a public function, so that the code behind it sees only automatic axes.
 
     `variables` finds x among the arguments. Results that are shaped like x are sharded like it, and others replicated.
     """
@@ -100,13 +98,20 @@ def on_automatic_axes(variables: Callable[..., PyTree]) -> Callable[[Callable[P,
             if AxisType.Explicit not in (mesh.axis_types or ()):
                 return function(*args, **kwargs)
             with _without_explicit_axes():
-                options = {k: v if k in _USERS_OWN else jax.tree.map(automatic, v) for k, v in kwargs.items()}
-                result = cast(Any, function)(*args, **options)
+                bound = inspect.signature(function).bind(*args, **kwargs)
+                bound.arguments.update({name: _let_in(name, value) for name, value in bound.arguments.items()})
+                result = function(*bound.args, **bound.kwargs)
             return _sharded_like(result, variables(*args, **kwargs), mesh)
 
         return call
 
     return decorate
+
+
+def _let_in(name: str, argument: Any) -> Any:
+    """A user's own problem and its `args` stay as they are, since `on_either_mesh` may need them so."""
+    users_own = name == "args" or (name == "problem" and not isinstance(argument, Node))
+    return argument if users_own else jax.tree.map(automatic, argument)
 
 
 def _sharded_like(result: T, x: PyTree, mesh: Any) -> T:
