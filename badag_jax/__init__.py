@@ -1,6 +1,7 @@
 """bAdag in JAX: block-coordinate AdaGrad that needs no function values, line search or Lipschitz constants."""
 
 from badag_jax import penalties
+from badag_jax._src import moved as _moved
 from badag_jax._src.core import init, select_block, update
 from badag_jax._src.drivers.solve import resume, solve
 from badag_jax._src.drivers.sweep import sweep
@@ -21,6 +22,8 @@ from badag_jax._src.solution import Interrupted, Solution
 from badag_jax._src.state import State
 from badag_jax._src.status import Status
 from badag_jax._src.storage import load, save
+
+_moved.answer_to_old_names()
 
 __version__ = "0.2.0"
 

@@ -19,7 +19,6 @@ from badag_jax._src.pytrees import Parts, PyTree
 from badag_jax._src.rules import Rule, Schedule
 from badag_jax._src.sharding.explicit import on_automatic_axes
 from badag_jax._src.state import DEFAULT_METHOD, State, as_state, first_state, iterate, make_settings
-from badag_jax._src.state import Settings as Settings  # Pickles of release 0.1.0 look for it here.
 
 
 def choose_block(

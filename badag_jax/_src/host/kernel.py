@@ -20,8 +20,8 @@ from badag_jax._src.pytrees import PyTree
 from badag_jax._src.solution import Solution
 from badag_jax._src.tracing.traced import Traced
 
-SMALL = 50_000
-"""If a step reads fewer numbers, its time goes to launching kernels, and unoptimised ones add a quarter at most."""
+SMALL = 100_000
+"""If a step reads fewer numbers, much of its time goes to launching kernels, which no optimisation shortens."""
 
 # Together they cut a CPU's compile time to a quarter. Later releases of XLA reject the last.
 HASTY: dict[str, Any] = {
