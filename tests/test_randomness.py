@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import badag_jax as bj
-from badag_jax._src import randomness
+from badag_jax._src.basics import randomness
 
 WORD = st.integers(0, 2**32 - 1)
 

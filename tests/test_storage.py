@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import badag_jax as bj
-from badag_jax._src import archive
+from badag_jax._src.core import archive
 from tests.helpers import ROOT, X0, as_tree, assert_close, assert_identical, bowl
 
 

@@ -2,14 +2,25 @@
 
 import sys
 
-MODULES: dict[str, str] = {
-    "drivers.solution": "solution",
+MODULES = {
+    "box": "parts.box",
+    "drivers.solution": "core.solution",
+    "drivers": "calls",
+    "methods": "parts.methods",
+    "optax": "calls.optax",
+    "partition": "parts.partition",
+    "penalties": "parts.penalties",
+    "rules": "parts.rules",
+    "solution": "core.solution",
+    "state": "core.state",
+    "status": "parts.status",
 }
 """From an old name to today's. A package takes all its modules along."""
 
 CLASSES = {
-    "core.Settings": "state",
-    "drivers.solution.Status": "status",
+    "core.Settings": "core.state",
+    "core.State": "core.state",
+    "drivers.solution.Status": "parts.status",
     "problems.sparse.SparseMatrix": "problems.sparse.matrix",
 }
 """Those that left their module, and the one that they are in today."""

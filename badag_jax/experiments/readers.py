@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from badag_jax._src.extras import need
+from badag_jax._src.basics.extras import need
 
 
 def _text(path: pathlib.Path) -> str:

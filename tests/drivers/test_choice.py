@@ -7,7 +7,7 @@ import pytest
 from sklearn.linear_model import PoissonRegressor
 
 import badag_jax as bj
-from badag_jax._src.drivers.job import Job
+from badag_jax._src.calls.job import Job
 from badag_jax.penalties import L1
 from tests.helpers import X0, A, B, assert_close, bowl, compilations
 

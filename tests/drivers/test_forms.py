@@ -12,7 +12,7 @@ from scipy import sparse
 
 import badag_jax as bj
 from badag_jax import penalties
-from badag_jax._src import forms
+from badag_jax._src.basics import forms
 from badag_jax._src.host import kernel
 from tests.helpers import LABELS, X0, A, B, as_tree, assert_close, compilations, squares
 

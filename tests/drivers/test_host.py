@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import badag_jax as bj
-from badag_jax._src import capacity
+from badag_jax._src.basics import capacity
 from badag_jax._src.host import watch
 from tests.helpers import LABELS, X0, A, assert_close, assert_identical, bowl, pick
 

@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src import archive, storage
-from badag_jax._src.box import Box, project
+from badag_jax._src.basics.numerics import norm, wide
+from badag_jax._src.basics.pytrees import Parts, PyTree
+from badag_jax._src.basics.randomness import no_key
+from badag_jax._src.core import archive, storage
+from badag_jax._src.core.solution import History, Solution
 from badag_jax._src.host.kernel import to_host
-from badag_jax._src.numerics import norm, wide
+from badag_jax._src.parts.box import Box, project
+from badag_jax._src.parts.status import Phase, Status
 from badag_jax._src.problems.model import Model
 from badag_jax._src.problems.source import as_data, is_data
-from badag_jax._src.pytrees import Parts, PyTree
-from badag_jax._src.randomness import no_key
-from badag_jax._src.solution import History, Solution
-from badag_jax._src.status import Phase, Status
 
 # For each argument of a call, the header entries and the arrays of its first state that depend on it.
 _ARGUMENTS = {

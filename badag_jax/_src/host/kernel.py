@@ -10,15 +10,15 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from badag_jax._src.forms import in_either_form
+from badag_jax._src.basics.forms import in_either_form
+from badag_jax._src.basics.pytrees import PyTree
+from badag_jax._src.basics.tracing.traced import Traced
+from badag_jax._src.core.solution import Solution
 from badag_jax._src.loop import segments
 from badag_jax._src.loop.plan import refresh_period
 from badag_jax._src.loop.run import Scratch, blank_scratch
 from badag_jax._src.problems.arranged import in_form
 from badag_jax._src.problems.model import Model
-from badag_jax._src.pytrees import PyTree
-from badag_jax._src.solution import Solution
-from badag_jax._src.tracing.traced import Traced
 
 SMALL = 100_000
 """If a step reads fewer numbers, much of its time goes to launching kernels, which no optimisation shortens."""

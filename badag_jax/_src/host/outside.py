@@ -11,6 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from badag_jax._src.basics.numerics import all_finite
+from badag_jax._src.core.solution import History, Solution
+from badag_jax._src.core.state import Settings, State
 from badag_jax._src.host.records import Records
 from badag_jax._src.host.rounds import Table
 from badag_jax._src.host.watch import Watch
@@ -18,11 +21,8 @@ from badag_jax._src.loop.check import check, check_key, needs_evaluation, tested
 from badag_jax._src.loop.plan import ending_at
 from badag_jax._src.loop.run import Run, Scratch, to_run, to_solution
 from badag_jax._src.loop.step import Point, make_step, oracle_key
-from badag_jax._src.numerics import all_finite
+from badag_jax._src.parts.status import Phase, Status
 from badag_jax._src.problems.outside import Arrays, Outside, SuppliedModel
-from badag_jax._src.solution import History, Solution
-from badag_jax._src.state import Settings, State
-from badag_jax._src.status import Phase, Status
 
 SAVE_EVERY = 4
 """Calls between two checkpoints, at most."""

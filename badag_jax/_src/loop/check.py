@@ -6,22 +6,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.batching import any_run, choose
+from badag_jax._src.basics.batching import any_run, choose
+from badag_jax._src.basics.numerics import all_finite, pick
+from badag_jax._src.basics.pytrees import Parts
+from badag_jax._src.basics.randomness import Stream, child, stream, wrap
+from badag_jax._src.basics.sharding import manual
+from badag_jax._src.core.optimality import Optimality, optimality_at, pack_box, widened
+from badag_jax._src.core.solution import History
+from badag_jax._src.core.state import Settings, answer
 from badag_jax._src.loop.plan import Segment
 from badag_jax._src.loop.run import Run, Scratch
 from badag_jax._src.loop.step import Point
 from badag_jax._src.loop.verdict import first_that_applies, verdict
-from badag_jax._src.methods.base import Reading
-from badag_jax._src.numerics import all_finite, pick
-from badag_jax._src.optimality import Optimality, optimality_at, pack_box, widened
-from badag_jax._src.penalties.terms import penalties_in
+from badag_jax._src.parts.methods.base import Reading
+from badag_jax._src.parts.penalties.terms import penalties_in
+from badag_jax._src.parts.status import Phase, Status
 from badag_jax._src.problems.model import Model
-from badag_jax._src.pytrees import Parts
-from badag_jax._src.randomness import Stream, child, stream, wrap
-from badag_jax._src.sharding import manual
-from badag_jax._src.solution import History
-from badag_jax._src.state import Settings, answer
-from badag_jax._src.status import Phase, Status
 
 
 class Finding(NamedTuple):

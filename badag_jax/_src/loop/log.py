@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from badag_jax._src.solution import History, Solution
+from badag_jax._src.core.solution import History, Solution
 
 
 class Log(NamedTuple):

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.layouts import Layout
+from badag_jax._src.basics.numerics import default_float
+from badag_jax._src.basics.pytrees import PyTree
+from badag_jax._src.core.solution import Solution
+from badag_jax._src.core.state import State, answer
 from badag_jax._src.loop.log import Log, blank_log
 from badag_jax._src.loop.step import Point, pack, unpack
-from badag_jax._src.numerics import default_float
+from badag_jax._src.parts.layouts import Layout
+from badag_jax._src.parts.status import Phase
 from badag_jax._src.problems.model import Model
-from badag_jax._src.pytrees import PyTree
-from badag_jax._src.solution import Solution
-from badag_jax._src.state import State, answer
-from badag_jax._src.status import Phase
 
 
 class Run(NamedTuple):

@@ -9,14 +9,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from badag_jax._src.batching import any_run, choose, shared_min
+from badag_jax._src.basics.batching import any_run, choose, shared_min
+from badag_jax._src.basics.sharding import manual
+from badag_jax._src.core.solution import Solution
 from badag_jax._src.loop.check import check, would_end
 from badag_jax._src.loop.plan import NEVER, ending_at, plan
 from badag_jax._src.loop.run import Run, Scratch, blank_scratch, to_run, to_solution
 from badag_jax._src.loop.step import make_step
 from badag_jax._src.problems.model import Model
-from badag_jax._src.sharding import manual
-from badag_jax._src.solution import Solution
 
 
 def advance(

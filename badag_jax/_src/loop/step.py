@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.averaging import add_to_average
-from badag_jax._src.core import choose_block
-from badag_jax._src.layouts import Layout, View
-from badag_jax._src.methods.base import Memory, Move, leap, step_block
-from badag_jax._src.numerics import like, pick, wide
-from badag_jax._src.optimality import pack_box, widened
-from badag_jax._src.penalties.terms import penalties_in
+from badag_jax._src.basics.numerics import like, pick, wide
+from badag_jax._src.basics.pytrees import Parts
+from badag_jax._src.basics.randomness import Stream, child, noise_factors, stream, wrap
+from badag_jax._src.core.functions import choose_block
+from badag_jax._src.core.optimality import pack_box, widened
+from badag_jax._src.core.state import Settings, State, iterate
+from badag_jax._src.parts.averaging import add_to_average
+from badag_jax._src.parts.layouts import Layout, View
+from badag_jax._src.parts.methods.base import Memory, Move, leap, step_block
+from badag_jax._src.parts.penalties.terms import penalties_in
+from badag_jax._src.parts.rules import Schedule
 from badag_jax._src.problems.model import Model
-from badag_jax._src.pytrees import Parts
-from badag_jax._src.randomness import Stream, child, noise_factors, stream, wrap
-from badag_jax._src.rules import Schedule
-from badag_jax._src.state import Settings, State, iterate
 
 
 class Point(NamedTuple):

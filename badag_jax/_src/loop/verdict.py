@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.methods.base import Memory
-from badag_jax._src.optimality import Optimality
-from badag_jax._src.state import Settings
-from badag_jax._src.status import Phase, Stall, Status
+from badag_jax._src.core.optimality import Optimality
+from badag_jax._src.core.state import Settings
+from badag_jax._src.parts.methods.base import Memory
+from badag_jax._src.parts.status import Phase, Stall, Status
 
 
 def verdict(settings: Settings, memory: Memory, optimality: Optimality, first: jax.Array) -> jax.Array:

@@ -5,9 +5,9 @@ from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 
-from badag_jax._src.forms import Form
-from badag_jax._src.layouts import Layout
-from badag_jax._src.pytrees import Record
+from badag_jax._src.basics.forms import Form
+from badag_jax._src.basics.pytrees import Record
+from badag_jax._src.parts.layouts import Layout
 
 T = TypeVar("T")
 

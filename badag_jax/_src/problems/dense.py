@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
-from badag_jax._src.batching import by_block
-from badag_jax._src.layouts import Flat, Window
-from badag_jax._src.numerics import matmul
+from badag_jax._src.basics.batching import by_block
+from badag_jax._src.basics.numerics import matmul
+from badag_jax._src.parts.layouts import Flat, Window
 from badag_jax._src.problems.arranged import Arranged
 
 MAX_PANELS = 16

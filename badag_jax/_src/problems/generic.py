@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from badag_jax._src.forms import Form
-from badag_jax._src.layouts import Layout, View, Window
-from badag_jax._src.numerics import wide
+from badag_jax._src.basics.forms import Form
+from badag_jax._src.basics.numerics import wide
+from badag_jax._src.basics.pytrees import Parts, PyTree
+from badag_jax._src.basics.randomness import no_key
+from badag_jax._src.basics.tracing.traced import Traced, Tracing
+from badag_jax._src.parts.layouts import Layout, View, Window
 from badag_jax._src.problems.model import Evaluation, Model, Objective
 from badag_jax._src.problems.source import Source, differentiate
-from badag_jax._src.pytrees import Parts, PyTree
-from badag_jax._src.randomness import no_key
-from badag_jax._src.tracing.traced import Traced, Tracing
 
 
 class TracedModel(Model):

@@ -6,16 +6,16 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 
-from badag_jax._src.batching import any_run, choose
-from badag_jax._src.forms import Form
-from badag_jax._src.layouts import View
-from badag_jax._src.partition import Tie
+from badag_jax._src.basics.batching import any_run, choose
+from badag_jax._src.basics.forms import Form
+from badag_jax._src.basics.pytrees import Node, Parts, PyTree
+from badag_jax._src.basics.randomness import no_key
+from badag_jax._src.basics.sharding import manual
+from badag_jax._src.basics.sharding.explicit import on_automatic_axes
+from badag_jax._src.core.state import Settings
+from badag_jax._src.parts.layouts import View
+from badag_jax._src.parts.partition import Tie
 from badag_jax._src.problems.arranged import Arranged
-from badag_jax._src.pytrees import Node, Parts, PyTree
-from badag_jax._src.randomness import no_key
-from badag_jax._src.sharding import manual
-from badag_jax._src.sharding.explicit import on_automatic_axes
-from badag_jax._src.state import Settings
 
 Objective = Callable[[Parts, jax.Array], tuple[jax.Array, Parts]]
 """A pytree that maps the leaves of x and a key to the value and the leaves of the gradient."""

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from badag_jax._src.layouts import Flat, Window
-from badag_jax._src.partition import Partition
-from badag_jax._src.pytrees import Record
+from badag_jax._src.basics.pytrees import Record
+from badag_jax._src.parts.layouts import Flat, Window
+from badag_jax._src.parts.partition import Partition
 
 
 def row_layout(layout: Flat) -> Flat:

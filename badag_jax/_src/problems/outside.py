@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.core import gradient_leaves
-from badag_jax._src.flags import users_flags
-from badag_jax._src.numerics import wide
+from badag_jax._src.basics.flags import users_flags
+from badag_jax._src.basics.numerics import wide
+from badag_jax._src.basics.pytrees import Parts, PyTree
+from badag_jax._src.core.functions import gradient_leaves
 from badag_jax._src.problems.model import Model
 from badag_jax._src.problems.protocol import GradientOracle
 from badag_jax._src.problems.source import check_args
-from badag_jax._src.pytrees import Parts, PyTree
 
 Arrays = list[np.ndarray]
 

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from badag_jax._src import inputs
-from badag_jax._src.forms import Form
-from badag_jax._src.layouts import Flat, Window
+from badag_jax._src.basics import inputs
+from badag_jax._src.basics.forms import Form
+from badag_jax._src.basics.pytrees import Record
+from badag_jax._src.basics.sharding import manual
+from badag_jax._src.parts.layouts import Flat, Window
 from badag_jax._src.problems.sparse.columns import SparseColumns, block_and_place, gather, index_type, tiles_from
 from badag_jax._src.problems.sparse.matrix import SparseMatrix
 from badag_jax._src.problems.sparse.packing import Mould, Rectangle, Size, make_mould, pack_level
 from badag_jax._src.problems.sparse.sizes import remember, similar
-from badag_jax._src.pytrees import Record
-from badag_jax._src.sharding import manual
 
 
 class Bucket(Record):

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src import inputs
-from badag_jax._src.layouts import Flat, Window
+from badag_jax._src.basics import inputs
+from badag_jax._src.basics.sharding import manual
+from badag_jax._src.parts.layouts import Flat, Window
 from badag_jax._src.problems.sparse.columns import SparseColumns, block_and_place, gather, index_type, tiles_from
 from badag_jax._src.problems.sparse.matrix import SparseMatrix
 from badag_jax._src.problems.sparse.packing import TILES_PER_BLOCK
 from badag_jax._src.problems.sparse.sizes import room_for
-from badag_jax._src.sharding import manual
 
 LARGEST_SIDE = 64
 """A tile has side² entries."""

@@ -1,0 +1,64 @@
+"""Two signs that a function was written for NumPy, and belongs on the host."""
+
+import collections
+import contextlib
+import warnings
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from badag_jax._src.basics.tracing.program import inner_jaxprs
+
+_REMEDY = "pass its gradient as `bj.GradientOracle(grad_fn, host=True)`, which is called with NumPy arrays"
+_verdicts: collections.OrderedDict[Hashable, bool] = collections.OrderedDict()
+
+
+@contextlib.contextmanager
+def explaining_failures() -> Iterator[None]:
+    """Adds the remedy to an error that tracing caused, and keeps its type."""
+    try:
+        yield
+    except Exception as error:
+        text = f"{error} {error.__cause__}".lower()
+        if any(word in text for word in ("trace", "immutable", "prngkey")) and "host=true" not in text:
+            hint = f"`problem` is traced by JAX. If it is NumPy, SciPy or other outside code, {_REMEDY}."
+            if len(error.args) == 1 and str(error) == error.args[0]:
+                error.args = (f"{error.args[0]}\n{hint}",)
+            else:
+                error.add_note(hint)
+        raise
+
+
+def warn_if_unsteady(identity: Hashable, first: ClosedJaxpr, again: Callable[[], ClosedJaxpr]) -> None:
+    """Trace `again`, but only the first time that this `identity` is seen, and compare the numbers that were read."""
+    if identity not in _verdicts:
+        numbers = [_numbers(closed.jaxpr) + list(closed.consts) for closed in (first, again())]
+        _verdicts[identity] = len(numbers[0]) != len(numbers[1]) or not all(map(_same, *numbers))
+        if len(_verdicts) > 1024:
+            _verdicts.popitem(last=False)
+    if _verdicts[identity]:
+        warnings.warn(
+            "`problem` computes something else each time that it is traced, as when it draws with NumPy. It is traced "
+            "once, so the whole run would fit that one draw. Draw with `jax.random` from the `key` of a "
+            f"`bj.GradientOracle`, or {_REMEDY}.",
+            stacklevel=2,
+        )
+
+
+def _numbers(jaxpr: Jaxpr) -> list[Any]:
+    found = [atom.val for eqn in jaxpr.eqns for atom in eqn.invars if isinstance(atom, Literal)]
+    for eqn in jaxpr.eqns:
+        found += [eqn.params["start_indices"]] if eqn.primitive.name == "slice" else []
+        found += [number for inner in inner_jaxprs(list(eqn.params.values())) for number in _numbers(inner)]
+    return found
+
+
+def _same(a: Any, b: Any) -> bool:
+    if a is b or isinstance(a, jax.core.Tracer | jax.Ref) or isinstance(b, jax.core.Tracer):
+        return True
+    if isinstance(a, jax.Array) and (not a.is_fully_addressable or jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended)):
+        return True
+    return np.asarray(a).tobytes() == np.asarray(b).tobytes()

@@ -1,0 +1,138 @@
+"""A trace that equals any other which computes the same."""
+
+import copy
+import math
+import os
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from badag_jax._src.basics.tracing.callbacks import Callback
+
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+
+
+class Program:
+    """Static under `jit`, which may therefore run an earlier program in place of an equal one.
+
+    Custom derivative rules are Python functions, which cannot be compared and may read anything. A program that has
+    any but JAX's own is not `differentiable`: its derivative must be traced as a program of its own.
+    """
+
+    def __init__(self, jaxpr: Jaxpr, references: list[Any], results: Any) -> None:
+        """`references` are the jaxpr's first inputs. They stay closed over, so that it reads and writes the user's."""
+        self.jaxpr, self.references, self.results = jaxpr, references, results
+        self._key: Hashable = (_describe_jaxpr(jaxpr), tuple(map(id, references)), results)
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and other._hash == self._hash and other._key == self._key
+
+    @property
+    def differentiable(self) -> bool:
+        return _differentiable(self.jaxpr)
+
+    @property
+    def reads_last_input(self) -> bool:
+        """Whether it can reach the results."""
+        reached = {id(self.jaxpr.invars[-1])}
+        for eqn in self.jaxpr.eqns:
+            if reached.intersection(map(id, eqn.invars)):
+                reached.update(map(id, eqn.outvars))
+        return not reached.isdisjoint(map(id, self.jaxpr.outvars))
+
+    @property
+    def cost(self) -> float:
+        """Roughly how many numbers one call reads. Infinite if it has a loop of unknown length."""
+        return _cost(self.jaxpr)
+
+    def unique(self) -> "Program":
+        """A copy that equals no other, so that its own derivative rules are used."""
+        program = copy.copy(self)
+        program._key = object()
+        return program
+
+
+def _has_rule(eqn: Any) -> bool:
+    return eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+
+
+def _own_rule(eqn: Any) -> str | None:
+    """The place of the rule if JAX itself defines it, as for `logaddexp`, and does not just wrap the user's code."""
+    place = eqn.params["jvp_jaxpr_fun"].debug_info.func_src_info if "jvp_jaxpr_fun" in eqn.params else ""
+    file = place.partition(_JAX_FOLDER)[2]
+    return place if file and not any(name in file for name in ("custom_derivatives", "control_flow", "api")) else None
+
+
+def _differentiable(jaxpr: Jaxpr) -> bool:
+    return all(
+        _own_rule(eqn) if _has_rule(eqn) else all(map(_differentiable, inner_jaxprs(list(eqn.params.values()))))
+        for eqn in jaxpr.eqns
+    )
+
+
+def _cost(jaxpr: Jaxpr) -> float:
+    def of(eqn: Any) -> float:
+        if inner := inner_jaxprs(list(eqn.params.values())):
+            return math.inf if eqn.primitive.name == "while" else eqn.params.get("length", 1) * sum(map(_cost, inner))
+        sizes = [math.prod(getattr(atom.aval, "shape", ())) for atom in (*eqn.invars, *eqn.outvars)]
+        # Two n × n factors and their product are 3n² numbers, but n³ operations.
+        return math.sqrt(math.prod(sizes)) if eqn.primitive.name == "dot_general" else max(sizes, default=0)
+
+    return sum(map(of, jaxpr.eqns))
+
+
+def inner_jaxprs(value: Any) -> list[Jaxpr]:
+    if isinstance(value, tuple | list):
+        return [jaxpr for entry in value for jaxpr in inner_jaxprs(entry)]
+    return [value.jaxpr] if isinstance(value, ClosedJaxpr) else [value] if isinstance(value, Jaxpr) else []
+
+
+def _describe_jaxpr(jaxpr: Jaxpr) -> Hashable:
+    numbers: dict[Any, Any] = {var: number for number, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+    lines: list[Hashable] = [tuple(var.aval for var in numbers)]
+
+    def read(atoms: Any) -> Hashable:
+        return tuple((a.aval, _describe_array(a.val)) if isinstance(a, Literal) else numbers[a] for a in atoms)
+
+    for line, eqn in enumerate(jaxpr.eqns):
+        params = (eqn.params["call_jaxpr"], _own_rule(eqn)) if _has_rule(eqn) else eqn.params
+        lines.append((eqn.primitive, read(eqn.invars), _describe(params), eqn.ctx))
+        numbers.update({var: (line, place) for place, var in enumerate(eqn.outvars)})
+    return (*lines, read(jaxpr.outvars))
+
+
+def _describe_array(array: Any) -> Hashable:
+    if isinstance(array, jax.core.Tracer):
+        return object()
+    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        return array.dtype, _describe_array(jax.random.key_data(array))
+    array = np.asarray(array)
+    return array.dtype, array.shape, array.tobytes()
+
+
+def _describe(value: Any) -> Hashable:
+    """A parameter of an operation. What cannot be compared equals nothing, and so is compiled anew."""
+    if value is None or type(value) in (int, str):
+        return value
+    if isinstance(value, tuple | list):
+        return tuple(map(_describe, value))
+    if isinstance(value, dict):
+        return tuple((name, (Callback if name == "callback" else _describe)(entry)) for name, entry in value.items())
+    if isinstance(value, ClosedJaxpr):
+        return _describe_jaxpr(value.jaxpr), tuple(map(_describe_array, value.consts))
+    if isinstance(value, Jaxpr):
+        return _describe_jaxpr(value)
+    if isinstance(value, float | np.ndarray | np.generic | jax.Array):
+        return _describe_array(value)
+    try:
+        hash(value)
+    except TypeError:
+        return object()
+    return id(type(value)), value

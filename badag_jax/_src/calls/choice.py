@@ -1,0 +1,58 @@
+"""What `method="auto"` stands for."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from badag_jax._src.basics import inputs
+from badag_jax._src.basics.numerics import coarsest_eps
+from badag_jax._src.basics.pytrees import PyTree
+from badag_jax._src.calls.job import Job
+from badag_jax._src.core.state import Settings
+from badag_jax._src.parts.methods.accelerated.method import Accelerated
+from badag_jax._src.parts.methods.auto import AutoBAdag
+from badag_jax._src.parts.methods.base import Call, Method
+from badag_jax._src.parts.methods.lbfgs.method import LBFGS
+from badag_jax._src.parts.methods.stochastic.method import Stochastic
+from badag_jax._src.problems.binding import settings_for
+from badag_jax._src.problems.model import BuiltIn
+from badag_jax._src.problems.outside import is_outside
+
+LARGE = 1000
+"""Beyond this many variables, a step of `Stochastic` costs more time than it saves, but for a host oracle."""
+
+
+def chosen_settings(job: Job, problem: Any, x: PyTree, levels: Any, **options: Any) -> Settings:
+    """`settings_for`, where the method may be "auto". `levels` are those of the noise."""
+    if not (isinstance(options["method"], str) and options["method"] == "auto"):
+        return settings_for(problem, x, **options)
+    open_ended = options["tol"] is None and options["rtol"] is None
+
+    def settling(method: Method) -> Settings:
+        settings = settings_for(problem, x, **options | {"method": method})
+        rtol = _settling_rtol(x, is_outside(problem))
+        return settings._replace(tol=np.float64(0), rtol=-rtol) if open_ended else settings
+
+    cheap = isinstance(problem, BuiltIn) and problem._cheap_blocks
+    penalised = bool(jax.tree.leaves(options["penalty"], lambda node: hasattr(node, "prox")))
+    call = Call(x, options["blocks"], cheap, penalised, inputs.as_flag(options["average"], "average"))
+    if not call.average:
+        levels = inputs.as_numbers(levels, "noise")
+        noisy = inputs.is_traced(levels) or np.any(np.asarray(levels) != 0)
+        # Made first, so that a bad argument is refused before a host oracle is called.
+        exact = settling(Accelerated() if call.penalty or noisy or cheap or call.several_blocks else LBFGS())
+        if not job.is_noisy(x, exact):
+            return exact
+    large = sum(leaf.size for leaf in jax.tree.leaves(x)) > LARGE and not is_outside(problem)
+    if not (call.penalty or large):
+        return settling(Stochastic())
+    # Its test is one draw, which a lucky one would pass.
+    recipe = {"method": AutoBAdag(), "blocks": 1, "average": True} | ({"tol": 0} if open_ended else {})
+    return settings_for(problem, x, **options | recipe)
+
+
+def _settling_rtol(x: PyTree, dear: bool) -> np.float64:
+    """x has settled once it moves by less than the root of this. Where calls are `dear`, two digits are spared."""
+    eps = coarsest_eps(jax.tree.leaves(x))
+    return np.float64(max(1e-6, eps) if eps > 1e-9 else 1e-7 if dear else 1e-9)

@@ -1,0 +1,108 @@
+"""A symmetric linear system, solved from its products alone. The result is right or NaN.
+
+Conjugate gradients with a small residual can be wholly wrong in the directions of small curvature. So the system is
+first scaled to rows of equal size, and then tried on a solution that is known.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.sparse.linalg import cg
+
+from badag_jax._src.basics.numerics import matmul, norm, pick
+from badag_jax._src.basics.randomness import words
+from badag_jax._src.basics.sharding import manual
+
+Product = Callable[[jax.Array], jax.Array]
+
+EVEN = 3.0
+"""Rows whose sizes are within this factor of 1 are not scaled further."""
+
+SMALLEST = 800
+"""Rounding changes the solution by up to about 1% if the smallest eigenvalue is this many ε."""
+
+ILL_CONDITIONED = 1e4
+"""Beyond this gain of the solve, the error in x must be shown not to matter."""
+
+TIGHT = 1e-14
+"""Far below float32's ε, for the entries of the solution that are tiny beside the others and not coupled to them."""
+
+_HADAMARD = np.kron(np.kron([[1, 1], [1, -1]], [[1, 1], [1, -1]]), [[1, 1], [1, -1]])
+
+
+def scattered(like: jax.Array, seed: int) -> jax.Array:
+    """Fixed numbers of either sign, with sizes from 1 to 2."""
+    uniform = (words(jnp.zeros(2, np.uint32), seed, len(like)) >> 8).astype(like.dtype) / 2**23 - 1
+    return manual.varying(uniform + jnp.where(uniform < 0, -1, 1), manual.varying_axes(like))
+
+
+def equilibrate(product: Product, start: jax.Array) -> jax.Array:
+    """The d for which the rows of diag(d) M diag(d) have sizes near 1, by Ruiz's iteration on eight random products."""
+    probes = jnp.tile(_HADAMARD.astype(start.dtype), -(-len(start) // 8))[:, : len(start)] * scattered(start, 0) / 1.5
+    most = float(np.finfo(start.dtype).max) ** 0.45
+
+    def improve(carry: Any) -> Any:
+        rounds, scales, _ = carry
+        sizes = scales * jnp.mean(jnp.abs(jax.vmap(product)(probes * scales)), axis=0)
+        sizes = jnp.where((sizes > 0) & jnp.isfinite(sizes), sizes, 1)
+        return rounds + 1, jnp.clip(scales * lax.rsqrt(sizes), 1 / most, most), jnp.max(jnp.maximum(sizes, 1 / sizes))
+
+    first = jnp.int32(0), start, jnp.full((), np.inf, start.dtype)
+    return manual.while_loop(lambda carry: (carry[0] < 16) & (carry[2] > EVEN), improve, first)[1]
+
+
+def solve(product: Product, right: jax.Array, nearby: Product, within: Product, doubt: jax.Array) -> jax.Array:
+    """The solution of a system whose rows have sizes near 1. If it is singular, the shortest.
+
+    Args:
+        product: with the matrix.
+        right: the right side.
+        nearby: the product at a point that differs from x by as much as x is in doubt.
+        within: removes the directions that are masked out of the system.
+        doubt: the relative residual of x.
+    """
+    eps = float(np.finfo(right.dtype).eps)
+    weakest, smallest = _weakest_direction(product, within, right)
+    moved = matmul(weakest / 1.1, nearby(1.1 * weakest))
+    regular = jnp.abs(smallest) >= SMALLEST * eps
+    # An eigenvalue that should be zero is as large as rounding and the error in x make it.
+    singular = jnp.abs(smallest) <= 10 * jnp.abs(moved - smallest) + eps**1.5
+    unit, scale = _normalised(right)
+    u = _conjugate_gradients(product, unit, jnp.where(regular, TIGHT, eps**0.75))
+    gain, residual = norm([u]), norm([product(u) - unit])
+    amplified = (gain > ILL_CONDITIONED) & (gain * (doubt + eps) > 0.01)
+    trusted = (regular | singular) & (residual <= 10 * eps**0.5) & ~amplified
+    return jnp.where(scale == 0, 0, jnp.where(trusted, scale * u, jnp.nan))
+
+
+def _weakest_direction(product: Product, within: Product, like: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A unit vector along which the curvature is about least, and that curvature.
+
+    It is what conjugate gradients miss of a known solution. Two more passes take the other directions out of it.
+    """
+    eps = float(np.finfo(like.dtype).eps)
+
+    def missed(rounds: jax.Array, best: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        unit, scale = _normalised(product(best[0]))
+        # As any right side is rounded, even where this one happens not to be.
+        unit += eps * _normalised(within(scattered(like, 3)))[0]
+        found = scale * _conjugate_gradients(product, unit, jnp.where(rounds == 0, eps**0.75, 1e-2))
+        rest = _normalised(within(best[0] - found))[0]
+        curvature = jnp.where(rest.any(), matmul(rest, product(rest)), 1)
+        return pick((rounds == 0) | (jnp.abs(curvature) < jnp.abs(best[1])), (rest, curvature), best)
+
+    return manual.fori_loop(np.int32(0), np.int32(3), missed, (within(scattered(like, 1)), jnp.ones_like(like[0])))
+
+
+def _normalised(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+    size = norm([vector])
+    return vector / jnp.where(size > 0, size, 1), size
+
+
+def _conjugate_gradients(product: Product, right: jax.Array, tolerance: Any) -> jax.Array:
+    tolerance = jnp.zeros_like(right[0]) + tolerance.astype(right.dtype)
+    return cg(product, right, tol=tolerance, atol=jnp.zeros_like(tolerance), maxiter=100 + 20 * len(right))[0]

@@ -1,0 +1,69 @@
+"""Differentiating only the block that is about to be updated."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from badag_jax._src.basics.batching import shared_min
+from badag_jax._src.basics.pytrees import PyTree
+from badag_jax._src.calls.optax.transform import BlockState
+from badag_jax._src.parts.partition import make_partition
+
+
+def block_value_and_grad(fun: Callable[..., Any], *, blocks: Any = None, has_aux: bool = False) -> Callable[..., Any]:
+    """Like `jax.value_and_grad(fun)`, but only for the leaves that the optimiser updates next. The rest get zeros.
+
+    The result is called as `(params, opt_state, *args, **kwargs)`. Use it inside a jitted training step.
+
+    Args:
+        fun: `fun(params, *args, **kwargs)`, the loss.
+        blocks: the optimiser's `blocks`. One backward pass is compiled for each. If none covers the optimiser's next
+            block, as with Gauss-Southwell, the full gradient is computed.
+        has_aux: as in `jax.value_and_grad`.
+
+    >>> import jax.numpy as jnp, badag_jax as bj
+    >>> params = {"a": jnp.array(3.0), "b": jnp.array(4.0)}
+    >>> value, grads = bj.block_value_and_grad(lambda p: p["a"] * p["b"])(params, bj.badag().init(params))
+    >>> print(value, grads["a"], grads["b"])
+    12.0 4.0 0.0
+    """
+
+    def value_and_grad(params: PyTree, opt_state: Any, *args: Any, **kwargs: Any) -> tuple[Any, PyTree]:
+        leaves, treedef = jax.tree.flatten(params)
+        upcoming = _find_upcoming(opt_state, len(leaves))
+        partition = make_partition(blocks, params)
+
+        def differentiate(chosen: tuple[int, ...]) -> tuple[Any, PyTree]:
+            def of_chosen(free: dict[int, jax.Array]) -> Any:
+                return fun(treedef.unflatten(free.get(i, leaf) for i, leaf in enumerate(leaves)), *args, **kwargs)
+
+            value, grad = jax.value_and_grad(of_chosen, has_aux=has_aux)({i: leaves[i] for i in chosen})
+            return value, treedef.unflatten(grad[i] if i in grad else jnp.zeros_like(a) for i, a in enumerate(leaves))
+
+        everything = functools.partial(differentiate, tuple(range(len(leaves))))
+        branches = [functools.partial(differentiate, group) for group in partition.leaf_groups[0]] + [everything]
+        covers = jnp.append(jnp.all(partition.leaf_table | ~upcoming[None], axis=1), True)
+        # Under `vmap` it must cover the blocks of all runs, since a `switch` with an index per run takes every branch.
+        return lax.switch(jnp.argmax(shared_min(covers)), branches)
+
+    return value_and_grad
+
+
+def _find_upcoming(opt_state: Any, leaves: int) -> jax.Array:
+    nodes = jax.tree.leaves(opt_state, is_leaf=lambda node: isinstance(node, BlockState))
+    found = [node for node in nodes if isinstance(node, BlockState)]
+    if len(found) != 1:
+        raise ValueError(f"`opt_state` must contain the state of exactly one bAdag optimiser, not of {len(found)}.")
+    # Flax NNX wraps each array of the state in a variable.
+    (upcoming,) = jax.tree.leaves(found[0].upcoming)
+    if upcoming.shape != (leaves,):
+        raise ValueError(
+            f"`params` has {leaves} leaves, but the bAdag optimiser in `opt_state` covers {len(upcoming)}. "
+            "Under `optax.masked` or `optax.partition`, use `jax.value_and_grad`."
+        )
+    # `optax.lookahead` blends states by arithmetic, which turns flags into integers.
+    return upcoming.astype(bool)

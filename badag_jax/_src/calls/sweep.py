@@ -1,0 +1,152 @@
+"""`sweep`."""
+
+import functools
+import numbers
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from badag_jax._src.basics import inputs
+from badag_jax._src.basics.batching import tracing
+from badag_jax._src.basics.flags import relaxed, users_flags
+from badag_jax._src.basics.pytrees import Parts, PyTree, is_leaf
+from badag_jax._src.basics.randomness import wrap
+from badag_jax._src.basics.sharding.explicit import on_automatic_axes
+from badag_jax._src.calls.choice import chosen_settings
+from badag_jax._src.calls.job import Job
+from badag_jax._src.calls.solve import DEFAULT_MAX_STEPS, start
+from badag_jax._src.core.solution import Solution
+from badag_jax._src.core.state import DEFAULT_CHECK_EVERY, DEFAULT_METHOD, Settings
+from badag_jax._src.parts.methods.base import Method
+from badag_jax._src.problems.binding import starting_point, units_of
+
+
+@relaxed()
+@on_automatic_axes(lambda problem, x0, **_: x0)
+def sweep(
+    problem: Any,
+    x0: PyTree,
+    *,
+    seeds: Any = 10,
+    noise: Any = 0.0,
+    args: tuple[Any, ...] = (),
+    method: Method | Literal["auto"] = DEFAULT_METHOD,
+    blocks: Any = None,
+    rule: str = "cyclic",
+    bounds: Any = None,
+    penalty: Any = None,
+    average: bool = False,
+    tol: Any = None,
+    rtol: Any = None,
+    max_steps: Any = DEFAULT_MAX_STEPS,
+    check_every: Any = DEFAULT_CHECK_EVERY,
+    history: bool = False,
+    progress: bool = False,
+    time_limit: float | None = None,
+    checkpoint: Any = None,
+    batch_size: int | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+) -> Solution:
+    """Run `solve` for every noise level and seed at once. The solution has leading axes (noise, seed).
+
+    The run for seed s and level δ is `solve(key=s, noise=δ)`, up to rounding. Each run stops on its own.
+
+    Args:
+        x0: a starting point, or a function that makes one from `jax.random.key(s)`.
+        seeds: a count, for the seeds 0, 1, …, or a list of ints.
+        noise: one level or a list of levels.
+        batch_size: the most runs in progress at once, to bound memory. All of them by default.
+        mesh: devices to spread the runs over. Each gets a copy of the data.
+
+    The other arguments are those of `solve`.
+
+    >>> import badag_jax as bj
+    >>> runs = bj.sweep(lambda x: (x**2).sum(), [3.0, 4.0], seeds=5, noise=[0.0, 0.3])
+    >>> print(runs.x.shape, (runs.status == bj.Status.CONVERGED).all())
+    (2, 5, 2) True
+    """
+    job = Job(
+        problem,
+        args,
+        max_steps=max_steps,
+        history=history,
+        progress=progress,
+        time_limit=time_limit,
+        checkpoint=checkpoint,
+        batch_size=batch_size,
+        mesh=mesh,
+    )
+    levels, (seeds, count) = _levels(noise), _seeds(seeds)
+    # An Equinox module is callable too, but it is not a leaf.
+    drawn = callable(x0) and (is_leaf(x0) or isinstance(x0, jax.tree_util.Partial))
+
+    def draw(key_data: Any) -> PyTree:
+        key = wrap(key_data)
+        with users_flags():
+            x = x0(key)
+        return starting_point(problem, x)
+
+    x = draw(inputs.as_key_data(seeds[0])) if drawn else starting_point(problem, x0)
+    x = job.for_each_shard(x, (seeds, levels, method, bounds, penalty, tol, rtol, check_every))
+    settings = chosen_settings(
+        job,
+        problem,
+        x,
+        levels,
+        method=method,
+        blocks=blocks,
+        rule=rule,
+        bounds=bounds,
+        penalty=penalty,
+        average=average,
+        key=0,
+        tol=tol,
+        rtol=rtol,
+        check_every=check_every,
+    )
+    job.prepare(x, settings, len(levels) * count)
+    units = units_of(problem, x, settings)
+    keys = (
+        jax.vmap(inputs.as_key_data)(seeds) if inputs.is_traced(seeds) else np.stack([*map(inputs.as_key_data, seeds)])
+    )
+    if drawn and tracing():
+        x = jax.vmap(draw)(keys)
+    elif drawn:
+        # One by one, so that the function may use NumPy.
+        starts = [x] + [draw(key) for key in keys[1:]]
+        x = jax.tree.map(lambda *leaves: np.stack(leaves), *starts)
+    return job.run(_start_all(x, settings, units, keys, levels, drawn))
+
+
+@functools.partial(jax.jit, static_argnames="drawn")
+def _start_all(
+    x: PyTree, settings: Settings, units: Parts | None, keys: jax.Array, levels: jax.Array, drawn: bool
+) -> Solution:
+    def start_one(x: PyTree, key: jax.Array, level: jax.Array) -> Solution:
+        return start(x, settings._replace(key=key, noise=level), units)
+
+    return jax.vmap(jax.vmap(start_one, (0 if drawn else None, 0, None)), (None, None, 0))(x, keys, levels)
+
+
+def _levels(noise: Any) -> Any:
+    levels = inputs.as_numbers(noise, "noise")
+    if levels.ndim > 1 or levels.size == 0:
+        raise ValueError(f"`noise` must be one level or a non-empty list of levels, not of shape {levels.shape}.")
+    if inputs.is_traced(levels):
+        return jnp.atleast_1d(levels).astype(float)
+    return np.array([inputs.as_scalar(level, "noise") for level in np.atleast_1d(levels)])
+
+
+def _seeds(seeds: Any) -> tuple[Any, int]:
+    if isinstance(seeds, numbers.Real):
+        seeds = range(int(inputs.as_count(seeds, "seeds", least=1)))
+    elif not isinstance(seeds, range):
+        given, seeds = seeds, inputs.as_numbers(seeds, "seeds")
+        if seeds.ndim != 1 or (seeds.size and not jnp.issubdtype(seeds.dtype, jnp.integer)):
+            raise TypeError(f"`seeds` must be a count or a list of ints, not {given!r}.")
+        seeds = seeds if inputs.is_traced(seeds) else seeds.tolist()
+    if len(seeds) == 0:
+        raise ValueError("`seeds` is empty.")
+    return seeds, len(seeds)

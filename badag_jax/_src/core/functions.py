@@ -1,0 +1,166 @@
+"""The three pure functions for loops of your own."""
+
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from badag_jax._src.basics import inputs
+from badag_jax._src.basics.flags import relaxed
+from badag_jax._src.basics.numerics import pick, wide
+from badag_jax._src.basics.pytrees import Parts, PyTree
+from badag_jax._src.basics.sharding.explicit import on_automatic_axes
+from badag_jax._src.core.state import DEFAULT_METHOD, State, as_state, first_state, iterate, make_settings
+from badag_jax._src.parts.averaging import add_to_average
+from badag_jax._src.parts.box import Box, ignore_pinned
+from badag_jax._src.parts.layouts import Layout, Leaves, block_norms
+from badag_jax._src.parts.methods.base import Method, leap, step_block
+from badag_jax._src.parts.penalties.terms import Penalties, penalties_in, proximal_descent
+from badag_jax._src.parts.rules import Rule, Schedule
+
+
+def choose_block(
+    rule: Rule,
+    schedule: Schedule,
+    layout: Layout,
+    x: Parts,
+    grad: Parts | None,
+    box: Box | None,
+    penalties: Penalties | None,
+) -> tuple[jax.Array, Schedule]:
+    """The next block and the schedule after it. Only a greedy rule reads `grad`."""
+    norms = None
+    if rule.greedy:
+        assert grad is not None
+        grad = ignore_pinned([g.astype(wide(a.dtype)) for g, a in zip(grad, x, strict=True)], box)
+        norms = block_norms(layout, proximal_descent(x, grad, box, penalties))
+    return rule.block(schedule, norms), rule.advance(schedule, layout.form)
+
+
+@relaxed()
+@on_automatic_axes(lambda x0, **_: x0)
+def init(
+    x0: PyTree,
+    *,
+    method: Method = DEFAULT_METHOD,
+    blocks: Any = None,
+    rule: str = "cyclic",
+    bounds: Any = None,
+    penalty: Any = None,
+    key: Any = 0,
+) -> State:
+    """Start a run for a loop of your own. The arguments are those of `solve`.
+
+    >>> import badag_jax as bj
+    >>> state = bj.init([3.0, -2.0], blocks=2)
+    >>> for _ in range(100):
+    ...     block, state = bj.select_block(state)
+    ...     state = bj.update(state, block, state.x - 1)  # the gradient of ½‖x - 1‖²
+    >>> print(state.x.round(3))
+    [1. 1.]
+    """
+    if isinstance(method, str) and method == "auto":
+        raise TypeError(
+            '`method` "auto" chooses by the problem, and `init` has none to look at. Pass `bj.LBFGS()` for exact '
+            "gradients, `bj.Stochastic()` for sampled ones, or `bj.Accelerated()` for a penalty."
+        )
+    x = inputs.as_variables(x0, "x0")
+    settings = make_settings(x, method=method, blocks=blocks, rule=rule, all_bounds=(bounds,), penalty=penalty, key=key)
+    _refuse_function_values(method)
+    return first_state(x, settings)
+
+
+@relaxed()
+@on_automatic_axes(lambda state, *_, **__: state.x)
+def select_block(state: State, grad: PyTree = None) -> tuple[jax.Array, State]:
+    """The block to update next, and the state to pass to `update`. Only Gauss-Southwell needs the full `grad`."""
+    state = as_state(state)
+    if not state.settings.rule.greedy:
+        return _select_block(state, None)
+    if grad is None:
+        raise ValueError(f"`grad` is required: the rule {state.settings.rule.name!r} chooses from the full gradient.")
+    return _select_block(state, gradient_leaves(grad, state.x, "grad"))
+
+
+@jax.jit
+def _select_block(state: State, grad: Parts | None) -> tuple[jax.Array, State]:
+    settings = state.settings
+    layout = Leaves(settings.partition)
+    if settings.method.steers:
+        return settings.method.next_block(state.memory), state
+    x, penalties = jax.tree.leaves(state.x), penalties_in(layout, settings.penalty, settings.box)
+    block, schedule = choose_block(settings.rule, state.schedule, layout, x, grad, settings.box, penalties)
+    return block, state._replace(schedule=schedule)
+
+
+@relaxed()
+@on_automatic_axes(lambda state, *_, **__: state.x)
+def update(state: State, block: Any, grad: PyTree) -> State:
+    """Take one step on `block`. `grad` is shaped like `state.x`, and its entries outside the block are ignored."""
+    state = as_state(state)
+    _refuse_function_values(state.settings.method)
+    count = state.settings.partition.count
+    block = inputs.as_numbers(block, "block")
+    if block.shape != () or not jnp.issubdtype(block.dtype, jnp.integer):
+        raise TypeError(f"`block` must be one integer, not {block.dtype} of shape {block.shape}.")
+    if not inputs.holds(lambda xp, b: (b >= 0) & (b < count), block):
+        raise ValueError(f"`block` must be between 0 and {count - 1}, not {block}.")
+    method = state.settings.method
+    if method.steers and count > 1 and not inputs.holds(lambda _, same: same, method.next_block(state.memory) == block):
+        raise ValueError(f"`block` must be the one from `select_block`: {type(method).__name__} chooses its own order.")
+    return _update(state, block.astype(np.int32), gradient_leaves(grad, state.x, "grad"))
+
+
+@jax.jit
+def _update(state: State, block: jax.Array, grad: Parts) -> State:
+    settings = state.settings
+    leaves, treedef = jax.tree.flatten(state.x)
+    layout = Leaves(settings.partition)
+    view, penalties = layout.view(block), penalties_in(layout, settings.penalty, settings.box)
+    move, _ = step_block(
+        settings.method, view, leaves, state.memory, settings.box, penalties, grad, rtol=settings.share
+    )
+    x, memory = move.x, move.memory
+    if settings.method.leaps:
+        x, memory = leap(settings.method, move, settings.box, penalties, settings.share)
+    if settings.method.steers and settings.partition.count > 1:
+        # Such a method has no use for any other block's gradient.
+        wanted = block == settings.method.next_block(state.memory)
+        x, memory = pick(wanted, (x, memory), (leaves, state.memory))
+    steps = jnp.minimum(state.steps, inputs.MAX_STEPS - 1) + 1
+    average = state.average and add_to_average(state.average, iterate(settings, x, memory), state.steps)
+    return state._replace(x=treedef.unflatten(x), memory=memory, steps=steps, average=average)
+
+
+def gradient_leaves(grad: PyTree, x: PyTree, name: str) -> Parts:
+    """The leaves of a gradient, which must be shaped like `x`."""
+    treedef = jax.tree.structure(x)
+    leaves, found = jax.tree.flatten(grad)
+    if found != treedef:
+        leaves, found = jax.tree.flatten(inputs.lists_to_arrays(grad))
+    if found != treedef:
+        raise ValueError(f"`{name}` must have the tree structure of the variables, {treedef}, not {found}.")
+    leaves = [inputs.as_numbers(leaf, name) for leaf in leaves]
+    for leaf, variable in zip(leaves, jax.tree.leaves(x), strict=True):
+        assert_shape(leaf, variable.shape, name)
+    return [leaf if inputs.is_inexact(leaf) else leaf.astype(float) for leaf in leaves]
+
+
+def assert_shape(array: Any, shape: tuple[int, ...], name: str) -> None:
+    """`chex.assert_shape`, raising the `ValueError` that bad input gets."""
+    chex.assert_shape(
+        array,
+        shape,
+        custom_message=f"`{name}` has shape {array.shape} where {shape} is needed.",
+        include_default_message=False,
+        exception_type=ValueError,
+    )
+
+
+def _refuse_function_values(method: Method) -> None:
+    if method.max_values:
+        raise TypeError(
+            f"`method` {type(method).__name__} needs function values, so it runs only in `solve` and `sweep`."
+        )

@@ -1,0 +1,190 @@
+"""The state of a run, and how one is made from a call's arguments."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from badag_jax._src.basics import inputs
+from badag_jax._src.basics.numerics import wide, wide_real
+from badag_jax._src.basics.pytrees import Parts, PyTree, Record
+from badag_jax._src.basics.sharding import manual
+from badag_jax._src.parts.box import Box, make_box, project
+from badag_jax._src.parts.layouts import Leaves
+from badag_jax._src.parts.methods.badag import BAdag
+from badag_jax._src.parts.methods.base import Call, Memory, Method
+from badag_jax._src.parts.partition import Partition, Tie, make_partition
+from badag_jax._src.parts.penalties.terms import Terms, make_terms, penalties_in, ties_of
+from badag_jax._src.parts.rules import Rule, Schedule, find_rule
+
+DEFAULT_METHOD = BAdag()
+DEFAULT_TOL = 1e-5
+DEFAULT_CHECK_EVERY = 20
+
+UNKNOWN = -1.0
+"""Not NaN, which `jax_debug_nans` would find in every state that a user's jitted step returns."""
+
+
+class Settings(Record):
+    """Everything about a run that stays fixed while it runs."""
+
+    _static = ("partition", "rule", "average")
+
+    partition: Partition
+    rule: Rule
+    method: Method
+    box: Box | None
+    penalty: Terms | None
+    average: bool
+    key: jax.Array
+    noise: jax.Array
+    tol: jax.Array
+    rtol: jax.Array
+    """Negative if the library chose it. The rounding floor then counts as converged."""
+    check_every: jax.Array
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update({"rtol": np.zeros_like(fields["tol"]), "penalty": None, "average": False} | fields)
+
+    @property
+    def testing(self) -> jax.Array:
+        """Whether the run may end before its last step."""
+        return (self.tol > 0) | (self.rtol != 0)
+
+    @property
+    def share(self) -> jax.Array:
+        """`rtol`, or what stands for it in a run that goes on until x has settled."""
+        return abs(self.rtol)
+
+    @property
+    def creeping(self) -> bool:
+        """Whether the answer may approach a bound or a penalty's zero for ever."""
+        return self.average or (self.method.creeps and self.penalty is None)
+
+
+class State(Record):
+    """All that is needed to continue a run. A pytree whose public fields are `x`, `steps` and `sample`."""
+
+    x: PyTree
+    steps: jax.Array
+    values: jax.Array
+    first_optimality: jax.Array
+    """The first `Optimality.slope`, which `rtol` is relative to. `UNKNOWN` until a driver has tested a point."""
+    average: Parts | None
+    memory: Memory
+    schedule: Schedule
+    settings: Settings
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        first = unknown_optimality(fields["x"], np.shape(fields["steps"]))
+        vars(self).update({"first_optimality": first, "average": None} | fields)
+
+    @property
+    def sample(self) -> jax.Array:
+        """For a loop of your own: the number of the draw, or of the minibatch, that the next gradient should use."""
+        return self.settings.method.sample(self.memory, self.steps)
+
+    def __repr__(self) -> str:
+        settings = self.settings
+        return (
+            f"State({type(settings.method).__name__}, {settings.rule.name}, {settings.partition}, steps={self.steps})"
+        )
+
+
+def unknown_optimality(x: PyTree, shape: tuple[int, ...] = ()) -> Any:
+    return np.full(shape, UNKNOWN, wide_real(*(leaf.dtype for leaf in jax.tree.leaves(x))))
+
+
+def tolerances(tol: Any, rtol: Any) -> dict[str, Any]:
+    """Whichever is not given does not apply, and with neither there is the default `tol`."""
+    tol = (DEFAULT_TOL if rtol is None else 0.0) if tol is None else tol
+    return {"tol": inputs.as_scalar(tol, "tol"), "rtol": inputs.as_scalar(0.0 if rtol is None else rtol, "rtol")}
+
+
+def iterate(settings: Settings, x: Parts, memory: Memory) -> Parts:
+    """The method's own result so far."""
+    return settings.method.answer(x, memory) if settings.method.steers else x
+
+
+def answer(settings: Settings, x: Parts, memory: Memory, average: Parts | None, box: Box | None) -> Parts | None:
+    """The point to test and to report, or `None` if that is x itself."""
+    if average is None and not settings.method.steers:
+        return None
+    return project([a.astype(b.dtype) for a, b in zip(average or iterate(settings, x, memory), x, strict=True)], box)
+
+
+def make_settings(
+    x: PyTree,
+    *,
+    method: Any,
+    blocks: Any,
+    rule: Any,
+    all_bounds: tuple[Any, ...],
+    key: Any,
+    penalty: Any,
+    average: Any = False,
+    ties: Sequence[Tie] = (),
+    cheap_blocks: bool = False,
+    noise: Any = 0.0,
+    tol: Any = None,
+    rtol: Any = None,
+    check_every: Any = DEFAULT_CHECK_EVERY,
+) -> Settings:
+    if not isinstance(method, Method):
+        raise TypeError(f'`method` must be "auto", `bj.LBFGS()`, `bj.BAdag()` or another method, not {method!r}.')
+    if method.steers and find_rule(rule).per_run:
+        raise ValueError(
+            f"`rule` {rule!r} cannot be used with {type(method).__name__}, which chooses the order of the blocks "
+            "itself. Leave `rule` out, or use `bj.AutoBAdag()`."
+        )
+    box = make_box(x, *all_bounds)
+    terms = make_terms(penalty, x, box)
+    call = Call(x, blocks, cheap_blocks, terms is not None, inputs.as_flag(average, "average"))
+    method, blocks, average = method.arranged(call)
+    return Settings(
+        partition=make_partition(blocks, x, [*ties, *ties_of(terms, x)]),
+        rule=find_rule(rule),
+        method=method,
+        box=box,
+        penalty=terms,
+        average=average,
+        key=inputs.as_key_data(key),
+        noise=inputs.as_scalar(noise, "noise"),
+        **tolerances(tol, rtol),
+        check_every=inputs.as_count(check_every, "check_every", least=1),
+    )
+
+
+@jax.jit
+def first_state(x: PyTree, settings: Settings, units: Parts | None = None) -> State:
+    leaves, treedef = jax.tree.flatten(x)
+    # The conversion removes weak types, which would change after the first step.
+    leaves = project([lax.convert_element_type(leaf, leaf.dtype) for leaf in leaves], settings.box)
+    penalties = penalties_in(Leaves(settings.partition), settings.penalty, settings.box)
+    leaves = leaves if penalties is None else penalties.project(leaves)
+    count, method = settings.partition.count, settings.method
+    memory = manual.varying(method.init(leaves, count), manual.varying_axes(leaves))
+    if units is not None:
+        memory = method.with_units(memory, [jnp.broadcast_to(u, a.shape) for u, a in zip(units, leaves, strict=True)])
+    return State(
+        x=treedef.unflatten(leaves),
+        steps=jnp.zeros((), np.int32),
+        values=jnp.zeros((), np.int32),
+        first_optimality=unknown_optimality(leaves),
+        average=[leaf.astype(wide(leaf.dtype)) for leaf in leaves] if settings.average else None,
+        memory=memory,
+        schedule=settings.rule.start(settings.key, count),
+        settings=settings,
+    )
+
+
+def as_state(state: Any) -> State:
+    if not isinstance(state, State):
+        hint = ": pass `sol.state`" if hasattr(state, "state") else ""
+        raise TypeError(
+            f"`state` must come from `bj.init`, `bj.load` or a solution, not be {type(state).__name__}{hint}."
+        )
+    return state

@@ -1,0 +1,106 @@
+"""The paper's method: Algorithms 3.1 and 5.1."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from badag_jax._src.basics.inputs import as_scalar
+from badag_jax._src.basics.numerics import default_float, hypot, like, pick, wide_real
+from badag_jax._src.basics.pytrees import Parts
+from badag_jax._src.basics.subtrees import for_each_leaf, is_prefix, map_entries
+from badag_jax._src.parts.box import descent, project
+from badag_jax._src.parts.methods.base import Block, Call, Evidence, Memory, Method, Move
+from badag_jax._src.parts.penalties.terms import BlockPenalty
+
+
+class BAdag(Method):
+    """Block-coordinate AdaGrad, as in G. Seraghiti, "bAdag: an adaptive block coordinate gradient method".
+
+    On the chosen block, with S starting at ς::
+
+        no bounds:  S += g²;  x -= γ g / √S
+        in a box:   v = clip(x - g, lo, hi) - x;  S += v²;  x += v min(1, γ / √S)
+
+    With a penalty, which the paper does not treat, S sums the squares of the gradient map in place of g², and
+    x becomes prox(x - γ g / √S).
+
+    The first step moves each coordinate by about γ, so γ should be near the size of the solution's entries.
+    `AutoBAdag` finds that size by itself.
+
+    Args:
+        learning_rate: γ, or a pytree prefix of x with one per subtree. The paper has 1.
+        varsigma: ς, where the accumulator starts.
+        extrapolation: β. With z the block after its step, it becomes clip(z + β(z - x)). The paper's ebAdag has 0.9.
+    """
+
+    creeps = True
+
+    def __init__(self, learning_rate: Any = 1.0, varsigma: Any = 1e-4, extrapolation: Any = 0.0) -> None:
+        self.learning_rate = map_entries(lambda rate: as_scalar(rate, "learning_rate", positive=True), learning_rate)
+        self.varsigma = as_scalar(varsigma, "varsigma", positive=True)
+        self.extrapolation = as_scalar(extrapolation, "extrapolation")
+
+    def arranged(self, call: Call) -> tuple[Method, Any, bool]:
+        rates = self.learning_rate
+        rates = jnp.array(for_each_leaf(rates, call.x, "learning_rate")) if is_prefix(rates) else rates
+        return self._replace(learning_rate=rates), call.blocks, call.average
+
+    def init(self, x: Parts, count: int) -> Memory:
+        # The memory is √S, the paper's w, which stays finite where S would overflow.
+        root = jnp.sqrt(jnp.maximum(self.varsigma, np.finfo(default_float()).tiny))
+        coordinates = {"root_sum": [jnp.full_like(a, root, wide_real(a.dtype)) for a in x]}
+        if np.ndim(self.learning_rate):
+            # Held like the variables, because a block need not follow the leaves.
+            pairs = zip(x, self.learning_rate, strict=True)
+            coordinates["rate"] = [jnp.full_like(a, rate, wide_real(a.dtype)) for a, rate in pairs]
+        return Memory(coordinates, {})
+
+    def _rates(self, memory: Memory) -> Parts:
+        return memory.coordinates.get("rate") or [self.learning_rate] * len(memory.coordinates["root_sum"])
+
+    def step(self, block: Block, memory: Memory) -> Move:
+        rates = block.rates or self._rates(memory)
+        if block.penalty is not None:
+            return self._proximal_step(block, block.penalty, rates, memory)
+        directions = descent(block.x, block.grad, block.box)
+        roots = [hypot(root, v) for root, v in zip(memory.coordinates["root_sum"], directions, strict=True)]
+        stepped = []
+        for x, v, root, rate in zip(block.x, directions, roots, rates, strict=True):
+            rate = like(rate, v)
+            root = root.astype(v.dtype)
+            stepped.append(x + (rate * (v / root) if block.box is None else v * jnp.minimum(1, rate / root)))
+        return Move(
+            self._extrapolate(block.x, project(stepped, block.box)),
+            Memory(memory.coordinates | {"root_sum": roots}, {}),
+        )
+
+    def _proximal_step(self, block: Block, penalty: BlockPenalty, rates: Parts, memory: Memory) -> Move:
+        roots = memory.coordinates["root_sum"]
+
+        def steps(roots: Parts) -> Parts:
+            return [like(rate, root) / root for rate, root in zip(rates, roots, strict=True)]
+
+        # At a longer step the map would be smaller, and S would then allow a step far longer than γ.
+        trial = steps([hypot(root, g) for root, g in zip(roots, block.grad, strict=True)])
+        directions = penalty.gradient_map(block.x, block.grad, trial)
+        roots = [hypot(root, v) for root, v in zip(roots, directions, strict=True)]
+        z = penalty.step(block.x, block.grad, penalty.steps(steps(roots)))
+        ahead = pick(self.extrapolation > 0, penalty.settle(z, self._extrapolate(block.x, z)), z)
+        return Move(ahead, Memory(memory.coordinates | {"root_sum": roots}, {}))
+
+    def _extrapolate(self, before: Parts, after: Parts) -> Parts:
+        return [z + like(self.extrapolation, z) * (z - x) for x, z in zip(before, after, strict=True)]
+
+    def inverse_step_sizes(self, memory: Memory, labels: list[Any]) -> list[Any]:
+        pairs = zip(memory.coordinates["root_sum"], self._rates(memory), strict=True)
+        return [root / like(rate, root) for root, rate in pairs]
+
+    def advise(self, run: Evidence) -> Iterator[str]:
+        rate = np.max(self.learning_rate)
+        if not 0.01 * np.min(self.learning_rate) <= run.size <= 10 * rate:
+            yield (
+                f"BAdag assumes that x has entries of about `learning_rate`, {rate:g}, but the largest "
+                f"is {run.size:.2g}. The methods of `method='auto'` find the scale by themselves."
+            )

@@ -1,0 +1,81 @@
+"""The paper's baseline, BCG-LS."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from badag_jax._src.basics.inputs import as_count, as_scalar
+from badag_jax._src.basics.numerics import like, norm
+from badag_jax._src.basics.pytrees import Parts
+from badag_jax._src.parts.box import descent
+from badag_jax._src.parts.methods.base import Block, Call, Evidence, Memory, Method, Move
+
+
+class LineSearch(Method):
+    """Block gradient descent with Armijo backtracking: the paper's BCG-LS.
+
+    A step takes x - αg on the block, for the first α in α₀, α₀·shrink, … with f(x - αg) ≤ f(x) - c₁α‖g‖², or for
+    the last α tried. Under noise, every value of f has its own draw. In a box, the search runs along the segment
+    from x to clip(x - α₀g).
+
+    Args:
+        first_step: α₀: a number, or "relative" for ‖x‖ / ‖g_block‖ (1 / ‖g_block‖ where x = 0).
+        c1: c₁, the share of the predicted decrease that a trial must achieve.
+        shrink: what α is multiplied by after a failed trial.
+        max_trials: the most trials in one step.
+    """
+
+    _static = ("relative", "max_trials")
+    creeps = True
+
+    def __init__(self, first_step: Any = 1.0, *, c1: Any = 1e-4, shrink: Any = 0.5, max_trials: int = 20) -> None:
+        self.relative = isinstance(first_step, str)
+        if self.relative and first_step != "relative":
+            raise ValueError(f"`first_step` must be a positive number or 'relative', not {first_step!r}.")
+        self.first_step = as_scalar(1.0 if self.relative else first_step, "first_step", positive=True)
+        self.c1 = as_scalar(c1, "c1", below=1)
+        self.shrink = as_scalar(shrink, "shrink", positive=True, below=1)
+        self.max_trials = int(as_count(max_trials, "max_trials", least=1))
+
+    @property
+    def max_values(self) -> int:
+        return self.max_trials + 1
+
+    def arranged(self, call: Call) -> tuple[Method, Any, bool]:
+        if call.penalty:
+            raise TypeError("`penalty` cannot be used with LineSearch, whose search needs a smooth objective.")
+        return super().arranged(call)
+
+    def init(self, x: Parts, count: int) -> Memory:
+        return Memory({}, {})
+
+    def step(self, block: Block, memory: Memory) -> Move:
+        assert block.line is not None
+        first = self.first_step
+        if self.relative:
+            size, steepness = norm(block.everything), norm(block.grad)
+            first = jnp.where(size > 0, size, 1) / jnp.where(steepness > 0, steepness, 1)
+        direction = descent(block.x, [like(first, g) * g for g in block.grad], block.box)
+        value = block.line(direction)
+        slopes = [jnp.sum(jnp.real(jnp.conj(g) * v)) for g, v in zip(block.grad, direction, strict=True)]
+        start = value(None, 0)
+        slope = sum(like(slope, start) for slope in slopes)
+
+        def attempt(search: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
+            trials, length, _ = search
+            length = jnp.where(trials > 0, length * like(self.shrink, length), length)
+            return trials + 1, length, value(length, trials + 1) <= start + like(self.c1, start) * length * slope
+
+        trials, length, _ = block.view.form.repeat(
+            lambda search: ~search[2] & (search[0] < self.max_trials),
+            attempt,
+            (jnp.int32(0), jnp.ones_like(start), jnp.array(False)),
+            self.max_trials,
+        )
+        return Move([x + like(length, x) * v for x, v in zip(block.x, direction, strict=True)], memory, trials)
+
+    def advise(self, run: Evidence) -> Iterator[str]:
+        if run.noise > 0:
+            yield "A line search is misled by noisy function values. The other methods use none."
