@@ -74,6 +74,8 @@ def test_the_demo(tmp_path):
     output = output_of(python("-m", "benchmarks.demo", "--out", tmp_path))
     accuracies = [float(number) for number in re.findall(r"([\d.]+)%", output)]
     assert len(accuracies) == 8 and min(accuracies) > 85 and (tmp_path / "demo/convergence.png").stat().st_size > 10_000
+    ours, *adams = (float(number) for number in re.findall(r"\| ([\d.]+e.\d+) \|", output))
+    assert len(adams) == 5 and 0 < ours < min(adams) / 10 and (tmp_path / "demo/minibatches.png").exists()
 
 
 @pytest.mark.slow
@@ -130,3 +132,12 @@ def test_the_installed_package_works_outside_the_checkout(source, tmp_path):
     script = "import badag_jax as bj, badag_jax.estimators; print(bj.__file__, bj.solve(lambda x: x[0] ** 2, [3]))"
     output = output_of(python("-c", script, cwd=tmp_path, env={"PYTHONPATH": str(site)}))
     assert f"{site}{os.sep}badag_jax" in output and "CONVERGED" in output and (site / "badag_jax/py.typed").exists()
+
+
+def test_each_layer_imports_only_from_those_below_it():
+    source, manual = ROOT / "badag_jax/_src", (ROOT / "docs/development.md").read_text(encoding="utf-8")
+    layers = re.findall(r"^\| `(\w+)/` \|", manual, re.M)
+    assert sorted(layers) == sorted(folder.parent.name for folder in source.glob("*/__init__.py"))
+    for depth, layer in enumerate(layers):
+        for path in (source / layer).rglob("*.py"):
+            assert set(re.findall(r"badag_jax\._src\.(\w+)", path.read_text(encoding="utf-8"))) <= set(layers[depth:])

@@ -11,8 +11,9 @@ import orbax.checkpoint
 import pytest
 
 import badag_jax as bj
+from badag_jax._src.problems.sparse.matrix import SparseMatrix
 from tests import stored
-from tests.helpers import ROOT, assert_close, code_of
+from tests.helpers import ROOT, assert_close, code_of, output_of, python
 
 pytestmark = pytest.mark.usefixtures("without_x64")
 RELEASES = sorted(folder.name for folder in stored.FIXTURES.glob("*.*.*"))
@@ -106,3 +107,22 @@ def test_pickled_estimators(release):
     assert_close(classifier.predict_proba(X), found["proba"], 1e-6)
     assert_close(nmf.inverse_transform(nmf.transform(X)), nmf.inverse_transform(found["W"]), 1e-3)
     assert_close(classifier.fit(X, found["y"]).predict_proba(X), found["proba"], 1e-2)
+
+
+@pytest.mark.slow
+def test_an_old_pickle_opens_before_the_library_is_imported():
+    script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))['auto'])"
+    assert "7 steps" in output_of(python("-c", script, stored.FIXTURES / "0.2.0/solutions.pickle"))
+
+
+@pytest.mark.parametrize(
+    ("place", "expected"),
+    [
+        ("drivers.solution\nStatus", bj.Status),
+        ("status\nStatus", bj.Status),
+        ("penalties.groups\nGroupL1", bj.penalties.GroupL1),
+        ("problems.sparse\nSparseMatrix", SparseMatrix),
+    ],
+)
+def test_classes_that_no_fixture_holds_are_found_where_they_were(place, expected):
+    assert pickle.loads(f"cbadag_jax._src.{place}\n.".encode()) is expected

@@ -17,7 +17,8 @@ from badag_jax._src.core.state import Settings, State
 from badag_jax._src.host.records import Records
 from badag_jax._src.host.rounds import Table
 from badag_jax._src.host.watch import Watch
-from badag_jax._src.loop.check import check, check_key, needs_evaluation, tested_point, would_end
+from badag_jax._src.loop.check import check
+from badag_jax._src.loop.findings import check_key, needs_evaluation, tested_point, would_end
 from badag_jax._src.loop.plan import ending_at
 from badag_jax._src.loop.run import Run, Scratch, to_run, to_solution
 from badag_jax._src.loop.step import Point, make_step, oracle_key
@@ -28,18 +29,26 @@ SAVE_EVERY = 4
 """Calls between two checkpoints, at most."""
 
 
+class Flags(NamedTuple):
+    finite: Any
+    """Whether x is."""
+    ending: Any
+    """Whether the method would end here."""
+    check_needs_gradient: Any
+    step_ignores_gradient: Any
+
+
 class Wish(NamedTuple):
     """What the next step needs, and what a check would."""
 
     x: Any
     tested: Any
     numbers: Any
-    """In one array, since each is a transfer: the two keys, the block, and the flags below."""
+    """In one array, since each is a transfer: the step's key, the check's, the block, and the flags."""
 
     @property
-    def flags(self) -> list[int]:
-        """Whether x is finite, the method would end here, a check needs a gradient, and a step ignores its own."""
-        return self.numbers[5:].tolist()
+    def flags(self) -> Flags:
+        return Flags(*self.numbers[5:].tolist())
 
 
 def _wish(model: SuppliedModel, settings: Settings, run: Run, point: Point, now: jax.Array) -> Wish:
@@ -47,7 +56,7 @@ def _wish(model: SuppliedModel, settings: Settings, run: Run, point: Point, now:
     keys = map(jax.random.key_data, (oracle_key(settings, method.sample(point.memory, now)), check_key(settings, now)))
     turn = settings.rule.block(point.schedule._replace(cursor=now % settings.partition.count), jnp.zeros(1))
     block = method.next_block(point.memory) if method.steers else turn
-    flags = (
+    flags = Flags(
         all_finite(point.x),
         would_end(model, settings, run, point),
         needs_evaluation(model, settings, run.status, point),
@@ -101,10 +110,9 @@ class _Walk:
     def go(self, before_call: Callable[[], None], log: Callable[[History], None] | None) -> None:
         self._before_call, checked = before_call, False
         while self.status < 0:
-            finite, ending, _, _ = self._wish.flags
-            if not finite:
+            if not self._wish.flags.finite:
                 self.point, self.now, self.status = self.run.point, int(self.run.steps), Status.NOT_FINITE
-            elif checked or not (ending or self._due()):
+            elif checked or not (self._wish.flags.ending or self._due()):
                 self._take_step()
                 checked = False
             else:
@@ -122,13 +130,14 @@ class _Walk:
 
     def _take_step(self) -> None:
         x, _, numbers = self._wish
-        model = self._model if self._wish.flags[3] else self._supplied(x, numbers[:2], int(numbers[4]))
+        ignored = self._wish.flags.step_ignores_gradient
+        model = self._model if ignored else self._supplied(x, numbers[:2], int(numbers[4]))
         self.point, wish = _step(model, self._state.settings, self.run, self.point, np.int32(self.now))
         self.now, self._wish = self.now + 1, jax.tree.map(np.asarray, wish)
 
     def _take_check(self, log: Callable[[History], None] | None) -> None:
         (x, tested, numbers), model = self._wish, self._model
-        if self._wish.flags[2]:
+        if self._wish.flags.check_needs_gradient:
             # Where the next step is from the tested point, one call serves both.
             shared = all(map(np.array_equal, x, tested))
             if not (shared or log or self._testing or self.now >= self._limit):

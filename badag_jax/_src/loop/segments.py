@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from badag_jax._src.basics.batching import any_run, choose, shared_min
 from badag_jax._src.basics.sharding import manual
 from badag_jax._src.core.solution import Solution
-from badag_jax._src.loop.check import check, would_end
+from badag_jax._src.loop.check import check
+from badag_jax._src.loop.findings import would_end
 from badag_jax._src.loop.plan import NEVER, ending_at, plan
 from badag_jax._src.loop.run import Run, Scratch, blank_scratch, to_run, to_solution
 from badag_jax._src.loop.step import make_step

@@ -1,4 +1,4 @@
-"""A scale-free variant of the paper's method. `docs/method.md` gives the reason for each rule."""
+"""A scale-free variant of the paper's method."""
 
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from badag_jax._src.parts.methods.base import Block, Memory, Method, Move
 FIRST_RADIUS = 0.1  # times the RMS of the block's starting values
 RADIUS_AT_ZERO = 1e-6
 SHARED = 0.1  # of the block's mean g² goes into every coordinate's S, in place of an absolute ς
+"""So the units of f do not matter, and a coordinate with a tiny gradient does not take a full step."""
 
 MEMORY = 31 / 32  # the weight that the running sums keep from one step to the next
 SIGNIFICANCE = 4.0  # standard deviations under pure noise
@@ -125,7 +126,17 @@ class AutoBAdag(Method):
 def _adapt(
     course: _Course, distance: jax.Array, steepness: jax.Array, momentum: jax.Array, block: Block
 ) -> tuple[_Course, jax.Array, jax.Array]:
-    """Apply at most one rule. Returns the new course, the factor for √S, and whether the anchor moves to x."""
+    """Apply at most one rule. Returns the new course, the factor for √S, and whether the anchor moves to x.
+
+    far: the block keeps its direction beyond its radius, which is therefore too small. r × 4 and √S ÷ 4.
+    zigzag: successive steps oppose each other, so f has features finer than they are. r ÷ 2.
+    crawl: they agree but are very short, since S remembers gradients that are long gone. √S ÷ 2.
+    drift: the block has outrun a random walk, so noise hides that the radius is too small. r × 16, up to a ceiling.
+    burst: the gradient has tripled since a crawl, which went too far. √S × 2, and the next crawl waits longer.
+
+    Zigzag and crawl need an agreement that is `clear`, so that noise alone changes nothing. S is never restarted,
+    since coupled blocks could then diverge.
+    """
     radius, speed, reference, probing, patience, age, agreement, variance, energy = course
     first, clear = radius == 0, agreement**2 > SIGNIFICANCE**2 * variance
     # Momentum lengthens steps by up to 1 / (1 - β), which is no sign that the radius is too small.
@@ -133,6 +144,7 @@ def _adapt(
 
     burst = (probing > 0) & (steepness > BURST * reference)
     # Blocks that overshoot in turn also travel far, each in one direction, but their gradients grow with the radius.
+    # So do those of a block that leaves a maximum, but that one races.
     genuine = (steepness < NO_STEEPER * reference) | ((reach > 5 * radius) & (speed > RACING))
     far = ~burst & (reach > radius) & (agreement > energy / 2) & (speed > FAST) & genuine
     zigzag = ~burst & clear & (age >= ZIGZAG_AGE) & (agreement < -energy / 2)

@@ -62,7 +62,7 @@ class Course(NamedTuple):
     doubt: Any
     """Rises with each echo that is mostly noise, and falls with any other."""
     noisy: Any
-    """Iterations that were spent in such noise."""
+    """Iterations that were spent in such noise. It does not vanish, so the rates fall as 1 / this."""
     idle: Any
     """Iterations that got nowhere, at the resolution of the numbers."""
     level: Any

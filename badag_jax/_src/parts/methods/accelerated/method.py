@@ -1,4 +1,4 @@
-"""Momentum with steps that follow the curvature, from gradients alone. `docs/method.md` explains each rule."""
+"""Momentum with steps that follow the curvature, from gradients alone."""
 
 from collections.abc import Callable, Iterator
 from typing import Any

@@ -13,10 +13,8 @@ from badag_jax._src.parts.methods.accelerated.rates import Pace, adapt, first_ra
 from badag_jax._src.parts.methods.base import Block
 
 OVERSHOOT = 2.0  # the slope up at the end of a leap, over the slope down before it
-WALL, CREASE = (
-    20.0,
-    0.3,
-)  # that slope over the most that recent gradients allow: in general, and where f has looked flat
+WALL = 20.0  # that slope over the most that recent gradients allow
+CREASE = 0.3  # the same where f has looked flat, since the leap has then crossed a crease, as of a Huber loss
 
 
 class Start(NamedTuple):

@@ -1,4 +1,4 @@
-"""One step is one gradient. `docs/method.md` explains each rule."""
+"""One step is one gradient. The modules beside this one hold the rules, each with its reason."""
 
 from collections.abc import Iterator
 from typing import Any
