@@ -51,18 +51,46 @@ def pick(runs, *index):
     return jax.tree.map(lambda leaf: np.asarray(leaf)[index], runs)
 
 
-_compiled = []
+def among(cases, name):
+    """The function that a case starts with, as the `problem` and `args` of a program that all the cases share."""
+    functions, index = [case[0] for case in cases.values()], np.array(list(cases).index(name))
+    return {"problem": lambda x, index: jax.lax.switch(index, functions, x), "args": (index,)}
+
+
+def linearised(function):
+    """It returns the value, and the Jacobians in the first argument by forward and by reverse mode.
+
+    `jacfwd` and `jacrev` would each compile a run of the solver. Here the two modes share one.
+    """
+
+    def on_basis(linear, like, axis):
+        if like.ndim == 0:
+            return linear(jnp.ones_like(like))
+        basis = jnp.eye(like.size, dtype=like.dtype).reshape(-1, *like.shape)
+        return jnp.moveaxis(jax.lax.map(linear, basis), 0, axis)
+
+    @jax.jit
+    def call(at, *args):
+        value, push = jax.linearize(lambda at: function(at, *args), at)
+        pull = jax.linear_transpose(push, at)
+        return value, on_basis(push, at, -1), on_basis(lambda weights: pull(weights)[0], value, 0)
+
+    return call
+
+
+COMPILED = []
+"""The programs that JAX holds. Tests share them, but thousands would take gigabytes."""
 jax.monitoring.register_event_duration_secs_listener(
-    lambda event, seconds, **details: _compiled.append(details) if "backend_compile" in event else None
+    lambda event, seconds, **details: COMPILED.append(details) if "backend_compile" in event else None
 )
 
 
 @contextlib.contextmanager
 def compilations():
     """A list that holds, after the block, an entry for each program compiled in it."""
-    before, found = len(_compiled), []
+    before, found = len(COMPILED), []
     yield found
-    found += _compiled[before:]
+    found += COMPILED[before:]
 
 
 def code_of(page):

@@ -3,18 +3,17 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
-from jax.test_util import check_grads
 from scipy import optimize, sparse
 from sklearn.linear_model import Lasso
 
 import badag_jax as bj
 from badag_jax.penalties import L1, MCP, ElasticNet, GroupL1, Simplex
-from tests.helpers import LABELS, X0, A, B, as_tree, assert_close, bowl, flatten, squares
+from tests.helpers import LABELS, X0, A, B, as_tree, assert_close, bowl, flatten, linearised, squares
 from tests.penalties.test_solving import OwnSimplex
 from tests.transforms.common import train
 
+pytestmark = pytest.mark.usefixtures("cpu_form_only")
 TIGHT = {"method": bj.Accelerated(), "tol": 1e-11, "max_steps": 100_000}
 CENTRE = np.array([0.9, 0.4, -1.0, 0.3])
 
@@ -23,9 +22,16 @@ def near(x, centre):
     return jnp.sum((x - centre) ** 2) / 2
 
 
-def assert_jacobian(function, at, expected):
-    for mode in (jax.jacfwd, jax.jacrev):
-        assert_close(mode(function)(at), expected, 1e-6)
+def assert_jacobian(function, at, expected, tolerance=1e-6):
+    assert_close(linearised(function)(at)[1:], [expected] * 2, tolerance)
+
+
+def assert_finite_differences(function, step, tolerance):
+    """Returns the derivative, which is taken at 0.7."""
+    call = linearised(function)
+    derivatives, slope = call(0.7)[1:], (call(0.7 + step)[0] - call(0.7 - step)[0]) / (2 * step)
+    assert_close(derivatives, [slope] * 2, tolerance)
+    return derivatives[1]
 
 
 def ridge(lam, b=B):
@@ -42,12 +48,14 @@ def test_ridge_on_a_pytree_with_its_value():
         sol = bj.solve(ridge_objective, as_tree(X0), args=(lam, B), **TIGHT)
         return jnp.append(flatten(sol.x), sol.value)
 
-    assert_jacobian(ours, 2.0, jax.jacfwd(lambda lam: jnp.append(ridge(lam), ridge_objective(ridge(lam), lam, B)))(2.0))
+    expected = linearised(lambda lam: jnp.append(ridge(lam), ridge_objective(ridge(lam), lam, B)))(2.0)[1]
+    assert_close([mode(ours)(2.0) for mode in (jax.jacfwd, jax.jacrev)], [expected] * 2, 1e-6)
 
 
-@pytest.mark.parametrize("centre", [[0.0, 0.0], [0.0, 2.0]])
-def test_a_start_at_the_optimum(centre):
-    assert_jacobian(lambda c: bj.solve(near, jnp.zeros(2), args=(c,)).x.sum(), np.array(centre), np.ones(2))
+def test_a_start_at_the_optimum():
+    total = linearised(lambda c: bj.solve(near, jnp.zeros(2), args=(c,)).x.sum())
+    for centre in ([0.0, 0.0], [0.0, 2.0]):
+        assert_close(total(np.array(centre))[1:], np.ones(4), 1e-6)
 
 
 @pytest.mark.parametrize("convert", [np.asarray, sparse.csr_array])
@@ -76,7 +84,7 @@ def test_a_group_lasso():
 
     centre = np.array([[3.0, 4], [0.1, 0.2], [-1, 0.5]])
     options = {"penalty": GroupL1(0.8), **TIGHT}
-    assert_jacobian(lambda c: bj.solve(near, centre, args=(c,), **options).x, centre, jax.jacfwd(closed)(centre))
+    assert_jacobian(lambda c: bj.solve(near, centre, args=(c,), **options).x, centre, linearised(closed)(centre)[1])
 
 
 @pytest.mark.parametrize("penalty", [Simplex(), OwnSimplex()], ids=["built in", "own"])
@@ -88,7 +96,7 @@ def test_a_simplex(penalty):
 
 def test_the_sum_over_a_simplex_does_not_move():
     total = jax.grad(lambda b: bj.solve(bj.LeastSquares(A, b), X0, penalty=Simplex(), **TIGHT).x.sum())
-    assert_close(total(B), np.zeros(30))
+    assert_close(jax.jit(total)(B), np.zeros(30))
 
 
 def test_a_bound_as_the_parameter(either_precision):
@@ -96,8 +104,7 @@ def test_a_bound_as_the_parameter(either_precision):
         sol = bj.solve(lambda x: (x[0] - 3) ** 2 + (x[1] - x[0]) ** 2, [0.0, 0.0], bounds=(None, [hi, 9]), tol=1e-6)
         return jnp.append(sol.x, sol.value)
 
-    for mode in (jax.jacfwd, jax.jacrev):
-        assert_close(mode(ours)(0.7), np.array([1, 1, -4.6]), 1e-5)
+    assert_jacobian(ours, 0.7, np.array([1, 1, -4.6]), 1e-5)
 
 
 class Shifted:
@@ -128,13 +135,12 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 def test_against_finite_differences(case):
-    @jax.jit
     def ours(t):
         problem, x0, penalty = CASES[case](t)
         sol = bj.solve(problem, x0, penalty=penalty, **TIGHT)
-        return sol.x, sol.value
+        return jnp.append(sol.x, sol.value)
 
-    check_grads(ours, (0.7,), order=1, modes=("fwd", "rev"), atol=1e-5, rtol=1e-5)
+    assert_finite_differences(ours, 1e-4, 1e-5)
 
 
 def test_second_derivatives_under_jit_and_vmap_through_resume():
@@ -142,9 +148,8 @@ def test_second_derivatives_under_jit_and_vmap_through_resume():
         first = bj.solve(bj.LeastSquares(A, B), X0, penalty=ElasticNet(0, lam), max_steps=5)
         return bj.resume(bj.LeastSquares(A, B), first.state, tol=1e-11).x.sum()
 
-    found, expected = (
-        jax.jit(jax.vmap(jax.hessian(f)))(np.array([1.0, 5.0])) for f in (ours, lambda t: ridge(t).sum())
-    )
+    found = jax.jit(jax.vmap(jax.hessian(ours)))(np.array([1.0, 5.0]))
+    expected = [2 * np.sum(np.linalg.matrix_power(A.T @ A + lam * np.eye(11), -3) @ A.T @ B) for lam in (1, 5)]
     assert_close(found, expected, 1e-8)
 
 
@@ -152,7 +157,7 @@ def test_the_start_and_the_method_do_not_matter():
     def ours(x0, rate):
         return bj.solve(bj.LeastSquares(A, B), x0, method=bj.BAdag(rate)).x.sum()
 
-    assert not flatten(jax.grad(ours, (0, 1))(X0, 0.5)).any()
+    assert not flatten(jax.jit(jax.grad(ours, (0, 1)))(X0, 0.5)).any()
 
 
 def test_a_changed_derivative_rule_is_seen():
@@ -189,23 +194,25 @@ def test_a_failed_run_does_not_harm_the_rest_of_a_sweep():
         return bj.sweep(lambda x: x - 2 * c * jnp.sqrt(x), start, seeds=2, noise=[0, 0.2], tol=1e-9).x
 
     for mode in (jax.jacfwd, jax.jacrev):
-        found = mode(minimisers)(1.5)
+        found = jax.jit(mode(minimisers))(1.5)
         assert np.isnan(found[:, 0]).all()
         assert_close(found[:, 1], [3, 3], 1e-6)
 
 
 def test_a_singular_hessian():
-    def factors(c):
-        return bj.solve(lambda x: (x[0] * x[1] - c) ** 2, [1.0, 2.0], method=bj.Accelerated(), tol=1e-12).x
+    def factor_and_product(c):
+        x = bj.solve(lambda x: (x[0] * x[1] - c) ** 2, [1.0, 2.0], method=bj.Accelerated(), tol=1e-12).x
+        return jnp.array([x[0], x.prod()])
 
-    assert np.isnan(jax.grad(lambda c: factors(c)[0])(3.0))
-    assert_jacobian(lambda c: factors(c).prod(), 3.0, 1)
+    _, forward, reverse = linearised(factor_and_product)(3.0)
+    assert np.isnan(reverse[0])
+    assert_close([forward[1], reverse[1]], [1, 1], 1e-6)
 
 
 def test_what_cannot_be_differentiated_says_so():
     with pytest.raises(TypeError, match="`GradientOracle` that uses its key"):
         oracle = bj.GradientOracle(lambda x, key, c: x - c + jax.random.normal(key))
-        jax.grad(lambda c: bj.solve(oracle, 0.0, args=(c,), max_steps=1).x)(1.0)
+        jax.eval_shape(jax.grad(lambda c: bj.solve(oracle, 0.0, args=(c,), max_steps=1).x), 1.0)
     with pytest.raises(TypeError, match="complex"):
         jax.grad(lambda c: bj.solve(lambda z: jnp.abs(z - c) ** 2, 1j).value)(1.0)
 
@@ -228,10 +235,8 @@ def test_a_call_that_is_not_differentiated_has_no_linear_solve():
     ],
 )
 def test_through_the_updates_of_a_transformation_with_a_dead_block(make):
-    @jax.jit
     def final(t):
         gradient = jax.grad(lambda x: t * bowl(x[:2] * t))
         return train(make(t), jnp.array([0.2, -3.0, 0.1, 2.0]) * t, gradient, 6)[0][0]
 
-    check_grads(final, (0.7,), order=1, modes=("fwd", "rev"), eps=1e-6, atol=1e-6, rtol=1e-6)
-    assert optax.tree.norm(jax.jacrev(final)(0.7)) > 0
+    assert assert_finite_differences(final, 1e-6, 1e-6).any()

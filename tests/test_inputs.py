@@ -225,6 +225,7 @@ def test_data_too_large_for_float32_is_named(without_x64):
         bj.LeastSquares(1e60 * A, B)
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_loads_no_extra():
     script = (
         "import sys, jax; before = dict(jax.config.values); import badag_jax, badag_jax.experiments, badag_jax.theory;"

@@ -12,7 +12,7 @@ from badag_jax.penalties import L1, MCP, GroupL1, Simplex
 from tests.helpers import A, B, assert_close, squares
 from tests.penalties.test_solving import OwnSimplex
 
-pytestmark = pytest.mark.usefixtures("either_precision")
+pytestmark = pytest.mark.usefixtures("either_precision", "cpu_form_only")
 SCALES = np.r_[1, 1e-8, 1e8, 10 ** np.random.default_rng(0).uniform(-8, 8, 9)]
 CONSTRAINTS = {
     "box": lambda c: {"bounds": (0, 0.2)},
@@ -28,9 +28,9 @@ FREE_OF_SCALE = [(bj.Accelerated(), name) for name in CONSTRAINTS] + [(bj.AutoBA
 def at_all_scales(method, constraint, rtol=1e-5):
     def run(c):
         options = {"method": method, "rtol": rtol, "max_steps": 3000, **CONSTRAINTS[constraint](c)}
-        return bj.solve(lambda x: c * squares(x, A, B), np.full(11, 0.1), **options)
+        return bj.solve(lambda x, c: c * squares(x, A, B), np.full(11, 0.1), args=(c,), **options)
 
-    return jax.vmap(run)(SCALES)
+    return jax.tree.map(lambda *runs: np.stack(runs), *map(run, SCALES))
 
 
 @pytest.mark.parametrize("either_precision", ["x32"], indirect=True)

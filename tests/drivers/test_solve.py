@@ -280,7 +280,8 @@ def test_a_history_takes_only_the_room_that_it_uses():
 
 @pytest.mark.parametrize("driver", [bj.solve, bj.sweep])
 def test_under_jit_a_history_is_written_in_place(driver):
-    program = jax.jit(lambda x0: driver(PROBLEM, x0, history=True, max_steps=20 * 7775).history)
-    computations = program.lower(X0).compile().as_text().split("\nENTRY")[0]
+    lowered = jax.jit(lambda x0: driver(PROBLEM, x0, history=True, max_steps=20 * 7775).history).lower(X0)
+    program = lowered.compile({"xla_disable_hlo_passes": ""})
+    computations = program.as_text().split("\nENTRY")[0]
     assert re.search(r"7777\]", computations) and not re.search(r"7777\]\S* copy\(", computations)
     assert_close(program(X0).value.ravel()[:3], bj.solve(PROBLEM, X0, history=True).history.value[:3])

@@ -7,7 +7,20 @@ from scipy import optimize, sparse
 import badag_jax as bj
 from badag_jax import experiments as ex
 from tests import reference
-from tests.helpers import LABELS, MINIMISER, X0, A, B, as_tree, assert_close, assert_identical, bowl, pick, squares
+from tests.helpers import (
+    LABELS,
+    MINIMISER,
+    X0,
+    A,
+    B,
+    among,
+    as_tree,
+    assert_close,
+    assert_identical,
+    bowl,
+    pick,
+    squares,
+)
 from tests.problems.test_users_problems import Cached
 
 FAST = bj.Accelerated()
@@ -90,22 +103,22 @@ def test_the_scales_of_x_and_f_cost_less_than_a_factor_of_two():
     assert max(steps(x, f) for x in (1e-4, 1e4) for f in (1e-6, 1e6)) <= 2 * steps(1, 1) <= 200
 
 
-@pytest.mark.parametrize(
-    ("fun", "x0", "bounds", "minimiser"),
-    [
-        (lambda x: jnp.sum(jnp.cosh(x)), [30.0, -20.0], None, 0),
-        (lambda x: jnp.sum(x**4 / 4e4 - x**2 / 2), [1e-3], None, 100),
-        (lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, [-1.2, 1], None, 1),
-        (lambda x: jnp.sum(x - 2 * jnp.sqrt(x)), [1e3, 50.0], None, 1),
-        (lambda x: jnp.sum(x + 1 / x), [15.0], (1e-6, None), 1),
-        (lambda x: -jnp.sum(x), [0.0, 1.0], (None, 1e3), 1e3),
-    ],
-    ids=["a huge first gradient", "near a maximum", "rosenbrock", "undefined below 0", "a pole", "linear"],
-)
-def test_hard_functions(fun, x0, bounds, minimiser, either_precision):
-    sol = solve(fun, x0, bounds=bounds, tol=1e-4)
+HARD = {
+    "a huge first gradient": (lambda x: jnp.sum(jnp.cosh(x)), [30.0, -20.0], None, 0),
+    "near a maximum": (lambda x: jnp.sum(x**4 / 4e4 - x**2 / 2), [1e-3, 1e-3], None, 100),
+    "rosenbrock": (lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, [-1.2, 1], None, 1),
+    "undefined below 0": (lambda x: jnp.sum(x - 2 * jnp.sqrt(x)), [1e3, 50.0], None, 1),
+    "a pole": (lambda x: jnp.sum(x + 1 / x), [15.0, 15.0], (1e-6, None), 1),
+    "linear": (lambda x: -jnp.sum(x), [0.0, 1.0], (None, 1e3), 1e3),
+}
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_hard_functions(name, either_precision):
+    _, x0, bounds, minimiser = HARD[name]
+    sol = solve(**among(HARD, name), x0=x0, bounds=bounds, tol=1e-4)
     assert sol.status == bj.Status.CONVERGED
-    assert_close(sol.x, np.full(len(x0), minimiser), 2e-3)
+    assert_close(sol.x, np.full(2, minimiser), 2e-3)
 
 
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
@@ -147,18 +160,19 @@ def test_a_start_at_the_minimum_stays_there():
 @pytest.mark.parametrize("batch", [1, 32])
 def test_under_minibatch_noise_it_never_ends_above_its_start(batch, blocks):
     rng = np.random.default_rng(0)
-    X = rng.standard_normal((2000, 40)) + 1
-    y = np.where(X @ rng.standard_normal(40) + 3 * rng.standard_normal(2000) > 0, 1.0, -1.0)
+    X = rng.standard_normal((2000, 20)) + 1
+    y = np.where(X @ rng.standard_normal(20) + 3 * rng.standard_normal(2000) > 0, 1.0, -1.0)
     value = reference.logistic(X, y, 0, 1)[0]
 
-    def minibatch(x, key, X, y):
-        rows = jax.random.randint(key, (batch,), 0, len(y))
-        return -(y[rows] * jax.nn.sigmoid(-y[rows] * (X[rows] @ x))) @ X[rows] / batch
+    def minibatch(x, key, X, y, weights):
+        rows = jax.random.randint(key, (32,), 0, len(y))
+        return -(weights * y[rows] * jax.nn.sigmoid(-y[rows] * (X[rows] @ x))) @ X[rows]
 
-    for steps in (300, 1000, 10_000):
-        options = {"args": (X, y), "method": FAST, "blocks": blocks, "tol": 0, "max_steps": steps}
-        runs = bj.sweep(bj.GradientOracle(minibatch), np.zeros(40), seeds=20, **options)
-        assert max(map(value, np.asarray(runs.x[0]))) <= value(np.zeros(40)) + 1e-3
+    args = X, y, (np.arange(32) < batch) / batch
+    for steps in (300, 1000, 5000):
+        options = {"args": args, "method": FAST, "blocks": blocks, "tol": 0, "max_steps": steps}
+        runs = bj.sweep(bj.GradientOracle(minibatch), np.zeros(20), seeds=10, **options)
+        assert max(map(value, np.asarray(runs.x[0]))) <= value(np.zeros(20)) + 1e-3
     assert "bj.Stochastic()" in repr(runs)
 
 

@@ -6,7 +6,7 @@ from scipy import optimize
 
 import badag_jax as bj
 from badag_jax import experiments as ex
-from tests.helpers import MINIMISER, RULES, X0, A, B, assert_close
+from tests.helpers import MINIMISER, RULES, X0, A, B, among, assert_close
 
 AUTO = bj.AutoBAdag()
 
@@ -44,18 +44,18 @@ def test_every_rule_with_and_without_bounds(rule, boxed):
     assert_close(sol.x, optimize.lsq_linear(A, 1e3 * B, bounds, tol=1e-14).x if boxed else 1e3 * MINIMISER, 1e-4)
 
 
-@pytest.mark.parametrize(
-    ("fun", "x0", "minimiser"),
-    [
-        (lambda x: jnp.sum(jnp.hypot(1e-5, x - 0.3)), np.linspace(1, 5, 20), 0.3),
-        (lambda x: jnp.sum(jnp.cosh(x)), np.full(2, 30.0), 0),
-        (lambda x: jnp.sum(x**4 / 4e4 - x**2 / 2), np.full(2, 1e-3), 100),
-        (lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, np.array([-1.2, 1]), 1),
-    ],
-    ids=["features finer than the start", "a huge first gradient", "near a maximum", "rosenbrock"],
-)
-def test_hard_functions(fun, x0, minimiser):
-    sol = bj.solve(fun, x0, method=AUTO, max_steps=30_000)
+HARD = {
+    "features finer than the start": (lambda x: jnp.sum(jnp.hypot(1e-5, x - 0.3)), np.linspace(1, 5, 20), 0.3),
+    "a huge first gradient": (lambda x: jnp.sum(jnp.cosh(x)), np.full(2, 30.0), 0),
+    "near a maximum": (lambda x: jnp.sum(x**4 / 4e4 - x**2 / 2), np.full(2, 1e-3), 100),
+    "rosenbrock": (lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, np.array([-1.2, 1]), 1),
+}
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_hard_functions(name):
+    _, x0, minimiser = HARD[name]
+    sol = bj.solve(**among(HARD, name), x0=x0, method=AUTO, max_steps=30_000)
     assert sol.status == bj.Status.CONVERGED
     assert_close(sol.x, np.full(len(x0), minimiser), 1e-4)
 

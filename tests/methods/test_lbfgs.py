@@ -7,7 +7,20 @@ from scipy import optimize, sparse
 
 import badag_jax as bj
 from badag_jax.penalties import L1
-from tests.helpers import LABELS, MINIMISER, X0, A, B, as_tree, assert_close, assert_identical, bowl, pick, squares
+from tests.helpers import (
+    LABELS,
+    MINIMISER,
+    X0,
+    A,
+    B,
+    among,
+    as_tree,
+    assert_close,
+    assert_identical,
+    bowl,
+    pick,
+    squares,
+)
 from tests.problems.test_users_problems import Cached
 
 LBFGS = bj.LBFGS()
@@ -96,18 +109,18 @@ def test_nor_do_those_of_f_even_where_squares_are_out_of_range(without_x64):
         assert_close(sol.x, MINIMISER, 1e-4)
 
 
-@pytest.mark.parametrize(
-    ("fun", "x0", "minimiser"),
-    [
-        (lambda x: jnp.sum(jnp.cosh(x) - 1), [40.0, -20.0], 0),
-        (lambda x: jnp.sum(x**4 / 4e4 - x**2 / 2), [1e-3, 2e-3], 100),
-        (lambda x: jnp.sum(x - 2 * jnp.log(x)), [1e3, 50.0], 2),
-        (lambda x: jnp.sum(optax.huber_loss(x - 1e4)), [0.0, -3.0], 1e4),
-    ],
-    ids=["a huge first gradient", "near a maximum", "a finite gradient where f is undefined", "linear tails"],
-)
-def test_hard_functions(fun, x0, minimiser, without_x64):
-    sol = bj.solve(fun, x0, method="auto")
+HARD = {
+    "a huge first gradient": (lambda x: jnp.sum(jnp.cosh(x) - 1), [40.0, -20.0], 0),
+    "near a maximum": (lambda x: jnp.sum(x**4 / 4e4 - x**2 / 2), [1e-3, 2e-3], 100),
+    "a finite gradient where f is undefined": (lambda x: jnp.sum(x - 2 * jnp.log(x)), [1e3, 50.0], 2),
+    "linear tails": (lambda x: jnp.sum(optax.huber_loss(x - 1e4)), [0.0, -3.0], 1e4),
+}
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_hard_functions(name, without_x64):
+    _, x0, minimiser = HARD[name]
+    sol = bj.solve(**among(HARD, name), x0=x0, method="auto")
     assert sol.status == bj.Status.CONVERGED
     assert_close(sol.x, np.full(2, minimiser), 1e-3)
 

@@ -1,6 +1,7 @@
 """Convex losses that look flat from afar."""
 
-import jax
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -34,6 +35,18 @@ def regression(seed):
     return rng.standard_normal(4) * [0, 1, 300][seed % 3], A, A @ truth + rng.standard_normal(100), seed % 5, truth
 
 
+CASES = [regression(seed) for seed in range(1000, 1045)]
+
+
+def value(x, case, ridge):
+    return loss(x, *case[1:4], np) + ridge * x @ x / 2
+
+
+@functools.cache
+def minima(ridge, bounds):
+    return [optimize.minimize(value, case[4], (case, ridge), bounds=[bounds] * 4, tol=1e-12).fun for case in CASES]
+
+
 def test_one_variable():
     assert_close(bj.solve(lambda x: optax.huber_loss(x, 10.0), 0.0, method=bj.Accelerated(), rtol=1e-5).x, 10, 1e-4)
 
@@ -46,10 +59,7 @@ def test_random_regressions_end_at_scipys_minimum(ridge, options):
         penalty = ElasticNet(0, ridge) if ridge else None
         return bj.solve(loss, x0, args=args, method=bj.Accelerated(), tol=1e-3, penalty=penalty, **options)
 
-    cases = [regression(seed) for seed in range(1000, 1045)]
-    runs = jax.vmap(fit)(*map(np.array, list(zip(*cases, strict=True))[:4]))
-    assert (runs.status == bj.Status.CONVERGED).all()
-    for x, (_, A, b, kind, truth) in zip(np.asarray(runs.x, float), cases, strict=True):
-        bounds = [options.get("bounds", (None, None))] * 4
-        value = lambda x, args=(A, b, kind, np): loss(x, *args) + ridge * x @ x / 2  # noqa: E731
-        assert value(x) <= optimize.minimize(value, truth, bounds=bounds, tol=1e-12).fun * (1 + 1e-4) + 1e-4
+    for case, least in zip(CASES, minima(ridge, options.get("bounds", (None, None))), strict=True):
+        sol = fit(*map(np.asarray, case[:4]))
+        assert sol.status == bj.Status.CONVERGED
+        assert value(np.asarray(sol.x, float), case, ridge) <= least * (1 + 1e-4) + 1e-4

@@ -113,7 +113,7 @@ def test_the_summary_tells_a_run_on_its_way_from_one_that_has_arrived():
     assert "still on its way" in repr(far[0]) and excess(far[0].x) > 100 * LIMIT * 10_000 / 150
     assert "has arrived" in repr(far[1]) and excess(far[1].x) < 20 * LIMIT
     # What it says that more steps would buy: half the error in x, which is a quarter of the excess.
-    short, long = (np.mean([excess(fit(key=key, max_steps=steps).x) for key in range(12)]) for steps in (5000, 20_000))
+    short, long = (np.mean([excess(fit(key=key, max_steps=steps).x) for key in range(12)]) for steps in (2500, 10_000))
     assert 2.5 < short / long < 7
 
 

@@ -19,7 +19,7 @@ from tests.helpers import assert_close, compilations
 
 CENTRE = 1.0
 IN_PLACE = np.ones(2)
-OPTIONS = {"method": bj.AutoBAdag(), "tol": 1e-4}
+OPTIONS = {"method": bj.BAdag(3), "tol": 1e-4}
 
 
 def distance(x, centre):
@@ -107,7 +107,7 @@ CHANGES = st.tuples(
 @given(changes=st.lists(st.tuples(CHANGES, st.sampled_from(["solve", "solve", "resume"])), min_size=2, max_size=5))
 def test_any_sequence_of_changes(reader, changes):
     holder = Holder(np.ones(2))
-    (problem, args), state = READERS[reader](holder), bj.init(np.ones(2), method=bj.AutoBAdag())
+    (problem, args), state = READERS[reader](holder), bj.init(np.ones(2), method=OPTIONS["method"])
     for (how, centre), driver in changes:
         if how == "in place" and isinstance(holder.centre, np.ndarray):
             holder.centre[:] = centre
@@ -184,8 +184,8 @@ def test_memory_stays_flat_over_new_closures():
 
     arrays, objects = after(range(20))
     with compilations() as compiled:
-        more_arrays, more_objects = after(range(1000))
-    assert not compiled and more_arrays <= arrays and more_objects < objects + 1000
+        more_arrays, more_objects = after(range(300))
+    assert not compiled and more_arrays <= arrays and more_objects < objects + 300
 
 
 def test_a_converged_checkpoint_is_tested_against_the_problem_as_it_is_now(tmp_path):

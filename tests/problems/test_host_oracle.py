@@ -83,9 +83,9 @@ def test_a_method_with_an_answer_of_its_own_pays_only_for_tests_that_are_wanted(
 
 def test_steps_after_the_rounding_floor_are_free():
     short, long = Counted(), Counted()
-    for oracle, steps in ((short, 300), (long, 600)):
+    for oracle, steps in ((short, 500), (long, 1000)):
         assert bj.solve(host(oracle), X0, method=bj.LBFGS(), tol=0, max_steps=steps).steps == steps
-    assert len(short.points) == len(long.points) < 300
+    assert len(short.points) == len(long.points) < 500
 
 
 def test_a_sweep_pays_for_each_runs_own_steps():

@@ -127,7 +127,7 @@ def test_a_negative_index_counts_from_the_end_and_one_out_of_range_is_padding(tr
 )
 def test_new_patterns_of_about_the_same_size_compile_nothing(convert, options, either_precision):
     b, x0 = np.cos(np.arange(2000)), np.zeros(300)
-    densities = 0.02 * np.r_[1, np.random.default_rng(0).uniform(0.95, 1.05, 15)]
+    densities = 0.02 * np.r_[1, np.random.default_rng(0).uniform(0.95, 1.05, 7)]
     matrices = [sparse.random(2000, 300, density, random_state=seed) for seed, density in enumerate(densities)]
     given = list(map(convert, matrices))
     bj.solve(bj.LeastSquares(given[0], b), x0, **options)

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,15 +62,22 @@ WRAPPERS = {
 }
 
 
+LIVE = {"a": np.array([2.0, -1, 3]), "b": np.array([[0.5, 2]])}
+
+
+def bowl_gradient(params):
+    return {key: (leaf - 1) * (key != "frozen") for key, leaf in params.items()}
+
+
+@functools.cache
+def unwrapped(name):
+    return train(OPTIMISERS[name](), LIVE, bowl_gradient, 6)[0][0]
+
+
 @pytest.mark.parametrize("dtype", _TOLERANCE)
 @pytest.mark.parametrize("name", OPTIMISERS)
 def test_conformance(name, dtype):
-    live = {"a": jnp.array([2, -1, 3], dtype), "b": jnp.array([[0.5, 2]], dtype)}
-
-    def bowl_gradient(params):
-        return {key: (leaf - 1) * (key != "frozen") for key, leaf in params.items()}
-
-    expected = train(OPTIMISERS[name](), jax.tree.map(jnp.float64, live), bowl_gradient, 6)[0][0]
+    live, expected = {key: jnp.asarray(leaf, dtype) for key, leaf in LIVE.items()}, unwrapped(name)
     assert jnp.linalg.norm(flatten(expected) - 1) < 0.9 * jnp.linalg.norm(flatten(live) - 1)
     for wrapper, wrap in WRAPPERS.items():
         params = live | ({"frozen": jnp.ones(2, dtype)} if wrapper in ("masked", "partition") else {})

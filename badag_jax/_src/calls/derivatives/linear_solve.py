@@ -65,7 +65,8 @@ def solve(product: Product, right: jax.Array, nearby: Product, within: Product, 
         within: removes the directions that are masked out of the system.
         doubt: the relative residual of x.
     """
-    eps = float(np.finfo(right.dtype).eps)
+    # Each is used many times, and this way traced once.
+    eps, product, within = float(np.finfo(right.dtype).eps), jax.jit(product), jax.jit(within)
     weakest, smallest = _weakest_direction(product, within, right)
     moved = matmul(weakest / 1.1, nearby(1.1 * weakest))
     regular = jnp.abs(smallest) >= SMALLEST * eps
