@@ -1,0 +1,100 @@
+"""The time of a first call in float32, compilation included, beside a jitted loop of `optax.lbfgs`.
+
+Each call has a new process, in which the libraries are imported and JAX has started. The contenders take turns.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from sklearn.datasets import load_breast_cancer, load_diabetes
+
+import badag_jax as bj
+from badag_jax.estimators import LogSumClassifier, RobustNMF
+from benchmarks.common import options, report, timed
+from benchmarks.peers import logistic_loss, squared_loss
+from benchmarks.scaling import alone
+
+PEER, AUTO = "`optax.lbfgs`", '`"auto"`'
+
+
+def rosenbrock(x: Any) -> Any:
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def cancer(copies: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    X, y = load_breast_cancer(return_X_y=True)
+    return np.tile(X / X.max(axis=0), (copies, 1)), np.tile(2.0 * y - 1, copies)
+
+
+PROBLEMS: dict[str, tuple[Callable[..., Any], int, Callable[[], Any]]] = {
+    "logistic 569 × 30": (logistic_loss, 30, cancer),
+    "least squares 442 × 10": (squared_loss, 10, functools.partial(load_diabetes, return_X_y=True)),
+    "Rosenbrock, 10": (rosenbrock, 10, tuple),
+    "logistic 5,690 × 30": (logistic_loss, 30, functools.partial(cancer, 10)),
+}
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def with_optax(loss: Callable[..., Any], x0: Any, args: Any) -> Any:
+    """To 1e-4 of the first gradient."""
+
+    def fun(x: Any) -> Any:
+        return loss(x, *args)
+
+    def step(carry: Any) -> Any:
+        x, state, first = carry
+        value, grad = optax.value_and_grad_from_state(fun)(x, state=state)
+        updates, state = tx.update(grad, state, x, value=value, grad=grad, value_fn=fun)
+        return x + updates, state, jnp.where(first > 0, first, jnp.linalg.norm(grad))
+
+    def going(carry: Any) -> Any:
+        count, grad = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
+        return (count == 0) | ((count < 1000) & (jnp.linalg.norm(grad) > 1e-4 * carry[2]))
+
+    tx = optax.lbfgs()
+    return lax.while_loop(going, step, (x0, tx.init(x0), 0.0))[0]
+
+
+def with_method(method: Any, loss: Callable[..., Any], x0: Any, args: Any) -> Any:
+    return bj.solve(loss, x0, args=args, method=method, **{} if method == "auto" else {"max_steps": 200}).x
+
+
+CONTENDERS: dict[str, Callable[..., Any]] = {
+    PEER: with_optax,
+    AUTO: functools.partial(with_method, "auto"),
+    **{
+        f"`{method.__name__}`": functools.partial(with_method, method())
+        for method in (bj.BAdag, bj.LineSearch, bj.AutoBAdag, bj.Accelerated, bj.Stochastic)
+    },
+    "`LogSumClassifier`": lambda loss, x0, args: LogSumClassifier().fit(*args).coef_,
+    "`RobustNMF(3)`": lambda loss, x0, args: RobustNMF(3, random_state=0).fit(args[0]).components_,
+}
+
+
+def first_call(problem: str, contender: str) -> float:
+    jax.config.update("jax_enable_x64", False)
+    jax.block_until_ready(jax.jit(jnp.negative)(1.0))
+    loss, size, data = PROBLEMS[problem]
+    args = tuple(np.float32(array) for array in data())
+    return timed(lambda: CONTENDERS[contender](loss, np.zeros(size, np.float32), args))[0]
+
+
+def main() -> None:
+    chosen, rows = options(__doc__, "first_call"), []
+    for number, problem in enumerate(list(PROBLEMS)[: 1 if chosen.quick else None]):
+        names = list(CONTENDERS)[: 2 if number or chosen.quick else None]
+        turns = [[alone(first_call, problem, name) for name in names] for _ in range(1 if chosen.quick else 5)]
+        seconds = np.median(turns, axis=0)
+        for name, time in zip(names, seconds, strict=True):
+            rows.append({"problem": problem, "call": name, "seconds": time, "over optax": time / seconds[0]})
+    report(chosen.out, "first_call", rows)
+
+
+if __name__ == "__main__":
+    main()
