@@ -1,6 +1,11 @@
 # Every target makes the virtual environment that it needs. `make test ARGS="-k sweep"` passes options to pytest.
 PYTHON ?= python3
-PYTEST = -m pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+PYTEST = -m pytest -n auto --maxprocesses 4 --dist worksteal
+# uv installs six times as fast as pip, but does not read pip's settings, such as a mirror's address.
+install = $(1)/bin/python -m pip install --quiet uv && $(1)/bin/uv pip install --quiet --python $(1) $(2) || \
+	$(1)/bin/python -m pip install --quiet --no-compile $(2)
+# Packages are installed without bytecode, so every process would have to compile them again.
+unexport PYTHONDONTWRITEBYTECODE
 
 # A given Python, from the PATH or from pyenv.
 python = $(shell python$(1) -c 'import sys; print(sys.executable)' 2>/dev/null || \
@@ -9,14 +14,17 @@ MATRIX_PYTHON ?= $(call python,3.13)
 PINS_colab = jax==0.7.2 jaxlib==0.7.2 optax==0.2.8
 PINS_newest = --upgrade jax jaxlib optax flax
 
-.PHONY: demo test lint test-matrix test-colab test-newest paper benchmark notebooks
+.PHONY: demo test test-all lint test-matrix test-colab test-newest paper benchmark notebooks
 .PRECIOUS: .venv/has-% .venv-%/ready
 
 demo: .venv/has-experiments
 	.venv/bin/python -m benchmarks.demo
 
 test: .venv/has-test
-	.venv/bin/python $(PYTEST)
+	.venv/bin/python $(PYTEST) -m "not slow" $(ARGS)
+
+test-all: .venv/has-test
+	.venv/bin/python $(PYTEST) $(ARGS)
 
 lint: .venv/has-test .venv/has-lint
 	.venv/bin/ruff check .
@@ -27,13 +35,13 @@ test-matrix: test-colab test-newest
 
 test-colab test-newest: test-%: .venv-%/ready
 	.venv-$*/bin/python -c 'import jax; print("JAX", jax.__version__)'
-	.venv-$*/bin/python $(PYTEST)
+	.venv-$*/bin/python $(PYTEST) $(ARGS)
 
 paper: .venv/has-experiments
 	for name in least_squares logistic nmf; do .venv/bin/python -m benchmarks.$$name $(ARGS) || exit; done
 
 benchmark: .venv/has-benchmarks
-	for name in speed rivals exact accelerated cutest sampled picture outside lasso derivatives estimators scaling auto networks; do .venv/bin/python -m benchmarks.$$name $(ARGS) || exit; done
+	for name in first_call speed rivals exact accelerated cutest sampled picture outside lasso derivatives estimators scaling auto networks; do .venv/bin/python -m benchmarks.$$name $(ARGS) || exit; done
 
 notebooks: .venv/has-test
 	.venv/bin/jupyter execute --inplace notebooks/*.ipynb
@@ -42,11 +50,11 @@ notebooks: .venv/has-test
 	$(PYTHON) -m venv .venv
 
 .venv/has-%: pyproject.toml | .venv/bin/python
-	.venv/bin/python -m pip install --quiet --no-compile --editable '.[$*]'
+	$(call install,.venv,--editable '.[$*]')
 	touch $@
 
 .venv-%/ready: pyproject.toml
 	@test -n "$(MATRIX_PYTHON)" || { echo "Python 3.13 was not found: pass MATRIX_PYTHON=/path/to/python."; exit 1; }
 	$(MATRIX_PYTHON) -m venv .venv-$*
-	.venv-$*/bin/python -m pip install --quiet --no-compile $(PINS_$*) --editable '.[test]'
+	$(call install,.venv-$*,$(PINS_$*) --editable '.[test]')
 	touch $@

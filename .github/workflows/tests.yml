@@ -16,7 +16,7 @@ jobs:
       fail-fast: false
       matrix:
         include:
-          - { python: "3.11", targets: lint test }
+          - { python: "3.11", targets: lint test-all }
           - { python: "3.13", targets: test-colab }
           - { python: "3.13", targets: test-newest }
     steps:
