@@ -1,19 +1,31 @@
-"""Fit the paper's logistic model to scikit-learn's digits, odd against even, by two methods, at 4 noise levels."""
+"""Two fits to data that comes with scikit-learn.
 
+digits: the paper's logistic model, odd against even, by the paper's method and by "auto", under the paper's noise.
+minibatches: a logistic model of the raw breast cancer data from 32 rows a call, by "auto" and by Adam at five rates.
+"""
+
+import pathlib
 from typing import Any
 
+import jax
 import numpy as np
+import optax
+from jax import lax
+from matplotlib import pyplot
 
 import badag_jax as bj
 from badag_jax import experiments as ex
-from benchmarks import data
+from benchmarks import data, sampled_problems
 from benchmarks.common import options, report
 
 NOISE = [0.0, 0.2, 0.3, 0.4]
-RECOMMENDED, PAPERS = "Accelerated (recommended)", "BAdag (the paper's)"
-METHODS = {RECOMMENDED: bj.Accelerated(), PAPERS: bj.BAdag()}
+RECOMMENDED, PAPERS = 'Accelerated ("auto")', "BAdag (the paper's)"
+METHODS: dict[str, Any] = {RECOMMENDED: "auto", PAPERS: bj.BAdag()}
 BLOCKS = {RECOMMENDED: 1, PAPERS: 10}
 """Their defaults here. A pass is a step on each."""
+
+RATES, STAGES, CALLS = np.logspace(-5, -1, 5), 40, 250
+"""The minibatch fits are looked at after each stage of this many calls."""
 
 
 def in_passes(run: bj.Solution, blocks: int) -> bj.Solution:
@@ -21,8 +33,7 @@ def in_passes(run: bj.Solution, blocks: int) -> bj.Solution:
     return run._replace(history=run.history._replace(step=run.history.step // blocks))
 
 
-def main() -> None:
-    folder = options(__doc__, "demo").out
+def digits(folder: pathlib.Path) -> None:
     X, y, X_test, y_test = data.classification("digits")
     problem = bj.LogisticLSP(X, y, lam=0.01, alpha=1.0)
     call: dict[str, Any] = {"seeds": 5, "noise": NOISE, "rtol": 1e-5, "history": True, "max_steps": 20_000}
@@ -47,7 +58,50 @@ def main() -> None:
     for axes in figure.axes:
         axes.set_xlabel("passes over the variables")
     figure.savefig(folder / "convergence.png", dpi=90)
-    print(f"The plot is in {folder / 'convergence.png'}")
+
+
+def with_auto(problem: sampled_problems.Noisy) -> np.ndarray:
+    oracle = bj.GradientOracle(problem.gradient)
+    stages = [bj.solve(oracle, problem.x0, method="auto", max_steps=CALLS)]
+    while len(stages) < STAGES:
+        stages.append(bj.resume(oracle, stages[-1].state, max_steps=CALLS))
+    print(stages[-1])
+    return np.stack([sol.x for sol in stages])
+
+
+def with_adam(problem: sampled_problems.Noisy, rate: jax.Array) -> jax.Array:
+    tx = optax.adam(lambda call: rate * optax.cosine_decay_schedule(1.0, STAGES * CALLS)(call))
+
+    def step(carry: Any, key: jax.Array) -> Any:
+        updates, state = tx.update(problem.gradient(carry[0], key), carry[1])
+        return (carry[0] + updates, state), carry[0] + updates
+
+    keys = jax.random.split(jax.random.key(0), STAGES * CALLS)
+    return lax.scan(step, (problem.x0, tx.init(problem.x0)), keys)[1][CALLS - 1 :: CALLS]
+
+
+def minibatches(folder: pathlib.Path) -> None:
+    problem = sampled_problems.raw_cancer()
+    ours, theirs = with_auto(problem), jax.vmap(lambda rate: with_adam(problem, rate))(RATES)
+    paths = {'Stochastic ("auto")': ours} | {f"Adam, {rate:g}": x for rate, x in zip(RATES, theirs, strict=True)}
+    least, values = problem.minimum_near(ours[-1]).fun, jax.jit(jax.vmap(problem.value))
+    excess = {name: np.asarray(values(path)) - least for name, path in paths.items()}
+    report(folder, "minibatches", [{"method": name, "above the minimum": f"{e[-1]:.1e}"} for name, e in excess.items()])
+    figure, axes = pyplot.subplots(figsize=(7, 3.6), layout="constrained")
+    colours = ["#0072B2", *pyplot.get_cmap("Oranges")(np.linspace(0.35, 1, len(RATES)))]
+    for (name, curve), colour in zip(excess.items(), colours, strict=True):
+        axes.semilogy(CALLS * np.arange(1, STAGES + 1), curve, label=name, color=colour)
+    axes.set(title="raw data, 32 rows a call", xlabel="gradient calls", ylabel="objective above its minimum")
+    axes.grid(alpha=0.25)
+    figure.legend(loc="outside right center", frameon=False)
+    figure.savefig(folder / "minibatches.png", dpi=90)
+
+
+def main() -> None:
+    folder = options(__doc__, "demo").out
+    digits(folder)
+    minibatches(folder)
+    print(f"The plots are {folder / 'convergence.png'} and {folder / 'minibatches.png'}")
 
 
 if __name__ == "__main__":

@@ -103,8 +103,8 @@ class Stochastic(Method):
         track = recalled(run.memory.shared)
         if _has_arrived(track):
             yield (
-                "The run has arrived, and only noise is left. Four times the steps, or samples four times as large, "
-                "would halve the error in x."
+                "The run has arrived, as far as the noise lets it tell. Four times the steps, or samples four times as "
+                "large, would at best halve the error in x."
             )
         else:
             yield "The run is still on its way: its mean gradient is more than noise. More steps will move x further."
