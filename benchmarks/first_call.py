@@ -62,7 +62,7 @@ def with_optax(loss: Callable[..., Any], x0: Any, args: Any) -> Any:
 
 
 def with_method(method: Any, loss: Callable[..., Any], x0: Any, args: Any) -> Any:
-    return bj.solve(loss, x0, args=args, method=method, **{} if method == "auto" else {"max_steps": 200}).x
+    return bj.solve(loss, x0, args=args, method=method, max_steps=10_000 if method == "auto" else 200).x
 
 
 CONTENDERS: dict[str, Callable[..., Any]] = {

@@ -8,6 +8,7 @@ from sklearn.linear_model import PoissonRegressor
 
 import badag_jax as bj
 from badag_jax._src.calls.job import Job
+from badag_jax._src.host import kernel
 from badag_jax.penalties import L1
 from tests.helpers import X0, A, B, assert_close, bowl, compilations
 
@@ -131,3 +132,31 @@ def test_it_is_named_and_compiles_what_the_chosen_method_would():
         bj.init(X0, method="auto")
     with pytest.raises(TypeError, match='`method` must be "auto"'):
         bj.solve(bowl, X0, method="automatic")
+
+
+def looping(x):
+    return jax.lax.while_loop(lambda y: jnp.sum(y * y) > 1e9, lambda y: y / 2, x)
+
+
+@pytest.mark.parametrize(
+    ("problem", "options", "hasty"),
+    [
+        (lambda x: bowl(A @ x), {}, True),
+        (bj.LogisticLSP(A, B > 0), {}, True),
+        (lambda x: bowl(np.tile(A, (1000, 1)) @ x), {}, False),
+        (bj.LogisticLSP(np.tile(A, (1000, 1)), np.tile(B > 0, 1000)), {}, False),
+        (lambda x: jax.lax.scan(lambda y, _: (jnp.sin(y), None), x, length=10**5)[0].sum(), {}, False),
+        (bj.GradientOracle(lambda x, key: looping(x)), {}, False),
+        (bowl, {"method": bj.BAdag()}, False),
+        (bowl, {"seeds": 2}, False),
+    ],
+    ids=["small", "small built-in", "large", "large built-in", "long scan", "open loop", "many steps", "sweep"],
+)
+def test_only_a_run_of_few_cheap_steps_is_compiled_in_haste(problem, options, hasty, monkeypatch):
+    def refuse(batched, mesh, room, hasty):
+        raise LookupError(hasty)
+
+    monkeypatch.setattr(kernel, "_compiled", refuse)
+    with pytest.raises(LookupError) as caught:
+        (bj.sweep if "seeds" in options else bj.solve)(problem, X0, **{"method": "auto"} | options)
+    assert caught.value.args == (hasty,)

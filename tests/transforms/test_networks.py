@@ -97,6 +97,15 @@ def test_block_gradients_train_as_full_ones_even_with_the_wrong_blocks(rule, blo
     assert (aux == 7).all() and (differentiated == (2 if blocks and rule != "gauss_southwell" else 6)).all()
 
 
+@pytest.mark.parametrize(("counts", "expected"), [((1, 1), [[0, 5]] * 2), ((0, 1), [[3, 5]] * 2)])
+def test_under_vmap_block_gradients_cover_the_blocks_of_all_runs(counts, expected):
+    params, tx = [jnp.array(5.0), jnp.array(3.0)], bj.badag()
+    states = [tx.init(params), tx.update(params, tx.init(params))[1]]
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(states[count] for count in counts))
+    _, grads = jax.jit(jax.vmap(bj.block_value_and_grad(lambda p: p[0] * p[1]), (None, 0)))(params, stacked)
+    assert np.transpose(grads).tolist() == expected
+
+
 def test_block_gradients_need_one_badag_state():
     params, loss = with_loss(linen_model)
     with pytest.raises(ValueError, match="exactly one bAdag optimiser"):
