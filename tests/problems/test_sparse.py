@@ -130,7 +130,7 @@ def test_new_patterns_of_about_the_same_size_compile_nothing(convert, options, e
     densities = 0.02 * np.r_[1, np.random.default_rng(0).uniform(0.95, 1.05, 7)]
     matrices = [sparse.random(2000, 300, density, random_state=seed) for seed, density in enumerate(densities)]
     given = list(map(convert, matrices))
-    bj.solve(bj.LeastSquares(given[0], b), x0, **options)
+    bj.solve(bj.LeastSquares(given[0], b), x0, tol=1e-3, **options)
     with compilations() as compiled:
         solutions = [bj.solve(bj.LeastSquares(matrix, b), x0, tol=1e-3, **options) for matrix in given[1:]]
     assert not compiled
