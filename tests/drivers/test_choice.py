@@ -20,6 +20,7 @@ rng = np.random.default_rng(0)
 YEARS, TIMES = np.arange(2000.0, 2021), np.linspace(0, 5e-3, 60)
 RAW = np.c_[rng.normal(5e4, 1.5e4, 500), rng.integers(0, 2, 500), np.ones(500)]
 COUNTS = rng.poisson(np.exp(RAW @ [2e-5, 0.5, -0.3]))
+TREND = bj.LeastSquares(np.float32(np.c_[YEARS, np.ones(21)]), np.float32(100 + (YEARS - 2000) / 2))
 WIDE, SPARSE = rng.standard_normal((60, 120)), np.r_[rng.standard_normal(5), np.zeros(115)]
 
 
@@ -39,7 +40,7 @@ def decay(p):
 
 # One steep direction makes the first gradient so large that any share of it is reached far from the answer.
 STEEP = {
-    "years": (bj.LeastSquares(np.c_[YEARS, np.ones(21)], 100 + (YEARS - 2000) / 2), [0, 0], lambda: [0.5, -900]),
+    "years": (TREND, [0, 0], lambda: [0.5, -900]),
     "poisson": (lambda x: jnp.mean(jnp.exp(RAW @ x) - COUNTS * (RAW @ x)), [0, 0, 0], poisson_weights),
     "atoms": (two_atoms, [[0], [0.3]], lambda: 0.15 + np.array([[-0.5], [0.5]]) * 2 ** (1 / 6)),
     "decay": (decay, [1000, 2e-3, 0], lambda: [2000, 1e-3, 50]),
@@ -142,9 +143,9 @@ def looping(x):
     ("problem", "options", "hasty"),
     [
         (lambda x: bowl(A @ x), {}, True),
-        (bj.LogisticLSP(A, B > 0), {}, True),
+        (bj.LogisticLSP(np.float32(A), B > 0), {}, True),
         (lambda x: bowl(np.tile(A, (1000, 1)) @ x), {}, False),
-        (bj.LogisticLSP(np.tile(A, (1000, 1)), np.tile(B > 0, 1000)), {}, False),
+        (bj.LogisticLSP(np.tile(np.float32(A), (1000, 1)), np.tile(B > 0, 1000)), {}, False),
         (lambda x: jax.lax.scan(lambda y, _: (jnp.sin(y), None), x, length=10**5)[0].sum(), {}, False),
         (bj.GradientOracle(lambda x, key: looping(x)), {}, False),
         (bowl, {"method": bj.BAdag()}, False),

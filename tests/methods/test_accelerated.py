@@ -144,10 +144,11 @@ def test_nmf_has_a_block_per_factor():
 
 @pytest.mark.parametrize("blocks", [None, 4])
 def test_it_stops_where_rounding_stops_it(blocks, either_precision):
-    sol = solve(PROBLEM, X0, blocks=blocks, tol=1e-30, max_steps=10**6)
+    problem = bj.LeastSquares(A, B)
+    sol = solve(problem, X0, blocks=blocks, tol=1e-30, max_steps=10**6)
     assert sol.status == bj.Status.STALLED and sol.steps < 10_000 and "rounding" in repr(sol)
     assert_close(sol.x, MINIMISER, 200 * np.finfo(sol.x.dtype).eps)
-    endless = solve(PROBLEM, X0, blocks=blocks, tol=0, max_steps=20_000)
+    endless = solve(problem, X0, blocks=blocks, tol=0, max_steps=20_000)
     assert (endless.status, endless.steps) == (bj.Status.MAX_STEPS, 20_000)
     assert_close(endless.x, MINIMISER, 200 * np.finfo(sol.x.dtype).eps)
 

@@ -145,7 +145,8 @@ STOPS = {
 
 @pytest.mark.parametrize("cause", STOPS)
 def test_it_stops_promptly_and_says_why(cause, either_precision):
-    sol = solve(STOPS[cause][0], X0, tol=1e-30, max_steps=10**6)
+    problem = bj.LeastSquares(A, B) if cause == "floor" else STOPS[cause][0]  # Built now, in this precision.
+    sol = solve(problem, X0, tol=1e-30, max_steps=10**6)
     assert sol.status == bj.Status.STALLED and sol.steps < (500 if cause == "kink" else 150)
     assert [name for name, (_, words) in STOPS.items() if words in repr(sol)] == [cause]
     if cause != "noise":
