@@ -147,10 +147,18 @@ STOPS = {
 def test_it_stops_promptly_and_says_why(cause, either_precision):
     problem = bj.LeastSquares(A, B) if cause == "floor" else STOPS[cause][0]  # Built now, in this precision.
     sol = solve(problem, X0, tol=1e-30, max_steps=10**6)
-    assert sol.status == bj.Status.STALLED and sol.steps < (500 if cause == "kink" else 150)
+    assert sol.status == bj.Status.STALLED and sol.steps < (150 if cause == "noise" else 500)
     assert [name for name, (_, words) in STOPS.items() if words in repr(sol)] == [cause]
     if cause != "noise":
         assert_close(sol.x, B[:11] if cause == "kink" else MINIMISER, 1e-4)
+
+
+def test_the_rounding_floor_is_usually_found_within_150_steps(either_precision):
+    """One run's count is the luck of its rounding, which differs between versions of JAX."""
+    targets = np.random.default_rng(0).standard_normal((21, len(A)))
+    runs = [solve(bj.LeastSquares(A, b), X0, tol=1e-30, max_steps=10**6) for b in targets]
+    assert all(sol.status == bj.Status.STALLED for sol in runs)
+    assert np.median([sol.steps for sol in runs]) < 150
 
 
 def test_the_derivative_of_a_bounded_solution():
