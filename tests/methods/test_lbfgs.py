@@ -136,17 +136,17 @@ def test_a_start_at_the_minimum_stays_there():
     assert_identical(solve(bowl, np.ones(3), tol=0, max_steps=100).x, jnp.ones(3))
 
 
+# Each problem is built in the test, so that its data has that test's precision.
 STOPS = {
-    "kink": (lambda x: jnp.sum(jnp.abs(x - B[:11])), "has a kink"),
-    "floor": (PROBLEM, "below the rounding floor"),
-    "noise": (bj.GradientOracle(lambda x, key: x + jax.random.normal(key, x.shape)), "gradient is noisy"),
+    "kink": (lambda: lambda x: jnp.sum(jnp.abs(x - B[:11])), "has a kink"),
+    "floor": (lambda: bj.LeastSquares(A, B), "below the rounding floor"),
+    "noise": (lambda: bj.GradientOracle(lambda x, key: x + jax.random.normal(key, x.shape)), "gradient is noisy"),
 }
 
 
 @pytest.mark.parametrize("cause", STOPS)
 def test_it_stops_promptly_and_says_why(cause, either_precision):
-    problem = bj.LeastSquares(A, B) if cause == "floor" else STOPS[cause][0]  # Built now, in this precision.
-    sol = solve(problem, X0, tol=1e-30, max_steps=10**6)
+    sol = solve(STOPS[cause][0](), X0, tol=1e-30, max_steps=10**6)
     assert sol.status == bj.Status.STALLED and sol.steps < (150 if cause == "noise" else 500)
     assert [name for name, (_, words) in STOPS.items() if words in repr(sol)] == [cause]
     if cause != "noise":
