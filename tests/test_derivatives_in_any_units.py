@@ -122,3 +122,55 @@ def test_an_unfinished_run_of_a_method_that_steers_has_nan():
         return bj.solve(lambda x: jnp.cosh(x - 9), x0, method=bj.Accelerated(), max_steps=5).x
 
     assert np.isnan(jax.jit(jax.jacfwd(ours))(0.0))
+
+
+@pytest.mark.parametrize("coupling", [2e3, 2e4])
+def test_a_stiff_coupling_is_no_reason_to_refuse(coupling):
+    def first(a):
+        def objective(x):
+            return jnp.sum((x - a) ** 2) + coupling * (x[0] - x[1]) ** 2
+
+        return bj.solve(objective, np.zeros(2), method=bj.Accelerated(), tol=1e-3).x[0]
+
+    assert_close(jacobians(first)(1.0), [1] * (2 - jax.config.jax_enable_x64), 5e-3)
+
+
+@pytest.mark.parametrize(("method", "tolerance"), [(bj.Accelerated(), 2e-5), (bj.LBFGS(), 1e-2)], ids=str)
+def test_a_wide_ridge_fit_has_the_derivative_of_its_predictions(method, tolerance):
+    X, y = np.random.default_rng(0).standard_normal((10, 20)), B[:10]
+
+    @jacobians
+    def ours(lam):
+        return X @ bj.solve(lambda w: jnp.sum((X @ w - y) ** 2) + lam * w @ w, np.zeros(20), method=method, rtol=1e-6).x
+
+    for lam in (1e-3, 1e-4, 1e-5, 1e-6):
+        inverse = np.linalg.inv(X @ X.T + lam * np.eye(10))
+        # LBFGS leaves x off in the weak directions. That costs digits, and forward mode may then be refused.
+        for found in ours(lam)[-1 if isinstance(method, bj.LBFGS) else 0 :]:
+            assert_close(found, -X @ X.T @ inverse @ inverse @ y, tolerance)
+
+
+MANY_MINIMISERS = {
+    "a line": (lambda a: lambda x: (x[0] + 10 * x[1] - a) ** 2, {}),
+    "built in": (lambda a: bj.LeastSquares(np.array([[1.0, 10]]), jnp.atleast_1d(a)), {}),
+    "a curve, by BAdag": (lambda a: lambda x: ((x[0] + 1) * (x[1] + 2) - 3 * a) ** 2, {"method": bj.BAdag(0.2)}),
+    "a line in a box, by LBFGS": (
+        lambda a: lambda x: (x[0] + 10 * x[1] - a) ** 2,
+        {"method": "auto", "bounds": (0, 9)},
+    ),
+}
+
+
+@pytest.mark.parametrize("case", MANY_MINIMISERS)
+def test_one_of_many_minimisers_moves_as_the_run_does_or_is_refused(case):
+    problem, options = MANY_MINIMISERS[case]
+
+    @linearised
+    def ours(numbers):
+        return bj.solve(problem(numbers[0]), numbers[1] * jnp.array([1, 0]), **{"method": bj.Accelerated()} | options).x
+
+    at = np.array([1.0, 0.2])
+    _, forward, reverse = ours(at)
+    differences = [(ours(at + step)[0] - ours(at - step)[0]) / 0.01 for step in 0.005 * np.eye(2)]
+    assert_close(forward, np.transpose(differences), 0.01)
+    assert np.isnan(reverse).all()

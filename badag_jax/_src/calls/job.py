@@ -136,7 +136,7 @@ class Job:
             return run_traced(kind(layout=layout, evaluate=objective), start, limit, *sizes)
 
         solution = run_traced(self._model, inputs.frozen(start), limit, *sizes)
-        return with_derivatives(replay, self._objective, start, solution)._finished()
+        return with_derivatives(replay, self._objective, start, limit, solution)._finished()
 
     def _run_from_host(self, start: Solution) -> Solution:
         limit = np.minimum(to_host(start.steps).astype(np.int64) + self._max_steps, inputs.MAX_STEPS).astype(np.int32)

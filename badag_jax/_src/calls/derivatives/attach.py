@@ -5,7 +5,6 @@ forward mode. Any other has NaN.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,7 +17,8 @@ from badag_jax._src.basics.inputs import frozen, is_inexact
 from badag_jax._src.basics.numerics import ROUNDING
 from badag_jax._src.basics.pytrees import Parts
 from badag_jax._src.basics.tracing.traced import Traced
-from badag_jax._src.calls.derivatives.forward_only import forward_only
+from badag_jax._src.calls.derivatives.forward_only import Reverse, forward_only
+from badag_jax._src.calls.derivatives.nonunique import Replay, by_run, open_directions
 from badag_jax._src.calls.derivatives.tangents import Conditions, Tangents, change_of, tangents
 from badag_jax._src.core.optimality import optimality_at
 from badag_jax._src.core.solution import Solution
@@ -26,15 +26,14 @@ from badag_jax._src.parts.layouts import Leaves
 from badag_jax._src.parts.status import Status
 from badag_jax._src.problems.model import Objective
 
-Replay = Callable[[Objective, Solution, jax.Array], Solution]
-"""Runs from a start up to a step limit. It closes over no array."""
 
-
-def with_derivatives(replay: Replay, objective: Objective, start: Solution, solution: Solution) -> Solution:
+def with_derivatives(
+    replay: Replay, objective: Objective, start: Solution, limit: jax.Array, solution: Solution
+) -> Solution:
     """`solution` came from `frozen(start)`, which may have derivatives, as may `objective`."""
     return _with_results(
         solution._replace(state=solution.state._replace(settings=start.state.settings)),
-        _attached(replay, objective, start, solution),
+        _attached(replay, objective, start, limit, solution),
     )
 
 
@@ -54,7 +53,7 @@ def _with_results(solution: Solution, results: Parts) -> Solution:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attached(replay: Replay, objective: Objective, start: Solution, solution: Solution) -> Parts:
+def _attached(replay: Replay, objective: Objective, start: Solution, limit: jax.Array, solution: Solution) -> Parts:
     return _results(solution)
 
 
@@ -62,19 +61,24 @@ def _attached(replay: Replay, objective: Objective, start: Solution, solution: S
 @relaxed()
 def _attached_jvp(replay: Replay, primals: Any, changes: Any) -> Any:
     # Through the same function, so that derivatives of higher order are right too.
-    (objective, start, solution), results = primals, _attached(replay, *primals)
+    (objective, start, limit, solution), results = primals, _attached(replay, *primals)
     refusal = _why_not_implicit(objective, jax.tree.leaves(solution.x))
     objective = jax.tree.map(_with_own_rules, objective, is_leaf=lambda node: isinstance(node, Traced))
     settings, moves = start.state.settings, changes[1].state.settings
     stationary, implicit = jnp.zeros_like(solution.status, bool), list(map(jnp.zeros_like, results))
-    if refusal is None:
-        conditions = Conditions(objective, settings.box, settings.penalty)
-        moved = _moved(Conditions(changes[0], moves.box, moves.penalty))
-        stationary, implicit = _implicit(conditions, moved, _with_results(solution, results))
     moved = _moved(changes[:2])
+    if refusal is None:
+        conditions, solved = Conditions(objective, settings.box, settings.penalty), _with_results(solution, results)
+        x, start_change = jax.tree.leaves(solved.x), _start_change(start, _moved(changes[1].state.x))
+        own = _moved(Conditions(changes[0], moves.box, moves.penalty))
+        stationary, found = _implicit(conditions, own, solved, start_change)
+        wanted = stationary & (found.conditioning.spectrum.singular | ~found.conditioning.spectrum.regular)
+        given: Any = (objective, start), moved, limit, wanted, found.conditioning, x, found.x, start_change
+        more = forward_only(functools.partial(open_directions, replay), frozen(x), *given, reverse=Reverse.ZERO)
+        implicit = _as_results(solved, [a + b for a, b in zip(found.x, more, strict=True)], found.value)
     given = objective, start, moved, solution, stationary
-    others = forward_only(functools.partial(_replayed, replay), frozen(results), *given, refusal=refusal)
-    return results, [_by_run(stationary, a, b) for a, b in zip(implicit, others, strict=True)]
+    others = forward_only(functools.partial(_replayed, replay), frozen(results), *given, reverse=refusal or Reverse.NAN)
+    return results, [by_run(stationary, a, b) for a, b in zip(implicit, others, strict=True)]
 
 
 def _moved(changes: Any) -> list[Any]:
@@ -82,8 +86,10 @@ def _moved(changes: Any) -> list[Any]:
     return [None if isinstance(leaf, SymbolicZero) or leaf.dtype == jax.dtypes.float0 else leaf for leaf in leaves]
 
 
-def _by_run(flags: jax.Array, chosen: jax.Array, other: Any) -> jax.Array:
-    return jnp.where(jnp.expand_dims(flags, range(flags.ndim, chosen.ndim)), chosen, other)
+def _start_change(start: Solution, moved: list[Any]) -> Parts | None:
+    if all(change is None for change in moved):
+        return None
+    return [jnp.zeros_like(a) if d is None else d for a, d in zip(jax.tree.leaves(start.state.x), moved, strict=True)]
 
 
 def _why_not_implicit(objective: Objective, leaves: Parts) -> str | None:
@@ -115,30 +121,37 @@ def _replayed(
     wanted = ~stationary & (solution.status != Status.NOT_FINITE)
     limit = jnp.where(wanted, solution.steps, start.steps)
     found = change_of(lambda given: _results(replay(given[0], given[1], limit)), (objective, start), moved)
-    return [_by_run(wanted, a, b) for a, b in zip(found, unknown, strict=True)]
+    return [by_run(wanted, a, b) for a, b in zip(found, unknown, strict=True)]
 
 
 @jax.jit
-def _implicit(conditions: Conditions, moved: list[Any], solution: Solution) -> tuple[jax.Array, Parts]:
-    """Which runs are stationary, and the changes of their results. Only x and the value have any."""
-    runs, (x, treedef) = solution.status.shape, jax.tree.flatten(solution.x)
+def _implicit(
+    conditions: Conditions, moved: list[Any], solution: Solution, start_change: Parts | None
+) -> tuple[jax.Array, Tangents]:
+    """Which runs are stationary, and their changes."""
+    runs, x = solution.status.shape, jax.tree.leaves(solution.x)
     shared = len(jax.tree.leaves(conditions.objective))
     judge, each = _is_stationary, tangents
     for _ in runs:
         judge = jax.vmap(judge)
-        each = jax.vmap(each, (Conditions(None, 0, 0), [None] * shared + [0] * (len(moved) - shared), 0))  # type: ignore
+        each = jax.vmap(each, (Conditions(None, 0, 0), [None] * shared + [0] * (len(moved) - shared), 0, 0))  # type: ignore
     sound = solution.status != Status.NOT_FINITE
     if runs:
         # A run that failed borrows another's point, so that no NaN of its own reaches parameters that the runs share.
         stand_in = jnp.where(sound.ravel(), jnp.arange(sound.size), jnp.argmax(sound.ravel()))
         x = [leaf.reshape(sound.size, *leaf.shape[len(runs) :])[stand_in].reshape(leaf.shape) for leaf in x]
-    found = each(conditions, moved, x)
-    dx, dvalue, sound = found.x, found.value, judge(frozen(solution), found)
+    found = each(conditions, moved, x, start_change)
+    return judge(frozen(solution), found), found
+
+
+def _as_results(solution: Solution, dx: Parts, dvalue: jax.Array) -> Parts:
+    """The changes of all results. Only x and the value have any."""
+    treedef = jax.tree.structure(solution.x)
     changed = _with_results(solution, list(map(jnp.zeros_like, _results(solution))))
     changed = changed._replace(value=_nan_unless(~jnp.isnan(solution.value), dvalue.astype(solution.value.dtype)))
     if solution._answer is None:
-        return sound, _results(changed._replace(state=changed.state._replace(x=treedef.unflatten(dx))))
-    return sound, _results(changed._replace(_answer=treedef.unflatten(dx)))
+        return _results(changed._replace(state=changed.state._replace(x=treedef.unflatten(dx))))
+    return _results(changed._replace(_answer=treedef.unflatten(dx)))
 
 
 def _is_stationary(solution: Solution, found: Tangents) -> jax.Array:
@@ -147,7 +160,7 @@ def _is_stationary(solution: Solution, found: Tangents) -> jax.Array:
     untested = (status == Status.STALLED) | ((status == Status.MAX_STEPS) & ~state.settings.testing)
     slope = optimality_at(Leaves(state.settings.partition), state.settings, x, found.gradient).slope
     eps = np.finfo(slope.dtype).eps
-    close = (slope <= eps**0.5 * state.first_optimality) | (found.doubt <= ROUNDING * eps)
+    close = (slope <= eps**0.5 * state.first_optimality) | (found.conditioning.doubt <= ROUNDING * eps)
     return (status == Status.CONVERGED) | (untested & close & ~jnp.isinf(solution.value))
 
 

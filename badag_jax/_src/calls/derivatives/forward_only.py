@@ -4,6 +4,7 @@ A `while_loop` has no transpose, and whether a run's derivative needs one is kno
 of its own, the loop's derivative is not even traced unless forward mode asks for it.
 """
 
+import enum
 from collections.abc import Callable
 from typing import Any
 
@@ -20,10 +21,19 @@ _primitive = Primitive("forward_only")
 _primitive.multiple_results = True
 
 
-def forward_only(function: Callable[..., list[Any]], like: list[Any], *args: PyTree, refusal: str | None) -> list[Any]:
+class Reverse(enum.Enum):
+    """What reverse mode makes of a cotangent that is not zero."""
+
+    NAN = enum.auto()
+    ZERO = enum.auto()
+
+
+def forward_only(
+    function: Callable[..., list[Any]], like: list[Any], *args: PyTree, reverse: Reverse | str
+) -> list[Any]:
     """`function(*args)`, whose results are shaped as `like` is. It must close over no array.
 
-    In reverse mode, a cotangent that is not zero gives NaN. With a `refusal`, reverse mode raises that instead.
+    If `reverse` is a message, reverse mode raises that.
     """
     leaves, treedef = jax.tree.flatten(args)
 
@@ -31,7 +41,7 @@ def forward_only(function: Callable[..., list[Any]], like: list[Any], *args: PyT
         return function(*treedef.unflatten(operands[len(like) :]))
 
     mapped = ((),) * (len(like) + len(leaves))
-    return _primitive.bind(*like, *leaves, call=call, results=len(like), mapped=mapped, refusal=refusal)
+    return _primitive.bind(*like, *leaves, call=call, results=len(like), mapped=mapped, reverse=reverse)
 
 
 def _evaluate(*operands: Any, call: Any, **_: Any) -> list[Any]:
@@ -65,9 +75,11 @@ def _changed(operands: Any, changes: Any, *, call: Any, mapped: Any, **rest: Any
     )
 
 
-def _transposed(cotangents: Any, *operands: Any, mapped: Any, refusal: str | None, **_: Any) -> list[Any]:
-    if refusal is not None:
-        raise TypeError(refusal)
+def _transposed(cotangents: Any, *operands: Any, mapped: Any, reverse: Reverse | str, **_: Any) -> list[Any]:
+    if isinstance(reverse, str):
+        raise TypeError(reverse)
+    if reverse is Reverse.ZERO:
+        return [None] * len(operands)
     depth, given = len(mapped[0]), [a for a in cotangents if type(a) is not ad.Zero]
     used = [jnp.any(a != 0, axis=range(depth, a.ndim)) for a in given]
 

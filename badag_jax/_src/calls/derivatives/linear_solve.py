@@ -1,11 +1,11 @@
 """A symmetric linear system, solved from its products alone. The result is right or NaN.
 
 Conjugate gradients with a small residual can be wholly wrong in the directions of small curvature. So the system is
-first scaled to rows of equal size, and then tried on a solution that is known.
+first scaled to rows of equal size, and then tried on a solution that is known, which shows those directions.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,29 +55,54 @@ def equilibrate(product: Product, start: jax.Array) -> jax.Array:
     return manual.while_loop(lambda carry: (carry[0] < 16) & (carry[2] > EVEN), improve, first)[1]
 
 
-def solve(product: Product, right: jax.Array, nearby: Product, within: Product, doubt: jax.Array) -> jax.Array:
-    """The solution of a system whose rows have sizes near 1. If it is singular, the shortest.
+class Spectrum(NamedTuple):
+    """What the smallest eigenvalue says of a system whose rows have sizes near 1."""
+
+    regular: jax.Array
+    """Whether it is large enough for rounding to leave every component of a solution accurate."""
+    singular: jax.Array
+    """Whether it is zero, but for rounding and the error in x."""
+    smallest: jax.Array
+
+
+def spectrum(product: Product, nearby: Product, within: Product, like: jax.Array) -> Spectrum:
+    """Finds the smallest eigenvalue.
 
     Args:
         product: with the matrix.
-        right: the right side.
         nearby: the product at a point that differs from x by as much as x is in doubt.
         within: removes the directions that are masked out of the system.
-        doubt: the relative residual of x.
+        like: a vector of the system.
     """
+    eps = float(np.finfo(like.dtype).eps)
     # Each is used many times, and this way traced once.
-    eps, product, within = float(np.finfo(right.dtype).eps), jax.jit(product), jax.jit(within)
-    weakest, smallest = _weakest_direction(product, within, right)
+    weakest, smallest = _weakest_direction(jax.jit(product), jax.jit(within), like)
     moved = matmul(weakest / 1.1, nearby(1.1 * weakest))
-    regular = jnp.abs(smallest) >= SMALLEST * eps
-    # An eigenvalue that should be zero is as large as rounding and the error in x make it.
     singular = jnp.abs(smallest) <= 10 * jnp.abs(moved - smallest) + eps**1.5
+    return Spectrum(jnp.abs(smallest) >= SMALLEST * eps, singular, jnp.abs(smallest))
+
+
+def solve(product: Product, right: jax.Array, regular: jax.Array, doubt: jax.Array) -> jax.Array:
+    """The solution, or NaN. Unless the system is `regular`, it lacks the weak directions that `right` does not touch.
+
+    `doubt` is the relative residual of x, rounding included.
+    """
+    eps, product = float(np.finfo(right.dtype).eps), jax.jit(product)
     unit, scale = _normalised(right)
     u = _conjugate_gradients(product, unit, jnp.where(regular, TIGHT, eps**0.75))
     gain, residual = norm([u]), norm([product(u) - unit])
-    amplified = (gain > ILL_CONDITIONED) & (gain * (doubt + eps) > 0.01)
-    trusted = (regular | singular) & (residual <= 10 * eps**0.5) & ~amplified
+    amplified = (gain > ILL_CONDITIONED) & (gain * doubt > 0.01)
+    trusted = (residual <= 10 * eps**0.5) & ~amplified
     return jnp.where(scale == 0, 0, jnp.where(trusted, scale * u, jnp.nan))
+
+
+def weak_part(product: Product, vector: jax.Array, known: Spectrum) -> jax.Array:
+    """The part of `vector` along the eigenvectors whose eigenvalues are zero, as far as can be told."""
+    unit, scale = _normalised(vector)
+    image, size = _normalised(product(unit))
+    zero = 16 * jnp.maximum(np.finfo(vector.dtype).eps, jnp.where(known.singular, jnp.minimum(known.smallest, 1e-3), 0))
+    tolerance = zero / jnp.maximum(size, zero)
+    return scale * (unit - size * _conjugate_gradients(product, image, tolerance))
 
 
 def _weakest_direction(product: Product, within: Product, like: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -22,7 +22,15 @@ from badag_jax._src.basics.inputs import frozen
 from badag_jax._src.basics.numerics import norm, wide_real
 from badag_jax._src.basics.pytrees import Parts, PyTree
 from badag_jax._src.basics.randomness import no_key
-from badag_jax._src.calls.derivatives.linear_solve import Product, equilibrate, scattered, solve
+from badag_jax._src.calls.derivatives.linear_solve import (
+    Product,
+    Spectrum,
+    equilibrate,
+    scattered,
+    solve,
+    spectrum,
+    weak_part,
+)
 from badag_jax._src.parts.box import Box, ignore_pinned
 from badag_jax._src.parts.penalties.base import Term
 from badag_jax._src.parts.penalties.terms import Terms, prox_within, sides_of
@@ -77,12 +85,55 @@ class _Around:
         )
         return steps, jnp.all(~shared | (steps >= 100 * np.finfo(steps.dtype).eps * scales**2))
 
-    def system(self, hessian: Product, jacobian: Product, steps: jax.Array, u: jax.Array) -> jax.Array:
-        once = jacobian(u)
+
+class _System:
+    """The linear system at a point, for the steps T."""
+
+    def __init__(self, around: _Around, steps: jax.Array) -> None:
+        self.around, self.steps = around, steps
+        self.gradient, self.hessian = around.curvature(around.x)
+        self.inputs = around.x - steps * self.gradient
+        self.image, self.jacobian = jax.linearize(lambda at: around.prox(around.conditions, at, steps), self.inputs)
+
+    def times(self, u: jax.Array, hessian: Product | None = None) -> jax.Array:
+        once, split = self.jacobian(u), self.around.split
         # Where J is a projection, J - J² is only rounding error. I - J in its place makes the system regular.
-        each = zip(self.terms, self.split(u), self.split(once), strict=True)
+        each = zip(self.around.terms, split(u), split(once), strict=True)
         regular = _join([a if term is None or term._projects else b for term, a, b in each])
-        return (regular - jacobian(regular) + jacobian(steps * hessian(once))) / steps
+        pushed = self.jacobian(self.steps * (hessian or self.hessian)(once))
+        return (regular - self.jacobian(regular) + pushed) / self.steps
+
+
+class Conditioning(NamedTuple):
+    """What is known of the system before it has a right side."""
+
+    steps: jax.Array
+    scales: jax.Array
+    """The d for which diag(d) times the system times diag(d) has rows of sizes near 1."""
+    spectrum: Spectrum
+    doubt: jax.Array
+    """The length of a step from the point, over that of x, in units that make the curvatures equal."""
+    resolved: jax.Array
+    """Whether the penalties allow steps for which rounding does no harm."""
+
+
+def _conditioning(conditions: Conditions, x: Parts) -> Conditioning:
+    around = _Around(*frozen((conditions, x)))
+    scales = equilibrate(around.curvature(around.x)[1], jnp.ones_like(around.x))
+    steps, resolved = around.steps(scales)
+    system = _System(around, steps)
+    residual, size = norm([scales * (around.x - system.image) / steps]), norm([around.x / scales])
+    doubt = residual / jnp.maximum(size, np.finfo(size.dtype).tiny)
+    d = scales if conditions.box is None and conditions.terms is None else equilibrate(system.times, jnp.sqrt(steps))
+    shift = jnp.minimum(doubt + 4 * np.finfo(d.dtype).eps, 0.01) * scattered(d, 2)
+    nearby = around.curvature(around.x * (1 + shift))[1]
+    found = spectrum(
+        lambda v: d * system.times(d * v),
+        nearby=lambda v: d * system.times(d * v, nearby),
+        within=lambda v: system.jacobian(d * v) / d,
+        like=d,
+    )
+    return Conditioning(steps, d, found, doubt, resolved)
 
 
 class Tangents(NamedTuple):
@@ -90,46 +141,55 @@ class Tangents(NamedTuple):
     value: jax.Array
     gradient: Parts
     """At the point, and not a change."""
-    doubt: jax.Array
-    """The length of a step from the point, over that of x, in units that make the curvatures equal."""
+    conditioning: Conditioning
 
 
-def tangents(conditions: Conditions, moved: list[Any], x: Parts) -> Tangents:
-    """`moved` has the change of each leaf of `conditions`, or `None`."""
-    here, still = _Around(conditions, x), _Around(*frozen((conditions, x)))
-    scales = equilibrate(still.curvature(still.x)[1], jnp.ones_like(still.x))
-    (steps, resolved), (grad, hessian) = still.steps(scales), here.curvature(here.x)
-    inputs = here.x - steps * grad
+def tangents(conditions: Conditions, moved: list[Any], x: Parts, start_change: Parts | None) -> Tangents:
+    """`moved` has the change of each leaf of `conditions`, or `None`. `start_change` is that of x0."""
+    here, known = _Around(conditions, x), _conditioning(conditions, x)
+    system, steps, d = _System(here, known.steps), known.steps, known.scales
+    grad, jacobian = system.gradient, system.jacobian
 
     def at_fixed_x(conditions: Conditions) -> tuple[jax.Array, jax.Array, jax.Array]:
         value, grad = here.evaluate(conditions, here.x)
-        return value + conditions.penalty(here.split(here.x)), grad, here.prox(conditions, inputs, steps)
+        return value + conditions.penalty(here.split(here.x)), grad, here.prox(conditions, system.inputs, steps)
+
+    def solve_scaled(product: Product, right: jax.Array) -> jax.Array:
+        # An error that is small in the scaled variables can be large in a coordinate that the scaling has shrunk.
+        point, regular = frozen(here.x), known.spectrum.regular
+        stretch = norm([point / d]) / norm([point]) * (norm([d * right]) / norm([right]))
+        stretch = jnp.where(regular | ~(stretch > 1), 1, stretch)
+        u = solve(lambda v: d * product(d * v), d * right, regular, stretch * (known.doubt + np.finfo(d.dtype).eps))
+        return jnp.where(known.resolved | ~right.any(), d * u, jnp.nan)
 
     dvalue, dg, dp = change_of(at_fixed_x, conditions, moved)
-    image, jacobian = jax.linearize(lambda point: here.prox(conditions, point, steps), inputs)
-    residual, size = frozen((norm([scales * (here.x - image) / steps]), norm([here.x / scales])))
-    doubt = residual / jnp.maximum(size, np.finfo(size.dtype).tiny)
-
-    def solve_scaled(system: Product, right: jax.Array) -> jax.Array:
-        d = scales if conditions.box is None and conditions.terms is None else equilibrate(system, jnp.sqrt(steps))
-        shift = jnp.minimum(doubt + 4 * np.finfo(d.dtype).eps, 0.01) * scattered(d, 2)
-        other = here.curvature(here.x * (1 + shift))[1]
-        u = solve(
-            lambda v: d * system(d * v),
-            d * right,
-            nearby=lambda v: d * here.system(other, jacobian, steps, d * v),
-            within=lambda v: jacobian(d * v) / d,
-            doubt=doubt,
-        )
-        return jnp.where(resolved | ~right.any(), d * u, jnp.nan)
-
-    right = jacobian(dp - steps * (hessian(dp) + dg)) / steps
-    u = lax.custom_linear_solve(lambda u: here.system(hessian, jacobian, steps, u), right, solve_scaled, symmetric=True)
+    right = jacobian(dp - steps * (system.hessian(dp) + dg)) / steps
+    if start_change is not None:
+        # Which of many minimisers is found depends on x0. This term is zero, but passes a refusal on to x0.
+        right += jnp.where(known.spectrum.singular, 0 * _join(start_change).astype(right.dtype), 0)
+    u = lax.custom_linear_solve(system.times, right, solve_scaled, symmetric=True)
     # The objective is level along the free directions, so only the move of the prox itself changes the value.
     slope = grad + jax.grad(lambda x: jnp.asarray(conditions.penalty(here.split(x)), x.dtype))(here.x)
     dvalue += jnp.sum(jnp.where(jnp.isfinite(slope), slope, 0) * dp)
     dx = [d.astype(leaf.dtype) for d, leaf in zip(here.split(dp + jacobian(u)), x, strict=True)]
-    return Tangents(dx, dvalue, here.split(frozen(grad)), doubt)
+    return Tangents(dx, dvalue, here.split(frozen(grad)), known)
+
+
+def undetermined_change(conditions: Conditions, x: Parts, known: Conditioning, dx: Parts, observed: Parts) -> Parts:
+    """What to add to `dx` along the directions that the system leaves open, given two differences of the run.
+
+    A difference that does not follow `dx` in the other directions has left the problem's domain, as with a negative
+    weight, or is lost in the tolerance. If both are so and the minimiser is unique, the result is NaN.
+    """
+    around, d = _Around(*frozen((conditions, x))), known.scales
+    system, implicit = _System(around, known.steps), _join(dx).astype(d.dtype) / d
+    product = jax.jit(lambda v: d * system.times(d * v))
+    gaps = jax.vmap(_join)(observed).astype(d.dtype) / d - implicit
+    errors = jnp.nan_to_num(lax.map(lambda gap: norm([product(gap)]), gaps), nan=np.inf)
+    follows = errors <= norm([product(implicit)]) / 4
+    usable = jnp.where(follows.any(), follows, jnp.isfinite(gaps).all(1) & (known.spectrum.singular | ~implicit.any()))
+    change = d * weak_part(product, jnp.mean(gaps, 0, where=usable[:, None]), known.spectrum)
+    return [part.astype(leaf.dtype) for part, leaf in zip(around.split(change), x, strict=True)]
 
 
 def _join(parts: Parts) -> jax.Array:
