@@ -32,7 +32,7 @@ from badag_jax._src.host.watch import Watch
 from badag_jax._src.loop.step import oracle_key
 from badag_jax._src.parts.layouts import best_layout
 from badag_jax._src.problems.arranged import in_form
-from badag_jax._src.problems.binding import axes_of_runs, is_sampled, make_model, require_values, workspace
+from badag_jax._src.problems.binding import axes_of_runs, make_model, oracle_model, require_values, workspace
 from badag_jax._src.problems.generic import OracleModel, TracedModel
 from badag_jax._src.problems.model import Objective
 from badag_jax._src.problems.outside import Outside, SuppliedModel, is_outside
@@ -73,6 +73,7 @@ class Job:
             )
         self._problem, self._args = problem, args
         self._outside: Outside | None = None
+        self._oracle: Any = None
         self._max_steps = inputs.as_count(max_steps, "max_steps", least=0)
         self._history, self._progress, self._checkpoint = history, progress, checkpoint
         unlimited = time_limit is None or time_limit == math.inf
@@ -94,7 +95,8 @@ class Job:
     def is_noisy(self, x: PyTree, settings: Settings) -> bool:
         """Whether the problem is an oracle whose result varies from draw to draw."""
         if (outside := self._caller(x)) is None:
-            return is_sampled(self._problem, self._args, x)
+            self._oracle = oracle_model(self._problem, self._args, x, settings)
+            return self._oracle is not None and self._oracle.evaluate.program.reads_last_input
         if self._checkpoint is not None and (path := archive.as_path(self._checkpoint, "checkpoint")).exists():
             # The call that wrote the file has paid to find out.
             return archive.read(path)[0].get("method") != type(settings.method).__name__
@@ -121,7 +123,7 @@ class Job:
                 layout=best_layout(settings.partition, jax.tree.leaves(x)), supplied=outside.blank
             )
         else:
-            self._model, self._objective = make_model(self._problem, self._args, x, settings)
+            self._model, self._objective = make_model(self._problem, self._args, x, settings, self._oracle)
         self._slots, self._axes = slots, varying_axes(x)
 
     def run(self, start: Solution) -> Solution:

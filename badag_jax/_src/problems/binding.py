@@ -13,7 +13,7 @@ from badag_jax._src.basics.tracing.traced import Tracing
 from badag_jax._src.core.state import Settings, make_settings
 from badag_jax._src.parts.layouts import Flat, best_layout
 from badag_jax._src.parts.partition import Tie
-from badag_jax._src.problems.generic import CachedModel, OracleModel, TracedModel, key_shape, traced_model
+from badag_jax._src.problems.generic import CachedModel, OracleModel, TracedModel, traced_model
 from badag_jax._src.problems.model import BuiltIn, Model, Objective, evaluate_built_in
 from badag_jax._src.problems.protocol import CACHE_METHODS, GradientOracle
 from badag_jax._src.problems.source import Source, is_object
@@ -50,14 +50,9 @@ def require_values(problem: Any, settings: Settings) -> None:
         )
 
 
-def is_sampled(problem: Any, args: Any, x: PyTree) -> bool:
-    """Whether `problem` is an oracle whose result depends on its key."""
-    if not isinstance(problem, GradientOracle):
-        return False
-    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), x)
-    source = Source(problem, args)
-    evaluate, _ = Tracing((problem, args), x)(source.evaluate, shapes, key_shape(), code=source.code)
-    return evaluate.program.reads_last_input
+def oracle_model(problem: Any, args: Any, x: PyTree, settings: Settings) -> TracedModel | None:
+    """The model of a `GradientOracle` in JAX, which serves for any settings once it has their layout."""
+    return _users_model(problem, args, x, settings) if isinstance(problem, GradientOracle) else None
 
 
 def units_of(problem: Any, x: PyTree, settings: Settings) -> Parts | None:
@@ -97,15 +92,20 @@ def axes_of_runs(problem: Any, args: Any, x: PyTree, of_options: frozenset[Any])
     return axes
 
 
-def make_model(problem: Any, args: Any, x: PyTree, settings: Settings) -> tuple[Model, Objective]:
+def make_model(
+    problem: Any, args: Any, x: PyTree, settings: Settings, known: TracedModel | None
+) -> tuple[Model, Objective]:
     """A model for the loop, which has no derivatives, and the objective, which has.
 
-    `x` gives the structure, shapes and dtypes of one run's variables.
+    `x` gives the structure, shapes and dtypes of one run's variables. `known` is a result of `oracle_model`.
     """
     if isinstance(problem, BuiltIn) and isinstance(args, tuple) and not args:
         ready = problem._ready(x)
         return inputs.frozen(ready)._model(x, settings), Partial(evaluate_built_in, ready)
-    model = _users_model(problem, args, x, settings)
+    if known is None:
+        model = _users_model(problem, args, x, settings)
+    else:
+        model = known._replace(layout=best_layout(settings.partition, jax.tree.leaves(x)))
     return inputs.frozen(model), model.evaluate
 
 

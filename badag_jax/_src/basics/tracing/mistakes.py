@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import types
 import warnings
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from badag_jax._src.basics.tracing.program import inner_jaxprs
+from badag_jax._src.basics.tracing.sources import names_in, objects_behind
 
 _REMEDY = "pass its gradient as `bj.GradientOracle(grad_fn, host=True)`, which is called with NumPy arrays"
 _verdicts: collections.OrderedDict[Hashable, bool] = collections.OrderedDict()
@@ -32,11 +34,13 @@ def explaining_failures() -> Iterator[None]:
         raise
 
 
-def warn_if_unsteady(identity: Hashable, first: ClosedJaxpr, again: Callable[[], ClosedJaxpr]) -> None:
-    """Trace `again`, but only the first time that this `identity` is seen, and compare the numbers that were read."""
+def warn_if_unsteady(identity: Hashable, owner: Any, first: ClosedJaxpr, again: Callable[[], ClosedJaxpr]) -> None:
+    """The first time that this `identity` is seen, trace `again` and compare the numbers that were read.
+
+    A second trace repeats the code's side effects, so it is made only if `owner` leads to a source of randomness.
+    """
     if identity not in _verdicts:
-        numbers = [_numbers(closed.jaxpr) + list(closed.consts) for closed in (first, again())]
-        _verdicts[identity] = len(numbers[0]) != len(numbers[1]) or not all(map(_same, *numbers))
+        _verdicts[identity] = any(map(_can_draw, objects_behind(owner))) and _differ(first, again)
         if len(_verdicts) > 1024:
             _verdicts.popitem(last=False)
     if _verdicts[identity]:
@@ -46,6 +50,24 @@ def warn_if_unsteady(identity: Hashable, first: ClosedJaxpr, again: Callable[[],
             f"`bj.GradientOracle`, or {_REMEDY}.",
             stacklevel=2,
         )
+
+
+def _can_draw(node: Any) -> bool:
+    """Whether it belongs to NumPy's or Python's `random`, or is code that may sample by SciPy or pandas."""
+    if isinstance(node, types.FunctionType) and not {"rvs", "sample"}.isdisjoint(names_in(node)):
+        return True
+    owner = node if isinstance(node, type) or type(node).__name__ == "cython_function_or_method" else type(node)
+    module = node.__name__ if isinstance(node, types.ModuleType) else str(getattr(owner, "__module__", ""))
+    return f"{module}.".startswith(("numpy.random.", "random."))
+
+
+def _differ(first: ClosedJaxpr, again: Callable[[], ClosedJaxpr]) -> bool:
+    try:
+        second = again()
+    except Exception:  # The code can be run only once, as when it has used up an iterator.
+        return False
+    numbers = [_numbers(closed.jaxpr) + list(closed.consts) for closed in (first, second)]
+    return len(numbers[0]) != len(numbers[1]) or not all(map(_same, *numbers))
 
 
 def _numbers(jaxpr: Jaxpr) -> list[Any]:

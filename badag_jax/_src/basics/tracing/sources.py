@@ -40,11 +40,15 @@ def current_values(constants: list[Any], owner: Any) -> list[np.ndarray]:
 
 
 def _arrays_behind(owner: Any) -> Iterator[np.ndarray]:
+    return (node for node in objects_behind(owner) if type(node) is np.ndarray)
+
+
+def objects_behind(owner: Any) -> Iterator[Any]:
+    """What the user's code can reach through closures, attributes and the globals that it names."""
     queue, seen = collections.deque([owner]), {id(owner): owner}
     while queue and len(seen) < MOST_OBJECTS:
         node = queue.popleft()
-        if type(node) is np.ndarray:
-            yield node
+        yield node
         for child in _children(node):
             if id(child) not in seen and not isinstance(child, str | int | float):
                 seen[id(child)] = child
@@ -65,15 +69,20 @@ def _is_installed(module: str) -> bool:
     return module in sys.builtin_module_names or file.startswith(_INSTALLED)
 
 
-def _globals_read(function: types.FunctionType) -> list[Any]:
-    """The globals that the code names, and the attributes that it names of the user's modules among them."""
-    names: set[str] = set()
+def names_in(function: types.FunctionType) -> set[str]:
+    """The globals and the attributes that its code mentions."""
     codes = [function.__code__]
     for code in codes:
-        names.update(code.co_names)
         codes += [inner for inner in code.co_consts if isinstance(inner, types.CodeType)]
+    return {name for code in codes for name in code.co_names}
+
+
+def _globals_read(function: types.FunctionType) -> list[Any]:
+    """The globals that the code names, and of the modules among them the user's attributes and the submodules."""
+    names = names_in(function)
     found = [function.__globals__[name] for name in names & function.__globals__.keys()]
-    modules = [
-        vars(module) for module in found if isinstance(module, types.ModuleType) and not _is_installed(module.__name__)
-    ]
-    return found + [module[name] for module in modules for name in names & module.keys()]
+    for module in [node for node in found if isinstance(node, types.ModuleType)]:
+        attributes, installed = vars(module), _is_installed(module.__name__)
+        named = (attributes[name] for name in names & attributes.keys())
+        found += [node for node in named if not installed or isinstance(node, types.ModuleType)]
+    return found

@@ -85,7 +85,7 @@ class Tracing:
         scalars = {name: jax.device_put(np.array([*found.values()], name)) for name, found in opened.scalars.items()}
         program = Program(opened.jaxpr(), [*opened.references.values()], jax.tree.structure(shapes))
         if code:
-            warn_if_unsteady((code, hash(program)), closed, lambda: trace()[0])
+            warn_if_unsteady((code, hash(program)), self._owner, closed, lambda: trace()[0])
         return Traced(program=program, arrays=arrays, scalars=scalars), shapes
 
 
