@@ -1,5 +1,7 @@
+import re
 import warnings
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -233,3 +235,42 @@ def test_importing_changes_no_setting_and_loads_no_extra():
         "{'sklearn', 'matplotlib', 'pandas', 'pooch', 'flax'} & set(sys.modules))"
     )
     assert output_of(python("-c", script)).split() == ["True", "set()"]
+
+
+class Polynomial(eqx.Module):
+    weights: jax.Array
+    degree: int = 2
+    epsilon: float = 1e-3
+
+
+@pytest.mark.parametrize(
+    ("x0", "named"),
+    [
+        (Polynomial(jnp.ones(2)), ["x0.degree", "x0.epsilon"]),
+        ({"model": Polynomial(np.ones(2)), "bias": 0.0}, ["x0['model'].degree", "x0['model'].epsilon"]),
+        ({"w": jnp.ones(2), "layers": 3}, ["x0['layers']"]),
+        (eqx.filter(Polynomial(jnp.ones(2)), eqx.is_inexact_array), []),
+        ({"w": np.ones(2), "bias": 0}, []),
+        ((1, 2.0), []),
+    ],
+)
+def test_a_models_python_numbers_get_a_warning(x0, named):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        bj.init(x0)
+    assert sorted(str(warning.message).split("`")[1] for warning in caught) == named
+    assert all("eqx.filter" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(
+    ("function", "wrap"),
+    [
+        (lambda x: (jnp.sum((x - 1) ** 2), {"aux": x}), lambda function: function),
+        (lambda x, key: jax.value_and_grad(lambda x: jnp.sum((x - 1) ** 2))(x), bj.GradientOracle),
+        (lambda x, key: (x - 1, jnp.sum(x)), bj.GradientOracle),
+    ],
+)
+def test_two_results_are_refused_with_a_wrapper_that_works(function, wrap):
+    with pytest.raises((TypeError, ValueError), match="wrap") as caught:
+        bj.solve(wrap(function), np.zeros(2))
+    wrapper = eval(re.search(r"`(lambda .*?)`", str(caught.value))[1], {"fun": function})
+    np.testing.assert_allclose(bj.solve(wrap(wrapper), np.zeros(2)).x, 1, atol=1e-4)

@@ -5,6 +5,7 @@ Concrete input stays in NumPy: an eager `jax.numpy` call costs tens of microseco
 
 import numbers
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -142,7 +143,7 @@ def as_variables(tree: PyTree, name: str) -> PyTree:
     """A starting point as a pytree of finite floating-point arrays."""
     paths, treedef = jax.tree.flatten_with_path(lists_to_arrays(tree))
     has_floats = any(isinstance(leaf, jax.Array) and is_inexact(leaf) for _, leaf in paths)
-    leaves = []
+    leaves, constants = [], {name + jax.tree_util.keystr(path) for path in _likely_constants(tree, paths, has_floats)}
     for path, leaf in paths:
         where = name + jax.tree_util.keystr(path)
         if isinstance(leaf, jax.Array):
@@ -152,10 +153,35 @@ def as_variables(tree: PyTree, name: str) -> PyTree:
             trainable = isinstance(leaf, numbers.Number) or hasattr(leaf, "__array__")
         if not trainable:
             raise not_trainable(leaf, where)
+        if where in constants:
+            warnings.warn(
+                f"`{where}` is the Python {type(leaf).__name__} {leaf}, and will be optimised like the arrays. "
+                f"If that is meant, make it a float array. If not: {HOW_TO_FILTER}",
+                stacklevel=2,
+            )
         leaves.append(as_floats(leaf, where, allow_complex=True))
     if not any(leaf.size for leaf in leaves):
         raise ValueError(f"`{name}` has no coordinates to optimise.")
     return treedef.unflatten(leaves)
+
+
+def _likely_constants(tree: PyTree, paths: list[Any], has_floats: bool) -> list[Any]:
+    """The paths of Python numbers that look like a model's settings and not like its starting values."""
+    plain = [(path, leaf) for path, leaf in paths if type(leaf) in (int, bool, float)]
+    if len(plain) in (0, len(paths)):
+        return []
+    module = getattr(sys.modules.get("equinox"), "Module", ())
+    modules = [
+        path
+        for path, node in jax.tree.leaves_with_path(tree, lambda a: isinstance(a, module))
+        if isinstance(node, module)
+    ]
+    return [
+        path
+        for path, leaf in plain
+        if any(path[: len(prefix)] == prefix for prefix in modules)
+        or (type(leaf) is not float and (has_floats or isinstance(path[-1], jax.tree_util.GetAttrKey)))
+    ]
 
 
 def not_trainable(leaf: Any, where: str) -> TypeError:
@@ -224,7 +250,9 @@ def as_value(value: Any, name: str) -> jax.Array:
     """What a user's objective returned."""
     if not isinstance(value, jax.Array | float | int) or jnp.shape(value) != () or jnp.iscomplexobj(value):
         found = f"{value.dtype} of shape {value.shape}" if isinstance(value, jax.Array) else type(value).__name__
-        raise TypeError(f"`{name}` must return one real number, not {found}.")
+        several = isinstance(value, tuple | list | dict)
+        hint = " If it also returns auxiliary outputs, wrap it: `lambda *args: fun(*args)[0]`." if several else ""
+        raise TypeError(f"`{name}` must return one real number, not {found}.{hint}")
     return jnp.asarray(value)
 
 

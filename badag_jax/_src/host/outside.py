@@ -196,4 +196,8 @@ def run_outside(
             watch.save(lambda rows=rows, walk=walk: table.snapshot(rows, walk.solution()))  # type: ignore[misc]
             raise
         table.put(rows, walk.solution())
+        if walk.status == Status.CONVERGED:
+            outside.warn_if_rounded_away(
+                jax.tree.map(lambda side, row=rows[0]: side[row], table.runs.state.settings.box)
+            )
     return jax.device_put(table.whole())

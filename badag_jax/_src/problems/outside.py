@@ -1,5 +1,6 @@
 """A gradient that comes from plain Python, and the model through which the step and the check are handed it."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from badag_jax._src.basics.flags import users_flags
 from badag_jax._src.basics.numerics import wide
 from badag_jax._src.basics.pytrees import Parts, PyTree
 from badag_jax._src.core.functions import gradient_leaves
+from badag_jax._src.parts.box import Box
 from badag_jax._src.problems.model import Model
 from badag_jax._src.problems.protocol import GradientOracle
 from badag_jax._src.problems.source import check_args
@@ -76,6 +78,21 @@ class Outside:
         # Noise may vanish at a start such as zero.
         return other.bit_generator.state != unused and _differ(self._draw(nearby, other), self._draw(nearby, other))
 
+    def warn_if_rounded_away(self, box: Box | None) -> None:
+        """After a run has converged: a gradient of exactly zero, there and nearby, is a sign of lost digits."""
+        if self._last is None or any(map(np.any, self._last[2])) or all(a.real.itemsize >= 8 for a in self._last[0]):
+            return
+        x, key, _ = self._last
+        sides = zip(*box, strict=True) if box else [(None, None)] * len(x)
+        nearby = [_beside(a, *side) for a, side in zip(x, sides, strict=True)]
+        if not any(map(np.any, self._draw(nearby, np.random.default_rng(key)))):
+            warnings.warn(
+                f"`grad_fn` returns exactly zero at the solution and near it. It is handed x in {x[0].dtype}, in which "
+                "a short step for finite differences is lost. If it needs float64, first call "
+                "`jax.config.update('jax_enable_x64', True)`, and pass x0 in float64.",
+                stacklevel=2,
+            )
+
     def _draw(self, x: Arrays, rng: np.random.Generator) -> Arrays:
         with users_flags():
             result = self._function(self._treedef.unflatten(map(np.array, x)), rng, *self._args)
@@ -87,8 +104,16 @@ class Outside:
             return [np.array(leaf, like.dtype) for leaf, like in zip(leaves, self.blank, strict=True)]
 
 
+def _beside(x: np.ndarray, lo: Any, hi: Any) -> np.ndarray:
+    shift = 0.01 * np.abs(x) + 1e-3
+    moved = x + shift if lo is None else np.clip(np.where(x + shift <= hi, x + shift, x - shift), lo, hi)
+    return np.asarray(moved, x.dtype)
+
+
 def _differ(first: Arrays, second: Arrays) -> bool:
     """By more than a sum taken in another order would."""
     a, b = (np.concatenate([leaf.ravel() for leaf in leaves]) for leaves in (first, second))
-    with np.errstate(invalid="ignore"):
-        return not np.max(np.abs(a - b)) <= 1e-6 * np.max(np.abs(a))
+    finite = np.isfinite(a)
+    if (finite != np.isfinite(b)).any():
+        return True
+    return bool(np.max(np.abs(a[finite] - b[finite]), initial=0) > 1e-6 * np.max(np.abs(a[finite]), initial=0))
