@@ -1,6 +1,7 @@
 import contextlib
 import os
 import pathlib
+import signal
 
 import hypothesis
 import jax
@@ -32,6 +33,14 @@ def either_precision(request):
 def real_data():
     if not pathlib.Path(os.environ.get("BADAG_DATA_DIR", "missing"), "mushrooms").exists():
         pytest.skip("BADAG_DATA_DIR does not hold the paper's data")
+
+
+@pytest.fixture
+def ctrl_c():
+    """Python's own handler. A shell starts background jobs with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 STRICT = {

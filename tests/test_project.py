@@ -27,11 +27,18 @@ def test_the_code_on_a_page_runs_and_its_assertions_hold(page, tmp_path, monkeyp
     exec(compile(code_of(page), page.name, "exec"), {"__name__": "__main__"})
 
 
-def test_links_lead_somewhere():
-    links = [
-        (page, link) for page in PAGES for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8"))
-    ]
-    assert len(links) > 10 and not [link for page, link in links if not (page.parent / link).exists()]
+def anchors_of(page):
+    """As GitHub makes them from the headings."""
+    prose = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.S)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in re.findall(r"^#+ (.*)", prose, re.M)}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for link in re.findall(r"\]\(([^):]+)\)", page.read_text(encoding="utf-8")):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        assert target.exists() and (not anchor or anchor in anchors_of(target)), link
 
 
 @pytest.mark.slow
@@ -62,11 +69,13 @@ def test_a_notebook_installs_beside_a_clone_of_the_same_name(path, tmp_path):
     assert "Set SOURCE" in result.stderr
 
 
-def test_every_public_name_is_in_the_manual():
-    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES[1:])
-    names = [name for module in (bj, penalties, theory, estimators, experiments) for name in module.__all__]
-    names += [status.name for status in bj.Status]
-    assert not [name for name in names if not re.search(rf"`[^`\n]*\b{name}\b[^`\n]*`", manual)]
+@pytest.mark.parametrize("module", [bj, penalties, theory, estimators, experiments], ids=lambda module: module.__name__)
+def test_every_public_name_is_in_the_manual(module):
+    prose = [re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.S) for page in PAGES[1:]]
+    # A name counts where a piece of code begins with it, and not as an argument or as a word between two pieces.
+    pieces = [piece for text in prose for piece in re.findall(r"`([^`\n]+)`", text)]
+    named = {re.match(r"(?:(?:bj|ex|badag_jax|penalties|theory|Status)\.)*(\w*)", piece)[1] for piece in pieces}
+    assert set(module.__all__) | {status.name for status in bj.Status} <= named
 
 
 @pytest.mark.slow

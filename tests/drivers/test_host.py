@@ -53,14 +53,12 @@ def test_chunks_are_sized_to_the_time_left(monkeypatch):
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
-def test_ctrl_c_raises_with_a_resumable_solution(driver, monkeypatch):
+def test_ctrl_c_raises_with_a_resumable_solution(driver, monkeypatch, ctrl_c):
     enter, timer = watch.Watch.__enter__, threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT))
-    # A shell starts background jobs with Ctrl-C ignored.
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as caught:
         patch.setattr(watch.Watch, "__enter__", lambda self: (enter(self), timer.start())[0])
         DRIVERS[driver](PROBLEM, X0, **ENDLESS)
-    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     assert isinstance(caught.value, bj.Interrupted)
     assert_resumable(caught.value.solution, bj.Status.INTERRUPTED)
 
