@@ -169,3 +169,11 @@ def test_an_icosahedron_of_atoms_holds_together_wherever_the_origin_is(keyed):
         assert_close(
             energy(bj.solve(oracle, centre + 0.6 * np.array([[0, 0, 0], *corners]), method="auto").x), -44.327, 1e-4
         )
+
+
+@pytest.mark.parametrize("options", [{"method": METHOD}, {"method": bj.BAdag(), "average": True}], ids=str)
+def test_a_long_average_does_not_round_away(options):
+    oracle = bj.GradientOracle(lambda x, key: x - 1000 + jax.random.normal(key, x.shape))
+    sol = bj.solve(oracle, np.full(8, 997.0), tol=0, max_steps=10**6, blocks=1, **options)
+    # No estimate from a million draws has an error below 0.001.
+    assert np.sqrt(np.mean((np.float64(sol.x) - 1000) ** 2)) < 0.0025

@@ -1,6 +1,7 @@
 """Gradients from outside JAX."""
 
 import gc
+import random
 import signal
 import time
 import warnings
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 import badag_jax as bj
 from badag_jax.penalties import L1
@@ -145,7 +146,7 @@ def test_what_the_function_gets_and_may_return(without_x64):
     ("result", "message"),
     [
         (np.zeros(3), r"shape \(3,\) where \(2,\)"),
-        ((0.0, np.zeros(2)), r"PyTreeDef\(\*\), not PyTreeDef\(\(\*, \*\)\)"),
+        ((0.0, np.zeros(2)), r"PyTreeDef\(\*\), not PyTreeDef\(\(\*, \*\)\).*fun\(\*args\)\[1\]"),
     ],
 )
 def test_a_wrong_result_is_named(result, message):
@@ -185,7 +186,7 @@ def test_the_users_exception_arrives_and_nothing_is_lost(tmp_path):
     assert len(again.points) == 60 - 33
 
 
-def test_the_time_limit_and_ctrl_c_answer_before_the_next_call(capsys):
+def test_the_time_limit_and_ctrl_c_answer_before_the_next_call(capsys, ctrl_c):
     whole = bj.solve(host(Counted()), X0, max_steps=30)
     slow, pressed = (
         Counted(None, {3: lambda: time.sleep(2)}),
@@ -272,10 +273,47 @@ def test_draws_that_a_trace_freezes_get_a_warning_and_warm_calls_trace_once(with
         by_rows,
         lambda x, key: x - jnp.asarray(B)[int(rng.integers(10**6)) % 30],
         lambda x, key: x - rng.normal(),
+        lambda x, key: x - np.random.rand(),
+        lambda x, key: x - np.random.default_rng().normal(),
+        lambda x, key: x - random.random(),
+        lambda x, key: x - stats.norm.rvs(),
     ):
         with pytest.warns(UserWarning, match="`key`.*host=True"):
             bj.solve(bj.GradientOracle(frozen), X0, max_steps=0)
     with warnings.catch_warnings(action="error"):
         for _ in range(3):
-            bj.solve(lambda x: traces.append(x) or bowl(x), X0, max_steps=0)
+            bj.solve(lambda x: traces.append(rng) or bowl(x), X0, max_steps=0)
     assert len(traces) == 2 + 1 + 1
+
+
+@pytest.mark.parametrize("method", [bj.BAdag(), "auto"], ids=str)
+def test_code_that_draws_nothing_is_run_once(method):
+    centres, stack = iter([1.0, 2.0]), [3.0]
+    assert_close(bj.solve(lambda x: jnp.sum((x - next(centres)) ** 2), X0, method=method).x, np.ones(11), 1e-4)
+    assert_close(bj.solve(bj.GradientOracle(lambda x, key: x - stack.pop()), X0, method=method).x, np.full(11, 3), 1e-4)
+    assert list(centres) == [2.0]
+
+
+def test_code_that_draws_and_can_be_run_only_once_is_solved():
+    centres = (rng.uniform(1, 1) for rng in [np.random.default_rng(0)])
+    assert_close(bj.solve(lambda x: jnp.sum((x - next(centres)) ** 2), X0).x, np.ones(11), 1e-4)
+
+
+@pytest.mark.parametrize("x0", [np.ones(3), np.array([0.0, 1.0, 2.0])], ids=str)
+def test_finite_differences_that_float32_rounds_away_get_a_warning(x0, without_x64):
+    def differences(z, rng):
+        assert z.dtype == np.float32
+        shifted = z + np.float32(1e-8) * np.eye(3, dtype=np.float32)
+        return (np.sum((shifted - 3) ** 2, axis=1) - np.sum((z - 3) ** 2)) / 1e-8
+
+    with pytest.warns(UserWarning, match="float32.*jax_enable_x64"):
+        bj.solve(host(differences), x0, method="auto", bounds=(0, 5))
+    with warnings.catch_warnings(action="error"):
+        assert bj.solve(host(lambda z, rng: z - x0), x0, method="auto").optimality == 0
+
+
+@pytest.mark.parametrize(("method", "most"), [("auto", 3), (bj.Stochastic(), 101)], ids=str)
+def test_an_oracle_that_is_never_finite_has_no_optimality(method, most):
+    calls = []
+    sol = bj.solve(host(lambda x, rng: calls.append(x) or np.nan * x), np.ones(2), method=method)
+    assert sol.status == bj.Status.NOT_FINITE and np.isnan(sol.optimality) and len(calls) <= most

@@ -79,6 +79,16 @@ def hypot(root: jax.Array, value: jax.Array) -> jax.Array:
     return safe_sqrt(jnp.square(root * scale) + jnp.square(value * scale)) * back
 
 
+def move_mean(mean: jax.Array, error: jax.Array, value: jax.Array, weight: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A running mean moved towards `value`, and its rounding error, by Kahan's compensated summation.
+
+    Late in a run the increments are below the mean's last digit, and would otherwise be lost.
+    """
+    increment = like(weight, mean) * (value - mean - error) + error
+    moved = mean + increment
+    return moved, increment - (moved - mean)
+
+
 def scaled_squares(parts: Parts) -> tuple[jax.Array, Parts]:
     """A scale s and the squares of |parts| / s, none of which overflows."""
     dtype = wide_real(*(part.dtype for part in parts))
@@ -120,6 +130,10 @@ def dots(*pairs: tuple[jax.Array, jax.Array]) -> list[jax.Array]:
 
 def coarsest_eps(x: Parts) -> float:
     return max(float(jnp.finfo(a.dtype).eps) for a in x)
+
+
+def finest_eps(x: Parts) -> float:
+    return min(float(jnp.finfo(a.dtype).eps) for a in x)
 
 
 def pick(flag: Any, chosen: T, other: T) -> T:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from badag_jax._src.basics import inputs
-from badag_jax._src.basics.numerics import coarsest_eps
+from badag_jax._src.basics.numerics import finest_eps
 from badag_jax._src.basics.pytrees import PyTree
 from badag_jax._src.calls.job import Job
 from badag_jax._src.core.state import Settings
@@ -15,6 +15,7 @@ from badag_jax._src.parts.methods.auto import AutoBAdag
 from badag_jax._src.parts.methods.base import Call, Method
 from badag_jax._src.parts.methods.lbfgs.method import LBFGS
 from badag_jax._src.parts.methods.stochastic.method import Stochastic
+from badag_jax._src.parts.rules import find_rule
 from badag_jax._src.problems.binding import settings_for
 from badag_jax._src.problems.model import BuiltIn
 from badag_jax._src.problems.outside import is_outside
@@ -37,22 +38,26 @@ def chosen_settings(job: Job, problem: Any, x: PyTree, levels: Any, **options: A
     cheap = isinstance(problem, BuiltIn) and problem._cheap_blocks
     penalised = bool(jax.tree.leaves(options["penalty"], lambda node: hasattr(node, "prox")))
     call = Call(x, options["blocks"], cheap, penalised, inputs.as_flag(options["average"], "average"))
+    # Only this method takes a rule and has nothing to tune.
+    by_rule = find_rule(options["rule"]).per_run
     if not call.average:
         levels = inputs.as_numbers(levels, "noise")
         noisy = inputs.is_traced(levels) or np.any(np.asarray(levels) != 0)
         # Made first, so that a bad argument is refused before a host oracle is called.
-        exact = settling(Accelerated() if call.penalty or noisy or cheap or call.several_blocks else LBFGS())
+        in_blocks = call.penalty or noisy or cheap or call.several_blocks
+        exact = settling(AutoBAdag() if by_rule else Accelerated() if in_blocks else LBFGS())
         if not job.is_noisy(x, exact):
             return exact
     large = sum(leaf.size for leaf in jax.tree.leaves(x)) > LARGE and not is_outside(problem)
-    if not (call.penalty or large):
+    if not (call.penalty or large or by_rule):
         return settling(Stochastic())
     # Its test is one draw, which a lucky one would pass.
-    recipe = {"method": AutoBAdag(), "blocks": 1, "average": True} | ({"tol": 0} if open_ended else {})
+    recipe = {"method": AutoBAdag(), "average": True} | ({} if by_rule else {"blocks": 1})
+    recipe |= {"tol": 0} if open_ended else {}
     return settings_for(problem, x, **options | recipe)
 
 
 def _settling_rtol(x: PyTree, dear: bool) -> np.float64:
     """x has settled once it moves by less than the root of this. Where calls are `dear`, two digits are spared."""
-    eps = coarsest_eps(jax.tree.leaves(x))
-    return np.float64(max(1e-6, eps) if eps > 1e-9 else 1e-7 if dear else 1e-9)
+    single = finest_eps(jax.tree.leaves(x)) > 1e-9
+    return np.float64(1e-6 if single else 1e-7 if dear else 1e-9)

@@ -130,7 +130,11 @@ def _update(state: State, block: jax.Array, grad: Parts) -> State:
         wanted = block == settings.method.next_block(state.memory)
         x, memory = pick(wanted, (x, memory), (leaves, state.memory))
     steps = jnp.minimum(state.steps, inputs.MAX_STEPS - 1) + 1
-    average = state.average and add_to_average(state.average, iterate(settings, x, memory), state.steps)
+    average = state.average
+    if average is not None:
+        average, _ = add_to_average(
+            average, list(map(jnp.zeros_like, average)), iterate(settings, x, memory), state.steps
+        )
     return state._replace(x=treedef.unflatten(x), memory=memory, steps=steps, average=average)
 
 
@@ -141,11 +145,22 @@ def gradient_leaves(grad: PyTree, x: PyTree, name: str) -> Parts:
     if found != treedef:
         leaves, found = jax.tree.flatten(inputs.lists_to_arrays(grad))
     if found != treedef:
-        raise ValueError(f"`{name}` must have the tree structure of the variables, {treedef}, not {found}.")
+        hint = _pair_hint(grad, treedef)
+        raise ValueError(f"`{name}` must have the tree structure of the variables, {treedef}, not {found}.{hint}")
     leaves = [inputs.as_numbers(leaf, name) for leaf in leaves]
     for leaf, variable in zip(leaves, jax.tree.leaves(x), strict=True):
         assert_shape(leaf, variable.shape, name)
     return [leaf if inputs.is_inexact(leaf) else leaf.astype(float) for leaf in leaves]
+
+
+def _pair_hint(result: Any, treedef: Any) -> str:
+    """The way out for a function that returns (value, gradient), or (gradient, aux)."""
+    pair = list(enumerate(result)) if isinstance(result, tuple | list) and len(result) == 2 else []
+    fitting = [index for index, part in pair if jax.tree.structure(inputs.lists_to_arrays(part)) == treedef]
+    if not fitting:
+        return ""
+    index = max(reversed(fitting), key=lambda index: sum(map(np.size, jax.tree.leaves(result[index]))))
+    return f" If the gradient is one of two results, wrap the function: `lambda *args: fun(*args)[{index}]`."
 
 
 def assert_shape(array: Any, shape: tuple[int, ...], name: str) -> None:

@@ -9,9 +9,12 @@ import numpy as np
 from badag_jax._src.basics.numerics import all_finite, norm, wide, wide_real
 from badag_jax._src.basics.pytrees import Parts
 from badag_jax._src.core.state import Settings
-from badag_jax._src.parts.box import Box, ignore_pinned
+from badag_jax._src.parts.box import Box, descent, ignore_pinned
 from badag_jax._src.parts.layouts import Layout
-from badag_jax._src.parts.penalties.terms import penalties_in, proximal_descent
+from badag_jax._src.parts.penalties.terms import Penalties, penalties_in, proximal_descent
+
+LONG_STEP = 1000
+"""In multiples of ‖x‖."""
 
 
 class Optimality(NamedTuple):
@@ -35,15 +38,55 @@ def widened(grad: Parts, x: Parts) -> Parts:
 def optimality_at(layout: Layout, settings: Settings, x: Parts, grad: Parts) -> Optimality:
     box = pack_box(layout, settings.box)
     grad, penalties = ignore_pinned(widened(grad, x), box), penalties_in(layout, settings.penalty, box)
-    pull = norm(grad)
     if box is None and penalties is None:
-        return Optimality(pull, pull)
-    limits = np.finfo(wide_real(min((a.dtype for a in x), key=lambda dtype: dtype.itemsize)))
-    if penalties is not None:
-        pull += jnp.nan_to_num(jnp.abs(penalties.value(x)) / norm(x), nan=0, posinf=0).astype(pull.dtype)
-    pull = jnp.clip(pull, limits.tiny, limits.max / 4)
-    # An iterate that only ever approaches a bound needs a step that reaches there, or it would never pass.
-    step = jnp.maximum((1 if settings.creeping else float(limits.tiny) ** 0.25) / pull, 4 * limits.tiny)
-    sizes = norm(proximal_descent(x, grad, box, penalties)), norm(proximal_descent(x, grad, box, penalties, step, pull))
+        return Optimality(*[norm(grad)] * 2)
+    step, scale = _short_step(settings, x, grad, penalties)
+    sizes = (
+        norm(proximal_descent(x, grad, box, penalties)),
+        norm(proximal_descent(x, grad, box, penalties, step, scale)),
+    )
     # A bound or a prox would turn an infinite gradient into a finite v.
     return Optimality(*(jnp.where(all_finite(grad), size, jnp.nan) for size in sizes))
+
+
+class ActiveSet(NamedTuple):
+    """What bounds and penalties do to the gradient at one point."""
+
+    slopes: Parts
+    """Each coordinate's part of `Optimality.slope`."""
+    held: Parts
+    """Whether a bound or a penalty's zero stops the coordinate."""
+    confined: jax.Array
+    """Whether they cut a very long gradient step back to about the size of x, and so leave nothing of the slope."""
+
+
+def active_set(layout: Layout, settings: Settings, x: Parts, grad: Parts) -> ActiveSet:
+    box = pack_box(layout, settings.box)
+    grad, penalties = ignore_pinned(widened(grad, x), box), penalties_in(layout, settings.penalty, box)
+    step, scale = _short_step(settings, x, grad, penalties)
+    slopes = [jnp.abs(v) for v in proximal_descent(x, grad, box, penalties, step, scale)]
+    within_box = descent(x, grad, box, step)
+    held = [
+        ((slope == 0) & (g != 0)) | (jnp.abs(v) < jnp.abs(g) / 2)
+        for slope, v, g in zip(slopes, within_box, grad, strict=True)
+    ]
+    long_step = LONG_STEP * norm(x).astype(scale.dtype) / scale
+    moves = proximal_descent(x, grad, box, penalties, jnp.maximum(long_step, step))
+    moved, size = (sum(jnp.sum(jnp.abs(part), dtype=scale.dtype) for part in parts) for parts in (moves, x))
+    confined = long_step * moved < 3 * size
+    if settings.creeping and box is not None:
+        # These methods' steps have length 1, as has their test, and in a narrow box they bounce and never settle.
+        confined &= (
+            sum(jnp.sum(jnp.broadcast_to(hi - lo, a.shape)) for a, lo, hi in zip(x, *box, strict=True)) > 6 * size
+        )
+    return ActiveSet(slopes, held, confined)
+
+
+def _short_step(settings: Settings, x: Parts, grad: Parts, penalties: Penalties | None) -> tuple[jax.Array, jax.Array]:
+    """The step t of `Optimality.slope`, and the size of the objective's gradient, penalty included."""
+    limits, scale = np.finfo(wide_real(min((a.dtype for a in x), key=lambda dtype: dtype.itemsize))), norm(grad)
+    if penalties is not None:
+        scale += jnp.nan_to_num(jnp.abs(penalties.value(x)) / norm(x), nan=0, posinf=0).astype(scale.dtype)
+    scale = jnp.clip(scale, limits.tiny, limits.max / 4)
+    # An iterate that only ever approaches a bound needs a step that reaches there, or it would never pass.
+    return jnp.maximum((1 if settings.creeping else float(limits.tiny) ** 0.25) / scale, 4 * limits.tiny), scale

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src.basics.inputs import is_traced
-from badag_jax._src.basics.pytrees import PyTree, Record
+from badag_jax._src.basics.pytrees import Parts, PyTree, Record
+from badag_jax._src.core.baseline import Baseline
 from badag_jax._src.core.state import State
 from badag_jax._src.core.summary import Ending, summarise
 
@@ -28,18 +29,29 @@ class History(NamedTuple):
     value: Any
 
 
+class Transient(NamedTuple):
+    """What a call carries from one chunk of steps to the next, and does not store."""
+
+    first_value: jax.Array
+    baseline: Baseline
+    average_error: Parts | None
+    """What rounding has left out of the running average."""
+
+
 class Solution(Record):
     """The result of `solve`, `sweep` or `resume`. A pytree. In a sweep every array has leading axes (noise, seed).
 
     Attributes:
-        x: the last iterate. After `NOT_FINITE`, the last one that was checked and found finite.
-        value: f(x), or NaN for a `GradientOracle`.
-        status: compares with `Status`.
-        steps: the block updates that led to `x`.
-        optimality: the noise-free ‖g‖, or ‖v‖ in a box, computed afresh at `x`.
-        counts: the evaluations that led to `x`.
-        history: a `History` if one was asked for, else `None`.
-        state: what `resume` and `save` take.
+        x: the answer. It is the last iterate, the last point that `LBFGS` or `Accelerated` accepted, or the average
+            for `Stochastic` and with `average=True`. After `NOT_FINITE`, it is the last one that was tested and finite.
+        value: f(x) with the penalty, or NaN for a `GradientOracle`.
+        status: why the run stopped. It compares with the members of `Status`.
+        steps: the steps that led to `x`, including those before a `resume`.
+        optimality: the noise-free ‖g‖ at `x`, or ‖prox(x - g) - x‖ with bounds or a penalty. For an oracle it is one
+            draw, or `Stochastic`'s estimate from many.
+        counts: `function_values`, `block_gradients` and `full_gradients`, without those of the tests.
+        history: `step`, `optimality` and `value` at each test of this call, or `None` unless `history=True`.
+        state: what `resume` and `save` take. `state.x` is the point whose gradient the method wants next.
     """
 
     state: State
@@ -49,16 +61,16 @@ class Solution(Record):
     history: History | None
     _answer: PyTree
     """Where `x` is held if it is not `state.x`."""
-    _first_value: Any = None
-    """f where the call began. A leaf only while the call runs."""
+    _transient: Any = None
+    """A `Transient`, only while the call runs."""
 
     _remarks = ("_began_at",)
     _began_at: Any = None
-    """The same afterwards. It is no leaf, so that the structure stays that of the solutions which users have stored."""
+    """f where the call began. It is no leaf, so that the structure stays that of stored solutions."""
 
     def _finished(self) -> "Solution":
         fields = dict(vars(self))
-        first = fields.pop("_first_value")
+        first = fields.pop("_transient").first_value
         return Solution(**fields, _began_at=None if is_traced(first) else first)
 
     def __setstate__(self, fields: dict[str, Any]) -> None:

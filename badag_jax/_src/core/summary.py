@@ -71,6 +71,9 @@ def _advice(run: Ending) -> Iterator[str]:
     yield from settings.method.remark(_evidence(run))
     if run.status == Status.CONVERGED:
         yield from _narrow_box(run)
+        dtype, _ = _precision(run)
+        if settings.rtol < 0 and dtype.itemsize < 4:
+            yield f"The leaves in {dtype} have two or three digits. For a closer answer, pass x0 in float32."
         if _above_start(run):
             yield f"The value is above the {run.first_value:.6g} at the start, so better points exist. Try another x0."
     elif run.status == Status.NOT_FINITE:
@@ -111,7 +114,15 @@ def _evidence(run: Ending) -> Evidence:
     # With bounds or a penalty, the optimality is not what `rtol` tested.
     plain = settings.box is None and settings.penalty is None
     met = settings.rtol < 0 or (plain and run.optimality <= settings.rtol * run.state.first_optimality)
-    return Evidence(size, float(settings.noise), run.state.memory, bool(met and settings.rtol != 0))
+    by_rtol = run.status == Status.CONVERGED and settings.rtol > 0 and run.optimality > settings.tol
+    return Evidence(
+        size,
+        float(settings.noise),
+        run.state.memory,
+        bool(met and settings.rtol != 0),
+        bool(by_rtol),
+        _precision(run)[1],
+    )
 
 
 def _narrow_box(run: Ending) -> Iterator[str]:
@@ -143,6 +154,8 @@ def _precision(run: Ending) -> tuple[Any, str]:
     """The coarsest dtype of x, and the advice to widen it if that is possible."""
     dtype = max((leaf.dtype for leaf in jax.tree.leaves(run.x)), key=lambda dtype: float(jnp.finfo(dtype).eps))
     dtype = jnp.finfo(dtype).dtype
+    if dtype.itemsize < 4:
+        return dtype, ", or pass x0 in float32"
     return dtype, "" if dtype.itemsize >= 8 else ", or use float64 with `jax.config.update('jax_enable_x64', True)`"
 
 

@@ -15,7 +15,7 @@ from badag_jax._src.core.state import Settings, answer
 from badag_jax._src.loop.plan import Segment
 from badag_jax._src.loop.run import Run, Scratch
 from badag_jax._src.loop.step import Point
-from badag_jax._src.loop.verdict import verdict
+from badag_jax._src.loop.verdict import Wait, verdict
 from badag_jax._src.parts.methods.base import Reading
 from badag_jax._src.parts.penalties.terms import penalties_in
 from badag_jax._src.parts.status import Phase
@@ -27,6 +27,8 @@ class Finding(NamedTuple):
     value: jax.Array
     conclusive: Any = True
     """Not so for one draw of an oracle, where the method will have an estimate from many."""
+    gradient: Parts | None = None
+    """Only where the baseline needs it."""
 
 
 def examine(model: Model, settings: Settings, run: Run, scratch: Scratch, segment: Segment) -> tuple[Scratch, Finding]:
@@ -40,7 +42,7 @@ def would_end(model: Model, settings: Settings, run: Run, point: Point) -> Any:
     if reading is None or not reading.exact:
         return False
     optimality = optimality_at(model.layout, settings, tested_point(model, settings, point), reading.gradient)
-    return (verdict(settings, point.memory, optimality, run.first_optimality) >= 0) | ~jnp.isfinite(optimality.absolute)
+    return (verdict(settings, point, optimality, run.baseline.first, Wait()) >= 0) | ~jnp.isfinite(optimality.absolute)
 
 
 def tested_point(model: Model, settings: Settings, point: Point) -> Parts:
@@ -73,7 +75,8 @@ def _finding(model: Model, settings: Settings, run: Run, x: Parts, value: jax.Ar
     undefined = jnp.isnan(value) & model.has_values
     optimality = Optimality(*(jnp.where(undefined, jnp.nan, a) for a in optimality_at(model.layout, settings, x, grad)))
     penalties = penalties_in(model.layout, settings.penalty, pack_box(model.layout, settings.box))
-    return Finding(optimality, (value if penalties is None else value + penalties.value(x)).astype(run.value.dtype))
+    value = (value if penalties is None else value + penalties.value(x)).astype(run.value.dtype)
+    return Finding(optimality, value, gradient=run.baseline.peaks and widened(grad, x))
 
 
 def _consult(model: Model, settings: Settings, run: Run, scratch: Scratch, segment: Segment) -> tuple[Scratch, Finding]:
@@ -106,7 +109,8 @@ def _evaluate(
     """Evaluates the point, exactly wherever the run might end there, and renews the cache."""
     point, key = scratch.point, check_key(settings, segment.stop)
     x = tested_point(model, settings, point)
-    found = Finding(Optimality(run.optimality, run.optimality), run.value, jnp.array(True))
+    blank = run.baseline.peaks and widened(list(map(jnp.zeros_like, x)), x)
+    found = Finding(Optimality(run.optimality, run.optimality), run.value, jnp.array(True), blank)
 
     def evaluate(wanted: jax.Array, otherwise: Finding) -> tuple[Any, Finding]:
         def afresh() -> tuple[Any, Finding]:
@@ -118,14 +122,17 @@ def _evaluate(
 
     wanted, stale = segment.checked, segment.checked & model.is_stale(segment.rebuild)
     if model.drifts and x is point.x:
-        rough = manual.cond(
-            any_run(segment.checked & ~stale),
-            lambda: optimality_at(model.layout, settings, x, model.gradient(x, scratch.cache, key)),
-            lambda: found.optimality,
-        )
+
+        def from_cache() -> tuple[Optimality, Parts | None]:
+            grad = model.gradient(x, scratch.cache, key)
+            return optimality_at(model.layout, settings, x, grad), blank and widened(grad, x)
+
+        rough, grad = manual.cond(any_run(segment.checked & ~stale), from_cache, lambda: (found.optimality, blank))
         # No run ends on the word of its cache.
-        ends = segment.due & (verdict(settings, point.memory, rough, run.first_optimality) >= 0)
+        hoped = Wait(moving=False, over=True)
+        ends = segment.due & (verdict(settings, point, rough, run.baseline.first, hoped) >= 0)
         stale |= segment.checked & (ends | ~jnp.isfinite(rough.absolute))
-        wanted, found = stale | (segment.checked & (scratch.log is not None)), found._replace(optimality=rough)
+        wanted = stale | (segment.checked & (scratch.log is not None))
+        found = found._replace(optimality=rough, gradient=grad)
     cache, found = evaluate(wanted, found)
     return scratch._replace(cache=model.renewed(scratch.cache, stale, point.x, cache, x is point.x)), found

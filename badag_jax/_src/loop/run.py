@@ -8,7 +8,8 @@ import numpy as np
 
 from badag_jax._src.basics.numerics import default_float
 from badag_jax._src.basics.pytrees import PyTree
-from badag_jax._src.core.solution import Solution
+from badag_jax._src.core.baseline import Baseline, first_baseline
+from badag_jax._src.core.solution import Solution, Transient
 from badag_jax._src.core.state import State, answer
 from badag_jax._src.loop.log import Log, blank_log
 from badag_jax._src.loop.step import Point, pack, unpack
@@ -26,7 +27,9 @@ class Run(NamedTuple):
     optimality: jax.Array
     value: jax.Array
     first_optimality: jax.Array
+    """As the state will have it."""
     first_value: jax.Array
+    baseline: Baseline
 
 
 class Scratch(NamedTuple):
@@ -49,7 +52,11 @@ def unstarted(state: State) -> Solution:
         value=jnp.full((), jnp.nan, default_float()),
         history=None,
         _answer=_answer(state),
-        _first_value=jnp.full((), jnp.nan, default_float()),
+        _transient=Transient(
+            jnp.full((), jnp.nan, default_float()),
+            first_baseline(state),
+            state.average and list(map(jnp.zeros_like, state.average)),
+        ),
     )
 
 
@@ -60,9 +67,13 @@ def _answer(state: State) -> PyTree:
 
 
 def to_run(layout: Layout, solution: Solution) -> Run:
-    state = solution.state
-    point = pack(layout, state)
-    firsts = state.first_optimality, solution._first_value
+    state, (first_value, baseline, average_error) = solution.state, solution._transient
+    point = pack(layout, state, average_error)
+    firsts = (
+        state.first_optimality,
+        first_value,
+        baseline._replace(peaks=baseline.peaks and layout.pack(baseline.peaks)),
+    )
     return Run(point, state.steps, solution.status, solution.optimality, solution.value, *firsts)
 
 
@@ -75,7 +86,11 @@ def to_solution(layout: Layout, run: Run, state: State) -> Solution:
         value=run.value,
         history=None,
         _answer=_answer(state),
-        _first_value=run.first_value,
+        _transient=Transient(
+            run.first_value,
+            run.baseline._replace(peaks=run.baseline.peaks and layout.unpack(run.baseline.peaks)),
+            run.point.average_error and layout.unpack(run.point.average_error),
+        ),
     )
 
 
@@ -83,7 +98,7 @@ def blank_scratch(model: Model, solution: Solution, room: int | None) -> Scratch
     """`room` is the number of checks that the log can hold, or `None` for no log."""
 
     def shapes() -> tuple[Point, Any, jax.Array]:
-        point = pack(model.layout, solution.state)
+        point = to_run(model.layout, solution).point
         return point, model.cache_at(point.x), point.values
 
     point, cache, done = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(shapes))

@@ -29,12 +29,14 @@ class Point(NamedTuple):
     schedule: Schedule
     values: jax.Array
     average: Parts | None
+    average_error: Parts | None
 
 
-def pack(layout: Layout, state: State) -> Point:
+def pack(layout: Layout, state: State, average_error: Parts | None = None) -> Point:
     x = layout.pack(jax.tree.leaves(state.x))
     average = state.average and layout.pack(state.average)
-    return Point(x, state.memory.map_coordinates(layout.pack), state.schedule, state.values, average)
+    error = average and (layout.pack(average_error) if average_error else list(map(jnp.zeros_like, average)))
+    return Point(x, state.memory.map_coordinates(layout.pack), state.schedule, state.values, average, error)
 
 
 def unpack(layout: Layout, point: Point, state: State) -> State:
@@ -68,7 +70,7 @@ def make_step(model: Model, settings: Settings) -> Callable[[jax.Array, tuple[Po
         return x, memory, cache if model.anchored else pick(move.leap != 0, model.cache_at(x), cache)
 
     def step(now: jax.Array, carry: tuple[Point, Any]) -> tuple[Point, Any]:
-        (x, memory, schedule, values, average), cache = carry
+        (x, memory, schedule, values, average, error), cache = carry
         key = oracle_key(settings, method.sample(memory, now))
         # The cursor comes from the counter that all runs share, so a cyclic block is the same for all of them.
         schedule = schedule._replace(cursor=now % np.int32(settings.partition.count))
@@ -113,7 +115,8 @@ def make_step(model: Model, settings: Settings) -> Callable[[jax.Array, tuple[Po
             x, memory, cache = model.leap_form.unless_idle(
                 move.leap != 0, lambda: leap_all(move, now_at[2]), lambda: now_at
             )
-        average = average and add_to_average(average, iterate(settings, x, memory), now)
-        return Point(x, memory, schedule, values + move.values, average), cache
+        if average and error:
+            average, error = add_to_average(average, error, iterate(settings, x, memory), now)
+        return Point(x, memory, schedule, values + move.values, average, error), cache
 
     return step

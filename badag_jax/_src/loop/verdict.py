@@ -1,26 +1,48 @@
 """Whether a run ends at a point that was tested."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from badag_jax._src.basics.numerics import finest_eps
 from badag_jax._src.core.optimality import Optimality
 from badag_jax._src.core.state import Settings
-from badag_jax._src.parts.methods.base import Memory
+from badag_jax._src.loop.step import Point
 from badag_jax._src.parts.status import Phase, Stall, Status
 
+WAIT = 300
+"""After it has met `rtol` at step k, `Accelerated` waits for x to settle until step 2k plus this."""
 
-def verdict(settings: Settings, memory: Memory, optimality: Optimality, first: jax.Array) -> jax.Array:
+
+class Wait(NamedTuple):
+    """For a run that meets `rtol` but for what its baseline discounts, or but for x to settle."""
+
+    moving: Any = False
+    """Whether x would change by over `rtol` of its size if the run went on for as long again, at its present pace."""
+    over: Any = False
+    """Whether the baseline's goal is met, and the method has waited for x to settle as long as it will."""
+
+
+def verdict(settings: Settings, point: Point, optimality: Optimality, first: jax.Array, wait: Wait) -> jax.Array:
     """`CONVERGED`, `STALLED` or `RUNNING`."""
-    method, slope = settings.method, optimality.slope
+    method, slope, (x, memory) = settings.method, optimality.slope, point[:2]
     met, stall = (settings.rtol != 0) & (slope <= settings.share * first), method.stalled(memory)
-    settled = method.settled(memory, settings.share) | (slope == 0)
-    floor = (stall == np.int32(Stall.FLOOR)) & (met | (settings.rtol < 0))
+    settled = (method.settled(memory, settings.share) if method.steers else ~jnp.asarray(wait.moving)) | (slope == 0)
+    # With 16 bits, the floor of a narrow valley is everywhere in it.
+    precise = finest_eps(x) < 1e-6 or not method.whole
+    floor = (stall == np.int32(Stall.FLOOR)) & (met | ((settings.rtol < 0) & precise))
+    roaming = met & method.roaming(memory, vanished(slope, first))
+    # With "auto" the wait has no end.
+    bounded = (settings.rtol > 0) & (not method.whole)
+    waited = bounded & met & (wait.over | roaming | (stall != 0))
     return first_that_applies(
-        (((settings.tol > 0) & (optimality.absolute <= settings.tol)) | (met & settled) | floor, Status.CONVERGED),
-        ((settings.testing & (stall != 0)) | (met & method.roaming(memory, vanished(slope, first))), Status.STALLED),
+        (
+            ((settings.tol > 0) & (optimality.absolute <= settings.tol)) | (met & settled) | floor | waited,
+            Status.CONVERGED,
+        ),
+        ((settings.testing & (stall != 0)) | roaming, Status.STALLED),
         otherwise=np.int32(Phase.RUNNING),
     )
 

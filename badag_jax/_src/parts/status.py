@@ -35,3 +35,5 @@ class Stall(enum.IntEnum):
     """f is smooth, and x is as near to the answer as rounding allows."""
     KINK = 2
     NOISE = 3
+    ROUGH = 4
+    """The gradient's own error, which is far above the rounding of x, is as large as the gradient."""

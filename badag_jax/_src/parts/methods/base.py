@@ -107,6 +107,9 @@ class Evidence(NamedTuple):
     memory: Memory
     waiting: bool
     """Whether all that the run lacked was for x to settle."""
+    converged_by_rtol: bool
+    wider: str
+    """The end of a sentence that advises float64, if x does not have it."""
 
 
 class Method(Node):

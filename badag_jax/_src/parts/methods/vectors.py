@@ -39,6 +39,22 @@ def from_vector(vector: jax.Array, like: Parts) -> Parts:
     return parts
 
 
+def eps_by_coordinate(x: Parts) -> Any:
+    """One number if all leaves are equally precise."""
+    each = [float(jnp.finfo(a.dtype).eps) for a in x]
+    return (
+        each[0]
+        if len(set(each)) == 1
+        else to_vector(
+            [
+                jnp.asarray(eps, wide_real(a.dtype)) * (1 + 1j if jnp.iscomplexobj(a) else 1)
+                for eps, a in zip(each, x, strict=True)
+            ],
+            x,
+        )
+    )
+
+
 class Sides:
     """The bounds of the vector. Without any, nothing here costs anything."""
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.basics.numerics import ROUNDING, coarsest_eps, inner_products, like, pick, wide, wide_real
+from badag_jax._src.basics.numerics import ROUNDING, coarsest_eps, inner_products, like, norm, pick, wide, wide_real
 from badag_jax._src.basics.pytrees import Parts
 from badag_jax._src.parts.methods.accelerated.course import CALM, IDLE, Course, Leap, Role, after_echo, count_idle
 from badag_jax._src.parts.methods.accelerated.measures import descend, observe, resolution, sizes_of
@@ -120,10 +120,14 @@ class Accelerated(Method):
         )
         aimless = restart | (moved == 0)
         calm = jnp.where(
-            share * (course.streak + 1) < jnp.sqrt(rtol), course.calm + (aimless & (move.leap < Leap.BROKEN)), 0
+            share * (course.streak + 1) < jnp.sqrt(jnp.maximum(rtol, np.finfo(dtype).eps)),
+            course.calm + (aimless & (move.leap < Leap.BROKEN)),
+            0,
         )
 
-        course = count_idle(course, moved <= ROUNDING * coarsest_eps(move.x) * size, aimless, jnp.max(paces.level))
+        # Each leaf's move is measured in its own last digits.
+        tiny = norm([w / coarsest_eps([a]) for w, a in zip(way, move.x, strict=True)]) <= ROUNDING * size
+        course = count_idle(course, tiny, aimless, jnp.max(paces.level))
         decay = jnp.where(noisy, (course.noisy + DECAY) / (course.noisy + DECAY + 1), 1)
         course = course._replace(
             position=0,
@@ -162,6 +166,14 @@ class Accelerated(Method):
         course = Course(*memory.shared)
         cause = pick(course.doubt >= 2, Stall.NOISE, pick(course.calm >= CALM, Stall.FLOOR, Stall.KINK))
         return pick(course.idle >= IDLE, cause, Stall.NONE)
+
+    def remark(self, run: Evidence) -> Iterator[str]:
+        if run.converged_by_rtol and Course(*run.memory.shared).calm < CALM:
+            yield (
+                "The gradient is within `rtol`, but x has not settled. That is harmless if there are many minimisers. "
+                "Otherwise the minimum is further on, or may lie at infinity: lower `rtol`, rescale the variables, "
+                'or use `method="auto"` with no tolerance.'
+            )
 
     def advise(self, run: Evidence) -> Iterator[str]:
         course = Course(*run.memory.shared)

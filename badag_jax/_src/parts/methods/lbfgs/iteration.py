@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from badag_jax._src.basics.numerics import dots, norm, pick
 from badag_jax._src.parts.methods.lbfgs.pairs import Pairs
 from badag_jax._src.parts.methods.lbfgs.search import GROWTH, Outcome, Search, judge
-from badag_jax._src.parts.methods.lbfgs.stalls import in_doubt
+from badag_jax._src.parts.methods.lbfgs.stalls import in_doubt, looks_rough
 from badag_jax._src.parts.methods.lbfgs.track import Role, Sample, Track
 
 FIRST = 0.01
@@ -37,7 +37,7 @@ def aim(track: Track, pairs: Pairs, sample: Sample) -> Track:
     # One search in units of each coordinate's size finds the large ones that have not yet moved.
     sized = -x * (x * g / jnp.maximum(jnp.max(jnp.abs(x * g)), tiny))
     direction, t = pick(_in_own_sizes(track), (sized, jnp.sqrt(sample.rtol) / 2), (direction, t))
-    finest = sample.eps * jnp.min(jnp.where(direction != 0, jnp.abs(x / direction), 1 / tiny))
+    finest = jnp.min(sample.own_eps * jnp.where(direction != 0, jnp.abs(x / direction), 1 / tiny))
     search = Search(jnp.maximum(t, finest), finest)
     return track.now(role=Role.TRIAL, reach=reach)._replace(direction=direction, search=search)
 
@@ -101,7 +101,8 @@ def arrive(track: Track, there: Track, sample: Sample, secant: Secant) -> Track:
         level=jnp.where(halved, there.course.level, course.level),
         idle=jnp.where(halved, 0, course.idle + 1),
     )
-    return pick(in_doubt(there.course), there.now(role=Role.ECHO), there)
+    rough = looks_rough(there.course, course.value, track.search.trials, sample.eps)
+    return pick(in_doubt(there.course) | rough, there.now(role=Role.ECHO), there)
 
 
 def turn_back(track: Track, outcome: Outcome) -> Track:

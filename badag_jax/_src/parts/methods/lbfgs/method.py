@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from badag_jax._src.basics.forms import Form
 from badag_jax._src.basics.inputs import as_count
-from badag_jax._src.basics.numerics import coarsest_eps, pick, wide
+from badag_jax._src.basics.numerics import finest_eps, pick, wide
 from badag_jax._src.basics.pytrees import Parts
 from badag_jax._src.parts.methods.base import Block, Call, Evidence, Memory, Method, Move, Reading
 from badag_jax._src.parts.methods.lbfgs.iteration import CALM, Secant, aim, arrive, begin, judge_trial, trial, turn_back
@@ -16,7 +16,7 @@ from badag_jax._src.parts.methods.lbfgs.pairs import Pairs
 from badag_jax._src.parts.methods.lbfgs.search import Outcome, Search
 from badag_jax._src.parts.methods.lbfgs.stalls import after_echo, after_probes, probe
 from badag_jax._src.parts.methods.lbfgs.track import Course, Role, Sample, Track, recalled, stored
-from badag_jax._src.parts.methods.vectors import Sides, as_row, by_role, from_vector, to_vector, when
+from badag_jax._src.parts.methods.vectors import Sides, as_row, by_role, eps_by_coordinate, from_vector, to_vector, when
 from badag_jax._src.parts.status import Stall
 
 
@@ -46,19 +46,19 @@ class LBFGS(Method):
         track, pairs = recalled(memory.shared)
         x, gradient = to_vector(block.x, block.x), to_vector(block.grad, block.x)
         value, rtol = jnp.asarray(block.value, x.dtype), block.rtol.astype(x.dtype)
-        sample = Sample(x, gradient, value, Sides(block.box, block.x), coarsest_eps(block.everything), rtol)
+        precision = finest_eps(block.everything), eps_by_coordinate(block.everything)
+        sample = Sample(x, gradient, value, Sides(block.box, block.x), *precision, rtol)
         form, role = block.view.form, track.course.role
         secant, there = Secant(track, sample), begin(track, sample)
 
         # Learn from this gradient.
-        outcome, (probed, probed_twice) = _judged(form, track, sample, secant), after_probes(track, sample)
+        outcome = _judged(form, track, sample, secant)
         pairs = pairs.added(*secant.pair(), track.course.pairs, outcome.accepted & (secant.curvature > 0))
         outcomes = {
             Role.START: there,
             Role.TRIAL: pick(outcome.accepted, arrive(track, there, sample, secant), turn_back(track, outcome)),
             Role.ECHO: after_echo(track, secant.bend),
-            Role.PROBE: probed,
-            Role.WIDE_PROBE: probed_twice,
+            **after_probes(track, sample),
         }
         shared = stored(by_role(role, outcomes, track), pairs)
 
@@ -67,8 +67,8 @@ class LBFGS(Method):
         shared = when(form, aiming, lambda shared: stored(aim(*recalled(shared), sample), pairs), shared)
         track, _ = recalled(shared)
         role = track.course.role
-        nearby = probe(track, sample, role == Role.WIDE_PROBE)
-        x = by_role(role, {Role.TRIAL: trial(track, sample), Role.PROBE: nearby, Role.WIDE_PROBE: nearby}, track.base)
+        probes = dict.fromkeys((Role.PROBE, Role.WIDE_PROBE, Role.TWIN_PROBE), probe(track, sample))
+        x = by_role(role, {Role.TRIAL: trial(track, sample), **probes}, track.base)
         return Move(from_vector(x, block.x), Memory({}, {}, shared))
 
     def arranged(self, call: Call) -> tuple[Method, Any, bool]:
@@ -117,10 +117,16 @@ class LBFGS(Method):
                 "The gradient is noisy: two calls at one point differ. Use `method=bj.Accelerated()` if the noise "
                 "vanishes at the solution, and `method=bj.Stochastic()` if it does not, as with minibatches."
             )
+        elif cause == Stall.ROUGH:
+            yield (
+                "The gradient is no larger than its own error, so x is as near to a minimum as the gradient can tell. "
+                f"The cause is rounding within f, or the tolerance of a solver that f calls. Tighten that{run.wider}."
+            )
         elif cause == Stall.KINK:
             yield (
-                "The gradient jumps here: f has a kink, or its gradient has far fewer digits than x. Pass a term such "
-                "as |x| as a `penalty` with `method=bj.Accelerated()`, or smooth it, as the Huber loss does."
+                "The gradient jumps here: f has a kink. Pass a term such as |x| as a `penalty` with "
+                "`method=bj.Accelerated()`, or smooth it, as the Huber loss does. If f is smooth, its gradient has far "
+                f"fewer digits than x: compute it more accurately{run.wider}."
             )
 
 

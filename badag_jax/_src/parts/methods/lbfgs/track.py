@@ -25,6 +25,8 @@ class Role(enum.IntEnum):
     STALLED = 5
     AIM = 6
     """None: within this step, a new line is chosen."""
+    TWIN_PROBE = 7
+    """Right beside the first probe, to see whether the gradient is rough."""
 
 
 class Course(NamedTuple):
@@ -78,6 +80,9 @@ class Sample(NamedTuple):
     value: jax.Array
     sides: Sides
     eps: float
+    """That of the finest dtype in x."""
+    own_eps: Any
+    """That of each coordinate's dtype."""
     rtol: jax.Array
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.basics.numerics import dots, hypot, norm, pick
+from badag_jax._src.basics.numerics import dots, hypot, move_mean, norm, pick
 from badag_jax._src.basics.randomness import words
 from badag_jax._src.parts.methods.stochastic.track import Course, Draw, Role, Track
 
@@ -30,12 +30,15 @@ def rate_of(course: Course) -> jax.Array:
 
 def retry(track: Track, draw: Draw) -> Turn:
     """A bad sample is skipped. From a bad place the run goes back, and Q shrinks along the step that led there."""
-    course, size = track.course, norm(draw.metric.down(track.factor, jnp.where(draw.free(track), draw.gradient, 0)))
+    again, way = draw.metric.down(
+        track.factor, *(jnp.where(draw.free(track), g, 0) for g in (draw.gradient, track.gradient))
+    )
+    course, size = track.course, norm([again])
     skipped = track._replace(sample=track.sample + 1).now(
         role=Role.STEP, misses=course.misses + 1, skipped=course.skipped + (course.surge >= 0)
     )
     placed = (course.surge < 0) | (course.surge > CLIP * jnp.maximum(size, course.level))
-    back = track._replace(x=track.last, factor=draw.metric.squeezed(track.factor, track.way, 0.3))
+    back = track._replace(x=track.last, factor=draw.metric.squeezed(track.factor, way, 0.3))
     # The sample is a fair one, however large. The step goes on from this gradient, and clips it.
     track = pick(jnp.isfinite(size), pick(placed, back, track)._replace(gradient=draw.gradient).now(surge=0.0), skipped)
     return track, track.x
@@ -73,7 +76,7 @@ def step(track: Track, draw: Draw) -> Turn:
     every = jnp.where(track.sample < DENSE, 1, jnp.where(track.sample < 3 * DENSE, 4, 8))
     probing = (over == 1) & (track.sample % every == 0)
     after = track._replace(
-        x=x, last=track.x, gradient=g, way=way, probe=stretch * u, mean=track.mean + beta * (share * g - track.mean)
+        x=x, last=track.x, gradient=g, probe=stretch * u, mean=track.mean + beta * (share * g - track.mean)
     )
     after = after.now(role=pick(probing, Role.PROBE, Role.STEP), age=age, span=span, level=level, misses=0.0)
     after = _averaged(after._replace(sample=track.sample + ~probing), share * g, newton, draw.rtol)
@@ -121,9 +124,11 @@ def _averaged(track: Track, g: jax.Array, newton: jax.Array, rtol: jax.Array) ->
     def rms(old: jax.Array, new: jax.Array) -> jax.Array:
         return hypot(jnp.sqrt(1 - slow) * old, jnp.sqrt(slow) * new)
 
-    average, slope = track.average + weight * (track.x - track.average), track.slope + weight * (g - track.slope)
+    last_digit = jnp.finfo(g.dtype).eps * jnp.abs(track.average)
+    average, error = move_mean(track.average, jnp.clip(track.way, -last_digit, last_digit), track.x, weight)
+    slope = track.slope + weight * (g - track.slope)
     track = track._replace(
-        average=average, slope=slope, spread=rms(track.spread, g), scatter=rms(track.scatter, newton)
+        average=average, way=error, slope=slope, spread=rms(track.spread, g), scatter=rms(track.scatter, newton)
     )
     moved = jnp.max(jnp.abs(average - track.marked) / track.sizes(rtol))
     marked = track._replace(marked=average).now(moved=moved, next_mark=MARK * track.sample.astype(moved.dtype) + 20)

@@ -82,8 +82,9 @@ class Stochastic(Method):
     def reading(self, x: Parts, memory: Memory) -> Reading:
         """The mean gradient, made larger by its standard error."""
         track = recalled(memory.shared)
+        unseen = (track.course.role == Role.FIRST) & (track.course.misses > 0)
         size = hypot(track.spread / jnp.sqrt(1 + track.course.span), track.slope)
-        gradient = jnp.where(track.course.misses >= MANY, jnp.nan, jnp.where(track.slope < 0, -size, size))
+        gradient = jnp.where((track.course.misses >= MANY) | unseen, jnp.nan, jnp.where(track.slope < 0, -size, size))
         like = [a.astype(wide(a.dtype)) for a in x]
         return Reading(jnp.nan, from_vector(gradient, like), ready=track.sample >= MANY, exact=False)
 

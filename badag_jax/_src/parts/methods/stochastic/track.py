@@ -62,7 +62,7 @@ class Track(NamedTuple):
     gradient: jax.Array
     """The one drawn there."""
     way: jax.Array
-    """The last step, in Q's metric."""
+    """What rounding has left out of `average`. States of 0.3.0 hold a step here, so it is clipped on reading."""
     probe: jax.Array
     """u."""
     mean: jax.Array
