@@ -6,12 +6,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from badag_jax._src.basics.batching import shared_min
-from badag_jax._src.basics.pytrees import PyTree
+from badag_jax._src.basics.pytrees import Parts, PyTree
+from badag_jax._src.basics.tracing.partial import evaluate_case
 from badag_jax._src.calls.optax.transform import BlockState
 from badag_jax._src.parts.partition import make_partition
+
+SEPARATE_PASSES = 6
+"""Up to this many blocks each has its own backward pass, which keeps less in memory and saves work inside a `scan` too.
+More share one pass, of which they skip parts, so that compile time does not grow with the square of their number."""
 
 
 def block_value_and_grad(fun: Callable[..., Any], *, blocks: Any = None, has_aux: bool = False) -> Callable[..., Any]:
@@ -21,8 +27,8 @@ def block_value_and_grad(fun: Callable[..., Any], *, blocks: Any = None, has_aux
 
     Args:
         fun: `fun(params, *args, **kwargs)`, the loss.
-        blocks: the optimiser's `blocks`. One backward pass is compiled for each. If none covers the optimiser's next
-            block, as with Gauss-Southwell, the full gradient is computed.
+        blocks: the optimiser's `blocks`. If none of them covers the optimiser's next block,
+            as with Gauss-Southwell, the full gradient is computed.
         has_aux: as in `jax.value_and_grad`.
 
     >>> import jax.numpy as jnp, badag_jax as bj
@@ -37,18 +43,23 @@ def block_value_and_grad(fun: Callable[..., Any], *, blocks: Any = None, has_aux
         upcoming = _find_upcoming(opt_state, len(leaves))
         partition = make_partition(blocks, params)
 
-        def differentiate(chosen: tuple[int, ...]) -> tuple[Any, PyTree]:
+        def differentiate(chosen: np.ndarray) -> tuple[Any, Parts]:
             def of_chosen(free: dict[int, jax.Array]) -> Any:
                 return fun(treedef.unflatten(free.get(i, leaf) for i, leaf in enumerate(leaves)), *args, **kwargs)
 
-            value, grad = jax.value_and_grad(of_chosen, has_aux=has_aux)({i: leaves[i] for i in chosen})
-            return value, treedef.unflatten(grad[i] if i in grad else jnp.zeros_like(a) for i, a in enumerate(leaves))
+            value, grad = jax.value_and_grad(of_chosen, has_aux=has_aux)(
+                {i: a for i, a in enumerate(leaves) if chosen[i]}
+            )
+            return value, [grad[i] if i in grad else jnp.zeros_like(a) for i, a in enumerate(leaves)]
 
-        everything = functools.partial(differentiate, tuple(range(len(leaves))))
-        branches = [functools.partial(differentiate, group) for group in partition.leaf_groups[0]] + [everything]
-        covers = jnp.append(jnp.all(partition.leaf_table | ~upcoming[None], axis=1), True)
-        # Under `vmap` it must cover the blocks of all runs, since a `switch` with an index per run takes every branch.
-        return lax.switch(jnp.argmax(shared_min(covers)), branches)
+        needs = np.vstack([partition.leaf_table, np.ones(len(leaves), bool)])
+        # Under `vmap` it must cover the blocks of all runs, since a branch on a flag per run takes both ways.
+        case = jnp.argmax(shared_min(jnp.all(needs | ~upcoming[None], axis=1)))
+        if len(needs) <= SEPARATE_PASSES + 1:
+            value, grad = lax.switch(case, [functools.partial(differentiate, row) for row in needs])
+        else:
+            value, grad = evaluate_case(functools.partial(differentiate, needs[-1]), needs, case)
+        return value, treedef.unflatten(grad)
 
     return value_and_grad
 
