@@ -133,7 +133,7 @@ def test_a_cpu_multiplies_by_a_known_pattern_without_a_scatter():
 @pytest.mark.quick
 @pytest.mark.parametrize("rule", ["cyclic", "shuffled", "gauss_southwell"])
 def test_nor_has_an_optax_update(rule):
-    params, tx = as_tree(X0), optax.chain(bj.badag(rule=rule, blocks=4), bj.auto_badag(rule=rule))
+    params, tx = [as_tree(X0)] * 4, optax.chain(bj.badag(rule=rule, blocks=4), bj.auto_badag(rule=rule))
     assert obstacles(tx.update, params, tx.init(params), params, platform="cuda", in_step=False) == {}
 
 

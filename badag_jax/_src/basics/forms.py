@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from badag_jax._src.basics.batching import any_run
+from badag_jax._src.basics.batching import any_run, choose
 from badag_jax._src.basics.numerics import matmul, pick
 from badag_jax._src.basics.sharding import manual
 from badag_jax._src.basics.sums import add_once_each
@@ -36,9 +36,19 @@ class Form(enum.Enum):
         """`lax.cond`."""
         return manual.cond(flag, chosen, other) if self.branches else pick(flag, chosen(), other())
 
-    def unless_idle(self, needed: jax.Array, work: Callable[[], T], idle: Callable[[], T]) -> T:
+    def unless_idle(self, needed: jax.Array, work: Callable[[], T], idle: Callable[[], T], like: Any = None) -> T:
         """`work()`, for which `idle()` may stand in when no run has `needed` it."""
-        return manual.cond(any_run(needed), work, idle) if self.branches else work()
+        return manual.cond(any_run(needed), work, idle, like) if self.branches else work()
+
+    def choose(self, flag: jax.Array, chosen: T, other: T) -> T:
+        """`where` over two pytrees. As a branch, it does not touch the arrays that stay as they are."""
+        return choose(flag, chosen, other) if self.branches else pick(flag, chosen, other)
+
+    def select(self, index: jax.Array, choices: list[T]) -> T:
+        """One of some pytrees that are alike."""
+        if self.branches:
+            return manual.switch(index, [lambda choice=choice: choice for choice in choices])
+        return jax.tree.map(lambda *leaves: lax.select_n(index, *leaves), *choices)
 
     def repeat(self, going: Callable[[T], jax.Array], body: Callable[[T], T], start: T, most: int) -> T:
         """`lax.while_loop`, for a loop that ends within `most` rounds."""

@@ -14,6 +14,7 @@ T = TypeVar("T")
 
 ROUNDING = 64
 """A change of at most this many units in the last place may be nothing but rounding error."""
+FEW_LEAVES = 8
 
 
 def wide(dtype: Any) -> np.dtype:
@@ -93,7 +94,7 @@ def scaled_squares(parts: Parts) -> tuple[jax.Array, Parts]:
     """A scale s and the squares of |parts| / s, none of which overflows."""
     dtype = wide_real(*(part.dtype for part in parts))
     sizes = [jnp.abs(part).astype(dtype) for part in parts]
-    largest = jnp.max(jnp.stack([jnp.max(size, initial=0) for size in sizes]))
+    largest = jnp.max(_gathered([jnp.max(size, initial=0) for size in sizes]))
     # The upper limit keeps 1 / scale a normal number: XLA flushes smaller ones to zero.
     scale = jnp.clip(lax.stop_gradient(largest), np.finfo(dtype).tiny, 1 / np.finfo(dtype).tiny)
     return scale, [jnp.square(size / scale) for size in sizes]
@@ -106,14 +107,28 @@ def _joined(parts: Parts) -> Parts:
     return [jnp.concatenate([part.ravel() for part in parts])]
 
 
+def _gathered(numbers: Parts) -> jax.Array:
+    """A number from each leaf, as one vector to reduce.
+
+    Without the barrier XLA rewrites the reduction as a chain of scalar operations, and copies that chain into the
+    kernel of every leaf that reads the result. The program then grows with a power of the number of leaves.
+    """
+    return jnp.stack(numbers) if len(numbers) <= FEW_LEAVES else lax.optimization_barrier(jnp.stack(numbers))
+
+
+def sum_all(parts: Parts) -> jax.Array:
+    """The sum of all entries of all parts."""
+    return jnp.sum(_gathered([jnp.sum(part) for part in parts]))
+
+
 def norm(parts: Parts) -> jax.Array:
     """The Euclidean norm over all entries of all parts."""
     scale, squares = scaled_squares(_joined(parts))
-    return scale * safe_sqrt(sum(jnp.sum(square) for square in squares))
+    return scale * safe_sqrt(sum_all(squares))
 
 
 def all_finite(tree: Any) -> jax.Array:
-    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in _joined(jax.tree.leaves(tree))]))
+    return jnp.all(_gathered([jnp.all(jnp.isfinite(leaf)) for leaf in _joined(jax.tree.leaves(tree))]))
 
 
 def inner_products(*pairs: tuple[Parts, Parts]) -> list[jax.Array]:

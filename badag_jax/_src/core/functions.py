@@ -9,14 +9,16 @@ import numpy as np
 
 from badag_jax._src.basics import inputs
 from badag_jax._src.basics.flags import relaxed
+from badag_jax._src.basics.forms import Form
 from badag_jax._src.basics.numerics import pick, wide
+from badag_jax._src.basics.platforms import step_for_platform
 from badag_jax._src.basics.pytrees import Parts, PyTree
 from badag_jax._src.basics.sharding.explicit import on_automatic_axes
 from badag_jax._src.core.state import DEFAULT_METHOD, State, as_state, first_state, iterate, make_settings
 from badag_jax._src.parts.averaging import add_to_average
 from badag_jax._src.parts.box import Box, ignore_pinned
 from badag_jax._src.parts.layouts import Layout, Leaves, block_norms
-from badag_jax._src.parts.methods.base import Method, leap, step_block
+from badag_jax._src.parts.methods.base import Method, Move, block_views, leap, step_block
 from badag_jax._src.parts.penalties.terms import Penalties, penalties_in, proximal_descent
 from badag_jax._src.parts.rules import Rule, Schedule
 
@@ -35,7 +37,7 @@ def choose_block(
     if rule.greedy:
         assert grad is not None
         grad = ignore_pinned([g.astype(wide(a.dtype)) for g, a in zip(grad, x, strict=True)], box)
-        norms = block_norms(layout, proximal_descent(x, grad, box, penalties))
+        norms = block_norms(layout, proximal_descent(x, grad, box, penalties) if box or penalties else grad)
     return rule.block(schedule, norms), rule.advance(schedule, layout.form)
 
 
@@ -117,11 +119,15 @@ def update(state: State, block: Any, grad: PyTree) -> State:
 def _update(state: State, block: jax.Array, grad: Parts) -> State:
     settings = state.settings
     leaves, treedef = jax.tree.flatten(state.x)
-    layout = Leaves(settings.partition)
-    view, penalties = layout.view(block), penalties_in(layout, settings.penalty, settings.box)
-    move, _ = step_block(
-        settings.method, view, leaves, state.memory, settings.box, penalties, grad, rtol=settings.share
-    )
+    penalties = penalties_in(Leaves(settings.partition), settings.penalty, settings.box)
+
+    def step(form: Form) -> Move:
+        layout = Leaves(settings.partition, form)
+        views = block_views(layout, block, False, leaves, settings.box, penalties, grad)
+        given = leaves, state.memory, settings.box, penalties
+        return step_block(settings.method, layout, views, *given, lambda view: view.take(grad), rtol=settings.share)[0]
+
+    move = step_for_platform(step)
     x, memory = move.x, move.memory
     if settings.method.leaps:
         x, memory = leap(settings.method, move, settings.box, penalties, settings.share)

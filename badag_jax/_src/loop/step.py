@@ -14,8 +14,8 @@ from badag_jax._src.core.functions import choose_block
 from badag_jax._src.core.optimality import pack_box, widened
 from badag_jax._src.core.state import Settings, State, iterate
 from badag_jax._src.parts.averaging import add_to_average
-from badag_jax._src.parts.layouts import Layout, View
-from badag_jax._src.parts.methods.base import Memory, Move, leap, step_block
+from badag_jax._src.parts.layouts import Layout, Leaves, View
+from badag_jax._src.parts.methods.base import Memory, Move, block_views, leap, step_block
 from badag_jax._src.parts.penalties.terms import penalties_in
 from badag_jax._src.parts.rules import Schedule
 from badag_jax._src.problems.model import Model
@@ -79,36 +79,42 @@ def make_step(model: Model, settings: Settings) -> Callable[[jax.Array, tuple[Po
             form, settings.partition.size if rule.greedy else layout.width, noise, gradient_key, now
         )
         value_factors = noise_factors(form, method.max_values, noise, value_key, now)
-        full = _times(widened(model.gradient(x, cache, key), x), layout.deal(factors)) if rule.greedy else None
+        full = _times(widened(model.gradient(x, cache, key), x), layout.deal(factors, True)) if rule.greedy else None
         block, schedule = choose_block(rule, schedule, layout, x, full, box, penalties)
         if method.steers:
             block = method.next_block(memory)
 
-        def update(view: View) -> tuple[Any, ...]:
-            def line(direction: Parts) -> Callable[[Any, Any], jax.Array]:
-                exact = model.line(x, cache, view, direction)
+        per_run = rule.per_run or method.steers
+        value: Any = 0.0
+        if method.whole:
+            _, found, grad = model.refresh(x, key)
+            value = jnp.where(noise > 0, 0, found) if model.has_values else value
+            full = _times(widened(grad, x), layout.deal(factors, False))
+        elif full is None and isinstance(layout, Leaves):
+            full = layout.only_block(
+                block, per_run, lambda: _times(widened(model.gradient(x, cache, key), x), layout.deal(factors, False))
+            )
 
-                def noisy(length: Any, draw: Any) -> jax.Array:
-                    value = exact(length)
-                    value = value.astype(wide(value.dtype))
-                    return value * like(value_factors[draw], value)
-
-                return noisy
-
-            value: Any = 0.0
+        def gradient(view: View) -> Parts:
             if full is not None:
-                grad = view.take(full)
-            elif method.whole:
-                _, found, grad = model.refresh(x, key)
-                value, grad = jnp.where(noise > 0, 0, found) if model.has_values else value, view.take(grad)
-            else:
-                grad = model.block_gradient(x, cache, view, key)
-            if full is None:
-                grad = _times(widened(grad, view.take(x)), layout.deal(factors, view))
-            move, change = step_block(method, view, x, memory, box, penalties, grad, line, value, settings.share)
-            return move, model.move(move.x, cache, view, change)
+                return view.take(full)
+            return _times(widened(model.block_gradient(x, cache, view, key), x), [factors])
 
-        move, cache = layout.visit(block, rule.per_run or method.steers, update)
+        def line(view: View, direction: Parts) -> Callable[[Any, Any], jax.Array]:
+            exact = model.line(x, cache, view, direction)
+
+            def noisy(length: Any, draw: Any) -> jax.Array:
+                value = exact(length)
+                value = value.astype(wide(value.dtype))
+                return value * like(value_factors[draw], value)
+
+            return noisy
+
+        views = block_views(layout, block, per_run, x, box, penalties)
+        move, change = step_block(
+            method, layout, views, x, memory, box, penalties, gradient, line, value, settings.share
+        )
+        cache = model.move(move.x, cache, views[-1], change)
         x, memory = move.x, move.memory
         if method.leaps:
             now_at = x, memory, cache

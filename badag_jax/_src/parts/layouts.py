@@ -17,7 +17,7 @@ from jax import lax
 
 from badag_jax._src.basics.batching import by_block, shared_min
 from badag_jax._src.basics.forms import Form
-from badag_jax._src.basics.numerics import scaled_squares
+from badag_jax._src.basics.numerics import FEW_LEAVES, norm, pick, scaled_squares
 from badag_jax._src.basics.pytrees import Parts
 from badag_jax._src.basics.sharding import manual
 from badag_jax._src.basics.sums import sum_runs
@@ -29,29 +29,65 @@ MAX_BRANCHES = 32
 """A `switch` compiles every branch, so beyond this many a slice is the better choice."""
 
 MAX_LEAVES = 64
+OVERLAP = 3
+"""If the leaves are in more sets than this on average, one step on all of them is less to compile."""
 
 
 class LeafView(NamedTuple):
-    """A block as some leaves, each with a mask of the entries that belong to it."""
+    """One of several sets of leaves that are alike in shapes and dtypes, such as the layers of a network.
+
+    The step is compiled once for all of them: the block's leaves are picked out, stepped and put back.
+    """
 
     block: jax.Array
     blocks: int
     """How many there are."""
     form: Form
     size: jax.Array
-    names: tuple[int, ...]
     masks: list[Any]
+    """For each leaf, the entries that belong to the block, or `None` if all do."""
+    members: list[tuple[int, ...]]
+    """The sets."""
+    member: Any = None
+    """The one that the block lies in, or -1 if it lies elsewhere. `None` if that is always the first."""
 
     def take(self, parts: Parts) -> Parts:
-        return [parts[leaf] for leaf in self.names]
+        return self.copy_out(parts)
 
     def copy_out(self, tree: Any) -> Any:
-        """`take` on each list in `tree`, for arrays that are about to be overwritten."""
-        return _take_all(self, tree)
+        """`take` on each list in `tree`."""
+        choices = [_leaves_of(tree, names) for names in self.members]
+        return choices[0] if len(choices) == 1 else self.form.select(jnp.maximum(self.member, 0), choices)
 
     def put(self, parts: Parts, new: Parts) -> Parts:
-        changed = dict(zip(self.names, new, strict=True))
-        return [changed.get(leaf, part) for leaf, part in enumerate(parts)]
+        return self.put_back(parts, new, {}, {})[0]
+
+    def put_back(self, x: Parts, new_x: Parts, memory: Any, new_memory: Any) -> tuple[Parts, Any]:
+        """`put` on x, which fuses with whatever reads it, and on each list in `memory`, which is written in place."""
+        x, memory = list(x), _per_list(list, memory)
+        for index, names in enumerate(self.members):
+            old_x, old = _leaves_of((x, memory), names)
+            own = new_x, new_memory
+            if len(self.members) > 1:
+                # The flag comes back out of the branch, so that all sets share one kernel. With `index` in it, each
+                # would have its own.
+                here, kept = self.form.choose(self.member == index, (True, new_memory), (False, old))
+                own = pick(here, new_x, old_x), kept
+            for parts, changed in zip(*(jax.tree.leaves(a, _is_list) for a in ((x, memory), own)), strict=True):
+                for leaf, part in zip(names, changed, strict=True):
+                    parts[leaf] = part
+        return x, memory
+
+    def if_chosen(self, work: Callable[[], T], otherwise: T, like: Any) -> T:
+        """`work()` if the block lies in one of the sets. In `shard_map`, the result varies as `like` does."""
+        if self.member is None:
+            return work()
+        chosen = self.member >= 0
+        return self.form.unless_idle(chosen, lambda: pick(chosen, work(), otherwise), lambda: otherwise, like=like)
+
+    def alone(self) -> "LeafView":
+        """The view of arrays that were taken out."""
+        return self._replace(members=[tuple(range(len(self.masks)))], member=None)
 
 
 class Window(NamedTuple):
@@ -79,7 +115,7 @@ class Window(NamedTuple):
         # copies the whole vector at every step. It does not fuse across a `cond`, whose predicate here is always true.
         return self.form.unless_idle(
             self.start >= 0,
-            lambda: _take_all(self, tree),
+            lambda: _per_list(self.take, tree),
             lambda: jax.tree.map(lambda part: jnp.arange(self.width).astype(part.dtype), tree),
         )
 
@@ -88,12 +124,31 @@ class Window(NamedTuple):
             return new
         return [lax.dynamic_update_slice_in_dim(parts[0], new[0], self.start, 0, allow_negative_indices=False)]
 
+    def put_back(self, x: Parts, new_x: Parts, memory: Any, new_memory: Any) -> tuple[Parts, Any]:
+        return self.put(x, new_x), _per_list(self.put, memory, new_memory)
+
+    def if_chosen(self, work: Callable[[], T], otherwise: T, like: Any) -> T:
+        return work()
+
 
 View = LeafView | Window
 
 
-def _take_all(view: View, tree: Any) -> Any:
-    return jax.tree.map(view.take, tree, is_leaf=lambda node: isinstance(node, list))
+def _is_list(node: Any) -> bool:
+    return isinstance(node, list)
+
+
+def _per_list(function: Callable[..., Any], *trees: Any) -> Any:
+    return jax.tree.map(function, *trees, is_leaf=_is_list)
+
+
+def _leaves_of(tree: Any, names: tuple[int, ...]) -> Any:
+    return _per_list(lambda parts: [parts[leaf] for leaf in names], tree)
+
+
+def _kind(entries: Any) -> Any:
+    leaves, treedef = jax.tree.flatten(entries)
+    return treedef, tuple(map(jax.typeof, leaves))
 
 
 def masked(view: View, inside: Parts, outside: Any) -> Parts:
@@ -110,9 +165,8 @@ def _lookup(table: np.ndarray, index: jax.Array) -> jax.Array:
 class Leaves:
     partition: Partition
     form: Form = Form.STRAIGHT
-    """A step that touches every coordinate, as those outside the drivers do, gains nothing by branching."""
     switches: bool = True
-    """Whether each set of leaves gets a branch of its own."""
+    """Whether each set of leaves gets a branch of its own for its gradient."""
 
     def pack(self, leaves: Parts) -> Parts:
         return leaves
@@ -120,32 +174,52 @@ class Leaves:
     def unpack(self, parts: Parts) -> Parts:
         return parts
 
-    def view(self, block: jax.Array, leaves: tuple[int, ...] | None = None) -> LeafView:
-        """The block within the leaves that it is known to touch, or within all leaves."""
+    def view(self, block: jax.Array) -> LeafView:
+        """The block within all leaves."""
+        names = tuple(range(len(self.partition.shapes)))
+        return self._view(block, [names], None, [self.partition.count > 1] * len(names))
+
+    def _view(self, block: jax.Array, members: list[tuple[int, ...]], member: Any, cut: list[bool]) -> LeafView:
         partition = self.partition
-        names = tuple(range(len(partition.shapes))) if leaves is None else leaves
-        whole = [leaves is not None and len(partition.blocks_of_leaf[leaf]) == 1 for leaf in names]
-        masks = [None if w else block == partition.leaf_labels(leaf) for leaf, w in zip(names, whole, strict=True)]
-        return LeafView(block, partition.count, self.form, _lookup(partition.sizes, block), names, masks)
+        masks = [block == partition.leaf_labels(leaf) if cut[leaf] else None for leaf in members[0]]
+        return LeafView(block, partition.count, self.form, _lookup(partition.sizes, block), masks, members, member)
 
-    def visit(self, block: jax.Array, per_run: bool, work: Callable[[Any], T]) -> T:
-        """Call `work` with the smallest view of the block that can be had."""
+    def views(self, block: jax.Array, per_run: bool, inputs: list[Any]) -> list[LeafView]:
+        """Views of which one has the block. `inputs` are all the lists with an entry per leaf that a step reads."""
+        (groups, group_of_block), blocks = self.partition.leaf_groups, self.partition.blocks_of_leaf
+        if sum(map(len, groups)) > OVERLAP * len(blocks):
+            return [self.view(block)]
+        kinds, cut = list(map(_kind, zip(*filter(None, inputs), strict=True))), [len(own) > 1 for own in blocks]
+        alike: dict[Any, list[int]] = {}
+        for group, names in enumerate(groups):
+            kind = group if any(cut[leaf] for leaf in names) else tuple(kinds[leaf] for leaf in names)
+            alike.setdefault(kind, []).append(group)
+        views = []
+        for chosen in alike.values():
+            places = np.full(len(groups), -1)
+            places[chosen] = range(len(chosen))
+            member = _lookup(places[group_of_block], block) if len(groups) > 1 else None
+            views.append(self._view(block, [groups[group] for group in chosen], member, cut))
+        return views
+
+    def only_block(self, block: jax.Array, per_run: bool, compute: Callable[[], Parts]) -> Parts:
+        """`compute()`, or zeros in the leaves that the block does not touch, so that XLA can drop the work for them."""
         groups, group_of_block = self.partition.leaf_groups
-        if self.partition.count == 1:
-            return work(self.view(block, groups[0]))
-        if len(groups) > MAX_BRANCHES or not self.switches:
-            return work(self.view(block))
+        if not (1 < len(groups) <= MAX_BRANCHES and self.switches):
+            return compute()
 
-        def switch(block: jax.Array) -> T:
-            branches = [lambda leaves=leaves: work(self.view(block, leaves)) for leaves in groups]
-            return manual.switch(_lookup(group_of_block, block), branches)
+        def only(names: tuple[int, ...]) -> Parts:
+            return [part if leaf in names else jnp.zeros_like(part) for leaf, part in enumerate(compute())]
+
+        def switch(block: jax.Array) -> Parts:
+            return manual.switch(_lookup(group_of_block, block), [functools.partial(only, names) for names in groups])
 
         if not per_run:
             return switch(block)
         # With a block per run, a `switch` would run every branch. The flag is a constant, so XLA compiles one side.
         together = shared_min(by_block(lambda _: jnp.array(True), lambda _: jnp.array(False))(block))
         common = shared_min(block)
-        return manual.cond(together, lambda: switch(common), lambda: work(self.view(block)), like=block)
+        return manual.cond(together, lambda: switch(common), compute, like=block)
 
     @functools.cached_property
     def _places(self) -> tuple[list[int], int]:
@@ -165,12 +239,22 @@ class Leaves:
         """The length of a vector that `deal` can give any block's entries from."""
         return self._places[1]
 
-    def deal(self, vector: jax.Array, view: Any = None) -> Parts:
-        """A distinct entry of `vector` for each coordinate of the block, or without a `view` for each of all."""
-        places = self.partition.offsets if view is None else self._places[0]
-        leaves = range(len(self.partition.shapes)) if view is None else view.names
-        shapes = self.partition.shapes
-        return [vector[places[leaf] : places[leaf] + math.prod(shapes[leaf])].reshape(shapes[leaf]) for leaf in leaves]
+    def deal(self, vector: jax.Array, for_all: bool) -> Parts:
+        """An entry of `vector` for each coordinate, distinct within each block or `for_all`."""
+        pairs = zip(self.partition.offsets if for_all else self._places[0], self.partition.shapes, strict=False)
+        return [vector[place : place + math.prod(shape)].reshape(shape) for place, shape in pairs]
+
+    def loop_over_blocks(self, reduce: Callable[[Parts], jax.Array], parts: Parts) -> jax.Array | None:
+        """`reduce` on each block's leaves, compiled once for blocks that are alike, or `None` if that gains nothing."""
+        partition = self.partition
+        if not self.form.branches or len(parts) <= FEW_LEAVES or any(len(own) > 1 for own in partition.blocks_of_leaf):
+            return None
+        results, order = [], []
+        for view in self.views(jnp.int32(0), False, [parts]):
+            one = lambda member, view=view: reduce(view._replace(member=member).take(parts))  # noqa: E731
+            results.append(lax.map(one, jnp.arange(len(view.members), dtype=np.int32)))
+            order += [partition.blocks_of_leaf[names[0]][0] for names in view.members]
+        return jnp.concatenate(results)[np.argsort(order)]
 
     def sums(self, parts: Parts) -> jax.Array:
         """The sum over each block."""
@@ -236,10 +320,10 @@ class Flat:
         position = jnp.arange(width, dtype=np.int32) + start - _lookup(self.partition.starts, block)
         return Window(*window, size, [(position >= 0) & (position < size)], start, width, per_run)
 
-    def visit(self, block: jax.Array, per_run: bool, work: Callable[[Any], T]) -> T:
-        return work(self.view(block, per_run))
+    def views(self, block: jax.Array, per_run: bool, inputs: list[Any]) -> list[Window]:
+        return [self.view(block, per_run)]
 
-    def deal(self, vector: jax.Array, view: Any = None) -> Parts:
+    def deal(self, vector: jax.Array, for_all: bool) -> Parts:
         return [vector]
 
     def sums(self, parts: Parts) -> jax.Array:
@@ -250,8 +334,15 @@ Layout = Leaves | Flat
 
 
 def block_norms(layout: Layout, parts: Parts) -> jax.Array:
+    if isinstance(layout, Leaves) and (norms := layout.loop_over_blocks(norm, parts)) is not None:
+        return norms
     scale, squares = scaled_squares(parts)
     return scale * jnp.sqrt(layout.sums(squares))
+
+
+def total_norm(layout: Layout, parts: Parts) -> jax.Array:
+    norms = layout.loop_over_blocks(norm, parts) if isinstance(layout, Leaves) else None
+    return norm(parts if norms is None else [norms])
 
 
 def best_layout(partition: Partition, leaves: Parts) -> Layout:

@@ -1,13 +1,13 @@
 """Which block an update moves, when each chosen block is kept for `steps_per_block` updates."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from badag_jax._src.basics.inputs import is_traced
 from badag_jax._src.basics.numerics import pick
-from badag_jax._src.basics.pytrees import Parts
+from badag_jax._src.basics.pytrees import Parts, Record
 from badag_jax._src.basics.sharding.manual import varying, varying_axes
 from badag_jax._src.calls.optax.turns import make_up_for_missed_turns
 from badag_jax._src.core.functions import choose_block
@@ -18,18 +18,16 @@ from badag_jax._src.parts.penalties.terms import Penalties
 from badag_jax._src.parts.rules import Rule, Schedule
 
 
-class Stays(NamedTuple):
+class Stays(Record):
     """The schedule's cursor counts updates and not blocks, so the state is the same whatever `length` is.
 
     A greedy rule has no use for the schedule's `order`, and keeps its current block at the front of it.
     """
 
+    _static = ("rule", "_remembers")
     rule: Rule
     length: Any
-
-    @property
-    def _remembers(self) -> bool:
-        return self.rule.greedy and (is_traced(self.length) or self.length > 1)
+    _remembers: bool
 
     def start(self, key_data: jax.Array, count: int, x: Parts) -> Schedule:
         schedule = self.rule.start(key_data, count)
@@ -61,3 +59,7 @@ class Stays(NamedTuple):
         block = own.order[0] if self.rule.greedy else self.rule.block(own)
         leaves = jnp.asarray(partition.leaf_table)[jnp.asarray(partition.leaf_groups[1])[block]]
         return leaves | (done == 0) if self.rule.greedy else leaves
+
+
+def make_stays(rule: Rule, length: Any) -> Stays:
+    return Stays(rule=rule, length=length, _remembers=bool(rule.greedy and (is_traced(length) or length > 1)))

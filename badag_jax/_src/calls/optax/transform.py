@@ -7,22 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import lax
 
 from badag_jax._src.basics import inputs
 from badag_jax._src.basics.flags import relaxed
-from badag_jax._src.basics.numerics import like, nudged, wide
-from badag_jax._src.basics.pytrees import Parts, PyTree
+from badag_jax._src.basics.pytrees import PyTree
 from badag_jax._src.basics.sharding.explicit import on_automatic_axes
 from badag_jax._src.basics.sharding.manual import varying, varying_axes
 from badag_jax._src.basics.subtrees import for_each_leaf, map_entries
-from badag_jax._src.calls.optax.stays import Stays
+from badag_jax._src.calls.optax.stays import Stays, make_stays
+from badag_jax._src.calls.optax.update import Update, take_step
 from badag_jax._src.core.functions import assert_shape
-from badag_jax._src.parts.box import Box, make_box, project
-from badag_jax._src.parts.layouts import Leaves, masked
-from badag_jax._src.parts.methods.base import Memory, Method, step_block
+from badag_jax._src.parts.box import make_box
+from badag_jax._src.parts.methods.base import Memory, Method
 from badag_jax._src.parts.partition import make_partition
-from badag_jax._src.parts.penalties.terms import make_terms, penalties_in, ties_of
+from badag_jax._src.parts.penalties.terms import make_terms, ties_of
 from badag_jax._src.parts.rules import Schedule, find_rule
 
 
@@ -65,7 +63,7 @@ def block_transform(
 ) -> optax.GradientTransformationExtraArgs:
     """`learning_rate` is a number, a schedule or a prefix of them, which replaces the method's own."""
     rule, key = find_rule(rule), inputs.as_key_data(key)
-    stays = Stays(rule, inputs.as_count(steps_per_block, "steps_per_block", least=1))
+    stays = make_stays(rule, inputs.as_count(steps_per_block, "steps_per_block", least=1))
     decay = None if weight_decay is None else map_entries(_as_decay, weight_decay)
     if learning_rate is not None and not callable(learning_rate):
         learning_rate = map_entries(_as_rate, learning_rate)
@@ -125,36 +123,27 @@ def _update(updates: PyTree, state: BlockState, params: PyTree, *, recipe: _Reci
         return updates, state
     given = _leaves_like(template, updates, "updates")
     grad = [jnp.zeros_like(a) if g is None else jnp.asarray(g) for g, a in zip(given, shaped, strict=True)]
-    start = [jnp.zeros_like(g, wide(g.dtype)) for g in grad]
-    if needs_params:
-        start = [jnp.asarray(leaf) for leaf in _leaves_like(template, params, "params")]
-    box = make_box(treedef.unflatten(start), bounds)
-    terms = make_terms(penalty, treedef.unflatten(start), box)
-    x = project([a.astype(wide(a.dtype)) for a in start], box)
-
+    start = [jnp.asarray(leaf) for leaf in _leaves_like(template, params, "params")] if needs_params else None
+    variables = template if start is None else treedef.unflatten(start)
+    box = make_box(variables, bounds)
+    terms = make_terms(penalty, variables, box)
     # `inject_hyperparams` turns a number of blocks into a tracer. The state's shape still has the number.
     counted = inputs.is_traced(blocks) and blocks.ndim == 0
     partition = make_partition(len(state.schedule.order) if counted else blocks, template, ties_of(terms, template))
-    layout = Leaves(partition)
-    penalties = penalties_in(layout, terms, box)
-    block, schedule = stays.choose(state.schedule, layout, x, grad, box, penalties)
-    view = layout.view(block)
-    memory = Memory(state.coordinates, state.blocks).map_coordinates(jax.tree.leaves)
     rates = _rates(learning_rate, template, lambda schedule: schedule(state.count))
-    move, _ = step_block(method, view, x, memory, box, penalties, grad, rates=rates)
-    target = move.x
-    if decay is not None:
-        pulls = zip(target, x, rates, for_each_leaf(decay, template, "weight_decay"), strict=True)
-        decayed = [z - like(rate, z) * like(weight, z) * a for z, a, rate, weight in pulls]
-        target = masked(view, project(decayed, box) if penalties is None else penalties.settle(target, decayed), target)
-
-    # In a dtype narrower than the parameter's, a step to zero would miss it.
-    like_these = grad if penalties is None else start
-    steps = [(z - a.astype(z.dtype)).astype(b.dtype) for z, a, b in zip(target, start, like_these, strict=True)]
-    steps = steps if box is None else _keep_inside(start, steps, box)
-    steps = [None if g is None else step for g, step in zip(given, steps, strict=True)]  # type: ignore[misc]
-    memory = move.memory.map_coordinates(treedef.unflatten)
-    state = BlockState(optax.safe_increment(state.count), schedule, stays.upcoming(schedule, partition), *memory[:2])
+    decays = None if decay is None else for_each_leaf(decay, template, "weight_decay")
+    memory = Memory(state.coordinates, state.blocks).map_coordinates(jax.tree.leaves)
+    steps, memory, schedule, upcoming = take_step(
+        Update(method=method, stays=stays, partition=partition, box=box, terms=terms, rates=rates, decays=decays),
+        start,
+        grad,
+        memory,
+        state.schedule,
+    )
+    steps = [None if g is None else step for g, step in zip(given, steps, strict=True)]
+    state = BlockState(
+        optax.safe_increment(state.count), schedule, upcoming, *memory.map_coordinates(treedef.unflatten)[:2]
+    )
     return treedef.unflatten(steps), state
 
 
@@ -189,24 +178,3 @@ def _rates(learning_rate: Any, params: PyTree, read: Callable[[Any], Any]) -> li
         return [read(learning_rate)] * len(jax.tree.leaves(params))
     rates = map_entries(lambda rate: read(rate) if callable(rate) else rate, learning_rate)
     return for_each_leaf(rates, params, "learning_rate")
-
-
-def _keep_inside(params: Parts, steps: Parts, box: Box) -> Parts:
-    """Correct the steps whose rounded sum with the parameter would leave the box, by one unit in the last place."""
-    corrected = []
-    for param, step, lo, hi in zip(params, steps, *box, strict=True):
-        exact = np.promote_types(wide(param.dtype), wide(step.dtype))
-        for _ in range(2):
-            # XLA may skip a rounding to 16 bits between two operations unless it is spelled out.
-            step = _rounded(step, step.dtype)
-            landing = _rounded(param.astype(exact) + step.astype(exact), param.dtype)
-            below, above = landing < lo.astype(exact), landing > hi.astype(exact)
-            inwards = jnp.where(below, np.inf, -np.inf).astype(step.dtype)
-            step = jnp.where(below | above, nudged(step, inwards), step)
-        corrected.append(step)
-    return corrected
-
-
-def _rounded(array: jax.Array, dtype: Any) -> jax.Array:
-    # All eight exponent bits or more are kept, so that float16's subnormal numbers are not flushed to zero.
-    return lax.reduce_precision(array, max(8, jnp.finfo(dtype).nexp), jnp.finfo(dtype).nmant)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from badag_jax._src.basics.numerics import sum_all
 from badag_jax._src.basics.pytrees import Parts
 from badag_jax._src.basics.sharding.manual import summed_to
 from badag_jax._src.parts.layouts import Leaves
@@ -29,8 +30,18 @@ def make_up_for_missed_turns(
     """
     numbers = jnp.arange(len(before.order), dtype=np.int32)
     missed = numbers - before.order
-    entries = layout.sums([(lax.stop_gradient(g) != 0).astype(np.int32) for g in grad])
-    moving = summed_to(entries, before) != 0
+
+    def scan() -> jax.Array:
+        def flags(parts: Parts) -> Parts:
+            return [(lax.stop_gradient(part) != 0).astype(np.int32) for part in parts]
+
+        counts = layout.loop_over_blocks(lambda own: sum_all(flags(own)), grad)
+        return summed_to(layout.sums(flags(grad)) if counts is None else counts, before) != 0
+
+    # Unless a block is owed a turn, all that matters is that some entry is not zero. A few nearly always show that.
+    corners = jnp.stack([lax.stop_gradient(g)[(0,) * g.ndim] for g in grad if g.size]) != 0
+    unclear = (missed.max() >= PATIENCE) | (summed_to(jnp.sum(corners, dtype=np.int32), before) == 0)
+    moving = layout.form.unless_idle(unclear, scan, lambda: jnp.ones_like(numbers, bool), like=before)
     claims = jnp.where(moving, missed, 0)
     block = jnp.where(claims.max() >= PATIENCE, jnp.argmax(claims).astype(np.int32), turn)
     missed = jnp.where(numbers == block, jnp.where(moving.any(), 0, jnp.minimum(missed + leaving, 2**30)), missed)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src.basics.inputs import as_scalar
-from badag_jax._src.basics.numerics import hypot, like, norm, pick, safe_sqrt, wide, wide_real
+from badag_jax._src.basics.numerics import hypot, like, norm, pick, safe_sqrt, sum_all, wide, wide_real
 from badag_jax._src.basics.pytrees import Parts
 from badag_jax._src.parts.box import project
 from badag_jax._src.parts.layouts import masked
@@ -98,7 +98,7 @@ class AutoBAdag(Method):
         drift = [a - jnp.where(first, x, last) for a, x, last in zip(z, block.x, kept["previous"], strict=True)]
 
         def total(parts: Parts) -> Any:
-            return sum(jnp.sum(part, dtype=part.dtype).astype(dtype) for part in parts)
+            return sum_all(parts).astype(dtype)
 
         # u is zero outside the block, which masks all of these sums.
         u = _audible(u, root_size)
@@ -185,7 +185,7 @@ def _random_walk(course: _Course, size: jax.Array) -> jax.Array:
 
 def _typical_size(block: Block, radius: jax.Array) -> jax.Array:
     """The RMS of all the variables."""
-    return (norm(block.everything) / sum(part.size for part in block.everything) ** 0.5).astype(radius.dtype)
+    return (block.x_norm() / sum(part.size for part in block.everything) ** 0.5).astype(radius.dtype)
 
 
 def _audible(u: Parts, root_size: jax.Array) -> Parts:

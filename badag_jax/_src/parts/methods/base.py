@@ -1,6 +1,7 @@
 """What a method is, and the one step that the loop, `update` and the optax transformations all take."""
 
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from jax import lax
 from badag_jax._src.basics.numerics import pick, wide
 from badag_jax._src.basics.pytrees import Node, Parts, PyTree
 from badag_jax._src.parts.box import Box, ignore_pinned, project
-from badag_jax._src.parts.layouts import View, masked
+from badag_jax._src.parts.layouts import Layout, View, masked, total_norm
 from badag_jax._src.parts.partition import make_partition
 from badag_jax._src.parts.penalties.terms import BlockPenalty, Penalties
 from badag_jax._src.parts.status import Stall
@@ -41,7 +42,9 @@ class Block(NamedTuple):
     box: Box | None
     view: View
     everything: Parts
-    """All the variables, not just this block."""
+    """All the variables, not just this block. Read only their shapes and dtypes."""
+    x_norm: Callable[[], jax.Array]
+    """‖x‖ over all the variables, for a method that `needs_position`."""
     line: Line | None
     penalty: BlockPenalty | None
     value: Any
@@ -214,45 +217,79 @@ def _short(value: Any) -> str:
     return f"{float(value):g}" if concrete and value.ndim == 0 else repr(value)
 
 
+def block_views(
+    layout: Layout, block: jax.Array, per_run: bool, x: Parts, box: Box | None, penalties: Penalties | None, *more: Any
+) -> Sequence[View]:
+    """For `step_block`. `more` are further lists with an entry per leaf."""
+    return layout.views(block, per_run, [x, *(box or ()), penalties and penalties.terms, *more])
+
+
 def step_block(
     method: Method,
-    view: View,
+    layout: Layout,
+    views: Sequence[View],
     x: Parts,
     memory: Memory,
     box: Box | None,
     penalties: Penalties | None,
-    grad: Parts,
-    line: Line | None = None,
+    gradient: Callable[[Any], Parts],
+    line: Callable[[Any, Parts], Any] | None = None,
     value: Any = 0.0,
     rtol: Any = 0.0,
     rates: Parts | None = None,
 ) -> tuple[Move, Parts]:
-    """Update one block, whose gradient is `grad`. Returns all of x and the memory, and how far the block moved."""
-    before, remembered = view.copy_out((x, memory.coordinates))
-    start = [part.astype(wide(part.dtype)) for part in before]
-    sides = None if box is None else Box(view.take(box.lo), view.take(box.hi))
-    grad = masked(view, ignore_pinned([g.astype(a.dtype) for g, a in zip(grad, start, strict=True)], sides), 0)
-    own = Memory(
-        remembered,
-        {name: lax.dynamic_index_in_dim(row, view.block, keepdims=False) for name, row in memory.blocks.items()},
-        memory.shared,
-    )
-    penalty = None if penalties is None else BlockPenalty(penalties, view, x)
-    move = method.step(Block(start, grad, sides, view, x, line, penalty, value, rtol, rates and view.take(rates)), own)
-    after = masked(view, project([a.astype(b.dtype) for a, b in zip(move.x, before, strict=True)], sides), before)
+    """Update the block, which lies in one of the `views`. `gradient` and `line` are called with that view.
+
+    Returns all of x and the memory, and how far the last view's arrays moved.
+    """
+    rows = {name: lax.dynamic_index_in_dim(a, views[0].block, keepdims=False) for name, a in memory.blocks.items()}
+    # Within several views it would be compiled for each, and it reads every leaf.
+    size = total_norm(layout, x) if len(views) > 1 and method.needs_position else None
+    everything, coordinates = x, memory.coordinates
+    move = Move([], Memory({}, rows, memory.shared), np.int32(0), np.int32(0))
+    for view in views:
+        before, remembered = view.copy_out((x, coordinates))
+        unmoved = move._replace(x=before, memory=move.memory._replace(coordinates=remembered))
+
+        def step(view: View = view, unmoved: Move = unmoved) -> Move:
+            start = [part.astype(wide(part.dtype)) for part in unmoved.x]
+            sides, own_rates = box and Box(*map(view.take, box)), rates and view.take(rates)
+            grad = [g.astype(a.dtype) for g, a in zip(gradient(view), start, strict=True)]
+            block = Block(
+                start,
+                masked(view, ignore_pinned(grad, sides), 0),
+                sides,
+                view,
+                everything,
+                lambda: total_norm(layout, everything) if size is None else size,
+                line and functools.partial(line, view),
+                penalties and penalties.of_block(view, everything, unmoved.x, sides),
+                value,
+                rtol,
+                own_rates,
+            )
+            return _confined(method.step(block, unmoved.memory), unmoved, view, sides)
+
+        move = view.if_chosen(step, unmoved, like=(unmoved, value))
+        x, coordinates = view.put_back(x, move.x, coordinates, move.memory.coordinates)
+    rows = {
+        name: lax.dynamic_update_index_in_dim(a, move.memory.blocks[name], views[0].block, 0)
+        for name, a in memory.blocks.items()
+    }
+    change = [a.astype(wide(a.dtype)) - b.astype(wide(b.dtype)) for a, b in zip(move.x, before, strict=True)]
+    return move._replace(x=x, memory=Memory(coordinates, rows, move.memory.shared)), change
+
+
+def _confined(move: Move, unmoved: Move, view: View, box: Box | None) -> Move:
+    """A method's result, projected into the box, masked to the block and in the dtypes that it was given."""
+    x = project([a.astype(b.dtype) for a, b in zip(move.x, unmoved.x, strict=True)], box)
+    (coordinates, rows, _), new = unmoved.memory, move.memory
     memory = Memory(
-        {
-            name: view.put(parts, masked(view, move.memory.coordinates[name], own.coordinates[name]))
-            for name, parts in memory.coordinates.items()
-        },
-        {
-            name: lax.dynamic_update_index_in_dim(row, move.memory.blocks[name].astype(row.dtype), view.block, 0)
-            for name, row in memory.blocks.items()
-        },
-        move.memory.shared,
+        {name: masked(view, new.coordinates[name], old) for name, old in coordinates.items()},
+        {name: new.blocks[name].astype(old.dtype) for name, old in rows.items()},
+        new.shared,
     )
-    change = [a.astype(b.dtype) - b for a, b in zip(after, start, strict=True)]
-    return Move(view.put(x, after), memory, jnp.asarray(move.values, np.int32), move.leap), change
+    return Move(masked(view, x, unmoved.x), memory, *(jnp.asarray(n, np.int32) for n in (move.values, move.leap)))
 
 
 def leap(method: Method, move: Move, box: Box | None, penalties: Penalties | None, rtol: Any) -> tuple[Parts, Memory]:

@@ -28,7 +28,7 @@ class LineSearch(Method):
     """
 
     _static = ("relative", "max_trials")
-    creeps = True
+    creeps = needs_position = True
 
     def __init__(self, first_step: Any = 1.0, *, c1: Any = 1e-4, shrink: Any = 0.5, max_trials: int = 20) -> None:
         self.relative = isinstance(first_step, str)
@@ -55,7 +55,7 @@ class LineSearch(Method):
         assert block.line is not None
         first = self.first_step
         if self.relative:
-            size, steepness = norm(block.everything), norm(block.grad)
+            size, steepness = block.x_norm(), norm(block.grad)
             first = jnp.where(size > 0, size, 1) / jnp.where(steepness > 0, steepness, 1)
         direction = descent(block.x, [like(first, g) * g for g in block.grad], block.box)
         value = block.line(direction)

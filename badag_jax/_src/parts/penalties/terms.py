@@ -123,6 +123,13 @@ class Penalties(NamedTuple):
             )
         return [new.astype(old.dtype) for new, old in zip(self.layout.pack(parts), x, strict=True)]
 
+    def of_block(self, view: View, x: Parts, own: Parts, sides: Box | None) -> "BlockPenalty":
+        """`own` and `sides` are what `view` takes from x and from the box."""
+        if isinstance(view, LeafView):
+            terms: Any = self.terms
+            return BlockPenalty(Penalties(view.take(terms), self.layout, sides), view.alone(), own)  # type: ignore[arg-type]
+        return BlockPenalty(self, view, x)
+
     def settle(self, z: Parts, ahead: Parts) -> Parts:
         """A point extrapolated from z, made feasible and with the zeros that the penalties gave z."""
         penalised = self.layout.pack([np.bool_(term is not None) for term in self.terms])  # type: ignore[misc]
@@ -156,9 +163,8 @@ class BlockPenalty(NamedTuple):
         """prox(x - steps · grad), within the bounds."""
         (terms, layout, box), view = self.whole, self.view
         if isinstance(view, LeafView) or _alike_everywhere(terms):
-            mine = view.take(terms) if isinstance(view, LeafView) else terms  # type: ignore[arg-type]
             sides = sides_of(None if box is None else Box(*map(view.take, box)), x)
-            return _step_leaves(mine, x, grad, masked(view, steps, 0), sides)  # type: ignore[arg-type]
+            return _step_leaves(terms, x, grad, masked(view, steps, 0), sides)
         leaves, sides = self.whole._leaves(self._embed(x))
         grad, steps = (layout.unpack(self._embed(parts, 0)) for parts in (grad, steps))
         return view.take(layout.pack(_step_leaves(terms, leaves, grad, steps, sides)))
