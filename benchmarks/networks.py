@@ -1,4 +1,4 @@
-"""Networks: the time saved by differentiating one layer, and accuracy on digits beside Adam and AdaGrad."""
+"""Networks beside Adam and AdaGrad: the first step, a warm update, differentiating one layer, and accuracy."""
 
 import functools
 import itertools
@@ -13,44 +13,115 @@ from flax import nnx
 from sklearn.datasets import load_digits
 
 import badag_jax as bj
+from badag_jax._src.basics.forms import FORMS
 from benchmarks.common import Row, best_times, options, report
+from benchmarks.models import Network, network
+from benchmarks.scaling import alone, measure
 
 WIDTHS = (64, 128, 128, 10)
 RATES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 
 
-def step_times(depth: int, width: int, batch: int, rule: str) -> Row:
-    rng = np.random.default_rng(0)
-    params = [
-        {"w": jnp.float32(rng.standard_normal((width, width)) / width**0.5), "b": jnp.zeros(width)}
-        for _ in range(depth)
-    ]
-    X, tx = jnp.float32(rng.standard_normal((batch, width))), bj.badag(0.01, blocks="layer", rule=rule)
+RULES = ("cyclic", "uniform", "shuffled", "gauss_southwell")
+STRAIGHT = " in the accelerator's form"
 
-    def loss(params: Any, X: jax.Array) -> jax.Array:
-        return jnp.mean((functools.reduce(lambda h, p: jnp.tanh(h @ p["w"] + p["b"]), params, X) - X) ** 2)
 
-    def stepper(differentiate: Callable[..., Any]) -> Callable[[], Any]:
-        @functools.partial(jax.jit, donate_argnums=0)
-        def step(carry: Any, X: jax.Array) -> Any:
-            updates, state = tx.update(differentiate(*carry, X)[1], carry[1])
-            return optax.apply_updates(carry[0], updates), state
+def optimiser(name: str, rule: str) -> optax.GradientTransformation:
+    if name in ("adam", "adagrad"):
+        return getattr(optax, name)(1e-3)
+    return (
+        bj.auto_badag(blocks="layer", rule=rule) if name == "auto_badag" else bj.badag(1e-3, blocks="layer", rule=rule)
+    )
 
-        def cycles() -> Any:
-            carry = jax.tree.map(jnp.copy, params), tx.init(params)
-            return functools.reduce(lambda carry, _: step(carry, X), range(3 * depth), carry)
 
-        return cycles
+def training_step(model: Network, name: str, rule: str = "cyclic") -> "Stepper":
+    """The name "one block" is `badag` with `block_value_and_grad`."""
+    tx = optimiser(name, rule)
 
-    full = stepper(lambda params, _, X: jax.value_and_grad(loss)(params, X))
-    slow, fast = best_times([full, stepper(bj.block_value_and_grad(loss, blocks="layer"))], 3)
-    name = f"{depth} layers of {width}, batch {batch}, {rule}"
-    return {
-        "network": name,
-        "full, ms": slow / depth / 3e-3,
-        "one block, ms": fast / depth / 3e-3,
-        "ratio": slow / fast,
+    def gradient(params: Any, state: Any, batch: jax.Array) -> Any:
+        if name == "one block":
+            return bj.block_value_and_grad(model.loss, blocks="layer")(params, state, batch)[1]
+        return jax.grad(model.loss)(params, batch)
+
+    return Stepper(tx, model.params, gradient, model.batch)
+
+
+class Stepper:
+    """Each call takes one jitted step, on buffers that it donates."""
+
+    def __init__(self, tx: Any, params: Any, gradient: Callable[..., Any], data: Any) -> None:
+        def step(params: Any, state: Any, data: Any) -> Any:
+            updates, state = tx.update(gradient(params, state, data), state, params)
+            return optax.apply_updates(params, updates), state
+
+        self._step, self._data = jax.jit(step, donate_argnums=(0, 1)), data
+        self._carry = jax.block_until_ready(jax.tree.map(jnp.copy, (params, tx.init(params))))
+
+    def __call__(self, steps: int = 1) -> Any:
+        for _ in range(steps):
+            self._carry = self._step(*self._carry, self._data)
+        return self._carry
+
+    def megabytes(self) -> float:
+        """Of the compiled step's arguments and temporary buffers."""
+        used: Any = self._step.lower(*self._carry, self._data).compile().memory_analysis()
+        return (used.argument_size_in_bytes + used.temp_size_in_bytes) / 2**20
+
+
+def first_step(size: str, name: str, rule: str) -> Row:
+    """In a process of its own, so that nothing is cached and the peak memory is that of this compilation."""
+    jax.config.update("jax_enable_x64", False)
+    if name.endswith(STRAIGHT):
+        FORMS["cpu"], name = FORMS["default"], name.removesuffix(STRAIGHT)
+    return measure(training_step(network(size), name, rule))
+
+
+def first_step_rows(size: str) -> Iterator[Row]:
+    adam = alone(first_step, size, "adam", "")
+    yield {"network": size, "optimiser": "adam"} | adam
+    cases = [*itertools.product(("badag", "auto_badag"), RULES), ("one block", "cyclic")]
+    cases += [(name + STRAIGHT, "cyclic") for name in ("badag", "auto_badag")]
+    for name, rule in cases:
+        found = alone(first_step, size, name, rule)
+        yield {
+            "network": size,
+            "optimiser": name,
+            "rule": rule,
+            **found,
+            "over Adam": found["seconds"] / adam["seconds"],
+        }
+
+
+def _step_times(steppers: list[Stepper], count: int) -> list[float]:
+    return [seconds / count for seconds in best_times([functools.partial(each, count) for each in steppers], 2)]
+
+
+def update_row(size: str) -> Row:
+    """The update and `apply_updates` alone, over `optax.adagrad`'s time."""
+    params = network(size).params
+    grad = jax.tree.map(lambda leaf: jnp.cos(leaf) / 100, params)
+    cases = [("adagrad", ""), *(("badag", rule) for rule in RULES), ("auto_badag", "cyclic"), ("auto_badag", RULES[-1])]
+    peer, *ours = _step_times([Stepper(optimiser(*case), params, lambda p, s, g: g, grad) for case in cases], 60)
+    return {"network": size, "adagrad, ms": 1e3 * peer} | {
+        " ".join(c): t / peer for c, t in zip(cases[1:], ours, strict=True)
     }
+
+
+def gradient_row(size: str) -> Row:
+    """Whole training steps, over whole cycles."""
+    model = network(size)
+    blocks = len(bj.badag(blocks="layer").init(model.params).schedule.order)
+    steps = [training_step(model, name) for name in ("adam", "one block")]
+    adam, ours = _step_times(steps, blocks)
+    peaks = {"Adam, MB": steps[0].megabytes(), "one block, MB": steps[1].megabytes()}
+    return {"network": size, "Adam, ms": 1e3 * adam, "one block, over Adam": ours / adam} | peaks
+
+
+def first_solve(size: str, method: str) -> Row:
+    jax.config.update("jax_enable_x64", False)
+    params, loss, batch = network(size)
+    options = {"method": getattr(bj, method)(), "blocks": "layer", "max_steps": 1}
+    return {"network": size, "method": method} | measure(lambda: bj.solve(loss, params, args=(batch,), **options))
 
 
 @functools.cache
@@ -107,15 +178,17 @@ def accuracy_rows(steps: int, seeds: int, rates: tuple[float, ...]) -> Iterator[
 
 
 def main() -> None:
-    chosen = options(__doc__, "networks", ["gradient", "digits"])
+    chosen = options(__doc__, "networks", ["first", "update", "gradient", "solve", "digits"])
     jax.config.update("jax_enable_x64", False)
-    if "gradient" in chosen.only:
-        cases = [(12, 256, 1024, rule) for rule in ("cyclic", "shuffled", "uniform")] + [(12, 256, 64, "cyclic")]
-        report(
-            chosen.out,
-            "gradient",
-            [step_times(*case) for case in ([(4, 64, 256, "cyclic")] if chosen.quick else cases)],
-        )
+    sizes = ["4"] if chosen.quick else ["12", "48", "150", "transformer"]
+    parts = {
+        "first": lambda: [row for size in sizes for row in first_step_rows(size)],
+        "update": lambda: list(map(update_row, sizes)),
+        "gradient": lambda: list(map(gradient_row, sizes)),
+        "solve": lambda: [alone(first_solve, *case) for case in itertools.product(sizes, ("BAdag", "AutoBAdag"))],
+    }
+    for name in filter(chosen.only.__contains__, parts):
+        report(chosen.out, name, parts[name]())
     if "digits" in chosen.only:
         report(
             chosen.out,
