@@ -27,8 +27,8 @@ class _Damped(Accelerated):
     def __init__(self, momentum: Any) -> None:
         self.momentum = inputs.as_scalar(momentum, "momentum", below=1)
 
-    def _momentum_after(self, streak: jax.Array) -> jax.Array:
-        return jnp.minimum(super()._momentum_after(streak), self.momentum)
+    def _momentum_after(self, momentum_steps: jax.Array) -> jax.Array:
+        return jnp.minimum(super()._momentum_after(momentum_steps), self.momentum)
 
 
 class RobustNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):

@@ -143,6 +143,11 @@ def dots(*pairs: tuple[jax.Array, jax.Array]) -> list[jax.Array]:
     return inner_products(*(([a], [b]) for a, b in pairs))
 
 
+def widened(parts: Parts, x: Parts | None = None) -> Parts:
+    """`parts` in the dtypes that steps on `x`, or on themselves, are computed in."""
+    return [part.astype(wide(a.dtype)) for part, a in zip(parts, x or parts, strict=True)]
+
+
 def coarsest_eps(x: Parts) -> float:
     return max(float(jnp.finfo(a.dtype).eps) for a in x)
 
@@ -154,6 +159,13 @@ def finest_eps(x: Parts) -> float:
 def pick(flag: Any, chosen: T, other: T) -> T:
     """`where` over two pytrees. Unlike a `cond`, it fuses with the arithmetic around it."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, _plain(a), _plain(b)), chosen, other)
+
+
+def by_phase(phase: jax.Array, outcomes: dict[Any, T], otherwise: T) -> T:
+    """The outcome for the phase that a method is in. All are computed, so no device has to branch."""
+    for name, outcome in outcomes.items():
+        otherwise = pick(phase == int(name), outcome, otherwise)
+    return otherwise
 
 
 def _plain(number: Any) -> Any:

@@ -12,13 +12,14 @@ from badag_jax._src.calls.job import Job
 from badag_jax._src.core.state import Settings
 from badag_jax._src.parts.methods.accelerated.method import Accelerated
 from badag_jax._src.parts.methods.auto import AutoBAdag
-from badag_jax._src.parts.methods.base import Call, Method
+from badag_jax._src.parts.methods.base import Method, Options
 from badag_jax._src.parts.methods.lbfgs.method import LBFGS
 from badag_jax._src.parts.methods.stochastic.method import Stochastic
 from badag_jax._src.parts.rules import find_rule
+from badag_jax._src.parts.stored import encode_automatic
 from badag_jax._src.problems.binding import settings_for
+from badag_jax._src.problems.host_oracle import is_host_oracle
 from badag_jax._src.problems.model import BuiltIn
-from badag_jax._src.problems.outside import is_outside
 
 LARGE = 1000
 """Beyond this many variables, a step of `Stochastic` costs more time than it saves, but for a host oracle."""
@@ -32,12 +33,12 @@ def chosen_settings(job: Job, problem: Any, x: PyTree, levels: Any, **options: A
 
     def settling(method: Method) -> Settings:
         settings = settings_for(problem, x, **options | {"method": method})
-        rtol = _settling_rtol(x, is_outside(problem))
-        return settings._replace(tol=np.float64(0), rtol=-rtol) if open_ended else settings
+        rtol = _settling_rtol(x, is_host_oracle(problem))
+        return settings._replace(tol=np.float64(0), rtol=encode_automatic(rtol)) if open_ended else settings
 
     cheap = isinstance(problem, BuiltIn) and problem._cheap_blocks
     penalised = bool(jax.tree.leaves(options["penalty"], lambda node: hasattr(node, "prox")))
-    call = Call(x, options["blocks"], cheap, penalised, inputs.as_flag(options["average"], "average"))
+    call = Options(x, options["blocks"], penalised, inputs.as_flag(options["average"], "average"))
     # Only this method takes a rule and has nothing to tune.
     by_rule = find_rule(options["rule"]).per_run
     if not call.average:
@@ -48,7 +49,7 @@ def chosen_settings(job: Job, problem: Any, x: PyTree, levels: Any, **options: A
         exact = settling(AutoBAdag() if by_rule else Accelerated() if in_blocks else LBFGS())
         if not job.is_noisy(x, exact):
             return exact
-    large = sum(leaf.size for leaf in jax.tree.leaves(x)) > LARGE and not is_outside(problem)
+    large = sum(leaf.size for leaf in jax.tree.leaves(x)) > LARGE and not is_host_oracle(problem)
     if not (call.penalty or large or by_rule):
         return settling(Stochastic())
     # Its test is one draw, which a lucky one would pass.
@@ -57,7 +58,7 @@ def chosen_settings(job: Job, problem: Any, x: PyTree, levels: Any, **options: A
     return settings_for(problem, x, **options | recipe)
 
 
-def _settling_rtol(x: PyTree, dear: bool) -> np.float64:
-    """x has settled once it moves by less than the root of this. Where calls are `dear`, two digits are spared."""
+def _settling_rtol(x: PyTree, costly_calls: bool) -> np.float64:
+    """x has settled once it moves by less than the root of this. With `costly_calls`, two digits are spared."""
     single = finest_eps(jax.tree.leaves(x)) > 1e-9
-    return np.float64(1e-6 if single else 1e-7 if dear else 1e-9)
+    return np.float64(1e-6 if single else 1e-7 if costly_calls else 1e-9)

@@ -25,17 +25,18 @@ from badag_jax._src.host.capacity import require_room
 from badag_jax._src.host.checkpoint import Checkpoint
 from badag_jax._src.host.chunks import run_single
 from badag_jax._src.host.kernel import Kernel, run_traced, to_host
-from badag_jax._src.host.outside import run_outside
+from badag_jax._src.host.oracle_loop import run_host_oracle
 from badag_jax._src.host.records import Records
 from badag_jax._src.host.rounds import run_many
 from badag_jax._src.host.watch import Watch
-from badag_jax._src.loop.step import oracle_key
+from badag_jax._src.loop.base import step_key
 from badag_jax._src.parts.layouts import best_layout
+from badag_jax._src.parts.methods.lbfgs.method import LBFGS
 from badag_jax._src.problems.arranged import in_form
-from badag_jax._src.problems.binding import axes_of_runs, make_model, oracle_model, require_values, workspace
+from badag_jax._src.problems.binding import axes_of_runs, make_model, oracle_model, workspace
 from badag_jax._src.problems.generic import OracleModel, TracedModel
+from badag_jax._src.problems.host_oracle import HostOracle, SuppliedModel, is_host_oracle
 from badag_jax._src.problems.model import Objective
-from badag_jax._src.problems.outside import Outside, SuppliedModel, is_outside
 from badag_jax._src.problems.source import Source, contents
 
 
@@ -66,13 +67,13 @@ class Job:
                 )
         if mesh is not None and not isinstance(mesh, Mesh):
             raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, not {type(mesh).__name__}.")
-        if is_outside(problem) and (self._traced or mesh is not None):
+        if is_host_oracle(problem) and (self._traced or mesh is not None):
             raise TypeError(
                 "`problem` has `host=True`, so Python calls it, one call at a time. It cannot be used with a `mesh`, "
                 "or inside `jax.jit`, `jax.vmap` or `jax.grad`, which would trace it. Use `sweep` for many runs."
             )
         self._problem, self._args = problem, args
-        self._outside: Outside | None = None
+        self._host_oracle: HostOracle | None = None
         self._oracle: Any = None
         self._max_steps = inputs.as_count(max_steps, "max_steps", least=0)
         self._history, self._progress, self._checkpoint = history, progress, checkpoint
@@ -87,20 +88,20 @@ class Job:
             return x
         return varying(x, axes_of_runs(self._problem, self._args, x, varying_axes(options, self._max_steps)))
 
-    def _caller(self, x: PyTree) -> Outside | None:
-        if self._outside is None and is_outside(self._problem):
-            self._outside = Outside(self._problem, self._args, x)
-        return self._outside
+    def _host(self, x: PyTree) -> HostOracle | None:
+        if self._host_oracle is None and is_host_oracle(self._problem):
+            self._host_oracle = HostOracle(self._problem, self._args, x)
+        return self._host_oracle
 
     def is_noisy(self, x: PyTree, settings: Settings) -> bool:
         """Whether the problem is an oracle whose result varies from draw to draw."""
-        if (outside := self._caller(x)) is None:
+        if (oracle := self._host(x)) is None:
             self._oracle = oracle_model(self._problem, self._args, x, settings)
             return self._oracle is not None and self._oracle.evaluate.program.reads_last_input
         if self._checkpoint is not None and (path := archive.as_path(self._checkpoint, "checkpoint")).exists():
             # The call that wrote the file has paid to find out.
             return archive.read(path)[0].get("method") != type(settings.method).__name__
-        return outside.is_noisy(*to_host(_first_points(x, settings)))
+        return oracle.is_noisy(*to_host(_first_points(x, settings)))
 
     def prepare(self, x: PyTree, settings: Settings, runs: int, *, resumed: bool = False) -> None:
         """Given one run's variables and settings, make sure `runs` of them fit, and make the model."""
@@ -116,11 +117,10 @@ class Job:
         devices = 1 if self._mesh is None else self._mesh.size
         at_once = -(-min(runs, self._batch_size or runs) // devices)
         require_room(x, settings, workspace(self._problem), runs, at_once, slots)
-        require_values(self._problem, settings)
         self._model: Any
-        if outside := self._caller(x):
+        if oracle := self._host(x):
             self._model = SuppliedModel(
-                layout=best_layout(settings.partition, jax.tree.leaves(x)), supplied=outside.blank
+                layout=best_layout(settings.partition, jax.tree.leaves(x)), supplied=oracle.blank
             )
         else:
             self._model, self._objective = make_model(self._problem, self._args, x, settings, self._oracle)
@@ -145,7 +145,7 @@ class Job:
         records = Records(to_host(start)) if self._history else None
         self._model = in_form(self._model, form_for((start, self._model), self._mesh))
         room = None if records is None else records.room
-        kernel = Kernel(self._model, limit.ndim > 0, self._mesh, room, start.state.settings.method.brief)
+        kernel = Kernel(self._model, limit.ndim > 0, self._mesh, room, isinstance(start.state.settings.method, LBFGS))
         solution, save = start, None
         if self._checkpoint is not None:
             writes = not kernel.distributed or jax.process_index() == 0
@@ -159,8 +159,8 @@ class Job:
                 file.save(solution, None if records is None else records.history())
 
         with Watch(self._deadline, int(self._max_steps), self._progress, save, kernel.distributed) as watch:
-            if self._outside is not None:
-                solution = run_outside(self._outside, self._model, solution, limit, watch, records)
+            if self._host_oracle is not None:
+                solution = run_host_oracle(self._host_oracle, self._model, solution, limit, watch, records)
             elif limit.ndim:
                 solution = run_many(kernel, solution, limit, self._batch_size, watch, records)
             else:
@@ -174,7 +174,7 @@ class Job:
                 solution = solution._replace(history=jax.device_put(records.history()))
         if watch.interrupted:
             raise Interrupted(solution._finished())
-        if hunting_nans() and self._outside is None:
+        if hunting_nans() and self._host_oracle is None:
             blame(Source(self._problem, self._args), self._model, solution, limit)
         return solution._finished()
 
@@ -184,4 +184,4 @@ def _first_points(x: PyTree, settings: Settings) -> tuple[Parts, Parts, jax.Arra
     """Where a run starts, a point near that, and the key of its first gradient."""
     nearby = jax.tree.map(lambda leaf: 1.01 * leaf + 1e-3, x)
     first, second = (jax.tree.leaves(first_state(point, settings).x) for point in (x, nearby))
-    return first, second, jax.random.key_data(oracle_key(settings, jnp.int32(0)))
+    return first, second, jax.random.key_data(step_key(settings, jnp.int32(0)))

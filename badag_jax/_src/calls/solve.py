@@ -19,8 +19,8 @@ from badag_jax._src.core.state import (
     Settings,
     State,
     as_state,
+    as_tolerances,
     first_state,
-    tolerances,
 )
 from badag_jax._src.loop.run import unstarted
 from badag_jax._src.parts.methods.base import Method
@@ -176,7 +176,7 @@ def resume(
     settings = settings._replace(check_every=every if inputs.is_traced(every) else np.min(np.asarray(every)))
     x = job.for_each_shard(starting_point(problem, varying(x, varying_axes(state.x))), (state, tol, rtol))
     job.prepare(x, settings, state.steps.size, resumed=True)
-    return job.run(_restart(state, {} if tol is None and rtol is None else tolerances(tol, rtol)))
+    return job.run(_restart(state, {} if tol is None and rtol is None else as_tolerances(tol, rtol)))
 
 
 def _stand_in(leaf: Any, axes: int) -> np.ndarray:

@@ -14,6 +14,8 @@ from badag_jax._src.basics.numerics import norm, wide_real
 from badag_jax._src.basics.pytrees import Parts
 from badag_jax._src.core.optimality import ActiveSet
 from badag_jax._src.core.state import State
+from badag_jax._src.parts.methods.block import BlockMethod
+from badag_jax._src.parts.status import Progress
 
 DOMINANT = 0.1
 """Slopes that were cut off are discounted once they leave less than this share of the first optimality."""
@@ -24,7 +26,7 @@ class Baseline(NamedTuple):
     """What a call remembers of its tests. Only `reference` outlives the call, as the state's first optimality."""
 
     first: jax.Array
-    """The first `Optimality.slope`, or a negative number before the first test."""
+    """The first `Progress.slope`, or a negative number before the first test."""
     reference: jax.Array
     """The part of it that lies on the coordinates that are free now."""
     peaks: Parts | None
@@ -33,22 +35,26 @@ class Baseline(NamedTuple):
     """`ActiveSet.confined` at the run's first point."""
     was_held: jax.Array
     """Whether a test has found a coordinate held."""
+    goal: Any
+    """The slope that meets `rtol` once what was cut off is discounted."""
     met_at: jax.Array
-    """The step at which `rtol` was first met, or `NOT_YET`."""
+    """The step at which that goal was first met, or `NOT_YET`."""
 
 
 def first_baseline(state: State) -> Baseline:
     settings, first = state.settings, state.first_optimality
-    constrained = (settings.box is not None or settings.penalty is not None) and not settings.method.whole
+    constrained = (settings.box is not None or settings.penalty is not None) and isinstance(
+        settings.method, BlockMethod
+    )
     peaks = [jnp.zeros_like(a, wide_real(a.dtype)) for a in jax.tree.leaves(state.x)] if constrained else None
-    return Baseline(first, first, peaks, jnp.array(False), jnp.array(False), jnp.int32(NOT_YET))
+    return Baseline(first, first, peaks, jnp.array(False), jnp.array(False), 0 * first, jnp.int32(NOT_YET))
 
 
 def after_test(
-    baseline: Baseline, slope: jax.Array, conclusive: Any, active: ActiveSet | None, rtol: jax.Array, now: jax.Array
-) -> tuple[Baseline, jax.Array]:
-    """The baseline after a test at step `now`, and whether `slope` is within `rtol` of it."""
-    is_first = (baseline.first < 0) & jnp.isfinite(slope) & (conclusive | (slope > 0))
+    baseline: Baseline, progress: Progress, active: ActiveSet | None, rtol: jax.Array, now: jax.Array
+) -> Baseline:
+    slope = progress.slope
+    is_first = (baseline.first < 0) & jnp.isfinite(slope) & (progress.reliable | (slope > 0))
     first = jnp.where(is_first, slope, baseline.first)
     baseline, goal = baseline._replace(first=first, reference=first), rtol * first
     if active is not None and baseline.peaks is not None:
@@ -63,8 +69,8 @@ def after_test(
         # If all of the first slope was cut off, there is nothing to take a share of. The goal is then `rtol` itself
         # taken twice, which a run need only reach if x does not settle before.
         goal = rtol * jnp.where(confined & was_held & (share > 0), rtol * share * first, reference)
-    met = (rtol > 0) & (slope <= goal)
-    return baseline._replace(met_at=jnp.where(met & (baseline.met_at == NOT_YET), now, baseline.met_at)), met
+    newly_met = (rtol > 0) & (slope <= goal) & (baseline.met_at == NOT_YET)
+    return baseline._replace(goal=goal.astype(first.dtype), met_at=jnp.where(newly_met, now, baseline.met_at))
 
 
 def to_store(baseline: Baseline, slope: jax.Array, rtol: jax.Array, converged: jax.Array) -> jax.Array:

@@ -10,15 +10,17 @@ import numpy as np
 from badag_jax._src.basics import inputs
 from badag_jax._src.basics.flags import relaxed
 from badag_jax._src.basics.forms import Form
-from badag_jax._src.basics.numerics import pick, wide
+from badag_jax._src.basics.numerics import pick, widened
 from badag_jax._src.basics.platforms import step_for_platform
 from badag_jax._src.basics.pytrees import Parts, PyTree
 from badag_jax._src.basics.sharding.explicit import on_automatic_axes
-from badag_jax._src.core.state import DEFAULT_METHOD, State, as_state, first_state, iterate, make_settings
+from badag_jax._src.core.state import DEFAULT_METHOD, State, as_state, first_state, make_settings
 from badag_jax._src.parts.averaging import add_to_average
 from badag_jax._src.parts.box import Box, ignore_pinned
 from badag_jax._src.parts.layouts import Layout, Leaves, block_norms
-from badag_jax._src.parts.methods.base import Method, Move, block_views, leap, step_block
+from badag_jax._src.parts.methods.base import Memory, Method
+from badag_jax._src.parts.methods.block import BlockMethod, block_views, extrapolated, step_block
+from badag_jax._src.parts.methods.full_gradient import FullGradientMethod, evaluation_of, to_variables
 from badag_jax._src.parts.penalties.terms import Penalties, penalties_in, proximal_descent
 from badag_jax._src.parts.rules import Rule, Schedule
 
@@ -36,7 +38,7 @@ def choose_block(
     norms = None
     if rule.greedy:
         assert grad is not None
-        grad = ignore_pinned([g.astype(wide(a.dtype)) for g, a in zip(grad, x, strict=True)], box)
+        grad = ignore_pinned(widened(grad, x), box)
         norms = block_norms(layout, proximal_descent(x, grad, box, penalties) if box or penalties else grad)
     return rule.block(schedule, norms), rule.advance(schedule, layout.form)
 
@@ -69,8 +71,9 @@ def init(
             "gradients, `bj.Stochastic()` for sampled ones, or `bj.Accelerated()` for a penalty."
         )
     x = inputs.as_variables(x0, "x0")
-    settings = make_settings(x, method=method, blocks=blocks, rule=rule, all_bounds=(bounds,), penalty=penalty, key=key)
-    _refuse_function_values(method)
+    settings = make_settings(
+        x, method=method, blocks=blocks, rule=rule, all_bounds=(bounds,), penalty=penalty, key=key, values=False
+    )
     return first_state(x, settings)
 
 
@@ -90,8 +93,8 @@ def select_block(state: State, grad: PyTree = None) -> tuple[jax.Array, State]:
 def _select_block(state: State, grad: Parts | None) -> tuple[jax.Array, State]:
     settings = state.settings
     layout = Leaves(settings.partition)
-    if settings.method.steers:
-        return settings.method.next_block(state.memory), state
+    if not settings.method.takes_rule:
+        return jnp.asarray(settings.method.query(state.memory, state.steps).block, np.int32), state
     x, penalties = jax.tree.leaves(state.x), penalties_in(layout, settings.penalty, settings.box)
     block, schedule = choose_block(settings.rule, state.schedule, layout, x, grad, settings.box, penalties)
     return block, state._replace(schedule=schedule)
@@ -102,7 +105,6 @@ def _select_block(state: State, grad: Parts | None) -> tuple[jax.Array, State]:
 def update(state: State, block: Any, grad: PyTree) -> State:
     """Take one step on `block`. `grad` is shaped like `state.x`, and its entries outside the block are ignored."""
     state = as_state(state)
-    _refuse_function_values(state.settings.method)
     count = state.settings.partition.count
     block = inputs.as_numbers(block, "block")
     if block.shape != () or not jnp.issubdtype(block.dtype, jnp.integer):
@@ -110,37 +112,38 @@ def update(state: State, block: Any, grad: PyTree) -> State:
     if not inputs.holds(lambda xp, b: (b >= 0) & (b < count), block):
         raise ValueError(f"`block` must be between 0 and {count - 1}, not {block}.")
     method = state.settings.method
-    if method.steers and count > 1 and not inputs.holds(lambda _, same: same, method.next_block(state.memory) == block):
-        raise ValueError(f"`block` must be the one from `select_block`: {type(method).__name__} chooses its own order.")
+    if not method.takes_rule and count > 1:
+        wanted = method.query(state.memory, state.steps).block == block
+        if not inputs.holds(lambda _, same: same, wanted):
+            raise ValueError(f"`block` must be the one from `select_block`: {type(method).__name__} chooses its order.")
     return _update(state, block.astype(np.int32), gradient_leaves(grad, state.x, "grad"))
 
 
 @jax.jit
 def _update(state: State, block: jax.Array, grad: Parts) -> State:
-    settings = state.settings
-    leaves, treedef = jax.tree.flatten(state.x)
-    penalties = penalties_in(Leaves(settings.partition), settings.penalty, settings.box)
+    settings, (leaves, treedef) = state.settings, jax.tree.flatten(state.x)
+    method, box, rtol = settings.method, settings.box, settings.tolerances.rtol
 
-    def step(form: Form) -> Move:
+    def step(form: Form) -> tuple[Parts, Memory]:
+        if isinstance(method, FullGradientMethod):
+            vector, memory = method.step(evaluation_of(leaves, 0.0, grad, box, rtol, form), state.memory)
+            return to_variables(vector, leaves, box), memory
+        assert isinstance(method, BlockMethod)
         layout = Leaves(settings.partition, form)
-        views = block_views(layout, block, False, leaves, settings.box, penalties, grad)
-        given = leaves, state.memory, settings.box, penalties
-        return step_block(settings.method, layout, views, *given, lambda view: view.take(grad), rtol=settings.share)[0]
+        penalties = penalties_in(layout, settings.penalty, box)
+        views = block_views(layout, block, False, leaves, box, penalties, grad)
+        given = leaves, state.memory, box, penalties
+        move, _ = step_block(method, layout, views, *given, lambda view: view.take(grad), rtol=rtol)
+        return move[:2] if method.extrapolate is None else extrapolated(method, move, box, penalties, rtol)
 
-    move = step_for_platform(step)
-    x, memory = move.x, move.memory
-    if settings.method.leaps:
-        x, memory = leap(settings.method, move, settings.box, penalties, settings.share)
-    if settings.method.steers and settings.partition.count > 1:
+    x, memory = step_for_platform(step)
+    if not method.takes_rule and settings.partition.count > 1:
         # Such a method has no use for any other block's gradient.
-        wanted = block == settings.method.next_block(state.memory)
-        x, memory = pick(wanted, (x, memory), (leaves, state.memory))
-    steps = jnp.minimum(state.steps, inputs.MAX_STEPS - 1) + 1
-    average = state.average
+        x, memory = pick(block == method.query(state.memory, state.steps).block, (x, memory), (leaves, state.memory))
+    steps, average = jnp.minimum(state.steps, inputs.MAX_STEPS - 1) + 1, state.average
     if average is not None:
-        average, _ = add_to_average(
-            average, list(map(jnp.zeros_like, average)), iterate(settings, x, memory), state.steps
-        )
+        answer = method.progress(x, memory, rtol).answer
+        average, _ = add_to_average(average, list(map(jnp.zeros_like, average)), answer, state.steps)
     return state._replace(x=treedef.unflatten(x), memory=memory, steps=steps, average=average)
 
 
@@ -178,10 +181,3 @@ def assert_shape(array: Any, shape: tuple[int, ...], name: str) -> None:
         include_default_message=False,
         exception_type=ValueError,
     )
-
-
-def _refuse_function_values(method: Method) -> None:
-    if method.max_values:
-        raise TypeError(
-            f"`method` {type(method).__name__} needs function values, so it runs only in `solve` and `sweep`."
-        )

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.basics.numerics import all_finite, norm, wide, wide_real
+from badag_jax._src.basics.numerics import all_finite, norm, pick, wide_real, widened
 from badag_jax._src.basics.pytrees import Parts
 from badag_jax._src.core.state import Settings
 from badag_jax._src.parts.box import Box, descent, ignore_pinned
@@ -17,43 +17,33 @@ LONG_STEP = 1000
 """In multiples of ‖x‖."""
 
 
-class Optimality(NamedTuple):
-    """Both are ‖g‖ if there are no bounds and no penalty."""
-
-    absolute: jax.Array
-    """The paper's ‖prox(x - g) - x‖. It mixes the units of x and of f."""
-    slope: jax.Array
-    """‖prox(x - tg) - x‖ / t, for a short step t that scales as 1 / f. It is in proportion to f."""
-
-
 def pack_box(layout: Layout, box: Box | None) -> Box | None:
     return None if box is None else Box(layout.pack(box.lo), layout.pack(box.hi))
 
 
-def widened(grad: Parts, x: Parts) -> Parts:
-    """The gradient in the dtype that steps on `x` are computed in."""
-    return [g.astype(wide(a.dtype)) for g, a in zip(grad, x, strict=True)]
+def optimality_at(layout: Layout, settings: Settings, x: Parts, grad: Parts) -> tuple[jax.Array, jax.Array]:
+    """The paper's ‖prox(x - g) - x‖, and the slope ‖prox(x - tg) - x‖ / t for a short step t that scales as 1 / f.
 
-
-def optimality_at(layout: Layout, settings: Settings, x: Parts, grad: Parts) -> Optimality:
+    The first mixes the units of x and of f, and the second is in proportion to f. Without a prox, both are ‖g‖.
+    """
     box = pack_box(layout, settings.box)
     grad, penalties = ignore_pinned(widened(grad, x), box), penalties_in(layout, settings.penalty, box)
     if box is None and penalties is None:
-        return Optimality(*[norm(grad)] * 2)
+        return (norm(grad),) * 2
     step, scale = _short_step(settings, x, grad, penalties)
     sizes = (
         norm(proximal_descent(x, grad, box, penalties)),
         norm(proximal_descent(x, grad, box, penalties, step, scale)),
     )
     # A bound or a prox would turn an infinite gradient into a finite v.
-    return Optimality(*(jnp.where(all_finite(grad), size, jnp.nan) for size in sizes))
+    return pick(all_finite(grad), sizes, (jnp.nan * sizes[0],) * 2)
 
 
 class ActiveSet(NamedTuple):
     """What bounds and penalties do to the gradient at one point."""
 
     slopes: Parts
-    """Each coordinate's part of `Optimality.slope`."""
+    """Each coordinate's part of the slope."""
     held: Parts
     """Whether a bound or a penalty's zero stops the coordinate."""
     confined: jax.Array
@@ -74,7 +64,7 @@ def active_set(layout: Layout, settings: Settings, x: Parts, grad: Parts) -> Act
     moves = proximal_descent(x, grad, box, penalties, jnp.maximum(long_step, step))
     moved, size = (sum(jnp.sum(jnp.abs(part), dtype=scale.dtype) for part in parts) for parts in (moves, x))
     confined = long_step * moved < 3 * size
-    if settings.creeping and box is not None:
+    if settings.approaches_bounds and box is not None:
         # These methods' steps have length 1, as has their test, and in a narrow box they bounce and never settle.
         confined &= (
             sum(jnp.sum(jnp.broadcast_to(hi - lo, a.shape)) for a, lo, hi in zip(x, *box, strict=True)) > 6 * size
@@ -83,10 +73,12 @@ def active_set(layout: Layout, settings: Settings, x: Parts, grad: Parts) -> Act
 
 
 def _short_step(settings: Settings, x: Parts, grad: Parts, penalties: Penalties | None) -> tuple[jax.Array, jax.Array]:
-    """The step t of `Optimality.slope`, and the size of the objective's gradient, penalty included."""
+    """The step t of the slope, and the size of the objective's gradient, penalty included."""
     limits, scale = np.finfo(wide_real(min((a.dtype for a in x), key=lambda dtype: dtype.itemsize))), norm(grad)
     if penalties is not None:
         scale += jnp.nan_to_num(jnp.abs(penalties.value(x)) / norm(x), nan=0, posinf=0).astype(scale.dtype)
     scale = jnp.clip(scale, limits.tiny, limits.max / 4)
     # An iterate that only ever approaches a bound needs a step that reaches there, or it would never pass.
-    return jnp.maximum((1 if settings.creeping else float(limits.tiny) ** 0.25) / scale, 4 * limits.tiny), scale
+    return jnp.maximum(
+        (1 if settings.approaches_bounds else float(limits.tiny) ** 0.25) / scale, 4 * limits.tiny
+    ), scale

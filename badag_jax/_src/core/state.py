@@ -1,7 +1,7 @@
 """The state of a run, and how one is made from a call's arguments."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +9,18 @@ import numpy as np
 from jax import lax
 
 from badag_jax._src.basics import inputs
-from badag_jax._src.basics.numerics import wide, wide_real
+from badag_jax._src.basics.numerics import wide_real, widened
 from badag_jax._src.basics.pytrees import Parts, PyTree, Record
 from badag_jax._src.basics.sharding import manual
 from badag_jax._src.parts.box import Box, make_box, project
 from badag_jax._src.parts.layouts import Leaves
 from badag_jax._src.parts.methods.badag import BAdag
-from badag_jax._src.parts.methods.base import Call, Memory, Method
+from badag_jax._src.parts.methods.base import Memory, Method, Options
 from badag_jax._src.parts.partition import Partition, Tie, make_partition
 from badag_jax._src.parts.penalties.terms import Terms, make_terms, penalties_in, ties_of
 from badag_jax._src.parts.rules import Rule, Schedule, find_rule
+from badag_jax._src.parts.status import Progress
+from badag_jax._src.parts.stored import decode_rtol
 
 DEFAULT_METHOD = BAdag()
 DEFAULT_TOL = 1e-5
@@ -26,6 +28,18 @@ DEFAULT_CHECK_EVERY = 20
 
 UNKNOWN = -1.0
 """Not NaN, which `jax_debug_nans` would find in every state that a user's jitted step returns."""
+
+
+class Tolerances(NamedTuple):
+    tol: jax.Array
+    rtol: jax.Array
+    automatic: jax.Array
+    """Whether `"auto"` has chosen them. The run then goes on until x has settled, or to the rounding floor."""
+
+    @property
+    def any(self) -> jax.Array:
+        """Whether the run may end before its last step."""
+        return (self.tol > 0) | (self.rtol > 0)
 
 
 class Settings(Record):
@@ -43,26 +57,20 @@ class Settings(Record):
     noise: jax.Array
     tol: jax.Array
     rtol: jax.Array
-    """Negative if the library chose it. The rounding floor then counts as converged."""
+    """As stored. Read it through `tolerances`."""
     check_every: jax.Array
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update({"rtol": np.zeros_like(fields["tol"]), "penalty": None, "average": False} | fields)
 
     @property
-    def testing(self) -> jax.Array:
-        """Whether the run may end before its last step."""
-        return (self.tol > 0) | (self.rtol != 0)
+    def tolerances(self) -> Tolerances:
+        return Tolerances(self.tol, *decode_rtol(self.rtol))
 
     @property
-    def share(self) -> jax.Array:
-        """`rtol`, or what stands for it in a run that goes on until x has settled."""
-        return abs(self.rtol)
-
-    @property
-    def creeping(self) -> bool:
+    def approaches_bounds(self) -> bool:
         """Whether the answer may approach a bound or a penalty's zero for ever."""
-        return self.average or (self.method.creeps and self.penalty is None)
+        return self.average or (self.method.approaches_bounds and self.penalty is None)
 
 
 class State(Record):
@@ -72,7 +80,7 @@ class State(Record):
     steps: jax.Array
     values: jax.Array
     first_optimality: jax.Array
-    """The first `Optimality.slope`, which `rtol` is relative to. `UNKNOWN` until a driver has tested a point."""
+    """The first `Progress.slope`, which `rtol` is relative to. `UNKNOWN` until a driver has tested a point."""
     average: Parts | None
     memory: Memory
     schedule: Schedule
@@ -85,7 +93,7 @@ class State(Record):
     @property
     def sample(self) -> jax.Array:
         """For a loop of your own: the number of the draw, or of the minibatch, that the next gradient should use."""
-        return self.settings.method.sample(self.memory, self.steps)
+        return self.settings.method.query(self.memory, self.steps).sample
 
     def __repr__(self) -> str:
         settings = self.settings
@@ -98,22 +106,19 @@ def unknown_optimality(x: PyTree, shape: tuple[int, ...] = ()) -> Any:
     return np.full(shape, UNKNOWN, wide_real(*(leaf.dtype for leaf in jax.tree.leaves(x))))
 
 
-def tolerances(tol: Any, rtol: Any) -> dict[str, Any]:
+def as_tolerances(tol: Any, rtol: Any) -> dict[str, Any]:
     """Whichever is not given does not apply, and with neither there is the default `tol`."""
     tol = (DEFAULT_TOL if rtol is None else 0.0) if tol is None else tol
     return {"tol": inputs.as_scalar(tol, "tol"), "rtol": inputs.as_scalar(0.0 if rtol is None else rtol, "rtol")}
 
 
-def iterate(settings: Settings, x: Parts, memory: Memory) -> Parts:
-    """The method's own result so far."""
-    return settings.method.answer(x, memory) if settings.method.steers else x
-
-
-def answer(settings: Settings, x: Parts, memory: Memory, average: Parts | None, box: Box | None) -> Parts | None:
-    """The point to test and to report, or `None` if that is x itself."""
-    if average is None and not settings.method.steers:
-        return None
-    return project([a.astype(b.dtype) for a, b in zip(average or iterate(settings, x, memory), x, strict=True)], box)
+def progress_of(settings: Settings, x: Parts, memory: Memory, average: Parts | None, box: Box | None) -> Progress:
+    """The method's, with the run's average as the answer if there is one. An answer that is x itself stays `x`."""
+    progress = settings.method.progress(x, memory, settings.tolerances.rtol)
+    answer = average or progress.answer
+    if answer is x:
+        return progress
+    return progress._replace(answer=project([a.astype(b.dtype) for a, b in zip(answer, x, strict=True)], box))
 
 
 def make_settings(
@@ -128,6 +133,7 @@ def make_settings(
     average: Any = False,
     ties: Sequence[Tie] = (),
     cheap_blocks: bool = False,
+    values: bool = True,
     noise: Any = 0.0,
     tol: Any = None,
     rtol: Any = None,
@@ -135,25 +141,25 @@ def make_settings(
 ) -> Settings:
     if not isinstance(method, Method):
         raise TypeError(f'`method` must be "auto", `bj.LBFGS()`, `bj.BAdag()` or another method, not {method!r}.')
-    if method.steers and find_rule(rule).per_run:
+    if not method.takes_rule and find_rule(rule).per_run:
         raise ValueError(
             f"`rule` {rule!r} cannot be used with {type(method).__name__}, which chooses the order of the blocks "
             "itself. Leave `rule` out, or use `bj.AutoBAdag()`."
         )
     box = make_box(x, *all_bounds)
     terms = make_terms(penalty, x, box)
-    call = Call(x, blocks, cheap_blocks, terms is not None, inputs.as_flag(average, "average"))
-    method, blocks, average = method.arranged(call)
+    average = inputs.as_flag(average, "average")
+    method, options = method.configure(Options(x, blocks, terms is not None, average, cheap_blocks, values))
     return Settings(
-        partition=make_partition(blocks, x, [*ties, *ties_of(terms, x)]),
+        partition=make_partition(options.blocks, x, [*ties, *ties_of(terms, x)]),
         rule=find_rule(rule),
         method=method,
         box=box,
         penalty=terms,
-        average=average,
+        average=options.average,
         key=inputs.as_key_data(key),
         noise=inputs.as_scalar(noise, "noise"),
-        **tolerances(tol, rtol),
+        **as_tolerances(tol, rtol),
         check_every=inputs.as_count(check_every, "check_every", least=1),
     )
 
@@ -166,15 +172,13 @@ def first_state(x: PyTree, settings: Settings, units: Parts | None = None) -> St
     penalties = penalties_in(Leaves(settings.partition), settings.penalty, settings.box)
     leaves = leaves if penalties is None else penalties.project(leaves)
     count, method = settings.partition.count, settings.method
-    memory = manual.varying(method.init(leaves, count), manual.varying_axes(leaves))
-    if units is not None:
-        memory = method.with_units(memory, [jnp.broadcast_to(u, a.shape) for u, a in zip(units, leaves, strict=True)])
+    memory = manual.varying(method.init(leaves, count, units), manual.varying_axes(leaves))
     return State(
         x=treedef.unflatten(leaves),
         steps=jnp.zeros((), np.int32),
         values=jnp.zeros((), np.int32),
         first_optimality=unknown_optimality(leaves),
-        average=[leaf.astype(wide(leaf.dtype)) for leaf in leaves] if settings.average else None,
+        average=widened(leaves) if settings.average else None,
         memory=memory,
         schedule=settings.rule.start(settings.key, count),
         settings=settings,

@@ -10,10 +10,13 @@ import numpy as np
 from badag_jax._src.basics.flags import relaxed
 from badag_jax._src.basics.numerics import ROUNDING, like, norm, wide
 from badag_jax._src.basics.pytrees import PyTree
-from badag_jax._src.core.state import State
-from badag_jax._src.parts.methods.base import Evidence
-from badag_jax._src.parts.status import Status
+from badag_jax._src.core.state import State, progress_of
+from badag_jax._src.core.stopping import meets_rtol
+from badag_jax._src.parts.methods.base import Outcome
+from badag_jax._src.parts.methods.block import BlockMethod
+from badag_jax._src.parts.status import Progress, Stall, Status
 
+RESUME = "To go on, call `bj.resume(problem, sol.state, max_steps=...)`."
 NEAR_FLOOR = 30
 """Within this factor of the rounding floor, a gradient is mostly rounding error."""
 
@@ -47,11 +50,14 @@ def summarise(runs: Ending) -> str:
 
 def _outcome(runs: Ending) -> list[str]:
     settings, status, steps, optimality = runs.state.settings, runs.status, runs.state.steps, runs.optimality
-    count, tol, rtol = settings.method.blocks or settings.partition.count, np.max(settings.tol), np.max(settings.rtol)
-    rule = "" if settings.method.steers else f"{settings.rule.name}, "
+    count, tol, rtol, automatic = (
+        vars(settings.method).get("count", settings.partition.count),
+        *map(np.max, settings.tolerances),
+    )
+    rule = f"{settings.rule.name}, " if settings.method.takes_rule else ""
     setup = f"{type(settings.method).__name__}, {rule}{count} block{'s' * (count > 1)}"
     setup += f", tol {tol:g}" if tol or not rtol else ""
-    setup += f", rtol {rtol:g}" if rtol > 0 else ", until x settles" if rtol else ""
+    setup += ", until x settles" if automatic else f", rtol {rtol:g}" if rtol else ""
     if status.ndim == 0:
         value = "" if np.isnan(runs.value) else f", value {runs.value:.6g}"
         return [f"{Status(int(status)).name} after {steps:,} steps: optimality {optimality:.3g}{value} ({setup})"]
@@ -66,40 +72,66 @@ def _outcome(runs: Ending) -> list[str]:
 
 
 def _advice(run: Ending) -> Iterator[str]:
-    settings = run.state.settings
-    go_on = "To go on, call `bj.resume(problem, sol.state, max_steps=...)`."
-    yield from settings.method.remark(_evidence(run))
+    settings, progress = run.state.settings, _progress(run)
+    if skipped := int(progress.skipped):
+        yield f"Skipped {skipped:,} draw{'s' * (skipped > 1)} whose gradient was NaN or infinite."
+    largest = max(float(np.max(np.abs(leaf), initial=0)) for leaf in progress.answer)
+    own = list(settings.method.advice(Outcome(progress, run.state.memory, largest, float(settings.noise))))
     if run.status == Status.CONVERGED:
-        yield from _narrow_box(run)
-        dtype, _ = _precision(run)
-        if settings.rtol < 0 and dtype.itemsize < 4:
-            yield f"The leaves in {dtype} have two or three digits. For a closer answer, pass x0 in float32."
-        if _above_start(run):
-            yield f"The value is above the {run.first_value:.6g} at the start, so better points exist. Try another x0."
+        yield from _reservations(run, progress)
     elif run.status == Status.NOT_FINITE:
         yield _not_finite(run)
     elif run.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
-        yield go_on
+        yield RESUME
     elif np.isinf(run.value):
         yield "The value is infinite here. If f is defined only in part, keep x there with `bounds`."
     elif run.status == Status.STALLED:
-        yield next(settings.method.advise(_evidence(run)), None) or _stalled(run)
-    elif settings.method.steers:
-        waiting = settings.rtol > 0 and _evidence(run).waiting
-        yield from ["The gradient is within `rtol`, but x has not settled."] * bool(waiting)
-        yield from [go_on] if settings.testing else []
-        yield from settings.method.advise(_evidence(run))
-    elif settings.testing and (stuck := _stuck(run)):
+        yield next(iter(own), None) or _stalled(run, progress)
+    elif not settings.method.takes_rule:
+        if not settings.tolerances.automatic and _meets_rtol(run, progress):
+            yield "The gradient is within `rtol`, but x has not settled."
+        yield from [RESUME] if settings.tolerances.any else []
+        cause_known = progress.crawling or progress.stall in (Stall.KINK, Stall.NOISE, Stall.ROUGH)
+        yield from own or ([_stalled(run, progress)] if cause_known else [])
+    elif settings.tolerances.any and (stuck := _stuck(run)):
         yield stuck
-    elif settings.testing:
-        yield go_on
+    elif settings.tolerances.any:
+        yield RESUME
         if np.isnan(run.value):
             yield (
                 "Optimality is as noisy as the oracle. If the noise does not vanish, as with minibatches, use "
                 "`method=bj.Stochastic()`. If it does, use `method=bj.Accelerated()`."
             )
-        advice = list(settings.method.advise(_evidence(run)))
-        yield from advice or ['`method="auto"` usually needs far fewer steps.'] * (not np.isnan(run.value))
+        yield from own or ['`method="auto"` usually needs far fewer steps.'] * (not np.isnan(run.value))
+
+
+def _progress(run: Ending) -> Progress:
+    """As at the last test. With bounds or a penalty the slope is not kept."""
+    state, settings = run.state, run.state.settings
+    progress = progress_of(settings, jax.tree.leaves(state.x), state.memory, state.average, settings.box)
+    slope = run.optimality if settings.box is None and settings.penalty is None else np.nan
+    return progress._replace(answer=jax.tree.leaves(run.x), value=run.value, optimality=run.optimality, slope=slope)
+
+
+def _meets_rtol(run: Ending, progress: Progress) -> bool:
+    return bool(meets_rtol(progress, run.state.settings.tolerances, run.state.first_optimality))
+
+
+def _reservations(run: Ending, progress: Progress) -> Iterator[str]:
+    """About a run that has converged."""
+    tolerances, (dtype, _) = run.state.settings.tolerances, _precision(run)
+    by_rtol = tolerances.rtol > 0 and not tolerances.automatic and run.optimality > tolerances.tol
+    if by_rtol and 0 < progress.max_wait < np.inf and not progress.settled:
+        yield (
+            "The gradient is within `rtol`, but x has not settled. That is harmless if there are many minimisers. "
+            "Otherwise the minimum is further on, or may lie at infinity: lower `rtol`, rescale the variables, "
+            'or use `method="auto"` with no tolerance.'
+        )
+    yield from _narrow_box(run)
+    if tolerances.automatic and dtype.itemsize < 4:
+        yield f"The leaves in {dtype} have two or three digits. For a closer answer, pass x0 in float32."
+    if _above_start(run):
+        yield f"The value is above the {run.first_value:.6g} at the start, so better points exist. Try another x0."
 
 
 def _above_start(run: Ending) -> Any:
@@ -108,30 +140,13 @@ def _above_start(run: Ending) -> Any:
         return run.value - run.first_value > 1e-4 * np.abs(run.first_value) + ROUNDING * np.finfo(run.value.dtype).eps
 
 
-def _evidence(run: Ending) -> Evidence:
-    size = max(float(np.max(np.abs(leaf), initial=0)) for leaf in jax.tree.leaves(run.x))
-    settings = run.state.settings
-    # With bounds or a penalty, the optimality is not what `rtol` tested.
-    plain = settings.box is None and settings.penalty is None
-    met = settings.rtol < 0 or (plain and run.optimality <= settings.rtol * run.state.first_optimality)
-    by_rtol = run.status == Status.CONVERGED and settings.rtol > 0 and run.optimality > settings.tol
-    return Evidence(
-        size,
-        float(settings.noise),
-        run.state.memory,
-        bool(met and settings.rtol != 0),
-        bool(by_rtol),
-        _precision(run)[1],
-    )
-
-
 def _narrow_box(run: Ending) -> Iterator[str]:
     """|v| is never more than the box's width, so in a box narrower than the tolerance every point passes."""
     settings = run.state.settings
     sides = [np.ravel(np.float64(hi) - np.float64(lo)) for lo, hi in zip(*settings.box or ((), ()), strict=True)]
     widths = np.concatenate([[], *sides])
     # Under `rtol` only the widths' ratios count, and only for a method that does not land on its bounds.
-    narrow = settings.tol or settings.share * settings.creeping * min(1, np.max(widths, initial=0))
+    narrow = settings.tol or settings.tolerances.rtol * settings.approaches_bounds * min(1, np.max(widths, initial=0))
     if np.any((widths > 0) & (widths <= narrow)):
         remedy = "Pass `rtol` in its place" if settings.tol else "Lower `rtol`"
         yield (
@@ -141,7 +156,7 @@ def _narrow_box(run: Ending) -> Iterator[str]:
 
 
 def _not_finite(run: Ending) -> str:
-    goal = max(run.state.settings.tol, run.state.settings.share * run.state.first_optimality)
+    goal = max(run.state.settings.tol, run.state.settings.tolerances.rtol * run.state.first_optimality)
     undefined = np.isinf(run.value) and run.optimality <= goal
     if undefined or not np.isfinite(run.optimality):
         where = "at the iterate shown: check the data" if run.state.steps else "at x0: check x0 and the data"
@@ -159,10 +174,31 @@ def _precision(run: Ending) -> tuple[Any, str]:
     return dtype, "" if dtype.itemsize >= 8 else ", or use float64 with `jax.config.update('jax_enable_x64', True)`"
 
 
-def _stalled(run: Ending) -> str:
-    """For a method that has nothing to say."""
-    dtype, wider = _precision(run)
-    if not run.state.settings.method.stalled(run.state.memory):
+def _stalled(run: Ending, progress: Progress) -> str:
+    (dtype, wider), stall = _precision(run), int(progress.stall)
+    waiting = run.state.settings.tolerances.automatic or _meets_rtol(run, progress)
+    if stall == Stall.NOISE:
+        return (
+            "The gradient is noisy: two calls at one point differ. Use `method=bj.Accelerated()` if the noise "
+            "vanishes at the solution, and `method=bj.Stochastic()` if it does not, as with minibatches."
+        )
+    if stall == Stall.ROUGH:
+        return (
+            "The gradient is no larger than its own error, so it cannot lead x any further. The cause is rounding "
+            f"within f, or the tolerance of a solver that f calls. Tighten that{wider}."
+        )
+    if stall == Stall.KINK:
+        return (
+            "The gradient jumps here: f has a kink. Pass a term such as |x| as a `penalty` with "
+            "`method=bj.Accelerated()`, or smooth it, as the Huber loss does. If f is smooth, its gradient has far "
+            f"fewer digits than x: compute it more accurately{wider}."
+        )
+    if progress.crawling or (stall == Stall.SHORT_STEPS and waiting):
+        return (
+            "The steps are very short, but x has not settled: f has a kink here, or is far flatter in some "
+            "direction than in others. Rescale the variables, or use `method=bj.LBFGS()` if there is no penalty."
+        )
+    if stall == Stall.NONE:
         return (
             "The gradient has all but vanished, yet x has not settled. The minimum may lie at infinity, as for "
             "separable logistic data: add a ridge term or `bounds`. After a very poor start, solve again from `sol.x`."
@@ -190,6 +226,7 @@ def _rounding_floor(run: Ending) -> float:
     """The optimality at which a step is as small as the spacing of the numbers near x."""
     settings, leaves = run.state.settings, jax.tree.leaves(run.x)
     labels = [settings.partition.leaf_labels(leaf) for leaf in range(len(leaves))]
+    assert isinstance(settings.method, BlockMethod)
     stiffness = settings.method.inverse_step_sizes(run.state.memory, labels)
     spacings = [float(jnp.finfo(leaf.dtype).eps) * jnp.abs(leaf.astype(wide(leaf.dtype))) for leaf in leaves]
     floor = norm([spacing * like(factor, spacing) for spacing, factor in zip(spacings, stiffness, strict=True)])

@@ -10,7 +10,9 @@ from badag_jax._src.core.optimality import optimality_at
 from badag_jax._src.core.solution import Solution
 from badag_jax._src.core.state import State
 from badag_jax._src.host.kernel import to_host
-from badag_jax._src.loop.step import make_step, oracle_key, pack
+from badag_jax._src.loop.base import step_key
+from badag_jax._src.loop.run import to_run, unstarted
+from badag_jax._src.loop.segments import loop_for
 from badag_jax._src.parts.status import Status
 from badag_jax._src.problems.model import Model
 from badag_jax._src.problems.source import Source
@@ -27,14 +29,15 @@ def blame(source: Source, model: Model, solution: Solution, limit: np.ndarray) -
 
 @jax.jit
 def _first_bad_point(model: Model, state: State, end: jax.Array) -> tuple[PyTree, jax.Array]:
-    settings, step, point = state.settings, make_step(model, state.settings), pack(model.layout, state)
+    settings, loop = state.settings, loop_for(model, state.settings)
+    point = to_run(model.layout, unstarted(state)).point
 
     def fine(carry: PyTree) -> jax.Array:
         now, (point, _) = carry
-        _, value, grad = model.refresh(point.x, oracle_key(settings, now))
-        finite = jnp.isfinite(optimality_at(model.layout, settings, point.x, grad).absolute)
+        _, value, grad = model.refresh(point.x, step_key(settings, now))
+        finite = jnp.isfinite(optimality_at(model.layout, settings, point.x, grad)[0])
         return (now < end) & finite & (jnp.isfinite(value) | (not model.has_values))
 
-    start = state.steps, (point, model.refresh(point.x, oracle_key(settings, state.steps)).cache)
-    now, (point, _) = lax.while_loop(fine, lambda carry: (carry[0] + 1, step(*carry)), start)
-    return jax.tree.structure(state.x).unflatten(model.layout.unpack(point.x)), oracle_key(settings, now)
+    start = state.steps, (point, loop.cache_at(point.x))
+    now, (point, _) = lax.while_loop(fine, lambda carry: (carry[0] + 1, loop.step(carry[0], *carry[1])), start)
+    return jax.tree.structure(state.x).unflatten(model.layout.unpack(point.x)), step_key(settings, now)

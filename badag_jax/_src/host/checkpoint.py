@@ -77,7 +77,10 @@ class Checkpoint:
             )
         history = History(*(arrays[f"history/{n}"] for n in History._fields)) if "history/step" in arrays else None
         status = np.vectorize(lambda code: _NEXT_PHASE.get(code, Phase.REJOINING), [np.int32])(arrays["run/status"])
-        return jax.device_put(start._replace(state=state, status=status, optimality=arrays["run/optimality"])), history
+        transient, first = start._transient, state.first_optimality
+        transient = transient._replace(baseline=transient.baseline._replace(first=first, reference=first))
+        stored = start._replace(state=state, status=status, optimality=arrays["run/optimality"], _transient=transient)
+        return jax.device_put(stored), history
 
     def save(self, solution: Solution, history: History | None) -> None:
         solution = to_host(solution)

@@ -16,7 +16,7 @@ from badag_jax._src.basics.tracing.traced import Traced
 from badag_jax._src.core.solution import Solution
 from badag_jax._src.loop import segments
 from badag_jax._src.loop.plan import refresh_period
-from badag_jax._src.loop.run import Scratch, blank_scratch
+from badag_jax._src.loop.run import Scratch
 from badag_jax._src.problems.arranged import in_form
 from badag_jax._src.problems.model import Model
 
@@ -68,7 +68,7 @@ def _compiled(batched: bool, mesh: Mesh | None, room: int | None, hasty: bool) -
             function = _over_devices(jax.vmap(function, [0 if split else None for split in per_run]), mesh, per_run)
         return jax.jit(function, compiler_options=HASTY if hasty else None)
 
-    return lift(functools.partial(blank_scratch, room=room), False, True), lift(
+    return lift(functools.partial(segments.blank_scratch, room=room), False, True), lift(
         segments.advance, False, True, True, True, False
     )
 

@@ -1,4 +1,4 @@
-"""What the loop carries."""
+"""What the loops carry, and how it is made from a solution and back."""
 
 from typing import Any, NamedTuple
 
@@ -7,19 +7,30 @@ import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src.basics.numerics import default_float
-from badag_jax._src.basics.pytrees import PyTree
+from badag_jax._src.basics.pytrees import Parts, PyTree
 from badag_jax._src.core.baseline import Baseline, first_baseline
 from badag_jax._src.core.solution import Solution, Transient
-from badag_jax._src.core.state import State, answer
-from badag_jax._src.loop.log import Log, blank_log
-from badag_jax._src.loop.step import Point, pack, unpack
+from badag_jax._src.core.state import State, progress_of
+from badag_jax._src.loop.log import Log
 from badag_jax._src.parts.layouts import Layout
+from badag_jax._src.parts.methods.base import Memory
+from badag_jax._src.parts.rules import Schedule
 from badag_jax._src.parts.status import Phase
-from badag_jax._src.problems.model import Model
+
+
+class Point(NamedTuple):
+    """The part of a `State` that a step changes, in the layout that the model asks for."""
+
+    x: Parts
+    memory: Memory
+    schedule: Schedule
+    values: jax.Array
+    average: Parts | None
+    average_error: Parts | None
 
 
 class Run(NamedTuple):
-    """A run as of its last check."""
+    """A run as of its last test."""
 
     point: Point
     steps: jax.Array
@@ -44,41 +55,46 @@ class Scratch(NamedTuple):
 
 def unstarted(state: State) -> Solution:
     """A solution whose run begins at `state`."""
+    no_value = jnp.full((), jnp.nan, default_float())
     return Solution(
         state=state,
         # Made from the enum itself it would be weakly typed, and the loop would be compiled again for its own result.
         status=jnp.asarray(np.int32(Phase.STARTING)),
         optimality=jnp.full_like(state.first_optimality, jnp.nan),
-        value=jnp.full((), jnp.nan, default_float()),
+        value=no_value,
         history=None,
         _answer=_answer(state),
-        _transient=Transient(
-            jnp.full((), jnp.nan, default_float()),
-            first_baseline(state),
-            state.average and list(map(jnp.zeros_like, state.average)),
-        ),
+        _transient=Transient(no_value, first_baseline(state), jax.tree.map(jnp.zeros_like, state.average)),
     )
 
 
 def _answer(state: State) -> PyTree:
     leaves, treedef = jax.tree.flatten(state.x)
-    found = answer(state.settings, leaves, state.memory, state.average, state.settings.box)
-    return None if found is None else treedef.unflatten(found)
+    answer = progress_of(state.settings, leaves, state.memory, state.average, state.settings.box).answer
+    return None if answer is leaves else treedef.unflatten(answer)
 
 
 def to_run(layout: Layout, solution: Solution) -> Run:
-    state, (first_value, baseline, average_error) = solution.state, solution._transient
-    point = pack(layout, state, average_error)
-    firsts = (
-        state.first_optimality,
-        first_value,
-        baseline._replace(peaks=baseline.peaks and layout.pack(baseline.peaks)),
-    )
-    return Run(point, state.steps, solution.status, solution.optimality, solution.value, *firsts)
+    state, (first_value, baseline, error) = solution.state, solution._transient
+    x = layout.pack(jax.tree.leaves(state.x))
+    average, error, peaks = (a and layout.pack(a) for a in (state.average, error, baseline.peaks))
+    point = Point(x, state.memory.map_coordinates(layout.pack), state.schedule, state.values, average, error)
+    tested = solution.status, solution.optimality, solution.value
+    return Run(point, state.steps, *tested, state.first_optimality, first_value, baseline._replace(peaks=peaks))
 
 
 def to_solution(layout: Layout, run: Run, state: State) -> Solution:
-    state = unpack(layout, run.point, state)._replace(steps=run.steps, first_optimality=run.first_optimality)
+    point = run.point
+    average, error, peaks = (a and layout.unpack(a) for a in (point.average, point.average_error, run.baseline.peaks))
+    state = state._replace(
+        x=jax.tree.structure(state.x).unflatten(layout.unpack(point.x)),
+        memory=point.memory.map_coordinates(layout.unpack),
+        schedule=point.schedule,
+        values=point.values,
+        average=average,
+        steps=run.steps,
+        first_optimality=run.first_optimality,
+    )
     return Solution(
         state=state,
         status=run.status,
@@ -86,20 +102,5 @@ def to_solution(layout: Layout, run: Run, state: State) -> Solution:
         value=run.value,
         history=None,
         _answer=_answer(state),
-        _transient=Transient(
-            run.first_value,
-            run.baseline._replace(peaks=run.baseline.peaks and layout.unpack(run.baseline.peaks)),
-            run.point.average_error and layout.unpack(run.point.average_error),
-        ),
+        _transient=Transient(run.first_value, run.baseline._replace(peaks=peaks), error),
     )
-
-
-def blank_scratch(model: Model, solution: Solution, room: int | None) -> Scratch:
-    """`room` is the number of checks that the log can hold, or `None` for no log."""
-
-    def shapes() -> tuple[Point, Any, jax.Array]:
-        point = to_run(model.layout, solution).point
-        return point, model.cache_at(point.x), point.values
-
-    point, cache, done = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(shapes))
-    return Scratch(point, cache, done, None if room is None else blank_log(room, solution))

@@ -1,54 +1,57 @@
-"""The compiled loop. It is written for one run, and `vmap` makes a sweep of it.
+"""Drives either loop. It is written for one run, and `vmap` makes a sweep of it.
 
-A run goes in segments: `plan` says where one stops, an inner loop takes its steps, and `check` judges the result.
-A method that tests itself cuts the segment short as soon as any run would end.
+A run goes in segments: `plan` says where one stops, the method's loop takes its steps, and `check` keeps or drops them.
 """
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from badag_jax._src.basics.batching import any_run, choose, shared_min
+from badag_jax._src.basics.numerics import all_finite
 from badag_jax._src.basics.sharding import manual
-from badag_jax._src.core.solution import Solution
-from badag_jax._src.loop.check import check
-from badag_jax._src.loop.findings import would_end
-from badag_jax._src.loop.plan import NEVER, ending_at, plan
-from badag_jax._src.loop.run import Run, Scratch, blank_scratch, to_run, to_solution
-from badag_jax._src.loop.step import make_step
+from badag_jax._src.core import stopping
+from badag_jax._src.core.baseline import after_test, to_store
+from badag_jax._src.core.optimality import active_set
+from badag_jax._src.core.solution import History, Solution
+from badag_jax._src.core.state import Settings
+from badag_jax._src.loop.base import Loop
+from badag_jax._src.loop.blocks import BlockLoop
+from badag_jax._src.loop.full_gradient import FullGradientLoop
+from badag_jax._src.loop.log import blank_log
+from badag_jax._src.loop.plan import NEVER, Segment, ending_at, plan
+from badag_jax._src.loop.run import Run, Scratch, to_run, to_solution
+from badag_jax._src.parts.methods.block import BlockMethod
+from badag_jax._src.parts.status import Phase, Status
 from badag_jax._src.problems.model import Model
+
+
+def loop_for(model: Model, settings: Settings) -> Loop:
+    return (BlockLoop if isinstance(settings.method, BlockMethod) else FullGradientLoop)(model, settings)
 
 
 def advance(
     model: Model, solution: Solution, scratch: Scratch, limit: jax.Array, pause: jax.Array
 ) -> tuple[Solution, Scratch, jax.Array]:
     """Run until the run ends, at step `limit` at the latest, or the clock reaches `pause`. Also returns the clock."""
-    settings, step = solution.state.settings, make_step(model, solution.state.settings)
+    settings, loop = solution.state.settings, loop_for(model, solution.state.settings)
 
     def take_segment(carry: tuple[Run, Scratch, jax.Array]) -> tuple[Run, Scratch, jax.Array]:
         run, scratch, _ = carry
         segment = plan(run, settings, limit)
         begin, end = segment.start + shared_min(scratch.done), jnp.minimum(segment.stop, pause)
-
-        def take_step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            point, cache = step(carry[0], carry[1])
-            return carry[0] + 1, (point, cache), segment.checked & would_end(model, settings, run, point)
-
-        def going(carry: tuple[Any, ...]) -> jax.Array:
-            return (carry[0] < end) & ~any_run(carry[2])
-
-        first = begin, (scratch.point, scratch.cache), jnp.zeros((), bool)
-        now, (point, cache), ending = manual.while_loop(going, take_step, first)
-        stop = jnp.where(any_run(ending), now, segment.stop)
+        scratch, now, asks_to_end = loop.take_steps(run, scratch, segment, begin, end)
+        stop = jnp.where(any_run(jnp.asarray(asks_to_end)), now, segment.stop)
         arrived = stop <= pause
         segment = ending_at(run, settings, limit, segment.start, stop, segment.checked & arrived)
-        segment = segment._replace(due=segment.due | ending)
-        run, scratch = check(model, settings, run, scratch._replace(point=point, cache=cache), segment)
-        # The next segment starts from the point that the check kept. A paused one goes on from where it is.
+        run, after = check(loop, run, scratch, segment._replace(due=segment.due | asks_to_end))
+        # The next segment starts from the point that the test kept. A paused one goes on from where it is.
         done = jnp.where(arrived, 0, jnp.maximum(begin, end) - segment.start)
-        scratch = scratch._replace(point=choose(arrived, run.point, point), done=done)
-        return run, scratch, arrived & any_run(run.status < 0)
+        return (
+            run,
+            after._replace(point=choose(arrived, run.point, scratch.point), done=done),
+            arrived & any_run(run.status < 0),
+        )
 
     run = to_run(model.layout, solution)
     scratch = scratch._replace(
@@ -59,7 +62,37 @@ def advance(
     return to_solution(model.layout, run, solution.state), scratch, plan(run, settings, limit).start + scratch.done
 
 
+def check(loop: Loop, run: Run, scratch: Scratch, segment: Segment) -> tuple[Run, Scratch]:
+    """Changes nothing for a run that is not `segment.checked`."""
+    (scratch, progress), tolerances, now = loop.measure(run, scratch, segment), loop.settings.tolerances, segment.stop
+    progress = progress._replace(finite=all_finite(scratch.point[:2]) & (run.status != Phase.ROLLED_BACK))
+    active = run.baseline.peaks and active_set(loop.layout, loop.settings, progress.answer, progress.gradient or [])
+    baseline = after_test(run.baseline, progress, active or None, tolerances.rtol, now)
+    limits = stopping.Limits(now, segment.due, run.status == Phase.STARTING, segment.last)
+    status = stopping.status(progress, tolerances, baseline, limits)
+    # A run that is no longer finite goes back to its last test, and is evaluated there once more.
+    status = jnp.where((status == Status.NOT_FINITE) & (now > run.steps), np.int32(Phase.ROLLED_BACK), status)
+    kept, found = segment.checked & (status != Phase.ROLLED_BACK), (progress.optimality, progress.value)
+    if scratch.log is not None:
+        scratch = scratch._replace(log=scratch.log.append(kept & (segment.due | (status >= 0)), History(now, *found)))
+    first = to_store(baseline, progress.slope, tolerances.rtol, status == Status.CONVERGED)
+    first_value = jnp.where(jnp.isnan(run.first_value), progress.value, run.first_value)
+    after = Run(scratch.point, now, status, *found, first, first_value, baseline)
+    return choose(kept, after, run._replace(status=jnp.where(segment.checked, status, run.status))), scratch
+
+
+def blank_scratch(model: Model, solution: Solution, room: int | None) -> Scratch:
+    """`room` is the number of tests that the log can hold, or `None` for no log."""
+
+    def shapes() -> Scratch:
+        point = to_run(model.layout, solution).point
+        return Scratch(point, loop_for(model, solution.state.settings).cache_at(point.x), point.values, None)
+
+    scratch = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(shapes))
+    return scratch._replace(log=None if room is None else blank_log(room, solution))
+
+
 def run_to_end(model: Model, solution: Solution, limit: jax.Array, slots: int | None = None) -> Solution:
-    """The whole run in one program, with room for `slots` checks in its history."""
+    """The whole run in one program, with room for `slots` tests in its history."""
     solution, scratch, _ = advance(model, solution, blank_scratch(model, solution, slots), limit, jnp.int32(NEVER))
     return solution if scratch.log is None else solution._replace(history=scratch.log.history())

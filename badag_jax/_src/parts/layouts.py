@@ -43,6 +43,8 @@ class LeafView(NamedTuple):
     blocks: int
     """How many there are."""
     form: Form
+    total: int
+    """The number of all variables."""
     size: jax.Array
     masks: list[Any]
     """For each leaf, the entries that belong to the block, or `None` if all do."""
@@ -97,6 +99,7 @@ class Window(NamedTuple):
     blocks: int
     """How many there are."""
     form: Form
+    total: int
     size: jax.Array
     masks: list[Any]
     start: jax.Array
@@ -182,7 +185,9 @@ class Leaves:
     def _view(self, block: jax.Array, members: list[tuple[int, ...]], member: Any, cut: list[bool]) -> LeafView:
         partition = self.partition
         masks = [block == partition.leaf_labels(leaf) if cut[leaf] else None for leaf in members[0]]
-        return LeafView(block, partition.count, self.form, _lookup(partition.sizes, block), masks, members, member)
+        return LeafView(
+            block, partition.count, self.form, partition.size, _lookup(partition.sizes, block), masks, members, member
+        )
 
     def views(self, block: jax.Array, per_run: bool, inputs: list[Any]) -> list[LeafView]:
         """Views of which one has the block. `inputs` are all the lists with an entry per leaf that a step reads."""
@@ -313,7 +318,8 @@ class Flat:
         return [piece.reshape(shape) for piece, shape in zip(pieces, partition.shapes, strict=True)]
 
     def view(self, block: jax.Array, per_run: bool) -> Window:
-        sizes, width, window = self.partition.sizes, self.width, (block, self.partition.count, self.form)
+        sizes, width = self.partition.sizes, self.width
+        window = block, self.partition.count, self.form, self.partition.size
         if sizes.min() == width:
             return Window(*window, jnp.asarray(width, np.int32), [None], block * width, width, per_run)
         start, size = _lookup(self.window_starts, block), _lookup(sizes, block)

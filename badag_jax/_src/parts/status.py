@@ -1,6 +1,11 @@
 """Where a run stands. One int32 holds a `Phase` while it is in progress, and a `Status` once it has ended."""
 
 import enum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from badag_jax._src.basics.pytrees import Parts
 
 
 class Status(enum.IntEnum):
@@ -37,3 +42,38 @@ class Stall(enum.IntEnum):
     NOISE = 3
     ROUGH = 4
     """The gradient's own error, which is far above the rounding of x, is as large as the gradient."""
+    FLOOR_OF_16_BITS = 5
+    """`FLOOR`, but with so few digits that it holds everywhere in a narrow valley."""
+    SHORT_STEPS = 6
+    """The steps are lost to rounding, although x has not settled."""
+
+
+class Progress(NamedTuple):
+    """All that is known of a run's answer. The method begins it, the loop completes it, and `stopping` judges it."""
+
+    answer: Parts
+    """The point to test and to report. The state's x may be only a trial."""
+    value: Any = np.nan
+    gradient: Parts | None = None
+    estimated: bool = False
+    """Whether the gradient is a mean over many draws, and not an evaluation at the answer."""
+    reliable: Any = True
+    """Whether the gradient can be tested. A single noisy one can be small by chance."""
+    optimality: Any = np.nan
+    """‖prox(x - g) - x‖, which `tol` tests."""
+    slope: Any = np.nan
+    """The optimality in proportion to f, which `rtol` tests."""
+    finite: Any = True
+    """Whether the state is."""
+    settled: Any = None
+    """Whether x has stopped moving. `None` if the method does not judge that."""
+    max_wait: float = 0
+    """For how many steps, beyond as many again as it took to meet `rtol`, the run waits for x to settle."""
+    diverging: Any = False
+    """Whether x keeps taking long steps."""
+    crawling: Any = False
+    """Whether it has gone down one slope for so long that waiting is of no use."""
+    stall: Any = 0
+    """A `Stall`."""
+    skipped: Any = 0
+    """Gradients that were not finite, and were left out."""

@@ -12,6 +12,7 @@ from badag_jax._src.basics.sharding.manual import varying, varying_axes
 from badag_jax._src.basics.tracing.traced import Tracing
 from badag_jax._src.core.state import Settings, make_settings
 from badag_jax._src.parts.layouts import Flat, best_layout
+from badag_jax._src.parts.methods.block import BlockMethod
 from badag_jax._src.parts.partition import Tie
 from badag_jax._src.problems.generic import CachedModel, OracleModel, TracedModel, traced_model
 from badag_jax._src.problems.model import BuiltIn, Model, Objective, evaluate_built_in
@@ -39,15 +40,8 @@ def settings_for(problem: Any, x: PyTree, *, blocks: Any, bounds: Any, **options
         blocks, ties = problem._blocks(blocks, x)
     cheap = problem._cheap_blocks if isinstance(problem, BuiltIn) else _has_cache(problem)
     all_bounds = (bounds, own_bounds(problem))
-    return make_settings(x, blocks=blocks, ties=ties, cheap_blocks=cheap, all_bounds=all_bounds, **options)
-
-
-def require_values(problem: Any, settings: Settings) -> None:
-    if settings.method.max_values and isinstance(problem, GradientOracle):
-        raise TypeError(
-            f"`method` {type(settings.method).__name__} needs function values, and a GradientOracle has none. "
-            "The other methods use none."
-        )
+    options |= {"cheap_blocks": cheap, "values": not isinstance(problem, GradientOracle)}
+    return make_settings(x, blocks=blocks, ties=ties, all_bounds=all_bounds, **options)
 
 
 def oracle_model(problem: Any, args: Any, x: PyTree, settings: Settings) -> TracedModel | None:
@@ -57,7 +51,7 @@ def oracle_model(problem: Any, args: Any, x: PyTree, settings: Settings) -> Trac
 
 def units_of(problem: Any, x: PyTree, settings: Settings) -> Parts | None:
     one_step = any(term and term._one_step for term in settings.penalty or ())
-    if isinstance(problem, BuiltIn) and settings.method.steers and not one_step:
+    if isinstance(problem, BuiltIn) and not settings.method.takes_rule and not one_step:
         return inputs.frozen(problem)._units(x)
     return None
 
@@ -93,7 +87,7 @@ def axes_of_runs(problem: Any, args: Any, x: PyTree, of_options: frozenset[Any])
 
 
 def make_model(
-    problem: Any, args: Any, x: PyTree, settings: Settings, known: TracedModel | None
+    problem: Any, args: Any, x: PyTree, settings: Settings, known: TracedModel | None = None
 ) -> tuple[Model, Objective]:
     """A model for the loop, which has no derivatives, and the objective, which has.
 
@@ -111,7 +105,7 @@ def make_model(
 
 def _users_model(problem: Any, args: Any, x: PyTree, settings: Settings) -> TracedModel:
     source, trace, leaves = Source(problem, args), Tracing((problem, args), x), jax.tree.leaves(x)
-    if _has_cache(problem) and not settings.method.whole:
+    if _has_cache(problem) and isinstance(settings.method, BlockMethod):
         if len({leaf.dtype for leaf in leaves}) > 1:
             raise TypeError(
                 "`x0` must have one dtype in all leaves, because a cached problem indexes them as one vector."

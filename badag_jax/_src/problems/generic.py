@@ -51,7 +51,7 @@ class CachedModel(TracedModel):
     move_cache: Traced
 
     @property
-    def leap_form(self) -> Form:
+    def rebuild_form(self) -> Form:
         """A user's cache may cost far more than a wait for the host."""
         return Form.BRANCHING
 

@@ -10,6 +10,8 @@ from badag_jax._src.basics.flags import relaxed
 from badag_jax._src.basics.pytrees import Parts, PyTree
 from badag_jax._src.core.state import Settings
 from badag_jax._src.parts.layouts import Flat, View, Window
+from badag_jax._src.parts.methods.full_gradient import FullGradientMethod
+from badag_jax._src.parts.methods.line_search import LineSearch
 from badag_jax._src.problems.dense import DenseColumns, gram_columns
 from badag_jax._src.problems.linear import LinearProblem, Loss, as_design, as_sample_weight
 from badag_jax._src.problems.model import Evaluation, Model
@@ -70,14 +72,14 @@ class LeastSquares(LinearProblem):
         if not self._gram_pays(layout, settings):
             return super()._model(x, settings)
         gram = gram_columns(self._matrix, self._loss.weights, layout, self._dtype(x))
-        kind = AnchoredGramModel if settings.method.steers and settings.partition.count == 1 else GramModel
+        kind = AnchoredGramModel if not settings.method.takes_rule and settings.partition.count == 1 else GramModel
         return kind(layout=layout, problem=self, gram=gram)
 
     def _gram_pays(self, layout: Flat, settings: Settings) -> bool:
         """Judged without the step limit, so that a new limit compiles nothing and a resumed run does not change."""
-        if isinstance(self._matrix, SparseMatrix) or settings.method.max_values or settings.method.whole:
+        if isinstance(self._matrix, SparseMatrix) or isinstance(settings.method, LineSearch | FullGradientMethod):
             return False
-        if settings.method.steers and settings.partition.count > 1:
+        if not settings.method.takes_rule and settings.partition.count > 1:
             return False
         height, width = self._matrix.shape
         if settings.rule.greedy:

@@ -40,8 +40,8 @@ class Model(Arranged):
     has_values: ClassVar[bool] = True
 
     @property
-    def leap_form(self) -> Form:
-        """The form of a leap, which rebuilds the cache."""
+    def rebuild_form(self) -> Form:
+        """The form in which the cache is rebuilt after all blocks have moved."""
         return self.layout.form
 
     def value(self, x: Parts) -> jax.Array:

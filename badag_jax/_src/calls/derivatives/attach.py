@@ -115,7 +115,7 @@ def _replayed(
     """The changes of the runs that are not `stationary`."""
     used = sum((jnp.any(change != 0) for change in moved if change is not None), start=0) > 0
     unknown = [jnp.where(used, jnp.nan, jnp.zeros_like(result)) for result in _results(solution)]
-    if start.state.settings.method.steers:
+    if not start.state.settings.method.takes_rule:
         # Its iterates jump with the data, so their derivative would say nothing of how the answer moves.
         return unknown
     wanted = ~stationary & (solution.status != Status.NOT_FINITE)
@@ -157,8 +157,8 @@ def _as_results(solution: Solution, dx: Parts, dvalue: jax.Array) -> Parts:
 def _is_stationary(solution: Solution, found: Tangents) -> jax.Array:
     """A run that had no tolerance, or that rounding kept from it, counts with half of the digits or at the floor."""
     state, status, x = solution.state, solution.status, jax.tree.leaves(solution.x)
-    untested = (status == Status.STALLED) | ((status == Status.MAX_STEPS) & ~state.settings.testing)
-    slope = optimality_at(Leaves(state.settings.partition), state.settings, x, found.gradient).slope
+    untested = (status == Status.STALLED) | ((status == Status.MAX_STEPS) & ~state.settings.tolerances.any)
+    _, slope = optimality_at(Leaves(state.settings.partition), state.settings, x, found.gradient)
     eps = np.finfo(slope.dtype).eps
     close = (slope <= eps**0.5 * state.first_optimality) | (found.conditioning.doubt <= ROUNDING * eps)
     return (status == Status.CONVERGED) | (untested & close & ~jnp.isinf(solution.value))

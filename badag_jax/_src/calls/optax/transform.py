@@ -14,11 +14,12 @@ from badag_jax._src.basics.pytrees import PyTree
 from badag_jax._src.basics.sharding.explicit import on_automatic_axes
 from badag_jax._src.basics.sharding.manual import varying, varying_axes
 from badag_jax._src.basics.subtrees import for_each_leaf, map_entries
-from badag_jax._src.calls.optax.stays import Stays, make_stays
+from badag_jax._src.calls.optax.schedule import BlockSchedule, make_block_schedule
 from badag_jax._src.calls.optax.update import Update, take_step
 from badag_jax._src.core.functions import assert_shape
 from badag_jax._src.parts.box import make_box
-from badag_jax._src.parts.methods.base import Memory, Method
+from badag_jax._src.parts.methods.base import Memory
+from badag_jax._src.parts.methods.block import BlockMethod
 from badag_jax._src.parts.partition import make_partition
 from badag_jax._src.parts.penalties.terms import make_terms, ties_of
 from badag_jax._src.parts.rules import Schedule, find_rule
@@ -36,11 +37,11 @@ class BlockState(NamedTuple):
     blocks: dict[str, jax.Array]
 
 
-class _Recipe(NamedTuple):
+class _Arguments(NamedTuple):
     """A transformation's arguments. Any number among them may be traced."""
 
-    method: Method
-    stays: Stays
+    method: BlockMethod
+    block_schedule: BlockSchedule
     key: Any
     blocks: Any
     bounds: Any
@@ -50,7 +51,7 @@ class _Recipe(NamedTuple):
 
 
 def block_transform(
-    method: Method,
+    method: BlockMethod,
     *,
     blocks: Any,
     rule: Any,
@@ -63,27 +64,27 @@ def block_transform(
 ) -> optax.GradientTransformationExtraArgs:
     """`learning_rate` is a number, a schedule or a prefix of them, which replaces the method's own."""
     rule, key = find_rule(rule), inputs.as_key_data(key)
-    stays = make_stays(rule, inputs.as_count(steps_per_block, "steps_per_block", least=1))
+    block_schedule = make_block_schedule(rule, inputs.as_count(steps_per_block, "steps_per_block", least=1))
     decay = None if weight_decay is None else map_entries(_as_decay, weight_decay)
     if learning_rate is not None and not callable(learning_rate):
         learning_rate = map_entries(_as_rate, learning_rate)
-    recipe = _Recipe(method, stays, key, blocks, bounds, decay, penalty, learning_rate)
+    arguments = _Arguments(method, block_schedule, key, blocks, bounds, decay, penalty, learning_rate)
 
     def init(params: PyTree) -> BlockState:
-        return _init(params, recipe=recipe)
+        return _init(params, arguments=arguments)
 
     def update(
         updates: PyTree, state: BlockState, params: PyTree = None, **extra_args: Any
     ) -> tuple[PyTree, BlockState]:
-        return _update(updates, state, params, recipe=recipe)
+        return _update(updates, state, params, arguments=arguments)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
 @relaxed()
 @on_automatic_axes(lambda params, **_: params)
-def _init(params: PyTree, *, recipe: _Recipe) -> BlockState:
-    method, stays, key, blocks, bounds, decay, penalty, learning_rate = recipe
+def _init(params: PyTree, *, arguments: _Arguments) -> BlockState:
+    method, block_schedule, key, blocks, bounds, decay, penalty, learning_rate = arguments
     leaves, treedef = jax.tree.flatten(params)
     for path, leaf in jax.tree.leaves_with_path(params):
         if not (inputs.is_inexact(leaf) if hasattr(leaf, "dtype") else isinstance(leaf, float | complex)):
@@ -97,18 +98,18 @@ def _init(params: PyTree, *, recipe: _Recipe) -> BlockState:
         _rates(learning_rate, x, lambda schedule: schedule)
         for_each_leaf(decay, x, "weight_decay")
     count = 1 if partition is None else partition.count
-    if not inputs.holds(lambda _, length: int(length) * count <= inputs.MAX_STEPS, stays.length):
+    if not inputs.holds(lambda _, length: int(length) * count <= inputs.MAX_STEPS, block_schedule.length):
         raise ValueError(f"`steps_per_block` times the {count} blocks must be at most {inputs.MAX_STEPS:,}.")
-    memory, schedule = method.init(leaves, count), stays.start(key, count, leaves)
+    memory, schedule = method.init(leaves, count), block_schedule.start(key, count, leaves)
     memory = memory._replace(blocks=varying(memory.blocks, varying_axes(leaves)))
-    upcoming = jnp.zeros(1, bool) if partition is None else stays.upcoming(schedule, partition)
+    upcoming = jnp.zeros(1, bool) if partition is None else block_schedule.upcoming(schedule, partition)
     return BlockState(jnp.zeros((), np.int32), schedule, upcoming, *memory.map_coordinates(treedef.unflatten)[:2])
 
 
 @relaxed()
 @on_automatic_axes(lambda updates, state, *_, **__: next(iter(state.coordinates.values())))
-def _update(updates: PyTree, state: BlockState, params: PyTree, *, recipe: _Recipe) -> tuple[PyTree, BlockState]:
-    method, stays, _, blocks, bounds, decay, penalty, learning_rate = recipe
+def _update(updates: PyTree, state: BlockState, params: PyTree, *, arguments: _Arguments) -> tuple[PyTree, BlockState]:
+    method, block_schedule, _, blocks, bounds, decay, penalty, learning_rate = arguments
     readers = {"`bounds`": bounds, "`weight_decay`": decay, "`penalty`": penalty}
     needs_params = [name for name, given in readers.items() if given is not None] + [
         "auto_badag"
@@ -134,7 +135,15 @@ def _update(updates: PyTree, state: BlockState, params: PyTree, *, recipe: _Reci
     decays = None if decay is None else for_each_leaf(decay, template, "weight_decay")
     memory = Memory(state.coordinates, state.blocks).map_coordinates(jax.tree.leaves)
     steps, memory, schedule, upcoming = take_step(
-        Update(method=method, stays=stays, partition=partition, box=box, terms=terms, rates=rates, decays=decays),
+        Update(
+            method=method,
+            block_schedule=block_schedule,
+            partition=partition,
+            box=box,
+            terms=terms,
+            rates=rates,
+            decays=decays,
+        ),
         start,
         grad,
         memory,

@@ -8,13 +8,14 @@ import numpy as np
 from jax import lax
 
 from badag_jax._src.basics.forms import Form
-from badag_jax._src.basics.numerics import like, nudged, wide
+from badag_jax._src.basics.numerics import like, nudged, wide, widened
 from badag_jax._src.basics.platforms import step_for_platform
 from badag_jax._src.basics.pytrees import Parts, Record
-from badag_jax._src.calls.optax.stays import Stays
+from badag_jax._src.calls.optax.schedule import BlockSchedule
 from badag_jax._src.parts.box import Box, project
 from badag_jax._src.parts.layouts import Leaves, masked
-from badag_jax._src.parts.methods.base import Memory, Method, block_views, step_block
+from badag_jax._src.parts.methods.base import Memory
+from badag_jax._src.parts.methods.block import BlockMethod, block_views, step_block
 from badag_jax._src.parts.partition import Partition
 from badag_jax._src.parts.penalties.terms import Terms, penalties_in
 from badag_jax._src.parts.rules import Schedule
@@ -24,8 +25,8 @@ class Update(Record):
     """A transformation's arguments, with an entry per leaf."""
 
     _static = ("partition",)
-    method: Method
-    stays: Stays
+    method: BlockMethod
+    block_schedule: BlockSchedule
     partition: Partition
     box: Box | None
     terms: Terms | None
@@ -38,13 +39,13 @@ def take_step(update: Update, params: Parts | None, grad: Parts, memory: Memory,
     """The updates, the memory, the schedule, and the leaves whose gradient the next step reads."""
     start = params or [jnp.zeros_like(g, wide(g.dtype)) for g in grad]
     box, rates = update.box, update.rates
-    x = project([a.astype(wide(a.dtype)) for a in start], box)
+    x = project(widened(start), box)
     everywhere = Leaves(update.partition)
     penalties = penalties_in(everywhere, update.terms, box)
 
     def step(form: Form) -> Any:
         layout = Leaves(update.partition, form)
-        block, after = update.stays.choose(schedule, layout, x, grad, box, penalties)
+        block, after = update.block_schedule.choose(schedule, layout, x, grad, box, penalties)
         views = block_views(layout, block, False, x, box, penalties, grad, rates, *memory.coordinates.values())
         move, _ = step_block(
             update.method, layout, views, x, memory, box, penalties, lambda view: view.take(grad), rates=rates
@@ -55,13 +56,13 @@ def take_step(update: Update, params: Parts | None, grad: Parts, memory: Memory,
     if update.decays is not None:
         pulls = zip(target, x, rates, update.decays, strict=True)
         decayed = [z - like(rate, z) * like(weight, z) * a for z, a, rate, weight in pulls]
-        decayed = project(decayed, box) if penalties is None else penalties.settle(target, decayed)
+        decayed = project(decayed, box) if penalties is None else penalties.make_feasible(target, decayed)
         target = masked(everywhere.view(block), decayed, target)
     # In a dtype narrower than the parameter's, a step to zero would miss it.
     like_these = grad if penalties is None else start
     steps = [(z - a.astype(z.dtype)).astype(b.dtype) for z, a, b in zip(target, start, like_these, strict=True)]
     steps = steps if box is None else _keep_inside(start, steps, box)
-    return steps, memory, schedule, update.stays.upcoming(schedule, update.partition)
+    return steps, memory, schedule, update.block_schedule.upcoming(schedule, update.partition)
 
 
 def _keep_inside(params: Parts, steps: Parts, box: Box) -> Parts:

@@ -11,11 +11,12 @@ from badag_jax._src.basics.numerics import default_float, hypot, like, pick, wid
 from badag_jax._src.basics.pytrees import Parts
 from badag_jax._src.basics.subtrees import for_each_leaf, is_prefix, map_entries
 from badag_jax._src.parts.box import descent, project
-from badag_jax._src.parts.methods.base import Block, Call, Evidence, Memory, Method, Move
+from badag_jax._src.parts.methods.base import Memory, Method, Options, Outcome
+from badag_jax._src.parts.methods.block import Block, BlockMethod, Move
 from badag_jax._src.parts.penalties.terms import BlockPenalty
 
 
-class BAdag(Method):
+class BAdag(BlockMethod):
     """Block-coordinate AdaGrad, as in G. Seraghiti, "bAdag: an adaptive block coordinate gradient method".
 
     On the chosen block, with S starting at ς::
@@ -35,19 +36,19 @@ class BAdag(Method):
         extrapolation: β. With z the block after its step, it becomes clip(z + β(z - x)). The paper's ebAdag has 0.9.
     """
 
-    creeps = True
+    approaches_bounds = True
 
     def __init__(self, learning_rate: Any = 1.0, varsigma: Any = 1e-4, extrapolation: Any = 0.0) -> None:
         self.learning_rate = map_entries(lambda rate: as_scalar(rate, "learning_rate", positive=True), learning_rate)
         self.varsigma = as_scalar(varsigma, "varsigma", positive=True)
         self.extrapolation = as_scalar(extrapolation, "extrapolation")
 
-    def arranged(self, call: Call) -> tuple[Method, Any, bool]:
+    def configure(self, options: Options) -> tuple[Method, Options]:
         rates = self.learning_rate
-        rates = jnp.array(for_each_leaf(rates, call.x, "learning_rate")) if is_prefix(rates) else rates
-        return self._replace(learning_rate=rates), call.blocks, call.average
+        rates = jnp.array(for_each_leaf(rates, options.x, "learning_rate")) if is_prefix(rates) else rates
+        return self._replace(learning_rate=rates), options
 
-    def init(self, x: Parts, count: int) -> Memory:
+    def init(self, x: Parts, count: int, units: Parts | None = None) -> Memory:
         # The memory is √S, the paper's w, which stays finite where S would overflow.
         root = jnp.sqrt(jnp.maximum(self.varsigma, np.finfo(default_float()).tiny))
         coordinates = {"root_sum": [jnp.full_like(a, root, wide_real(a.dtype)) for a in x]}
@@ -87,7 +88,7 @@ class BAdag(Method):
         directions = penalty.gradient_map(block.x, block.grad, trial)
         roots = [hypot(root, v) for root, v in zip(roots, directions, strict=True)]
         z = penalty.step(block.x, block.grad, penalty.steps(steps(roots)))
-        ahead = pick(self.extrapolation > 0, penalty.settle(z, self._extrapolate(block.x, z)), z)
+        ahead = pick(self.extrapolation > 0, penalty.make_feasible(z, self._extrapolate(block.x, z)), z)
         return Move(ahead, Memory(memory.coordinates | {"root_sum": roots}, {}))
 
     def _extrapolate(self, before: Parts, after: Parts) -> Parts:
@@ -97,10 +98,10 @@ class BAdag(Method):
         pairs = zip(memory.coordinates["root_sum"], self._rates(memory), strict=True)
         return [root / like(rate, root) for root, rate in pairs]
 
-    def advise(self, run: Evidence) -> Iterator[str]:
+    def advice(self, run: Outcome) -> Iterator[str]:
         rate = np.max(self.learning_rate)
-        if not 0.01 * np.min(self.learning_rate) <= run.size <= 10 * rate:
+        if not 0.01 * np.min(self.learning_rate) <= run.largest <= 10 * rate:
             yield (
                 f"BAdag assumes that x has entries of about `learning_rate`, {rate:g}, but the largest "
-                f"is {run.size:.2g}. The methods of `method='auto'` find the scale by themselves."
+                f"is {run.largest:.2g}. The methods of `method='auto'` find the scale by themselves."
             )

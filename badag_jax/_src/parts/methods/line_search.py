@@ -10,10 +10,16 @@ from badag_jax._src.basics.inputs import as_count, as_scalar
 from badag_jax._src.basics.numerics import like, norm
 from badag_jax._src.basics.pytrees import Parts
 from badag_jax._src.parts.box import descent
-from badag_jax._src.parts.methods.base import Block, Call, Evidence, Memory, Method, Move
+from badag_jax._src.parts.methods.base import Memory, Method, Options, Outcome
+from badag_jax._src.parts.methods.block import Block, BlockMethod, Move
+
+NO_VALUES = (
+    "`method` LineSearch needs function values, so it runs only in `solve` and `sweep`, and not with a "
+    "GradientOracle. The other methods use none."
+)
 
 
-class LineSearch(Method):
+class LineSearch(BlockMethod):
     """Block gradient descent with Armijo backtracking: the paper's BCG-LS.
 
     A step takes x - αg on the block, for the first α in α₀, α₀·shrink, … with f(x - αg) ≤ f(x) - c₁α‖g‖², or for
@@ -28,7 +34,7 @@ class LineSearch(Method):
     """
 
     _static = ("relative", "max_trials")
-    creeps = needs_position = True
+    approaches_bounds = needs_position = True
 
     def __init__(self, first_step: Any = 1.0, *, c1: Any = 1e-4, shrink: Any = 0.5, max_trials: int = 20) -> None:
         self.relative = isinstance(first_step, str)
@@ -39,26 +45,25 @@ class LineSearch(Method):
         self.shrink = as_scalar(shrink, "shrink", positive=True, below=1)
         self.max_trials = int(as_count(max_trials, "max_trials", least=1))
 
-    @property
-    def max_values(self) -> int:
-        return self.max_trials + 1
-
-    def arranged(self, call: Call) -> tuple[Method, Any, bool]:
-        if call.penalty:
+    def configure(self, options: Options) -> tuple[Method, Options]:
+        if options.penalty:
             raise TypeError("`penalty` cannot be used with LineSearch, whose search needs a smooth objective.")
-        return super().arranged(call)
+        if not options.values:
+            raise TypeError(NO_VALUES)
+        return self, options
 
-    def init(self, x: Parts, count: int) -> Memory:
+    def init(self, x: Parts, count: int, units: Parts | None = None) -> Memory:
         return Memory({}, {})
 
     def step(self, block: Block, memory: Memory) -> Move:
-        assert block.line is not None
+        if block.line is None:
+            raise TypeError(NO_VALUES)
         first = self.first_step
         if self.relative:
-            size, steepness = block.x_norm(), norm(block.grad)
-            first = jnp.where(size > 0, size, 1) / jnp.where(steepness > 0, steepness, 1)
+            size, gradient_norm = block.x_norm(), norm(block.grad)
+            first = jnp.where(size > 0, size, 1) / jnp.where(gradient_norm > 0, gradient_norm, 1)
         direction = descent(block.x, [like(first, g) * g for g in block.grad], block.box)
-        value = block.line(direction)
+        value = block.line(direction, self.max_trials + 1)
         slopes = [jnp.sum(jnp.real(jnp.conj(g) * v)) for g, v in zip(block.grad, direction, strict=True)]
         start = value(None, 0)
         slope = sum(like(slope, start) for slope in slopes)
@@ -76,6 +81,6 @@ class LineSearch(Method):
         )
         return Move([x + like(length, x) * v for x, v in zip(block.x, direction, strict=True)], memory, trials)
 
-    def advise(self, run: Evidence) -> Iterator[str]:
+    def advice(self, run: Outcome) -> Iterator[str]:
         if run.noise > 0:
             yield "A line search is misled by noisy function values. The other methods use none."

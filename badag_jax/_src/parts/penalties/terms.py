@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src.basics import inputs
-from badag_jax._src.basics.numerics import like, norm, wide
+from badag_jax._src.basics.numerics import like, norm, widened
 from badag_jax._src.basics.pytrees import Parts, PyTree, spread_prefix
 from badag_jax._src.basics.tracing.traced import Tracing
 from badag_jax._src.parts.box import Box, descent, project
@@ -78,10 +78,6 @@ def prox_within(term: Term | None, x: jax.Array, step: Any, sides: Sides) -> jax
     return clip(x, sides) if term is None else term._prox_within(x, step, sides)
 
 
-def _widened(x: Parts) -> Parts:
-    return [a.astype(wide(a.dtype)) for a in x]
-
-
 class Penalties(NamedTuple):
     """Arrays here, `box` included, are in the form of `layout`."""
 
@@ -90,24 +86,24 @@ class Penalties(NamedTuple):
     box: Box | None
 
     def _leaves(self, x: Parts) -> tuple[Parts, list[Sides]]:
-        leaves = _widened(self.layout.unpack(x))
+        leaves = widened(self.layout.unpack(x))
         return leaves, sides_of(None if self.box is None else Box(*map(self.layout.unpack, self.box)), leaves)
 
     def value(self, x: Parts) -> Any:
         return sum(term.value(leaf) for term, leaf in zip(self.terms, self.layout.unpack(x), strict=True) if term)
 
-    def descent(self, x: Parts, grad: Parts, step: Any, pull: Any) -> Parts:
+    def descent(self, x: Parts, grad: Parts, step: Any, scale: Any) -> Parts:
         """(prox(x - tg) - x) / t, which generalises the paper's v.
 
-        Where that is computed as written, a short step is lost beside x. Given ‖g‖ as `pull`, it is as long as x there.
+        Where that is computed as written, a short step is lost beside x. Given ‖g‖ as `scale`, it is as long as x.
         """
         parts = []
         for term, g, leaf, sides in zip(self.terms, self.layout.unpack(grad), *self._leaves(x), strict=True):
             if term is None:
                 parts += descent([leaf], [g], None if sides is None else Box([sides[0]], [sides[1]]), step)
                 continue
-            exact = pull is None or isinstance(term, SmoothOffZero)
-            own = step if exact else jnp.clip(norm([leaf]) / pull, step, np.finfo(leaf.dtype).max / 4)
+            exact = scale is None or isinstance(term, SmoothOffZero)
+            own = step if exact else jnp.clip(norm([leaf]) / scale, step, np.finfo(leaf.dtype).max / 4)
             parts.append(term._descent(leaf, g, sides, like(own, leaf)))
         return self.layout.pack(parts)
 
@@ -130,7 +126,7 @@ class Penalties(NamedTuple):
             return BlockPenalty(Penalties(view.take(terms), self.layout, sides), view.alone(), own)  # type: ignore[arg-type]
         return BlockPenalty(self, view, x)
 
-    def settle(self, z: Parts, ahead: Parts) -> Parts:
+    def make_feasible(self, z: Parts, ahead: Parts) -> Parts:
         """A point extrapolated from z, made feasible and with the zeros that the penalties gave z."""
         penalised = self.layout.pack([np.bool_(term is not None) for term in self.terms])  # type: ignore[misc]
         return self.project([jnp.where(p & (a == 0), 0, b) for p, a, b in zip(penalised, z, ahead, strict=True)])
@@ -145,7 +141,7 @@ class BlockPenalty(NamedTuple):
 
     def _embed(self, parts: Parts, outside: Any = None) -> Parts:
         """The block's `parts` within all the variables, or within a constant."""
-        rest = [a if outside is None else jnp.full_like(a, outside) for a in _widened(self.everything)]
+        rest = [a if outside is None else jnp.full_like(a, outside) for a in widened(self.everything)]
         return self.view.put(rest, masked(self.view, parts, self.view.take(rest)))
 
     def steps(self, wanted: Parts) -> Parts:
@@ -169,10 +165,10 @@ class BlockPenalty(NamedTuple):
         grad, steps = (layout.unpack(self._embed(parts, 0)) for parts in (grad, steps))
         return view.take(layout.pack(_step_leaves(terms, leaves, grad, steps, sides)))
 
-    def settle(self, z: Parts, ahead: Parts) -> Parts:
+    def make_feasible(self, z: Parts, ahead: Parts) -> Parts:
         if _alike_everywhere(self.whole.terms):
             return [jnp.where(a == 0, 0, b) for a, b in zip(z, ahead, strict=True)]
-        return self.view.take(self.whole.settle(self._embed(z), self._embed(ahead)))
+        return self.view.take(self.whole.make_feasible(self._embed(z), self._embed(ahead)))
 
     def gradient_map(self, x: Parts, grad: Parts, steps: Parts) -> Parts:
         """(x - prox(x - steps · grad)) / steps: what is left of the gradient once the penalty has had its say."""
@@ -201,6 +197,6 @@ def penalties_in(layout: Layout, terms: Terms | None, box: Box | None) -> Penalt
 
 
 def proximal_descent(
-    x: Parts, grad: Parts, box: Box | None, penalties: Penalties | None, step: Any = 1, pull: Any = None
+    x: Parts, grad: Parts, box: Box | None, penalties: Penalties | None, step: Any = 1, scale: Any = None
 ) -> Parts:
-    return descent(x, grad, box, step) if penalties is None else penalties.descent(x, grad, step, pull)
+    return descent(x, grad, box, step) if penalties is None else penalties.descent(x, grad, step, scale)

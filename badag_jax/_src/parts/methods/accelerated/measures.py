@@ -5,40 +5,40 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from badag_jax._src.basics.numerics import coarsest_eps, inner_products, like, norm
+from badag_jax._src.basics.numerics import inner_products, like, norm
 from badag_jax._src.basics.pytrees import Parts
 from badag_jax._src.parts.box import project
 from badag_jax._src.parts.layouts import masked
 from badag_jax._src.parts.methods.accelerated.rates import Secant, coarse
-from badag_jax._src.parts.methods.base import Block
+from badag_jax._src.parts.methods.block import Block
 
 
 class Observation(NamedTuple):
     secant: Secant
     finite: jax.Array
     size: jax.Array
-    steepness: jax.Array
-    swallowed: jax.Array
+    gradient_norm: jax.Array
+    lost_to_rounding: jax.Array
     """Whether a step at this rate is too short to change x."""
 
 
 class Sizes(NamedTuple):
-    """The size of each coordinate, which is never quite zero, is `shares` · `extent`."""
+    """The size of each coordinate, which is never quite zero, is `shares` · `max_norm`."""
 
     shares: Parts
-    extent: jax.Array
+    max_norm: jax.Array
 
 
-def sizes_of(x: Parts, units: Parts, extent: jax.Array, rtol: jax.Array) -> Sizes:
-    extent = jnp.where(extent > 0, extent, 1)
+def sizes_of(x: Parts, units: Parts, max_norm: jax.Array, rtol: jax.Array) -> Sizes:
+    max_norm = jnp.where(max_norm > 0, max_norm, 1)
     return Sizes(
-        [jnp.abs(a) / u / like(extent, u) + like(jnp.sqrt(rtol), u) for a, u in zip(x, units, strict=True)], extent
+        [jnp.abs(a) / u / like(max_norm, u) + like(jnp.sqrt(rtol), u) for a, u in zip(x, units, strict=True)], max_norm
     )
 
 
-def resolution(x: Parts) -> float:
+def resolution(eps: float) -> float:
     """A move by a smaller share of x may change the gradient by no more than its own error."""
-    return min(max(256 * coarsest_eps(x), 1e-8), 0.01)
+    return min(max(256 * eps, 1e-8), 0.01)
 
 
 def _weighted(weights: Parts, parts: Parts) -> tuple[Parts, Parts]:
@@ -56,19 +56,28 @@ def observe(block: Block, kept: dict[str, Parts], rate: jax.Array, sizes: Sizes)
         edges = [(x <= lo) | (x >= hi) for x, lo, hi in zip(block.x, *block.box, strict=True)]
         change = [jnp.where(edge & (s == 0), 0, c) for edge, s, c in zip(edges, step, change, strict=True)]
     change = masked(view, change, 0)
-    place = masked(view, [x / u for x, u in zip(block.x, units, strict=True)], 0)
-    broken = [(~jnp.isfinite(g)).astype(g.dtype) for g in block.grad]
-    weighted = _weighted(sizes.shares, change), _weighted([s / like(sizes.extent, s) for s in step], change)
-    sums = inner_products((step, change), (step, step), (change, change), (place, place), (broken, broken), *weighted)
-    length, bend, size, faults, by_size, by_step = (jnp.sqrt(total).astype(rate.dtype) for total in sums[1:])
+    position_in_units = masked(view, [x / u for x, u in zip(block.x, units, strict=True)], 0)
+    not_finite = [(~jnp.isfinite(g)).astype(g.dtype) for g in block.grad]
+    weighted = _weighted(sizes.shares, change), _weighted([s / like(sizes.max_norm, s) for s in step], change)
+    sums = inner_products(
+        (step, change),
+        (step, step),
+        (change, change),
+        (position_in_units, position_in_units),
+        (not_finite, not_finite),
+        *weighted,
+    )
+    length, gradient_change, size, non_finite_entries, by_size, by_step = (
+        jnp.sqrt(total).astype(rate.dtype) for total in sums[1:]
+    )
     free = _held_by_bounds(block, block.x, block.grad, kept["gradient"])
-    steepness = norm([g * u for g, u in zip(free, units, strict=True)]).astype(rate.dtype)
-    swallowed = (steepness > 0) & (rate * steepness < coarsest_eps(block.everything) * size)
+    gradient_norm = norm([g * u for g, u in zip(free, units, strict=True)]).astype(rate.dtype)
+    lost_to_rounding = (gradient_norm > 0) & (rate * gradient_norm < block.eps * size)
     ratio, share = coarse(sums[0] / jnp.where(length > 0, sums[1], 1)).astype(rate.dtype), by_step / by_size
     secant = Secant(
-        length, bend, ratio, by_size / share / rate * sizes.extent, share >= 16 * resolution(block.everything)
+        length, gradient_change, ratio, by_size / share / rate * sizes.max_norm, share >= 16 * resolution(block.eps)
     )
-    return Observation(secant, faults == 0, size, steepness, swallowed)
+    return Observation(secant, non_finite_entries == 0, size, gradient_norm, lost_to_rounding)
 
 
 def _held_by_bounds(block: Block, x: Parts, grad: Parts, before: Parts) -> Parts:
@@ -85,9 +94,9 @@ class Step(NamedTuple):
     target: Parts
     length: jax.Array
     uphill: jax.Array
-    climb: jax.Array
+    ascent_slope: jax.Array
     gradient_size: jax.Array
-    pull: jax.Array
+    scaled_gradient: jax.Array
     """‖x · g‖. Unlike ‖g‖, it shows a large coordinate whose steps are too short to move it."""
 
 
@@ -98,12 +107,23 @@ def descend(block: Block, kept: dict[str, Parts], x: Parts, grad: Parts, rate: j
     else:
         target = block.penalty.step(x, grad, [like(rate, u) * u * u for u in units])
 
-    def way(start: Parts, end: Parts) -> Parts:
+    def displacement(start: Parts, end: Parts) -> Parts:
         return masked(block.view, [(b - a) / u for a, b, u in zip(start, end, units, strict=True)], 0)
 
-    step, since_z, last_way = way(x, target), way(kept["latest"], target), way(kept["previous"], kept["latest"])
+    step, since_z, last_displacement = (
+        displacement(x, target),
+        displacement(kept["latest"], target),
+        displacement(kept["previous"], kept["latest"]),
+    )
     wanted = step if block.penalty else [like(rate, u) * (u * g) for g, u in zip(grad, units, strict=True)]
-    sums = inner_products((step, step), _weighted(sizes.shares, wanted), (step, since_z), (step, last_way))
-    square, pull, uphill, climb = (total.astype(rate.dtype) for total in sums)
+    sums = inner_products((step, step), _weighted(sizes.shares, wanted), (step, since_z), (step, last_displacement))
+    square, scaled_gradient, uphill, ascent_slope = (total.astype(rate.dtype) for total in sums)
     length, rate = jnp.sqrt(square), jnp.where(rate > 0, rate, 1)
-    return Step(target, length, -uphill / rate, -climb / rate, length / rate, jnp.sqrt(pull) / rate * sizes.extent)
+    return Step(
+        target,
+        length,
+        -uphill / rate,
+        -ascent_slope / rate,
+        length / rate,
+        jnp.sqrt(scaled_gradient) / rate * sizes.max_norm,
+    )

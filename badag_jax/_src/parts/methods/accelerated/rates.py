@@ -15,38 +15,38 @@ FAR_TOO_SHORT, TOO_SHORT, TOO_LONG, UNSTABLE = 0.25, 0.7, 1.2, 1.7  # values of 
 FAR_UP, UP, DOWN = 2.0, 1.2, 0.8  # what the first three do to the rate
 FIRST_STEP, STEP_FROM_ZERO = 1e-3, 1e-6
 TEST_EVERY = 7  # visits. Odd, so that tests fall on the way there and on the way back in turn
-SURGE = 2.0
+GRADIENT_JUMP = 2.0
 STRETCH = 2.0
 
 
-class Pace(NamedTuple):
+class RateState(NamedTuple):
     """What a block remembers besides its coordinates."""
 
     rate: Any
     """0 until the block has had a gradient."""
-    stiffness: Any
+    curvature_scale: Any
     """‖x · Δg‖ for a step as long as x, by the last test that rounding did not blur. 0 while `searching`."""
     wait: Any
     """Visits until the next test."""
-    level: Any
+    reference_norm: Any
     """The recent size of the gradient."""
     uphill_there: Any
-    """The slope along the way from the last z to the end of this iteration's first step, times that way's length."""
+    """The slope from the last z to the end of this iteration's first step, times that distance."""
     uphill_back: Any
 
     @property
     def searching(self) -> jax.Array:
         """For the first rate."""
-        return self.stiffness == 0
+        return self.curvature_scale == 0
 
-    def suspect(self, gradient_size: jax.Array) -> jax.Array:
+    def needs_test(self, gradient_size: jax.Array) -> jax.Array:
         """Whether a step with this gradient is to be tested."""
-        return self.searching | (self.wait <= 0) | (gradient_size > SURGE * self.level)
+        return self.searching | (self.wait <= 0) | (gradient_size > GRADIENT_JUMP * self.reference_norm)
 
-    def stepped(self, size: jax.Array, uphill: jax.Array, back: jax.Array) -> "Pace":
+    def stepped(self, size: jax.Array, uphill: jax.Array, back: jax.Array) -> "RateState":
         return self._replace(
             wait=jnp.maximum(self.wait - 1, 0),
-            level=jnp.where(self.level > 0, 0.8 * self.level + 0.2 * size, size),
+            reference_norm=jnp.where(self.reference_norm > 0, 0.8 * self.reference_norm + 0.2 * size, size),
             uphill_there=jnp.where(back, self.uphill_there, uphill),
             uphill_back=jnp.where(back, uphill, self.uphill_back),
         )
@@ -59,9 +59,9 @@ class Secant(NamedTuple):
     """η ‖g′ - g‖."""
     ratio: jax.Array
     """r, or 0 for a step that moved nothing."""
-    stiffness: jax.Array
+    curvature_scale: jax.Array
     clear: jax.Array
-    """Whether the step was long enough for `stiffness` to be more than rounding error, or the jump at a kink."""
+    """Whether the step was long enough for `curvature_scale` to be more than rounding error, or the jump at a kink."""
 
     @property
     def unstable(self) -> jax.Array:
@@ -73,26 +73,32 @@ def coarse(number: jax.Array) -> jax.Array:
     return lax.reduce_precision(number, jnp.finfo(number.dtype).nexp, 7)
 
 
-def first_rate(pace: Pace, size: jax.Array, steepness: jax.Array) -> Pace:
-    """Give a block that has no rate one for a tiny step. `size` is ‖x‖, and `steepness` ‖g‖."""
-    rate = jnp.maximum(FIRST_STEP * size, STEP_FROM_ZERO) / jnp.where(steepness > 0, steepness, np.inf)
-    return pace._replace(rate=jnp.where(pace.rate > 0, pace.rate, _in_range(rate)))
+def first_rate(rate_state: RateState, size: jax.Array, gradient_norm: jax.Array) -> RateState:
+    """Give a block that has no rate one for a tiny step. `size` is ‖x‖, and `gradient_norm` ‖g‖."""
+    rate = jnp.maximum(FIRST_STEP * size, STEP_FROM_ZERO) / jnp.where(gradient_norm > 0, gradient_norm, np.inf)
+    return rate_state._replace(rate=jnp.where(rate_state.rate > 0, rate_state.rate, _in_range(rate)))
 
 
-def adapt(pace: Pace, found: Secant, failed: jax.Array, swallowed: jax.Array, noisy: jax.Array) -> Pace:
-    """The pace after a test. A `swallowed` step was lost to rounding. In `noisy` times, tests cannot raise the rate."""
-    r, moved, searching = found.ratio, found.length > 0, pace.searching
+def adapt(
+    rate_state: RateState, found: Secant, failed: jax.Array, lost_to_rounding: jax.Array, noisy: jax.Array
+) -> RateState:
+    """The state after a test. While the gradient is `noisy`, tests cannot raise the rate."""
+    r, moved, searching = found.ratio, found.length > 0, rate_state.searching
     cut = jnp.where(r > UNSTABLE, jnp.maximum(1 / r, 0.1), 0.1)
     # r can be small because f is concave. The change of the whole gradient tells how much further is safe.
     search = jnp.where(r < FAR_TOO_SHORT, coarse(jnp.clip(0.3 * found.length / found.change, 4, 100)), 1 / r)
     tune = jnp.where(r < FAR_TOO_SHORT, FAR_UP, jnp.where(r < TOO_SHORT, UP, jnp.where(r > TOO_LONG, DOWN, 1)))
     factor = jnp.where(noisy, 1, jnp.where(searching, search, tune))
-    factor = jnp.where(failed, cut, jnp.where(moved, factor, jnp.where(swallowed & ~noisy, 4, 1)))
+    factor = jnp.where(failed, cut, jnp.where(moved, factor, jnp.where(lost_to_rounding & ~noisy, 4, 1)))
     found_it = failed | noisy | (moved & (r >= FAR_TOO_SHORT))
-    stiffness = jnp.maximum(_in_range(jnp.nan_to_num(found.stiffness)), np.finfo(pace.rate.dtype).tiny)
-    return pace._replace(
-        rate=_in_range(pace.rate * factor.astype(pace.rate.dtype)),
-        stiffness=jnp.where(jnp.where(searching, found_it, found.clear), stiffness, pace.stiffness),
+    curvature_scale = jnp.maximum(
+        _in_range(jnp.nan_to_num(found.curvature_scale)), np.finfo(rate_state.rate.dtype).tiny
+    )
+    return rate_state._replace(
+        rate=_in_range(rate_state.rate * factor.astype(rate_state.rate.dtype)),
+        curvature_scale=jnp.where(
+            jnp.where(searching, found_it, found.clear), curvature_scale, rate_state.curvature_scale
+        ),
         wait=jnp.where(failed | (moved & (r < FAR_TOO_SHORT)), 0, TEST_EVERY - 1),
     )
 

@@ -1,117 +1,115 @@
-"""The parts of an iteration: aim along a direction, try points on that line, and arrive at one."""
+"""An iteration: choose a direction, judge trials along it, and accept one or go on searching."""
 
 import jax
 import jax.numpy as jnp
 
 from badag_jax._src.basics.numerics import dots, norm, pick
-from badag_jax._src.parts.methods.lbfgs.pairs import Pairs
-from badag_jax._src.parts.methods.lbfgs.search import GROWTH, Outcome, Search, judge
-from badag_jax._src.parts.methods.lbfgs.stalls import in_doubt, looks_rough
-from badag_jax._src.parts.methods.lbfgs.track import Role, Sample, Track
+from badag_jax._src.parts.methods.full_gradient import Evaluation
+from badag_jax._src.parts.methods.lbfgs.inverse_hessian import two_loop_recursion
+from badag_jax._src.parts.methods.lbfgs.line_search import GROWTH, Bracket, TrialOutcome, next_trial
+from badag_jax._src.parts.methods.lbfgs.stalls import looks_rough, needs_stall_test
+from badag_jax._src.parts.methods.lbfgs.state import LBFGSPhase, LBFGSState
 
-FIRST = 0.01
+FIRST_STEP = 0.01
 """Slopes cannot see a hill that a step has jumped, so the first changes no coordinate by more than this share."""
-
-RISE, LONG = 1e-4, 1e-3
+MAX_RISE, LONG_STEP = 1e-4, 1e-3
 """A step is too long if f rises by the first share of itself, and a coordinate moves by the second of its size."""
-
-CALM = 3
-"""Iterations in a row that hardly move x, after which it has settled."""
-
-
-def aim(track: Track, pairs: Pairs, sample: Sample) -> Track:
-    course, x, unit = track.course, track.base, track.unit
-    free, tiny = sample.sides.allow(x, -track.gradient), jnp.finfo(x.dtype).tiny
-    g = jnp.where(free, track.gradient, 0) / jnp.maximum(course.steepness, tiny)
-    newton = -course.steepness * pairs.times(g, free, course.pairs)
-    newton = jnp.where(sample.sides.allow(x, newton), newton, 0)
-    slope, length, size = dots((g, newton), (newton / unit,) * 2, (x / unit,) * 2)
-    informed = (course.pairs > 0) & (slope < 0) & jnp.isfinite(length)
-
-    gentle = FIRST * jnp.min(jnp.where((x != 0) & (g != 0), jnp.abs(x / (unit * unit * g)), jnp.inf))
-    gentle = jnp.clip(gentle, 1e-8 * jnp.sqrt(size), FIRST * jnp.maximum(jnp.sqrt(size), FIRST))
-    reach = jnp.where(course.reach > 0, course.reach, gentle)
-    direction = jnp.where(informed, newton, -unit * unit * g)
-    t = jnp.where(informed, jnp.minimum(1, reach / jnp.sqrt(length)), reach)
-
-    # One search in units of each coordinate's size finds the large ones that have not yet moved.
-    sized = -x * (x * g / jnp.maximum(jnp.max(jnp.abs(x * g)), tiny))
-    direction, t = pick(_in_own_sizes(track), (sized, jnp.sqrt(sample.rtol) / 2), (direction, t))
-    finest = jnp.min(sample.own_eps * jnp.where(direction != 0, jnp.abs(x / direction), 1 / tiny))
-    search = Search(jnp.maximum(t, finest), finest)
-    return track.now(role=Role.TRIAL, reach=reach)._replace(direction=direction, search=search)
+SETTLED_AFTER = 3
+"""Iterations in a row that hardly move x."""
 
 
-def _in_own_sizes(track: Track) -> jax.Array:
-    return track.course.calm == CALM - 1
+def new_direction(state: LBFGSState, at: Evaluation) -> LBFGSState:
+    """The quasi-Newton direction, or steepest descent where there is none, with the length of the first trial."""
+    scalars, x, units = state.scalars, state.x, state.units
+    free, tiny = at.bounds.allow(x, -state.gradient), jnp.finfo(x.dtype).tiny
+    g = jnp.where(free, state.gradient, 0) / jnp.maximum(scalars.gradient_norm, tiny)
+    newton = -scalars.gradient_norm * two_loop_recursion(state, g, free)
+    newton = jnp.where(at.bounds.allow(x, newton), newton, 0)
+    slope, length, size = dots((g, newton), (newton / units,) * 2, (x / units,) * 2)
+    descends = (scalars.pairs > 0) & (slope < 0) & jnp.isfinite(length)
+    first = FIRST_STEP * jnp.min(jnp.where((x != 0) & (g != 0), jnp.abs(x / (units * units * g)), jnp.inf))
+    first = jnp.clip(first, 1e-8 * jnp.sqrt(size), FIRST_STEP * jnp.maximum(jnp.sqrt(size), FIRST_STEP))
+    max_step = jnp.where(scalars.max_step > 0, scalars.max_step, first)
+    direction = jnp.where(descends, newton, -units * units * g)
+    t = jnp.where(descends, jnp.minimum(1, max_step / jnp.sqrt(length)), max_step)
+    rescaled = -x * (x * g / jnp.maximum(jnp.max(jnp.abs(x * g)), tiny))
+    direction, t = pick(_searches_rescaled(state), (rescaled, jnp.sqrt(at.rtol) / 2), (direction, t))
+    min_length = jnp.min(at.eps * jnp.where(direction != 0, jnp.abs(x / direction), 1 / tiny))
+    state = state._replace(direction=direction, search=Bracket(jnp.maximum(t, min_length), min_length))
+    return state.with_scalars(phase=LBFGSPhase.TRIAL, max_step=max_step)
 
 
-def trial(track: Track, sample: Sample, stretch: float = 1) -> jax.Array:
-    return sample.sides.clip(track.base + stretch * track.search.length * track.direction)
+def _searches_rescaled(state: LBFGSState) -> jax.Array:
+    """Before x counts as settled, one search along -x²g finds the large coordinates that have not yet moved."""
+    return state.scalars.small_steps == SETTLED_AFTER - 1
+
+
+def trial_point(state: LBFGSState, at: Evaluation, factor: float = 1) -> jax.Array:
+    return at.bounds.clip(state.x + factor * state.search.length * state.direction)
 
 
 class Secant:
-    """The way from the base to the sample. Gradients here are divided by the base's steepness, to stay in range."""
+    """From the iterate to the point just evaluated. Gradients are divided by the iterate's norm, to stay in range."""
 
-    def __init__(self, track: Track, sample: Sample) -> None:
-        self.scale = jnp.where(track.course.steepness > 0, track.course.steepness, 1)
-        g = track.gradient / self.scale
-        self.s, self.y = s, y = sample.x - track.base, sample.gradient / self.scale - g
-        felt = jnp.where(sample.sides.allow(track.base, -g), y, 0) * track.unit
-        sums = dots((g, s), (y, s), (felt, felt), (s / track.unit,) * 2, (sample.x / track.unit,) * 2)
-        self.descent, self.curvature, self.bend, self.length, size = -sums[0], sums[1], *map(jnp.sqrt, sums[2:])
-        sizes = track.sizes(sample.x) + jnp.sqrt(sample.rtol + sample.eps) * size * track.unit
-        self.moved = jnp.max(jnp.abs(s) / jnp.maximum(sizes, jnp.finfo(s.dtype).tiny))
+    def __init__(self, state: LBFGSState, at: Evaluation) -> None:
+        self.scale, units = jnp.where(state.scalars.gradient_norm > 0, state.scalars.gradient_norm, 1), state.units
+        g = state.gradient / self.scale
+        self.s, self.y = s, y = at.x - state.x, at.gradient / self.scale - g
+        free_y = jnp.where(at.bounds.allow(state.x, -g), y, 0) * units
+        gs, self.curvature, *squares = dots((g, s), (y, s), (free_y, free_y), (s / units,) * 2, (at.x / units,) * 2)
+        self.descent, (self.gradient_change, self.length, size) = -gs, map(jnp.sqrt, squares)
+        sizes = state.sizes(at.x) + jnp.sqrt(at.rtol + at.finest_eps) * size * units
+        self.relative_step = jnp.max(jnp.abs(s) / jnp.maximum(sizes, jnp.finfo(s.dtype).tiny))
 
     def pair(self) -> tuple[jax.Array, jax.Array]:
         root, scale = jnp.sqrt(self.curvature), jnp.sqrt(self.scale)
         return self.s / root / scale, self.y / root * scale
 
 
-def judge_trial(track: Track, sample: Sample, secant: Secant) -> Outcome:
-    course, search = track.course, track.search
+def judge_trial(state: LBFGSState, at: Evaluation, secant: Secant) -> TrialOutcome:
+    value, search, first = state.scalars.value, state.search, state.scalars.pairs == 0
     slope = jnp.where(secant.descent > 0, secant.curvature / secant.descent - 1, jnp.nan)
-    uphill = (sample.value > course.value + RISE * jnp.abs(course.value)) & (secant.moved > LONG)
+    uphill = (at.value > value + MAX_RISE * jnp.abs(value)) & (secant.relative_step > LONG_STEP)
     slope = jnp.where(uphill, jnp.maximum(slope, 1), slope)
-    slope = jnp.where(jnp.isfinite(slope) & (sample.value < jnp.inf), slope, jnp.nan)
-    line, first = track.base + search.length * track.direction, course.pairs == 0
+    slope = jnp.where(jnp.isfinite(slope) & (at.value < jnp.inf), slope, jnp.nan)
     # A path that has met a bound is taken as it is, unless it is still finding the scale.
-    bent = sample.sides.clip(line) != line
-    ends = trial(track, sample, 4) == trial(track, sample)
-    room = sample.sides.absent or ~jnp.any(bent) | (first & (search.far == 0) & ~jnp.all(ends))
-    return judge(search, slope, secant.bend, room, first)
+    line = state.x + search.length * state.direction
+    clipped, ends = at.bounds.clip(line) != line, trial_point(state, at, 4) == trial_point(state, at)
+    has_room = at.bounds.absent or ~jnp.any(clipped) | (first & (search.far == 0) & ~jnp.all(ends))
+    return next_trial(search, slope, secant.gradient_change, has_room, first)
 
 
-def begin(track: Track, sample: Sample) -> Track:
-    free = jnp.where(sample.sides.allow(sample.x, -sample.gradient), sample.gradient, 0)
-    steepness, value = norm([free * track.unit]), jnp.nan_to_num(sample.value)
-    track = track._replace(base=sample.x, gradient=sample.gradient)
-    return track.now(role=Role.AIM, value=value, steepness=steepness, level=steepness)
-
-
-def arrive(track: Track, there: Track, sample: Sample, secant: Secant) -> Track:
-    """`there` is `begin` at the accepted point."""
-    course, halved = track.course, there.course.steepness <= track.course.level / 2
-    there = there.now(
-        reach=jnp.maximum(GROWTH * secant.length, jnp.where(course.pairs > 0, 0.8 * course.reach, 0)),
-        pairs=course.pairs + (secant.curvature > 0),
-        iterations=course.iterations + 1,
-        moved=secant.moved,
-        calm=jnp.where(secant.moved < jnp.sqrt(sample.rtol), course.calm + 1, 0),
-        level=jnp.where(halved, there.course.level, course.level),
-        idle=jnp.where(halved, 0, course.idle + 1),
+def move_to(state: LBFGSState, at: Evaluation) -> LBFGSState:
+    size = norm([jnp.where(at.bounds.allow(at.x, -at.gradient), at.gradient, 0) * state.units])
+    return state._replace(x=at.x, gradient=at.gradient).with_scalars(
+        phase=LBFGSPhase.NEW_DIRECTION, value=jnp.nan_to_num(at.value), gradient_norm=size, reference_norm=size
     )
-    rough = looks_rough(there.course, course.value, track.search.trials, sample.eps)
-    return pick(in_doubt(there.course) | rough, there.now(role=Role.ECHO), there)
 
 
-def turn_back(track: Track, outcome: Outcome) -> Track:
-    """After a trial that was not accepted."""
-    course = track.course
+def accept(state: LBFGSState, moved: LBFGSState, at: Evaluation, secant: Secant) -> LBFGSState:
+    """`moved` is `move_to` the accepted trial."""
+    before, halved = state.scalars, moved.scalars.gradient_norm <= state.scalars.reference_norm / 2
+    moved = moved.with_scalars(
+        max_step=jnp.maximum(GROWTH * secant.length, jnp.where(before.pairs > 0, 0.8 * before.max_step, 0)),
+        pairs=before.pairs + (secant.curvature > 0),
+        iterations=before.iterations + 1,
+        relative_step=secant.relative_step,
+        small_steps=jnp.where(secant.relative_step < jnp.sqrt(at.rtol), before.small_steps + 1, 0),
+        reference_norm=jnp.where(halved, moved.scalars.reference_norm, before.reference_norm),
+        steps_without_progress=jnp.where(halved, 0, before.steps_without_progress + 1),
+    )
+    rough = looks_rough(moved.scalars, before.value, state.search.trials, at.finest_eps)
+    return pick(needs_stall_test(moved.scalars) | rough, moved.with_scalars(phase=LBFGSPhase.REPEAT), moved)
+
+
+def reject(state: LBFGSState, outcome: TrialOutcome) -> LBFGSState:
+    scalars, next_line = state.scalars, state.with_scalars(phase=LBFGSPhase.NEW_DIRECTION)
     # Without the pairs it is the steepest descent that is searched. If that fails too, x cannot move.
-    afresh = track.now(role=Role.AIM, pairs=0.0, reach=0.0, idle=course.idle + 1)
-    failed = pick(course.pairs > 0, afresh, track.now(role=Role.ECHO, moved=0.0))
-    going = pick(outcome.failed, failed, track._replace(search=outcome.search))
-    # That the minimum on this line is too near to matter is all that this search had to show.
-    near = _in_own_sizes(track) & (outcome.search.short == 0)
-    return pick(near, track.now(role=Role.AIM, calm=course.calm + 1), going)
+    steepest = next_line.with_scalars(
+        pairs=0.0, max_step=0.0, steps_without_progress=scalars.steps_without_progress + 1
+    )
+    failed = pick(scalars.pairs > 0, steepest, state.with_scalars(phase=LBFGSPhase.REPEAT, relative_step=0.0))
+    searching = pick(outcome.failed, failed, state._replace(search=outcome.search))
+    # That the minimum on this line is too near to matter is all that the rescaled search had to show.
+    near = _searches_rescaled(state) & (outcome.search.short == 0)
+    return pick(near, next_line.with_scalars(small_steps=scalars.small_steps + 1), searching)

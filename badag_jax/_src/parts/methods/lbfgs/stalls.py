@@ -1,6 +1,6 @@
-"""Finds out why a run makes no progress: noise, the rounding floor, a kink, or only a hard stretch.
+"""Finds out why a run makes no progress: noise, the rounding floor, a rough gradient, a kink, or only a hard stretch.
 
-An echo takes the gradient at the base again. Then a probe moves each coordinate by a small share of its size. At the
+The gradient is taken again at the iterate. Then a probe moves each coordinate by a small share of its size. At the
 floor, the gradient is far less than what that changes. At a kink, the last step changed it as much as the probe does.
 A twin of the probe lies right beside it, away from any kink. If their gradients differ much, the gradient is rough.
 """
@@ -11,90 +11,97 @@ import jax
 import jax.numpy as jnp
 
 from badag_jax._src.basics.numerics import ROUNDING, dots, pick
-from badag_jax._src.parts.methods.lbfgs.track import Course, Role, Sample, Track
+from badag_jax._src.parts.methods.full_gradient import Evaluation
+from badag_jax._src.parts.methods.lbfgs.state import LBFGSPhase, LBFGSScalars, LBFGSState
 from badag_jax._src.parts.status import Stall
 
 PATIENCE = 10
-"""A run is examined if its gradient has not halved in this many iterations and a quarter of all that it has taken."""
-
+"""The test is made if the gradient norm has not halved in the last 10 + k/4 of k iterations."""
 NOISY = 0.1  # the difference between two gradients at one point, over their size
-WANDERING = 0.05  # Rounding moves no coordinate by a larger share of its size.
-SHORT, MANY_TRIALS = 2e-3, 5  # a share of each coordinate's size, and trials in one search
+MAX_ROUNDING_STEP = 0.05  # Rounding moves no coordinate by a larger share of its size.
+SHORT_STEP, MANY_TRIALS = 2e-3, 5  # a share of each coordinate's size, and trials in one search
 MARGIN = 32  # how many times longer a probe is than what it is compared with
+PROBES = (LBFGSPhase.PROBE, LBFGSPhase.WIDE_PROBE, LBFGSPhase.TWIN_PROBE)
 
 
-def in_doubt(course: Course) -> jax.Array:
-    return course.idle >= PATIENCE + course.iterations / 4
+def needs_stall_test(scalars: LBFGSScalars) -> jax.Array:
+    return scalars.steps_without_progress >= PATIENCE + scalars.iterations / 4
 
 
-def looks_rough(course: Course, value_before: jax.Array, trials: jax.Array, eps: float) -> jax.Array:
+def looks_rough(scalars: LBFGSScalars, value_before: jax.Array, trials: jax.Array, eps: float) -> jax.Array:
     """After a short step, on which a smooth f is nearly quadratic: whether f rose, or the search took many trials."""
-    rose = course.value - value_before > ROUNDING * eps * jnp.abs(value_before)
-    return (course.moved < SHORT) & (course.idle >= 2) & (rose | (trials >= MANY_TRIALS))
+    rose = scalars.value - value_before > ROUNDING * eps * jnp.abs(value_before)
+    short = scalars.relative_step < SHORT_STEP
+    return short & (scalars.steps_without_progress >= 2) & (rose | (trials >= MANY_TRIALS))
 
 
-def after_echo(track: Track, bend: jax.Array) -> Track:
-    slow = pick(track.course.moved <= WANDERING, track.now(role=Role.PROBE), _going_on(track))
-    return pick(bend <= NOISY, slow, _stalled(track, Stall.NOISE))
+def after_repeat(state: LBFGSState, gradient_change: jax.Array) -> LBFGSState:
+    short = state.scalars.relative_step <= MAX_ROUNDING_STEP
+    exact = pick(short, state.with_scalars(phase=LBFGSPhase.PROBE), _not_stalled(state))
+    return pick(gradient_change <= NOISY, exact, _stalled(state, Stall.NOISE))
 
 
-def probe(track: Track, sample: Sample) -> jax.Array:
-    """The point to evaluate.
+def probe_point(state: LBFGSState, at: Evaluation) -> jax.Array:
+    """The wide probe is for coordinates near zero, and moves all by as much as the largest.
 
-    The wide probe is for coordinates near zero, and moves all by as much as the largest. It alone moves those of a
-    coarser dtype, whose rounding must not excuse the gradient of the others.
+    It alone moves those of a coarser dtype, whose rounding must not excuse the gradient of the others.
     """
-    wide, sizes = track.course.role == Role.WIDE_PROBE, track.sizes(track.base)
-    largest = jnp.max(sizes / track.unit)
+    wide, twin = (state.scalars.phase == phase for phase in PROBES[1:])
+    sizes = state.sizes(state.x)
+    largest = jnp.max(sizes / state.units)
     # Where x is nothing but rounding error, it has no size of its own.
-    sizes = jnp.where(jnp.max(sizes) < 1e3 * sample.eps, 1, jnp.where(wide, largest * track.unit, sizes))
+    sizes = jnp.where(jnp.max(sizes) < 1e3 * at.finest_eps, 1, jnp.where(wide, largest * state.units, sizes))
     signs = jnp.sign(jnp.cos((jnp.arange(len(sizes), dtype=sizes.dtype) % 1021 + wide) ** 2))
-    shift = jnp.where(wide | (sample.own_eps == sample.eps), _share(track, sample.own_eps) * sizes * signs, 0)
-    shift *= jnp.where(track.course.role == Role.TWIN_PROBE, 1 - 1 / (4 * MARGIN), 1).astype(shift.dtype)
-    return track.base + jnp.where(sample.sides.allow(track.base, shift), shift, -shift)
+    shift = jnp.where(wide | (at.eps == at.finest_eps), _probe_length(state, at.eps) * sizes * signs, 0)
+    shift *= jnp.where(twin, 1 - 1 / (4 * MARGIN), 1).astype(shift.dtype)
+    return state.x + jnp.where(at.bounds.allow(state.x, shift), shift, -shift)
 
 
-def after_probes(track: Track, sample: Sample) -> dict[Role, Track]:
+def after_probes(state: LBFGSState, at: Evaluation) -> dict[LBFGSPhase, LBFGSState]:
     """What follows each of the three probes."""
-    course, free = track.course, sample.sides.allow(track.base, -track.gradient)
-    scale = jnp.where(course.steepness > 0, course.steepness, 1)
-    gradient, change = (jnp.where(free, a, 0) / scale for a in (track.gradient, sample.gradient - track.gradient))
-    sizes = jnp.abs(sample.x - track.base)
-    sizes /= jnp.maximum(jnp.max(sizes), jnp.finfo(sizes.dtype).tiny)
-    allowed, own = (_least_share(eps) / MARGIN / _share(track, eps) for eps in (sample.eps, sample.own_eps))
-    unexplained = (jnp.abs(gradient) > own * jnp.maximum(jnp.abs(change), jnp.abs(track.direction))).astype(sizes.dtype)
-    finest = jnp.broadcast_to(sample.own_eps == sample.eps, sizes.shape).astype(sizes.dtype)
-    squared = [(sizes * a,) * 2 for a in (gradient, change, change - track.direction)]
-    pull, response, error, exceptions, fine_exceptions = dots(*squared, (unexplained,) * 2, (unexplained, finest))
+    scalars, free, first_change = state.scalars, at.bounds.allow(state.x, -state.gradient), state.direction
+    scale = jnp.where(scalars.gradient_norm > 0, scalars.gradient_norm, 1)
+    gradient, change = (jnp.where(free, a, 0) / scale for a in (state.gradient, at.gradient - state.gradient))
+    weights = jnp.abs(at.x - state.x)
+    weights /= jnp.maximum(jnp.max(weights), jnp.finfo(weights.dtype).tiny)
+    # The share of a probe's change that rounding explains.
+    share, shares = (_shortest_probe(eps) / MARGIN / _probe_length(state, eps) for eps in (at.finest_eps, at.eps))
+    unexplained = (jnp.abs(gradient) > shares * jnp.maximum(jnp.abs(change), jnp.abs(first_change))).astype(scale.dtype)
+    finest = jnp.broadcast_to(at.eps == at.finest_eps, weights.shape).astype(scale.dtype)
+    squares = [(weights * a,) * 2 for a in (gradient, change, change - first_change)]
+    size, response, error, exceptions, fine_exceptions = dots(*squares, (unexplained,) * 2, (unexplained, finest))
+
+    floor = (exceptions <= len(weights) / 10) & (fine_exceptions <= jnp.sum(finest) / 10)
+    rough = (error > size / 4) & (error > response / MARGIN**2)
     # A step far shorter than the probe changed the gradient by about its size, and the probe does little more.
-    kink = (course.moved <= _share(track, sample.eps) / MARGIN) & (response < (MARGIN / 4) ** 2 * pull)
-    otherwise = pick(kink | (course.moved == 0), _stalled(track, Stall.KINK), _going_on(track))
+    short, stuck = scalars.relative_step <= _probe_length(state, at.finest_eps) / MARGIN, scalars.relative_step == 0
+    kink = stuck | (short & (response < (MARGIN / 4) ** 2 * size))
     # A run that only looked rough is not yet judged on anything else.
-    overdue = in_doubt(course) | (course.moved == 0)
-    otherwise = pick(overdue, otherwise, track.now(role=Role.AIM, idle=course.idle + 2))
-    floor = (exceptions <= len(sizes) / 10) & (fine_exceptions <= jnp.sum(finest) / 10)
-    rough = (error > pull / 4) & (error > response / MARGIN**2)
-    second = pick(overdue & (pull <= allowed**2 * response), Role.WIDE_PROBE, Role.TWIN_PROBE)
+    overdue, waited = needs_stall_test(scalars) | stuck, scalars.steps_without_progress + 2
+    early = state.with_scalars(phase=LBFGSPhase.NEW_DIRECTION, steps_without_progress=waited)
+    otherwise = pick(overdue, pick(kink, _stalled(state, Stall.KINK), _not_stalled(state)), early)
+    second = pick(overdue & (size <= share**2 * response), LBFGSPhase.WIDE_PROBE, LBFGSPhase.TWIN_PROBE)
     return {
-        Role.PROBE: track.now(role=second)._replace(direction=jnp.nan_to_num(change)),
-        Role.WIDE_PROBE: pick(floor, _stalled(track, Stall.FLOOR), otherwise),
-        Role.TWIN_PROBE: pick(rough, _stalled(track, Stall.ROUGH), otherwise),
+        LBFGSPhase.PROBE: state.with_scalars(phase=second)._replace(direction=jnp.nan_to_num(change)),
+        LBFGSPhase.WIDE_PROBE: pick(floor, _stalled(state, Stall.FLOOR), otherwise),
+        LBFGSPhase.TWIN_PROBE: pick(rough, _stalled(state, Stall.ROUGH), otherwise),
     }
 
 
-def _least_share(eps: Any) -> Any:
-    """In float64 it leaves room for gradients that have only twelve digits."""
+def _shortest_probe(eps: Any) -> Any:
+    """As a share of each coordinate's size. In float64 it leaves room for gradients that have only twelve digits."""
     return jnp.clip(256 * MARGIN * eps, 1e-10, 0.25)
 
 
-def _share(track: Track, eps: Any) -> jax.Array:
-    least = _least_share(eps)
-    return jnp.clip(2 * MARGIN * track.course.moved, least, jnp.maximum(least, 1e-6))
+def _probe_length(state: LBFGSState, eps: Any) -> jax.Array:
+    shortest = _shortest_probe(eps)
+    return jnp.clip(2 * MARGIN * state.scalars.relative_step, shortest, jnp.maximum(shortest, 1e-6))
 
 
-def _going_on(track: Track) -> Track:
-    return track.now(role=Role.AIM, idle=0.0, level=track.course.steepness)
+def _not_stalled(state: LBFGSState) -> LBFGSState:
+    size = state.scalars.gradient_norm
+    return state.with_scalars(phase=LBFGSPhase.NEW_DIRECTION, steps_without_progress=0.0, reference_norm=size)
 
 
-def _stalled(track: Track, cause: Stall) -> Track:
-    return track.now(role=Role.STALLED, stall=cause)
+def _stalled(state: LBFGSState, cause: Stall) -> LBFGSState:
+    return state.with_scalars(phase=LBFGSPhase.STALLED, stall=cause)

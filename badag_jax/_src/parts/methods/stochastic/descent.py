@@ -1,4 +1,4 @@
-"""A step, the probe that may follow it, and the guard against a gradient that surges."""
+"""The step x ← clip(x - η QQᵀg), and what is done about a gradient that is an outlier."""
 
 from typing import NamedTuple
 
@@ -6,150 +6,122 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.basics.numerics import dots, hypot, move_mean, norm, pick
-from badag_jax._src.basics.randomness import words
-from badag_jax._src.parts.methods.stochastic.track import Course, Draw, Role, Track
+from badag_jax._src.basics.numerics import dots, norm, pick
+from badag_jax._src.parts.methods.full_gradient import Evaluation
+from badag_jax._src.parts.methods.stochastic.averaging import add_iterate
+from badag_jax._src.parts.methods.stochastic.preconditioner import Preconditioner
+from badag_jax._src.parts.methods.stochastic.probes import draw_probe, kind_of_probe, probe_is_due
+from badag_jax._src.parts.methods.stochastic.state import Next, StochasticPhase, StochasticState
 
-RATE, AGE, POWER = 0.5, 50, 0.75
-DRIFT = 2.0  # a mean gradient's square, over what noise explains
-STALE = 4.0  # the same for the gradient's average over the whole span
-STRIDE, SHUFFLE = 0.2, 0.03  # the longest step, as a share of the way come: while drifting, and in noise
-DENSE = 500  # Every step is probed up to this one, then every fourth, and from three times this every eighth.
-CLIP, SURGE = 3.0, 10.0  # ‖Qᵀg‖ over its level
-LENGTHEN = 3.0  # a probe over the noise that a shared sample does not cancel
-AUDITED = 100  # the span from which the average is audited
-MARK = 1.25  # The average is compared with what it was when the run was shorter by this factor.
-
-Turn = tuple[Track, jax.Array]
-"""The track, and the next point to evaluate."""
+RATE, AGE, POWER = 0.5, 50, 0.75  # η = RATE / (1 + age / AGE)^POWER
+DRIFT = 2.0  # the recent gradient's square, over what noise explains
+STALE = 4.0  # the same for the mean gradient of the whole window
+MAX_STEP_DRIFTING, MAX_STEP_IN_NOISE = 0.2, 0.03  # as shares of the distance from x0
+CLIP, OUTLIER = 3.0, 10.0  # ‖Qᵀg‖ over its RMS
 
 
-def rate_of(course: Course) -> jax.Array:
-    return RATE / (1 + course.age / AGE) ** POWER
+def step(state: StochasticState, at: Evaluation, Q: Preconditioner) -> Next:
+    rate = RATE / (1 + state.scalars.age / AGE) ** POWER
+    g = _clipped_gradient(state, at, Q, rate)
+    scheduled, drifting = _update_schedule(state, g, rate)
+    (u,) = state.on_free(at, draw_probe(state, g.whitened, g.rms_norm, rate))
+    newton, shift = state.on_free(at, *Q.times(state.factor, g.whitened, u))
+    excess, stretch = _limit_lengths(state, at, drifting, rate, newton, shift)
+    x = at.bounds.clip(state.x - rate / excess * newton)
+
+    probing = (excess == 1) & probe_is_due(state.sample)
+    after = scheduled._replace(
+        x=x, previous_x=state.x, gradient=at.gradient, probe=stretch * u, sample=state.sample + ~probing
+    ).with_scalars(phase=pick(probing, StochasticPhase.PROBE, StochasticPhase.STEP), failures=0.0)
+    after = add_iterate(after, g.clipped, newton, at.rtol)
+    probe = jnp.where(kind_of_probe(after.scalars).at_average, after.average, state.x + stretch * shift)
+
+    state, point = pick(g.outlier, _ask_again(state, g), (after, jnp.where(probing, probe, x)))
+    return _shrink_along(state, at, Q, newton, excess, g.outlier), point
 
 
-def retry(track: Track, draw: Draw) -> Turn:
-    """A bad sample is skipped. From a bad place the run goes back, and Q shrinks along the step that led there."""
-    again, way = draw.metric.down(
-        track.factor, *(jnp.where(draw.free(track), g, 0) for g in (draw.gradient, track.gradient))
-    )
-    course, size = track.course, norm([again])
-    skipped = track._replace(sample=track.sample + 1).now(
-        role=Role.STEP, misses=course.misses + 1, skipped=course.skipped + (course.surge >= 0)
-    )
-    placed = (course.surge < 0) | (course.surge > CLIP * jnp.maximum(size, course.level))
-    back = track._replace(x=track.last, factor=draw.metric.squeezed(track.factor, way, 0.3))
-    # The sample is a fair one, however large. The step goes on from this gradient, and clips it.
-    track = pick(jnp.isfinite(size), pick(placed, back, track)._replace(gradient=draw.gradient).now(surge=0.0), skipped)
-    return track, track.x
+class _Gradient(NamedTuple):
+    clipped: jax.Array
+    whitened: jax.Array
+    """Qᵀ times the clipped gradient."""
+    norm: jax.Array
+    """‖Qᵀg‖ before clipping, or -1 if it is not finite."""
+    rms_norm: jax.Array
+    outlier: jax.Array
+    recent_square: jax.Array
+    """‖Qᵀ times the recent gradient‖², with this one included."""
+    mean_square: jax.Array
+    """The same for the mean gradient, without it."""
 
 
-def step(track: Track, draw: Draw) -> Turn:
-    course, free, rate = track.course, draw.free(track), rate_of(track.course)
-    retried, tiny = course.role == Role.RETRY, jnp.finfo(rate.dtype).tiny
-    g = draw.gradient
-    way, mean, slope = draw.metric.down(track.factor, *(jnp.where(free, a, 0) for a in (g, track.mean, track.slope)))
-    size, agreement, recent, lasting = dots((way, way), (way, mean), (mean, mean), (slope, slope))
-    size = jnp.sqrt(size)
-    level = jnp.where(course.level > 0, course.level, size)
-    sound = jnp.isfinite(size) & jnp.all(jnp.isfinite(g))
-    surged = ~sound | (~retried & (size > SURGE * level))
-
-    share = jnp.minimum(1, CLIP * level * jnp.sqrt(RATE / rate) / jnp.maximum(size, tiny))
-    way, level, beta = share * way, jnp.sqrt(0.95 * level**2 + 0.05 * (share * size) ** 2), rate / 4
-    # The rate falls, and the average lengthens, only while the mean gradient is no more than noise.
+def _clipped_gradient(state: StochasticState, at: Evaluation, Q: Preconditioner, rate: jax.Array) -> _Gradient:
+    scalars, beta, tiny = state.scalars, rate / 4, jnp.finfo(rate.dtype).tiny
+    free = state.on_free(at, at.gradient, state.recent_gradient, state.mean_gradient)
+    whitened, recent, mean = Q.transpose_times(state.factor, *free)
+    square, agreement, recent, mean = dots((whitened, whitened), (whitened, recent), (recent, recent), (mean, mean))
+    size = jnp.sqrt(square)
+    rms = jnp.where(scalars.rms_norm > 0, scalars.rms_norm, size)
+    finite = jnp.isfinite(size) & jnp.all(jnp.isfinite(at.gradient))
+    outlier = ~finite | ((scalars.phase != StochasticPhase.RETRY) & (size > OUTLIER * rms))
+    share = jnp.minimum(1, CLIP * rms * jnp.sqrt(RATE / rate) / jnp.maximum(size, tiny))
     recent = (1 - beta) ** 2 * recent + 2 * beta * (1 - beta) * share * agreement + (beta * share * size) ** 2
-    drifting = recent > DRIFT * beta / 2 * level**2
-    stale = lasting * course.span > STALE * level**2
-    age = jnp.where(drifting, course.age * (1 - beta), course.age + 1)
-    span = jnp.where(drifting | stale, course.span * (1 - beta / 4), course.span + 1)
+    rms = jnp.sqrt(0.95 * rms**2 + 0.05 * (share * size) ** 2)
+    return _Gradient(share * at.gradient, share * whitened, jnp.where(finite, size, -1), rms, outlier, recent, mean)
 
-    u = _probe(track, free, way, level, rate)
-    newton, shift = (jnp.where(free, a, 0) for a in draw.metric.up(track.factor, way, u))
-    length, reach, place = map(jnp.sqrt, dots((newton, newton), (shift, shift), (track.x, track.x)))
-    most = course.reach * jnp.where(drifting, STRIDE, SHUFFLE)
-    over = jnp.maximum(rate * length / most, 1)
-    stretch = jnp.clip(1, 32 * draw.eps * place / jnp.maximum(reach, tiny), most / jnp.maximum(reach, tiny))
-    stretch = jnp.where(reach > 0, stretch, 1)
-    x = draw.sides.clip(track.x - rate / over * newton)
 
-    every = jnp.where(track.sample < DENSE, 1, jnp.where(track.sample < 3 * DENSE, 4, 8))
-    probing = (over == 1) & (track.sample % every == 0)
-    after = track._replace(
-        x=x, last=track.x, gradient=g, probe=stretch * u, mean=track.mean + beta * (share * g - track.mean)
+def _update_schedule(state: StochasticState, g: _Gradient, rate: jax.Array) -> tuple[StochasticState, jax.Array]:
+    """The rate falls, and the average lengthens, only while the mean gradient is within sampling noise of zero."""
+    scalars, beta = state.scalars, rate / 4
+    drifting = g.recent_square > DRIFT * beta / 2 * g.rms_norm**2
+    stale = g.mean_square * scalars.window > STALE * g.rms_norm**2
+    state = state._replace(recent_gradient=state.recent_gradient + beta * (g.clipped - state.recent_gradient))
+    age = jnp.where(drifting, scalars.age * (1 - beta), scalars.age + 1)
+    window = jnp.where(drifting | stale, scalars.window * (1 - beta / 4), scalars.window + 1)
+    return state.with_scalars(age=age, window=window, rms_norm=g.rms_norm), drifting
+
+
+def _limit_lengths(
+    state: StochasticState, at: Evaluation, drifting: jax.Array, rate: jax.Array, newton: jax.Array, shift: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The factor by which the step is too long, and the one that keeps the probe between rounding and that limit."""
+    length, probe_length, size = map(jnp.sqrt, dots((newton, newton), (shift, shift), (state.x, state.x)))
+    max_step = state.scalars.distance * jnp.where(drifting, MAX_STEP_DRIFTING, MAX_STEP_IN_NOISE)
+    divisor = jnp.maximum(probe_length, jnp.finfo(rate.dtype).tiny)
+    stretch = jnp.clip(1, 32 * float(np.max(at.eps)) * size / divisor, max_step / divisor)
+    return jnp.maximum(rate * length / max_step, 1), jnp.where(probe_length > 0, stretch, 1)
+
+
+def _shrink_along(
+    state: StochasticState, at: Evaluation, Q: Preconditioner, newton: jax.Array, excess: jax.Array, outlier: jax.Array
+) -> StochasticState:
+    """Q shrinks along a step that had to be cut."""
+
+    def shrunk() -> jax.Array:
+        (along,) = Q.transpose_times(state.factor, jnp.where(outlier, 0, newton))
+        return Q.shrunk(state.factor, along, jnp.where(outlier, 1, jnp.maximum(excess**-0.5, 0.3)))
+
+    return state._replace(factor=at.form.unless_idle(~outlier & (excess > 1), shrunk, lambda: state.factor))
+
+
+def _ask_again(state: StochasticState, g: _Gradient) -> Next:
+    """An outlier's sample is drawn again at the previous point."""
+    skipped = state.scalars.skipped + (g.norm < 0)
+    return state.with_scalars(phase=StochasticPhase.RETRY, outlier_norm=g.norm, skipped=skipped), state.previous_x
+
+
+def after_retry(state: StochasticState, at: Evaluation, Q: Preconditioner) -> Next:
+    """A bad sample is skipped. From a bad point the run goes back, and Q shrinks along the step that led there."""
+    scalars, (again, last_step) = (
+        state.scalars,
+        Q.transpose_times(state.factor, *state.on_free(at, at.gradient, state.gradient)),
     )
-    after = after.now(role=pick(probing, Role.PROBE, Role.STEP), age=age, span=span, level=level, misses=0.0)
-    after = _averaged(after._replace(sample=track.sample + ~probing), share * g, newton, draw.rtol)
-    waiting = track.now(role=Role.RETRY, surge=jnp.where(sound, size, -1), skipped=course.skipped + ~sound)
-    probed = jnp.where(_kind_of_probe(after.course).audit, after.average, track.x + stretch * shift)
-    track, point = pick(surged, (waiting, track.last), (after, jnp.where(probing, probed, x)))
-
-    def shortened() -> jax.Array:
-        by = jnp.where(surged, 1, jnp.maximum(over**-0.5, 0.3))
-        return draw.metric.squeezed(track.factor, draw.metric.down(track.factor, jnp.where(surged, 0, newton))[0], by)
-
-    return track._replace(
-        factor=draw.metric.form.unless_idle(~surged & (over > 1), shortened, lambda: track.factor)
-    ), point
-
-
-class _Kind(NamedTuple):
-    """A probe has random signs, unless it is one of these."""
-
-    echo: jax.Array
-    """Every 16th is tiny, and measures the noise that a shared sample does not cancel."""
-    audit: jax.Array
-    """Every 16th is at the average, which cuts the corner if the iterates wander along a curved valley."""
-    along: jax.Array
-    """Every fourth goes along the step, which shows instability early."""
-
-
-def _kind_of_probe(course: Course) -> _Kind:
-    audit = (course.suspect > 0) | ((course.probes % 16 == 8) & (course.span > AUDITED))
-    return _Kind(course.probes % 16 == 0, audit, (course.probes % 4 == 3) & (course.floor < 0.1))
-
-
-def _probe(track: Track, free: jax.Array, way: jax.Array, level: jax.Array, rate: jax.Array) -> jax.Array:
-    echo, _, along = _kind_of_probe(track.course)
-    signs = jnp.where(words(jnp.zeros(2, np.uint32), track.sample, len(way)) >> 31, 1, -1).astype(way.dtype)
-    length = jnp.maximum(rate, LENGTHEN * track.course.floor) * level / len(way) ** 0.5 * jnp.where(echo, 1e-3, 1)
-    return jnp.where(free, jnp.where(along, -rate * way, length * signs), 0)
-
-
-def _averaged(track: Track, g: jax.Array, newton: jax.Array, rtol: jax.Array) -> Track:
-    course = track.course
-    weight = 2 / (course.span + 2)
-    slow = jnp.minimum(weight, jnp.maximum(0.05, 1 / (1 + course.probes)))
-
-    def rms(old: jax.Array, new: jax.Array) -> jax.Array:
-        return hypot(jnp.sqrt(1 - slow) * old, jnp.sqrt(slow) * new)
-
-    last_digit = jnp.finfo(g.dtype).eps * jnp.abs(track.average)
-    average, error = move_mean(track.average, jnp.clip(track.way, -last_digit, last_digit), track.x, weight)
-    slope = track.slope + weight * (g - track.slope)
-    track = track._replace(
-        average=average, way=error, slope=slope, spread=rms(track.spread, g), scatter=rms(track.scatter, newton)
+    size = norm([again])
+    skipped = state._replace(sample=state.sample + 1).with_scalars(
+        phase=StochasticPhase.STEP, failures=scalars.failures + 1, skipped=scalars.skipped + (scalars.outlier_norm >= 0)
     )
-    moved = jnp.max(jnp.abs(average - track.marked) / track.sizes(rtol))
-    marked = track._replace(marked=average).now(moved=moved, next_mark=MARK * track.sample.astype(moved.dtype) + 20)
-    reach = jnp.maximum(course.reach, jnp.sqrt(jnp.sum(jnp.square(average - track.origin))))
-    return pick(track.sample >= course.next_mark, marked, track).now(reach=reach)
-
-
-def learn(track: Track, draw: Draw) -> Turn:
-    course, (echo, audit, along) = track.course, _kind_of_probe(track.course)
-    (a,) = draw.metric.down(track.factor, jnp.where(draw.free(track), draw.gradient - track.gradient, 0))
-    noise = jnp.sqrt(jnp.sum(a * a)) / jnp.maximum(course.level, jnp.finfo(a.dtype).tiny)
-    sound = jnp.isfinite(noise)
-    floor = course.floor + jnp.where(
-        sound & echo & ~audit, (noise - course.floor) * jnp.where(course.probes == 0, 1, 0.3), 0
-    )
-    u, a = (jnp.where(sound & ~echo & ~audit, vector, 0) for vector in (track.probe, a))
-    factor = draw.metric.learnt(track.factor, u, a, ~along) * jnp.where(sound | audit, 1, 0.7)
-    skipped = course.skipped + ~jnp.all(jnp.isfinite(draw.gradient))
-    track = track.now(role=Role.STEP, floor=floor, probes=course.probes % 2**20 + 1, skipped=skipped)
-    # One sample may be an outlier. If the next agrees, the average forgets most of its past.
-    worse = audit & ~(noise < 1 + 2 * course.floor)
-    shortened = track._replace(average=track.x + (track.average - track.x) / 4).now(span=course.span / 4, suspect=0.0)
-    track = pick(worse & (course.suspect > 0), shortened, track.now(suspect=worse.astype(noise.dtype)))
-    return track._replace(factor=factor, sample=track.sample + 1), track.x
+    bad_point = (scalars.outlier_norm < 0) | (scalars.outlier_norm > CLIP * jnp.maximum(size, scalars.rms_norm))
+    back = state._replace(x=state.previous_x, factor=Q.shrunk(state.factor, last_step, 0.3))
+    # The sample is a fair one, however large. The step goes on from this gradient, and clips it.
+    fair = pick(bad_point, back, state)._replace(gradient=at.gradient).with_scalars(outlier_norm=0.0)
+    state = pick(jnp.isfinite(size), fair, skipped)
+    return state, state.x

@@ -11,18 +11,18 @@ from badag_jax._src.basics.pytrees import PyTree
 from badag_jax._src.parts.partition import make_partition
 
 LARGEST, SMALLEST = 256, 16
-"""Default block sizes. They shrink from one to the other once the matrices would hold over `AMPLE` numbers."""
+"""Default block sizes. They shrink from one to the other once the matrices would hold over `MAX_ENTRIES` numbers."""
 
-AMPLE = 2**20
+MAX_ENTRIES = 2**20
 
 
 def group(blocks: Any, x: PyTree) -> dict[str, Any]:
-    """The fields of a `Metric`."""
+    """The fields of a `Preconditioner`."""
     leaves = jax.tree.leaves(x)
     parts = [2 if np.iscomplexobj(leaf) else 1 for leaf in leaves]
     total = sum(leaf.size * each for leaf, each in zip(leaves, parts, strict=True))
     if blocks is None:
-        count = -(-total // int(np.clip(AMPLE // total, SMALLEST, LARGEST)))
+        count = -(-total // int(np.clip(MAX_ENTRIES // total, SMALLEST, LARGEST)))
         return _checked(count, -(-total // count), leaves)
     partition = make_partition(blocks, x)
     labels = np.empty(partition.size, np.int32)

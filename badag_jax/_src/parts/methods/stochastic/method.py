@@ -1,4 +1,4 @@
-"""One step is one gradient. The modules beside this one hold the rules, each with its reason."""
+"""`Stochastic`. One step is one gradient. The modules beside this one hold the rules, each with its reason."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -7,21 +7,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.basics.numerics import ROUNDING, coarsest_eps, hypot, wide
+from badag_jax._src.basics.numerics import ROUNDING, hypot, widened
 from badag_jax._src.basics.pytrees import Parts
-from badag_jax._src.parts.methods.base import Block, Call, Evidence, Memory, Method, Move, Reading
-from badag_jax._src.parts.methods.stochastic.descent import Turn, learn, retry, step
+from badag_jax._src.parts.methods.base import Memory, Method, Options, Outcome, Query
+from badag_jax._src.parts.methods.full_gradient import Evaluation, FullGradientMethod, from_vector, to_vector, when
+from badag_jax._src.parts.methods.stochastic.descent import after_retry, step
+from badag_jax._src.parts.methods.stochastic.first_rate import find_first_rate
 from badag_jax._src.parts.methods.stochastic.groups import group
-from badag_jax._src.parts.methods.stochastic.metric import Metric
-from badag_jax._src.parts.methods.stochastic.opening import open_run
-from badag_jax._src.parts.methods.stochastic.track import Course, Draw, Role, Track, recalled, stored
-from badag_jax._src.parts.methods.vectors import Sides, from_vector, to_vector, when
+from badag_jax._src.parts.methods.stochastic.preconditioner import Preconditioner
+from badag_jax._src.parts.methods.stochastic.probes import learn_from_probe
+from badag_jax._src.parts.methods.stochastic.state import Next, StochasticPhase, StochasticScalars, StochasticState
+from badag_jax._src.parts.status import Progress
+from badag_jax._src.parts.stored import from_shared, to_shared
 
-MANY = 100
+MIN_SAMPLES = 100
 """Samples before there is an estimate of the gradient, and samples in a row that must fail before the run does."""
 
 
-class Stochastic(Method):
+class Stochastic(FullGradientMethod):
     """For gradients whose noise does not vanish: minibatches, Monte Carlo, instruments. It has nothing to tune.
 
     A step is x ← clip(x - η QQᵀ g), and the answer is an average of the x. Each block has a full matrix Q, learnt from
@@ -36,76 +39,68 @@ class Stochastic(Method):
     """
 
     _static = ("count", "size")
-    steers = whole = creeps = True
+    approaches_bounds = True
 
     def __init__(self) -> None:
         self.count = self.size = 0
 
-    def step(self, block: Block, memory: Memory) -> Move:
-        form, members, places = block.view.form, vars(self).get("members"), vars(self).get("places")
-        x, gradient = to_vector(block.x, block.x), to_vector(block.grad, block.x)
-        metric, eps = Metric(self.count, self.size, members, places, form), coarsest_eps(block.everything)
-        draw = Draw(x, gradient, Sides(block.box, block.x), metric, eps, block.rtol.astype(x.dtype))
+    def step(self, at: Evaluation, memory: Memory) -> tuple[jax.Array, Memory]:
+        Q = Preconditioner(self.count, self.size, vars(self).get("members"), vars(self).get("places"))
 
-        def act(due: jax.Array, turn: Callable[[Track, Draw], Turn], now: tuple[Any, jax.Array]) -> Any:
+        def apply(due: jax.Array, rule: Callable[..., Next], now: tuple[Any, jax.Array]) -> Any:
             def change(now: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
-                track, point = turn(recalled(now[0]), draw)
-                return stored(track), point
+                state, point = rule(from_shared(StochasticState, now[0]), at, Q)
+                return to_shared(state), point
 
-            return when(form, due, change, now)
+            return when(at.form, due, change, now)
 
-        role = recalled(memory.shared).course.role
-        now = act(role < Role.STEP, open_run, (memory.shared, x))
-        now = act(role == Role.RETRY, retry, now)
-        now = act((role == Role.STEP) | (recalled(now[0]).course.role == Role.RETRY), step, now)
-        shared, x = act(role == Role.PROBE, learn, now)
-        return Move(from_vector(x, block.x), Memory({}, {}, shared))
+        phase = from_shared(StochasticState, memory.shared).scalars.phase
+        now = apply(phase < StochasticPhase.STEP, find_first_rate, (memory.shared, at.x))
+        now = apply(phase == StochasticPhase.RETRY, after_retry, now)
+        retried = from_shared(StochasticState, now[0]).scalars.phase == StochasticPhase.RETRY
+        now = apply((phase == StochasticPhase.STEP) | retried, step, now)
+        shared, x = apply(phase == StochasticPhase.PROBE, learn_from_probe, now)
+        return x, Memory({}, {}, shared)
 
-    def arranged(self, call: Call) -> tuple[Method, Any, bool]:
-        call.refuse(self, penalty="bj.AutoBAdag() with average=True")
-        return Stochastic()._replace(**group(call.blocks, call.x)), 1, False
+    def configure(self, options: Options) -> tuple[Method, Options]:
+        options.refuse(self, penalty="bj.AutoBAdag() with average=True")
+        return Stochastic()._replace(**group(options.blocks, options.x)), options._replace(blocks=1, average=False)
 
-    def init(self, x: Parts, count: int) -> Memory:
-        start = to_vector(x, x)
-        vectors: dict[str, Any] = dict.fromkeys(Track._fields, jnp.zeros_like(start))
-        vectors |= dict.fromkeys(("x", "last", "origin", "average", "marked"), start)
-        factor = jnp.broadcast_to(jnp.eye(self.size, dtype=start.dtype), (self.count, self.size, self.size))
-        course = Course(*[0.0] * len(Course._fields))._replace(moved=1.0, next_mark=20.0)
-        return Memory({}, {}, stored(Track(**vectors)._replace(course=course, sample=jnp.int32(0), factor=factor)))
+    def init(self, x: Parts, count: int, units: Parts | None = None) -> Memory:
+        x0 = to_vector(x, x)
+        fields: dict[str, Any] = dict.fromkeys(StochasticState._fields, jnp.zeros_like(x0))
+        fields |= dict.fromkeys(("x", "previous_x", "x0", "average", "earlier_average"), x0)
+        factor = jnp.broadcast_to(jnp.eye(self.size, dtype=x0.dtype), (self.count, self.size, self.size))
+        fields |= {"scalars": StochasticScalars(), "sample": jnp.int32(0), "factor": factor}
+        return Memory({}, {}, to_shared(StochasticState(**fields)))
 
-    def sample(self, memory: Memory, steps: jax.Array) -> jax.Array:
-        return memory.shared["sample"]
+    def query(self, memory: Memory, steps: jax.Array) -> Query:
+        return Query(from_shared(StochasticState, memory.shared).sample)
 
-    def answer(self, x: Parts, memory: Memory) -> Parts:
-        return from_vector(memory.shared["average"], x)
+    def progress(self, x: Parts, memory: Memory, rtol: jax.Array) -> Progress:
+        """Its gradient is the mean one, made larger by its standard error."""
+        state = from_shared(StochasticState, memory.shared)
+        scalars, root_window = state.scalars, jnp.sqrt(1 + state.scalars.window)
+        size = hypot(state.rms_gradient / root_window, state.mean_gradient)
+        failed = scalars.failures >= jnp.where(scalars.phase == StochasticPhase.FIRST, 1, MIN_SAMPLES)
+        gradient = jnp.where(failed, jnp.nan, jnp.where(state.mean_gradient < 0, -size, size))
+        # The largest standard error of a coordinate, as a share of its size. It is too rough to report.
+        error = jnp.max(state.rms_step / state.sizes(rtol)) / root_window
+        return Progress(
+            from_vector(state.average, x),
+            gradient=from_vector(gradient, widened(x)),
+            estimated=True,
+            reliable=state.sample >= MIN_SAMPLES,
+            settled=jnp.maximum(scalars.relative_change, error) < jnp.sqrt(rtol),
+            max_wait=jnp.inf,
+            skipped=scalars.skipped,
+        )
 
-    def reading(self, x: Parts, memory: Memory) -> Reading:
-        """The mean gradient, made larger by its standard error."""
-        track = recalled(memory.shared)
-        unseen = (track.course.role == Role.FIRST) & (track.course.misses > 0)
-        size = hypot(track.spread / jnp.sqrt(1 + track.course.span), track.slope)
-        gradient = jnp.where((track.course.misses >= MANY) | unseen, jnp.nan, jnp.where(track.slope < 0, -size, size))
-        like = [a.astype(wide(a.dtype)) for a in x]
-        return Reading(jnp.nan, from_vector(gradient, like), ready=track.sample >= MANY, exact=False)
-
-    def settled(self, memory: Memory, rtol: jax.Array) -> jax.Array:
-        track = recalled(memory.shared)
-        return jnp.maximum(track.course.moved, _error(track, rtol)) < jnp.sqrt(rtol)
-
-    @property
-    def blocks(self) -> int:
-        return self.count
-
-    def remark(self, run: Evidence) -> Iterator[str]:
-        if skipped := int(recalled(run.memory.shared).course.skipped):
-            yield f"Skipped {skipped:,} draw{'s' * (skipped > 1)} whose gradient was NaN or infinite."
-
-    def advise(self, run: Evidence) -> Iterator[str]:
-        track = recalled(run.memory.shared)
-        if _has_arrived(track):
+    def advice(self, run: Outcome) -> Iterator[str]:
+        if _has_arrived(from_shared(StochasticState, run.memory.shared)):
             yield (
-                "The run has arrived, as far as the noise lets it tell. Four times the steps, or samples four times as "
-                "large, would at best halve the error in x."
+                "The run has arrived: its mean gradient is within sampling noise of zero. Four times the steps, or "
+                "samples four times as large, would at best halve the error in x."
             )
         else:
             yield "The run is still on its way: its mean gradient is more than noise. More steps will move x further."
@@ -114,12 +109,7 @@ class Stochastic(Method):
         return "Stochastic()"
 
 
-def _error(track: Track, rtol: jax.Array) -> jax.Array:
-    """The largest standard error of a coordinate, as a share of its size. It is too rough to report."""
-    return jnp.max(track.scatter / track.sizes(rtol)) / jnp.sqrt(1 + track.course.span)
-
-
-def _has_arrived(track: Track) -> bool:
+def _has_arrived(state: StochasticState) -> bool:
     """Whether the mean gradient has been no more than noise for a good part of the run, or x has stopped altogether."""
-    still = track.course.moved <= ROUNDING * np.finfo(track.x.dtype).eps
-    return bool(track.course.span >= max(MANY, track.sample / 4) or (still and track.sample >= MANY))
+    scalars, still = state.scalars, state.scalars.relative_change <= ROUNDING * np.finfo(state.x.dtype).eps
+    return bool(scalars.window >= max(MIN_SAMPLES, state.sample / 4) or (still and state.sample >= MIN_SAMPLES))

@@ -19,7 +19,7 @@ from badag_jax._src.problems.source import check_args
 Arrays = list[np.ndarray]
 
 
-def is_outside(problem: Any) -> bool:
+def is_host_oracle(problem: Any) -> bool:
     return isinstance(problem, GradientOracle) and problem.host
 
 
@@ -37,7 +37,7 @@ class SuppliedModel(Model):
         return self.layout.pack(self.supplied)
 
 
-class Outside:
+class HostOracle:
     """Calls a host oracle, and remembers its last result."""
 
     def __init__(self, oracle: GradientOracle, args: Any, x: PyTree) -> None:

@@ -1,6 +1,6 @@
-"""The block-diagonal matrix Q, held as an array of (blocks, size, size). At rest QQᵀ is about the inverse Hessian.
+"""The block-diagonal matrix Q, of shape (blocks, size, size). At convergence QQᵀ is about the inverse Hessian.
 
-It is learnt by the criterion of Xi-Lin Li's preconditioned SGD: for a probe Qu that changes the gradient by y, and
+It is updated by the criterion of Xi-Lin Li's preconditioned SGD: for a probe Qu that changes the gradient by y, and
 a = Qᵀy, the means of aaᵀ and of uuᵀ are to be equal. Negative curvature does no harm to that.
 """
 
@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from badag_jax._src.basics.forms import Form
 from badag_jax._src.basics.numerics import matmul
 
-LEARN, LEARN_COLUMNS, LEARN_SCALE = 0.3, 0.02, 0.1
+UPDATE_RATE, COLUMN_RATE, SCALE_RATE = 0.3, 0.02, 0.1
 
 
-class Metric(NamedTuple):
+class Preconditioner(NamedTuple):
     """Which coordinates share a matrix. Vectors have a coordinate's entries in its own place."""
 
     blocks: int
@@ -24,7 +23,6 @@ class Metric(NamedTuple):
     """Each block's coordinates, padded with their number. `None` if the blocks follow each other and are all full."""
     places: Any
     """The inverse of that."""
-    form: Form
 
     def _by_block(self, vector: jax.Array) -> jax.Array:
         if self.members is None:
@@ -37,20 +35,20 @@ class Metric(NamedTuple):
         places = slice(len(vectors[0])) if self.members is None else self.places
         return [found[:, index].ravel()[places] for index in range(len(vectors))]
 
-    def down(self, factor: jax.Array, *vectors: jax.Array) -> list[jax.Array]:
+    def transpose_times(self, factor: jax.Array, *vectors: jax.Array) -> list[jax.Array]:
         """Qᵀv for each."""
         return self._products(factor, vectors)
 
-    def up(self, factor: jax.Array, *vectors: jax.Array) -> list[jax.Array]:
+    def times(self, factor: jax.Array, *vectors: jax.Array) -> list[jax.Array]:
         """Qv for each."""
         return self._products(factor.swapaxes(1, 2), vectors)
 
     def _outer(self, factor: jax.Array, vector: jax.Array, weights: jax.Array) -> jax.Array:
         """Q v vᵀ, times a weight for each block."""
-        image = self._by_block(self.up(factor, vector)[0])
+        image = self._by_block(self.times(factor, vector)[0])
         return (weights * image)[:, :, None] * self._by_block(vector)[:, None, :]
 
-    def learnt(self, factor: jax.Array, u: jax.Array, a: jax.Array, random: jax.Array) -> jax.Array:
+    def updated(self, factor: jax.Array, u: jax.Array, a: jax.Array, random: jax.Array) -> jax.Array:
         """Q + λ Q (uuᵀ - aaᵀ) / (|u|² + |a|²), with like updates of its scale and, if u is `random`, its columns."""
         tiny = jnp.finfo(u.dtype).tiny
         largest = jnp.maximum(jnp.max(jnp.maximum(jnp.abs(u), jnp.abs(a))), tiny)
@@ -58,12 +56,12 @@ class Metric(NamedTuple):
         sums, differences = self._by_block(u * u + a * a), self._by_block(u * u - a * a)
         own, total = jnp.sum(sums, axis=1, keepdims=True), jnp.sum(sums) + tiny
         # In a small block, most of a is what the other blocks' probes did. It learns more slowly, to average that out.
-        weights = LEARN * self.size / (self.size + 16 * (self.blocks > 1)) / (own + tiny)
-        columns = jnp.where(random, jnp.maximum(LEARN_COLUMNS * differences * len(u) / total, -0.3), 0)
-        growth = jnp.exp(jnp.minimum(columns, 0.3) + LEARN_SCALE * jnp.sum(differences) / total / 2)
+        weights = UPDATE_RATE * self.size / (self.size + 16 * (self.blocks > 1)) / (own + tiny)
+        columns = jnp.where(random, jnp.maximum(COLUMN_RATE * differences * len(u) / total, -0.3), 0)
+        growth = jnp.exp(jnp.minimum(columns, 0.3) + SCALE_RATE * jnp.sum(differences) / total / 2)
         return (factor + self._outer(factor, u, weights) - self._outer(factor, a, weights)) * growth[:, None, :]
 
-    def squeezed(self, factor: jax.Array, along: jax.Array, by: Any) -> jax.Array:
+    def shrunk(self, factor: jax.Array, along: jax.Array, by: Any) -> jax.Array:
         """Q, shrunk along a direction of its own metric. The block that has most of it shrinks `by` this."""
         tiny = jnp.finfo(along.dtype).tiny
         along = along / jnp.maximum(jnp.max(jnp.abs(along)), tiny)

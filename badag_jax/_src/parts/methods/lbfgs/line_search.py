@@ -16,12 +16,12 @@ GROWTH, FIRST_GROWTH = 10.0, 100.0
 MOST_TRIALS = 30
 
 
-class Search(NamedTuple):
+class Bracket(NamedTuple):
     """The lengths are multiples t of the direction."""
 
     length: Any
     """That of the trial."""
-    finest: Any
+    min_length: Any
     """A shorter one is lost to rounding."""
     short: Any = 0.0
     short_slope: Any = -1.0
@@ -31,23 +31,25 @@ class Search(NamedTuple):
     trials: Any = 0.0
 
 
-class Outcome(NamedTuple):
-    search: Search
+class TrialOutcome(NamedTuple):
+    search: Bracket
     accepted: jax.Array
     failed: jax.Array
 
 
-def judge(search: Search, slope: jax.Array, bend: jax.Array, room: Any, first: jax.Array) -> Outcome:
+def next_trial(
+    search: Bracket, slope: jax.Array, gradient_change: jax.Array, has_room: Any, first: jax.Array
+) -> TrialOutcome:
     """Accept the trial, or choose the next.
 
     Args:
         search: as it was when the trial was made.
         slope: r, or NaN where the trial is of no use.
-        bend: ‖g′ - g‖ / ‖g‖.
-        room: whether the bounds leave room for a longer trial.
+        gradient_change: ‖g′ - g‖ / ‖g‖.
+        has_room: whether the bounds leave room for a longer trial.
         first: whether nothing is known of the curvature.
     """
-    t, far, short = search.length, ~(slope <= TOO_FAR), (slope < TOO_SHORT) & room
+    t, far, short = search.length, ~(slope <= TOO_FAR), (slope < TOO_SHORT) & has_room
     # After the last trial, the longest that went downhill is tried again and taken.
     last_resort = search.trials >= MOST_TRIALS
     search = pick(far, search._replace(far=t, far_slope=jnp.where(jnp.isfinite(slope), slope, 1e3)), search)
@@ -55,11 +57,11 @@ def judge(search: Search, slope: jax.Array, bend: jax.Array, room: Any, first: j
 
     share = jnp.clip(search.short_slope / (search.short_slope - search.far_slope), 0.1, 0.9)
     # Where f is not convex, only the change of the whole gradient tells how much further is safe.
-    blind = jnp.clip(0.5 / bend, 4, jnp.where(first, FIRST_GROWTH, GROWTH))
-    growth = jnp.where(first | (slope <= -1), blind, jnp.clip(1 / (1 + slope), 2, GROWTH))
+    cautious = jnp.clip(0.5 / gradient_change, 4, jnp.where(first, FIRST_GROWTH, GROWTH))
+    growth = jnp.where(first | (slope <= -1), cautious, jnp.clip(1 / (1 + slope), 2, GROWTH))
     length = jnp.where(search.far > 0, search.short + share * (search.far - search.short), t * growth)
 
-    spent = (search.trials + 1 >= MOST_TRIALS) | ((search.far > 0) & (length - search.short < search.finest))
-    trials = jnp.where(spent, MOST_TRIALS, search.trials + 1)
-    search = search._replace(length=jnp.where(spent, search.short, length), trials=trials)
-    return Outcome(search, ~far & (~short | spent), far & (last_resort | (spent & (search.short == 0))))
+    exhausted = (search.trials + 1 >= MOST_TRIALS) | ((search.far > 0) & (length - search.short < search.min_length))
+    trials = jnp.where(exhausted, MOST_TRIALS, search.trials + 1)
+    search = search._replace(length=jnp.where(exhausted, search.short, length), trials=trials)
+    return TrialOutcome(search, ~far & (~short | exhausted), far & (last_resort | (exhausted & (search.short == 0))))

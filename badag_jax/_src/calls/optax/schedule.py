@@ -18,7 +18,7 @@ from badag_jax._src.parts.penalties.terms import Penalties
 from badag_jax._src.parts.rules import Rule, Schedule
 
 
-class Stays(Record):
+class BlockSchedule(Record):
     """The schedule's cursor counts updates and not blocks, so the state is the same whatever `length` is.
 
     A greedy rule has no use for the schedule's `order`, and keeps its current block at the front of it.
@@ -61,5 +61,5 @@ class Stays(Record):
         return leaves | (done == 0) if self.rule.greedy else leaves
 
 
-def make_stays(rule: Rule, length: Any) -> Stays:
-    return Stays(rule=rule, length=length, _remembers=bool(rule.greedy and (is_traced(length) or length > 1)))
+def make_block_schedule(rule: Rule, length: Any) -> BlockSchedule:
+    return BlockSchedule(rule=rule, length=length, _remembers=bool(rule.greedy and (is_traced(length) or length > 1)))

@@ -1,0 +1,217 @@
+"""Runs for a host oracle. Python calls it, and hands the result to the loop's own step or check.
+
+A call may take minutes. So the host takes its turn before each, and makes none whose result is known or not needed.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from badag_jax._src.basics.numerics import all_finite
+from badag_jax._src.core.solution import History, Solution
+from badag_jax._src.core.state import Settings, State
+from badag_jax._src.host.records import Records
+from badag_jax._src.host.rounds import Table
+from badag_jax._src.host.watch import Watch
+from badag_jax._src.loop.base import Loop, check_key, step_key
+from badag_jax._src.loop.plan import ending_at
+from badag_jax._src.loop.run import Point, Run, Scratch, to_run, to_solution
+from badag_jax._src.loop.segments import check, loop_for
+from badag_jax._src.parts.methods.block import BlockMethod
+from badag_jax._src.parts.status import Phase, Status
+from badag_jax._src.problems.host_oracle import Arrays, HostOracle, SuppliedModel
+
+SAVE_EVERY = 4
+"""Calls between two checkpoints, at most."""
+
+
+class Request(NamedTuple):
+    """What the next step needs, and what a test would."""
+
+    x: Any
+    answer: Any
+    step_key: Any
+    check_key: Any
+    block: Any
+    finite: Any
+    """Whether x is."""
+    asks_to_end: Any
+    check_needs_gradient: Any
+    step_needs_gradient: Any
+
+    def packed(self) -> tuple[Any, ...]:
+        """With the small numbers in one array, since each array is a transfer."""
+        return *self[:2], jnp.concatenate([jnp.asarray(a, np.uint32).ravel() for a in self[2:]])
+
+    @staticmethod
+    def unpacked(packed: Any) -> "Request":
+        x, answer, numbers = jax.tree.map(np.asarray, packed)
+        return Request(x, answer, numbers[:2], numbers[2:4], *numbers[4:].tolist())
+
+
+def _query(loop: Loop, run: Run, point: Point, now: jax.Array) -> Any:
+    settings, method, progress = loop.settings, loop.settings.method, loop.progress(point)
+    query = method.query(point.memory, now)
+    turn = settings.rule.block(point.schedule._replace(cursor=now % settings.partition.count), jnp.zeros(1))
+    return Request(
+        loop.layout.unpack(point.x),
+        loop.layout.unpack(progress.answer),
+        jax.random.key_data(step_key(settings, query.sample)),
+        jax.random.key_data(check_key(settings, now)),
+        turn if method.takes_rule else query.block,
+        all_finite(point.x),
+        loop.asks_to_end(run, point),
+        loop.check_needs_gradient(run.status, point),
+        isinstance(method, BlockMethod) | (progress.stall == 0),
+    ).packed()
+
+
+@jax.jit
+def _enter(model: SuppliedModel, solution: Solution) -> tuple[Run, Any]:
+    run = to_run(model.layout, solution)
+    return run, _query(loop_for(model, solution.state.settings), run, run.point, run.steps)
+
+
+@jax.jit
+def _step(model: SuppliedModel, settings: Settings, run: Run, point: Point, now: jax.Array) -> tuple[Point, Any]:
+    loop = loop_for(model, settings)
+    point, _ = loop.step(now, point, None)
+    return point, _query(loop, run, point, now + 1)
+
+
+@jax.jit
+def _check(model: SuppliedModel, settings: Settings, run: Run, point: Point, now: Any, limit: Any) -> tuple[Run, Any]:
+    loop = loop_for(model, settings)
+    segment = ending_at(run, settings, limit, now, now, jnp.array(True))._replace(due=jnp.array(True))
+    run, _ = check(loop, run, Scratch(point, loop.cache_at(point.x), jnp.int32(0), None), segment)
+    return run, _query(loop, run, run.point, run.steps)
+
+
+@jax.jit
+def _leave(model: SuppliedModel, run: Run, state: State) -> Solution:
+    return to_solution(model.layout, run, state)
+
+
+class _Stopped(Exception):
+    """The time is up, or Ctrl-C was pressed."""
+
+
+class _Call(NamedTuple):
+    x: Arrays
+    key: np.ndarray
+    block: int | None
+    """That of the step, or `None` for a test."""
+
+
+class _HostRun:
+    """One run. `run` is as of its last test, and `point` as of step `now`."""
+
+    def __init__(self, oracle: HostOracle, model: SuppliedModel, solution: Solution, limit: int) -> None:
+        self._oracle, self._model, self._state, self._limit = oracle, model, jax.device_put(solution.state), limit
+        # There is no cache to rebuild, so a run that rejoins needs only the test that may have been next.
+        status, settings = int(solution.status), solution.state.settings
+        begun = status == Phase.REJOINING and solution.state.first_optimality >= 0
+        self.status = Phase.RUNNING if begun else Phase.STARTING if status == Phase.REJOINING else status
+        self.run, request = _enter(model, solution._replace(status=np.int32(self.status)))
+        self.point, self.now, self._request = self.run.point, int(solution.steps), Request.unpacked(request)
+        self._every, self._may_end = int(settings.check_every), bool(settings.tolerances.any)
+
+    def go(self, before_call: Callable[[], None], log: Callable[[History], None] | None) -> None:
+        checked = False
+        while self.status < 0:
+            due = self.status != Phase.RUNNING or self.now % self._every == 0 or self.now >= self._limit
+            if not self._request.finite:
+                self.point, self.now, self.status = self.run.point, int(self.run.steps), Status.NOT_FINITE
+            elif checked := not checked and bool(due or self._request.asks_to_end):
+                self._check(before_call, log)
+            else:
+                self._step(self._evaluate(self._query(), before_call))
+
+    def _query(self) -> _Call | None:
+        request = self._request
+        return _Call(request.x, request.step_key, request.block) if request.step_needs_gradient else None
+
+    def _evaluate(self, call: _Call | None, before_call: Callable[[], None]) -> SuppliedModel:
+        if call is None:
+            return self._model
+        if (gradient := self._oracle.known(*call)) is None:
+            before_call()
+            gradient = self._oracle.call(*call)
+        return self._model._replace(supplied=gradient)
+
+    def _step(self, model: SuppliedModel) -> None:
+        self.point, request = _step(model, self._state.settings, self.run, self.point, np.int32(self.now))
+        self.now, self._request = self.now + 1, Request.unpacked(request)
+
+    def _check(self, before_call: Callable[[], None], log: Callable[[History], None] | None) -> None:
+        request, call = self._request, None
+        if request.check_needs_gradient:
+            # Where the next step is from the answer, one call serves both.
+            shared = all(map(np.array_equal, request.x, request.answer))
+            if not (shared or log or self._may_end or self.now >= self._limit):
+                self.run = self._untested(Phase.RUNNING)._replace(optimality=self.run.optimality)
+                self.status = Phase.RUNNING
+                return
+            call = _Call(request.answer, request.step_key if shared else request.check_key, None)
+        model, steps = self._evaluate(call, before_call), (np.int32(self.now), np.int32(self._limit))
+        self.run, packed = _check(model, self._state.settings, self.run, self.point, *steps)
+        self.point, self.now, self._request = self.run.point, int(self.run.steps), Request.unpacked(packed)
+        starting, self.status = self.status == Phase.STARTING, int(self.run.status)
+        if self.status == Phase.ROLLED_BACK:
+            self.status = Status.NOT_FINITE
+        elif log is not None and (starting or self.status >= 0 or self.now % self._every == 0):
+            log(History(self.run.steps, self.run.optimality, self.run.value))
+
+    def _untested(self, status: int) -> Run:
+        known = self.run.optimality if self.now == self.run.steps else np.full((), np.nan, self.run.optimality.dtype)
+        return self.run._replace(point=self.point, steps=np.int32(self.now), status=np.int32(status), optimality=known)
+
+    def solution(self) -> Solution:
+        """With an axis of one run."""
+        solution = _leave(self._model, self._untested(self.status), self._state)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[None], solution)
+
+
+def run_host_oracle(
+    oracle: HostOracle,
+    model: SuppliedModel,
+    solution: Solution,
+    limit: np.ndarray,
+    watch: Watch,
+    records: Records | None,
+) -> Solution:
+    """The runs of a sweep take their turns, each to its end."""
+    table, calls = Table(solution, limit), 0
+
+    def before_call(rows: np.ndarray, host_run: _HostRun) -> None:
+        nonlocal calls
+        calls += 1
+        watch.after_chunk(1, 0, lambda: table.snapshot(rows, host_run.solution()), True, save=calls % SAVE_EVERY == 0)
+        if watch.showing:
+            table.show(watch, rows, *(np.array([a]) for a in (host_run.now, host_run.status, host_run.run.optimality)))
+        if watch.verdict is not None:
+            raise _Stopped
+
+    for rows in np.flatnonzero(table.runs.status < 0)[:, None]:
+        oracle.forget()
+        host_run = _HostRun(oracle, model, jax.tree.map(lambda a: a[0], table.take(rows, 1)), int(table.limit[rows[0]]))
+        log = None if records is None else functools.partial(records.add_one, rows)
+        try:
+            host_run.go(functools.partial(before_call, rows, host_run), log)
+        except _Stopped:
+            table.put(rows, host_run.solution())
+            table.runs.status[table.runs.status < 0] = watch.verdict
+            break
+        except BaseException:
+            watch.save(lambda rows=rows, host_run=host_run: table.snapshot(rows, host_run.solution()))  # type: ignore[misc]
+            raise
+        table.put(rows, host_run.solution())
+        if host_run.status == Status.CONVERGED:
+            oracle.warn_if_rounded_away(
+                jax.tree.map(lambda side, row=rows[0]: side[row], table.runs.state.settings.box)
+            )
+    return jax.device_put(table.whole())

@@ -1,0 +1,79 @@
+"""What `segments.py` needs of a loop, and what the two loops share."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from badag_jax._src.basics.numerics import like, widened
+from badag_jax._src.basics.pytrees import Parts
+from badag_jax._src.basics.randomness import Stream, child, noise_factors, stream, wrap
+from badag_jax._src.core.optimality import optimality_at, pack_box
+from badag_jax._src.core.state import Settings, progress_of
+from badag_jax._src.loop.plan import Segment
+from badag_jax._src.loop.run import Point, Run, Scratch
+from badag_jax._src.parts.penalties.terms import penalties_in
+from badag_jax._src.parts.status import Progress
+from badag_jax._src.problems.model import Model
+
+
+def step_key(settings: Settings, sample: Any) -> jax.Array:
+    """For an oracle."""
+    return wrap(child(stream(settings.key, Stream.ORACLE), sample))
+
+
+def check_key(settings: Settings, now: Any) -> jax.Array:
+    return wrap(child(stream(settings.key, Stream.CHECKS), now))
+
+
+class Loop:
+    """The steps of one kind of method on one problem."""
+
+    def __init__(self, model: Model, settings: Settings) -> None:
+        self.model, self.settings, self.layout = model, settings, model.layout
+        self.box = pack_box(self.layout, settings.box)
+        self.penalties = penalties_in(self.layout, settings.penalty, self.box)
+
+    def cache_at(self, x: Parts) -> Any:
+        """What the loop keeps besides the point."""
+        raise NotImplementedError
+
+    def step(self, now: jax.Array, point: Point, cache: Any) -> tuple[Point, Any]:
+        """Take step number `now`."""
+        raise NotImplementedError
+
+    def take_steps(self, run: Run, scratch: Scratch, segment: Segment, begin: jax.Array, end: jax.Array) -> Any:
+        """Step from `begin` to `end`. Returns the scratch, the step reached, and whether this run asks to end there."""
+        raise NotImplementedError
+
+    def measure(self, run: Run, scratch: Scratch, segment: Segment) -> tuple[Scratch, Progress]:
+        """The progress at the end of a segment, for its test."""
+        raise NotImplementedError
+
+    def asks_to_end(self, run: Run, point: Point) -> Any:
+        """Whether a test is to be made before it is due."""
+        return False
+
+    def check_needs_gradient(self, status: jax.Array, point: Point) -> Any:
+        return True
+
+    def progress(self, point: Point) -> Progress:
+        return progress_of(self.settings, point.x, point.memory, point.average, self.box)
+
+    def evaluated(self, progress: Progress, run: Run, value: Any, gradient: Parts) -> Progress:
+        """`progress`, given the value and the gradient at its answer."""
+        x = progress.answer
+        # Outside a function's domain the gradient can be finite, as for log at a negative x. The value tells.
+        undefined = jnp.isnan(value) & self.model.has_values
+        optimality, slope = (
+            jnp.where(undefined, jnp.nan, a) for a in optimality_at(self.layout, self.settings, x, gradient)
+        )
+        value = jnp.asarray(value if self.penalties is None else value + self.penalties.value(x), run.value.dtype)
+        return progress._replace(value=value, gradient=widened(gradient, x), optimality=optimality, slope=slope)
+
+    def noise(self, count: int, now: jax.Array, purpose: Stream = Stream.GRADIENT_NOISE) -> jax.Array:
+        return noise_factors(self.layout.form, count, self.settings.noise, stream(self.settings.key, purpose), now)
+
+
+def times(gradient: Parts, x: Parts, factors: Parts) -> Parts:
+    return [part * like(factor, part) for part, factor in zip(widened(gradient, x), factors, strict=True)]

@@ -1,0 +1,121 @@
+"""The loop of the full-gradient methods: `while running: state = step(state, evaluate(query(state)))`.
+
+It holds f once. A test usually reads the gradient that the method has. Where it needs one of its own, as at the start
+of a call, that is one more turn of the same loop.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from badag_jax._src.basics.batching import any_run
+from badag_jax._src.basics.numerics import default_float, pick, widened
+from badag_jax._src.basics.pytrees import Parts
+from badag_jax._src.basics.sharding import manual
+from badag_jax._src.core.stopping import could_end
+from badag_jax._src.loop.base import Loop, check_key, step_key, times
+from badag_jax._src.loop.plan import Segment
+from badag_jax._src.loop.run import Point, Run, Scratch
+from badag_jax._src.parts.methods.full_gradient import Evaluation, evaluation_of, to_variables, to_vector
+from badag_jax._src.parts.status import Phase, Progress
+
+ValueAndGradient = tuple[jax.Array, Parts]
+
+
+class _State(NamedTuple):
+    now: jax.Array
+    point: Point
+    evaluation: ValueAndGradient
+    """The last, which is the test's if it needed one."""
+    asks_to_end: jax.Array
+    stepping: jax.Array
+    """Whether the next turn is a step. This and the next are the same in all runs of a `vmap`."""
+    testing: jax.Array
+
+
+class FullGradientLoop(Loop):
+    def take_steps(self, run: Run, scratch: Scratch, segment: Segment, begin: jax.Array, end: jax.Array) -> Any:
+        def at(now: jax.Array, point: Point, evaluation: ValueAndGradient, asks_to_end: Any) -> _State:
+            stepping = (now < end) & ~any_run(asks_to_end)
+            tested = segment.checked & ((now == segment.stop) | any_run(asks_to_end))
+            testing = ~stepping & any_run(tested & self.check_needs_gradient(run.status, point))
+            return _State(now, point, evaluation, asks_to_end, stepping, testing)
+
+        def query(state: _State) -> tuple[Parts, jax.Array]:
+            keys = step_key(self.settings, self._sample(state.point, state.now)), check_key(self.settings, state.now)
+            return pick(state.stepping, (state.point.x, keys[0]), (self.progress(state.point).answer, keys[1]))
+
+        def step(state: _State, evaluation: ValueAndGradient) -> _State:
+            def take_step() -> tuple[Point, jax.Array]:
+                point = self._step(state.now, state.point, *evaluation)
+                return point, segment.checked & self.asks_to_end(run, point)
+
+            stepping = any_run(state.stepping)
+            point, asks = self.layout.form.either(
+                stepping, take_step, lambda: (state.point, state.asks_to_end), like=state
+            )
+            after = at(state.now + stepping, point, evaluation, asks)
+            return after._replace(testing=after.testing & stepping)
+
+        first = at(begin, scratch.point, scratch.cache, jnp.zeros((), bool))
+        last = manual.while_loop(
+            lambda state: state.stepping | state.testing,
+            lambda state: step(state, self._evaluate(*query(state))),
+            first,
+        )
+        return scratch._replace(point=last.point, cache=last.evaluation), last.now, last.asks_to_end
+
+    def _sample(self, point: Point, now: jax.Array) -> jax.Array:
+        return self.settings.method.query(point.memory, now).sample
+
+    def _evaluate(self, x: Parts, key: jax.Array) -> ValueAndGradient:
+        _, value, gradient = self.model.refresh(x, key)
+        return value.astype(default_float()), widened(gradient, x)
+
+    def cache_at(self, x: Parts) -> ValueAndGradient:
+        return self._evaluate(x, step_key(self.settings, 0))
+
+    def step(self, now: jax.Array, point: Point, cache: Any) -> tuple[Point, Any]:
+        evaluation = self._evaluate(point.x, step_key(self.settings, self._sample(point, now)))
+        return self._step(now, point, *evaluation), evaluation
+
+    def _step(self, now: jax.Array, point: Point, value: jax.Array, gradient: Parts) -> Point:
+        gradient = times(gradient, point.x, self.layout.deal(self.noise(self.layout.width, now), False))
+        method: Any = self.settings.method
+        x, memory = method.step(self._evaluation(point.x, value, gradient), point.memory)
+        return point._replace(x=to_variables(x, point.x, self.box), memory=memory)
+
+    def _evaluation(self, x: Parts, value: jax.Array, gradient: Parts) -> Evaluation:
+        value = jnp.where(self.model.has_values & (self.settings.noise == 0), value, 0)
+        return evaluation_of(x, value, gradient, self.box, self.settings.tolerances.rtol, self.layout.form)
+
+    def asks_to_end(self, run: Run, point: Point) -> Any:
+        """The gradient that the method holds is tested after every step, unless it is only an estimate."""
+        progress = self.progress(point)
+        if progress.estimated:
+            return False
+        held = self.evaluated(progress._replace(reliable=True), run, 0.0, progress.gradient or [])
+        return could_end(held, self.settings.tolerances, run.baseline)
+
+    def check_needs_gradient(self, status: jax.Array, point: Point) -> Any:
+        progress, starting = self.progress(point), status == Phase.STARTING
+        if progress.estimated:
+            # An estimate is of no use where the gradient itself can be had.
+            return self.model.has_values | (~progress.reliable & starting)
+        return ~progress.reliable | starting | (status == Phase.ROLLED_BACK) | (self.settings.noise > 0)
+
+    def measure(self, run: Run, scratch: Scratch, segment: Segment) -> tuple[Scratch, Progress]:
+        point, progress = scratch.point, self.progress(scratch.point)
+        fresh = self.check_needs_gradient(run.status, point)
+        held: Any = progress.value if self.model.has_values else jnp.nan, progress.gradient
+        value, gradient = pick(fresh, scratch.cache, held)
+        # One draw of an oracle is not enough for a method that will have an estimate from many.
+        reliable = progress.reliable | (self.model.has_values or not progress.estimated)
+        method: Any = self.settings.method
+        at, x = self._evaluation(progress.answer, value, gradient), to_vector(point.x, point.x)
+        begins = segment.checked & (run.status == Phase.STARTING) & (self.settings.noise == 0)
+        x, memory = pick(begins, method.restart(at, x, point.memory), (x, point.memory))
+        point = point._replace(x=to_variables(x, point.x, self.box), memory=memory)
+        progress = self.progress(point)._replace(reliable=reliable)
+        return scratch._replace(point=point), self.evaluated(progress, run, value, gradient)

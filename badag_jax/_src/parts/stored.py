@@ -1,0 +1,68 @@
+"""Between the names and encodings that states are stored with, which never change, and those of the code."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+T = TypeVar("T")
+
+KEYS = {
+    "LBFGSState": {
+        "scalars": "course",
+        "x": "base",
+        "x0": "origin",
+        "units": "unit",
+        "s": "steps",
+        "y": "changes",
+    },
+    "StochasticState": {
+        "scalars": "course",
+        "previous_x": "last",
+        "average_error": "way",
+        "recent_gradient": "mean",
+        "x0": "origin",
+        "earlier_average": "marked",
+        "mean_gradient": "slope",
+        "rms_gradient": "spread",
+        "rms_step": "scatter",
+    },
+}
+"""By class, the key in `Memory.shared` of each field that is not stored under its own name."""
+ACCELERATED_ROWS, AUTO_BADAG_ROWS = "pace", "course"
+"""The keys in `Memory.blocks`."""
+
+
+def to_shared(state: Any) -> dict[str, jax.Array]:
+    """A method's state as `Memory.shared`. A field that is a tuple of scalars becomes a row, in the tuple's order."""
+    keys, fields = KEYS[type(state).__name__], state._asdict().items()
+    return {keys.get(name, name): as_row(a, state.x.dtype) if isinstance(a, tuple) else a for name, a in fields}
+
+
+def from_shared(kind: type[T], shared: dict[str, jax.Array]) -> T:
+    keys, fields = KEYS[kind.__name__], kind.__annotations__.items()
+    arrays = ((field, shared[keys.get(name, name)]) for name, field in fields)
+    return kind(*(field(*a) if hasattr(field, "_fields") else a for field, a in arrays))
+
+
+def as_row(numbers: Any, dtype: Any) -> jax.Array:
+    """A method's scalars as one array, since each array in a loop's carry is a kernel to compile and to launch.
+
+    It is no `stack`: beyond a few entries, XLA would give each a kernel, with its own copy of all that leads to it.
+    """
+    row = jnp.zeros(len(numbers), dtype)
+    for here, number in zip(np.eye(len(numbers), dtype=bool), numbers, strict=True):
+        row = lax.select(here, lax.broadcast(jnp.asarray(number, dtype), row.shape), row)
+    return row
+
+
+def encode_automatic(rtol: Any) -> Any:
+    """`Settings.rtol` is negative where `"auto"` has chosen it."""
+    return -rtol
+
+
+def decode_rtol(stored: Any) -> tuple[Any, Any]:
+    """`rtol`, and whether `"auto"` has chosen it."""
+    return abs(stored), stored < 0
