@@ -11,8 +11,8 @@ import orbax.checkpoint
 import pytest
 
 import badag_jax as bj
+from tests.calls.optax.common import train
 from tests.helpers import ROOT, assert_close
-from tests.transforms.common import train
 
 FIXTURES = ROOT / "tests/fixtures"
 A, B = np.array([[2.0, 1], [1, 3], [0, 1]]), np.array([1.0, 2, 3])

@@ -16,7 +16,7 @@ from tests import stored
 from tests.helpers import ROOT, assert_close, code_of, output_of, python
 
 pytestmark = pytest.mark.usefixtures("without_x64")
-RELEASES = sorted(folder.name for folder in stored.FIXTURES.glob("*.*.*"))
+RELEASES = sorted(folder.name for folder in stored.FIXTURES.glob("[0-9]*.*.*"))
 
 
 def read(release, kind, library, template):

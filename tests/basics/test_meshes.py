@@ -10,8 +10,8 @@ from scipy import sparse
 
 import badag_jax as bj
 from badag_jax import penalties
+from tests.calls.optax.common import train
 from tests.helpers import LABELS, X0, A, B, assert_close, squares
-from tests.transforms.common import train
 
 MESH = jax.make_mesh((2,), ("d",), axis_types=(AxisType.Explicit,), devices=jax.devices()[:2])
 SPLIT = PartitionSpec("d")

@@ -10,7 +10,7 @@ from sklearn.datasets import load_diabetes
 import badag_jax as bj
 from badag_jax.penalties import L1, MCP, GroupL1, Simplex
 from tests.helpers import A, B, assert_close, squares
-from tests.penalties.test_solving import OwnSimplex
+from tests.parts.penalties.test_solving import OwnSimplex
 
 pytestmark = pytest.mark.usefixtures("either_precision", "cpu_form_only")
 SCALES = np.r_[1, 1e-8, 1e8, 10 ** np.random.default_rng(0).uniform(-8, 8, 9)]

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import badag_jax as bj
-from tests.drivers import killed_worker
 from tests.helpers import ROOT, X0, A, B, assert_close, assert_identical, output_of, python, squares
+from tests.host import killed_worker
 
 CALL = {"problem": bj.LeastSquares(A, B), "x0": X0, "noise": 0.3, "rule": "shuffled", "tol": 0, "history": True}
 
@@ -102,7 +102,7 @@ def test_a_version_1_checkpoint_still_continues(tmp_path):
 def test_a_sweep_killed_twenty_times_ends_the_same(tmp_path):
     rng, in_a_write, progress = np.random.default_rng(0), 0, []
     for attempt in range(20):
-        child = python("-m", "tests.drivers.killed_worker", tmp_path)
+        child = python("-m", "tests.host.killed_worker", tmp_path)
         try:
             for _ in range(rng.integers(2, 5)):
                 while (line := child.stdout.readline()) != "writing\n":
@@ -114,7 +114,7 @@ def test_a_sweep_killed_twenty_times_ends_the_same(tmp_path):
         assert child.returncode == -signal.SIGKILL
         in_a_write += any(tmp_path.glob(".run.npz.*.partial"))
         progress.append(int(bj.load(tmp_path / "run.npz").steps.sum()))
-    output_of(python("-m", "tests.drivers.killed_worker", tmp_path))
+    output_of(python("-m", "tests.host.killed_worker", tmp_path))
     assert in_a_write >= 3 and progress == sorted(progress) and len(set(progress)) >= 15
     assert not any(tmp_path.glob(".*.partial"))
     assert_identical(

@@ -74,7 +74,7 @@ def test_two_processes(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    workers = [python("-m", "tests.drivers.distributed_worker", port, rank, tmp_path) for rank in range(2)]
+    workers = [python("-m", "tests.host.distributed_worker", port, rank, tmp_path) for rank in range(2)]
     try:
         for worker in workers:
             output_of(worker, 150)

@@ -207,7 +207,7 @@ def test_the_time_limit_and_ctrl_c_answer_before_the_next_call(capsys, ctrl_c):
 KILLED = """
 import os, sys, jax
 jax.config.update("jax_enable_x64", True)
-from tests.problems.test_host_oracle import *
+from tests.host.test_host_oracle import *
 bj.solve(host(Counted(None, {14: lambda: os._exit(0)})), X0, method="auto", checkpoint=sys.argv[1])
 sys.exit("It was not killed.")
 """

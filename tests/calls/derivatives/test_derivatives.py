@@ -9,9 +9,9 @@ from sklearn.linear_model import Lasso
 
 import badag_jax as bj
 from badag_jax.penalties import L1, MCP, ElasticNet, GroupL1, Simplex
+from tests.calls.optax.common import train
 from tests.helpers import LABELS, X0, A, B, as_tree, assert_close, bowl, flatten, linearised, squares
-from tests.penalties.test_solving import OwnSimplex
-from tests.transforms.common import train
+from tests.parts.penalties.test_solving import OwnSimplex
 
 pytestmark = pytest.mark.usefixtures("cpu_form_only")
 TIGHT = {"method": bj.Accelerated(), "tol": 1e-11, "max_steps": 100_000}

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import badag_jax as bj
+from tests.calls.optax.common import train
 from tests.helpers import RULES, X0, A, B, as_tree, assert_close, flatten, squares
-from tests.transforms.common import train
 
 PARAMS = as_tree(jnp.asarray(X0))
 

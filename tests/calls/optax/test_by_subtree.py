@@ -10,9 +10,9 @@ import optax
 import pytest
 
 import badag_jax as bj
+from tests.calls.optax.common import train
+from tests.calls.optax.test_turns import train_by_block
 from tests.helpers import RULES, X0, A, B, as_tree, assert_close, assert_identical, bowl, squares
-from tests.transforms.common import train
-from tests.transforms.test_turns import train_by_block
 
 PARAMS = as_tree(jnp.asarray(X0))
 

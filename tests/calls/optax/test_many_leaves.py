@@ -12,8 +12,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 import badag_jax as bj
 from badag_jax._src.basics.tracing.program import inner_jaxprs
 from badag_jax.penalties import L1, GroupL1
+from tests.calls.optax.common import train
 from tests.helpers import RULES, assert_close, compilations, flatten
-from tests.transforms.common import train
 
 
 def layers(depth):

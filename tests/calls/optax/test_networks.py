@@ -11,8 +11,8 @@ from flax import nnx
 
 import badag_jax as bj
 from benchmarks import networks
+from tests.calls.optax.common import train
 from tests.helpers import RULES, A, B, assert_close, assert_identical
-from tests.transforms.common import train
 
 
 def linen_model():

@@ -5,8 +5,8 @@ import optax
 import pytest
 
 import badag_jax as bj
+from tests.calls.optax.common import train
 from tests.helpers import assert_close, bowl
-from tests.transforms.common import train
 
 GAPS = {
     "apply_every": optax.apply_every,

@@ -9,8 +9,8 @@ from sklearn.preprocessing import scale
 
 import badag_jax as bj
 from badag_jax.penalties import L1, MCP, ElasticNet, GroupL1, Simplex
+from tests.calls.optax.common import train
 from tests.helpers import X0, A, B, as_tree, assert_close, assert_identical, bowl, compilations, flatten, squares
-from tests.transforms.common import train
 
 METHODS = [bj.BAdag(), bj.AutoBAdag(), bj.Accelerated()]
 FAST = {"method": bj.Accelerated()}
