@@ -48,7 +48,10 @@ class Form(enum.Enum):
         """One of some pytrees that are alike."""
         if self.branches:
             return manual.switch(index, [lambda choice=choice: choice for choice in choices])
-        return jax.tree.map(lambda *leaves: lax.select_n(index, *leaves), *choices)
+        # XLA would copy a chain of selects, as long as there are choices, into each kernel that reads the result.
+        return jax.tree.map(
+            lambda *leaves: lax.dynamic_index_in_dim(jnp.stack(leaves), index, keepdims=False), *choices
+        )
 
     def repeat(self, going: Callable[[T], jax.Array], body: Callable[[T], T], start: T, most: int) -> T:
         """`lax.while_loop`, for a loop that ends within `most` rounds."""
