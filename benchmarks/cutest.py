@@ -54,6 +54,13 @@ def ours(method: Any, values: bool, tasks: list[Task], index: int, noise: float)
     return calls if sol.status == bj.Status.CONVERGED else np.inf, float(task.value(np.asarray(sol.x)))
 
 
+def automatic(tasks: list[Task], index: int, noise: float) -> Result:
+    """With no tolerance, so it goes on beyond the goal and is charged for all that, its check included."""
+    task = tasks[index]
+    sol = bj.solve(_Family(tasks, jnp.asarray(index)), task.x0, method="auto", bounds=task.bounds, max_steps=BUDGET)
+    return int(sol.steps) + 1 if sol.optimality <= task.goal else np.inf, float(task.value(np.asarray(sol.x)))
+
+
 def with_scipy(tasks: list[Task], index: int, noise: float) -> Result:
     task = tasks[index]
     rng, goal, calls, solved, value = np.random.default_rng(0), task.goal, 0, False, np.nan
@@ -126,6 +133,7 @@ SOLVERS: dict[str, tuple[Callable[[list[Task], int, float], Result], tuple[float
     SCIPY: (with_scipy, (0, NOISE)),
     "LBFGS": (functools.partial(ours, bj.LBFGS(), True), (0,)),
     "LBFGS-without-values": (functools.partial(ours, bj.LBFGS(), False), (0,)),
+    "auto": (automatic, (0,)),
     "Accelerated": (functools.partial(ours, bj.Accelerated(), True), (0, NOISE)),
     "BAdag": (functools.partial(ours, bj.BAdag(), True), (0, NOISE)),
     "Adam": (with_adam, (0, NOISE)),
@@ -168,6 +176,8 @@ def main() -> None:
 
         def run(solver: str, size: int, bounded: bool, families: Any = families) -> list[Row]:
             (solve, levels), tasks = (SOLVERS | IN_FLOAT32)[solver], list(families[size, bounded].values())
+            # Hundreds of programs would use up the memory mappings that a process may have.
+            jax.clear_caches()
             return [
                 {
                     "problem": name,

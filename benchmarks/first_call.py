@@ -68,6 +68,9 @@ def with_method(method: Any, loss: Callable[..., Any], x0: Any, args: Any) -> An
 CONTENDERS: dict[str, Callable[..., Any]] = {
     PEER: with_optax,
     AUTO: functools.partial(with_method, "auto"),
+    '`"auto"` with `rtol`, so without its check': lambda loss, x0, args: (
+        bj.solve(loss, x0, args=args, method="auto", rtol=1e-6).x
+    ),
     **{
         f"`{method.__name__}`": functools.partial(with_method, method())
         for method in (bj.BAdag, bj.LineSearch, bj.AutoBAdag, bj.Accelerated, bj.Stochastic)
@@ -88,7 +91,7 @@ def first_call(problem: str, contender: str) -> float:
 def main() -> None:
     chosen, rows = options(__doc__, "first_call"), []
     for number, problem in enumerate(list(PROBLEMS)[: 1 if chosen.quick else None]):
-        names = list(CONTENDERS)[: 2 if number or chosen.quick else None]
+        names = list(CONTENDERS)[: 3 if number or chosen.quick else None]
         turns = [[alone(first_call, problem, name) for name in names] for _ in range(1 if chosen.quick else 5)]
         seconds = np.median(turns, axis=0)
         for name, time in zip(names, seconds, strict=True):

@@ -38,7 +38,9 @@ def test_the_status_is_the_same_and_the_steps_are_alike(name):
     assert set(statuses) == {bj.Status(int(sol.status)).name}
     # Step counts vary with rounding, and so with the version of JAX. Only Accelerated may also wait for x to settle.
     waits = name.startswith("Accelerated") and "rtol" in name
-    assert min(steps) / 3 <= sol.steps <= (3 * min(steps) + 500 if waits else 2 * max(steps) + 20)
+    # And "auto" pays two gradients per variable for each round of its check.
+    checks = 24 * name.startswith("auto")
+    assert min(steps) / 3 <= sol.steps <= (3 * min(steps) + 500 if waits else 2 * max(steps) + 20 + checks)
     if sol.status == bj.Status.CONVERGED and None not in values:
         assert sol.value <= max(values) + 1e-3 * np.abs(values).max() + 1e-4 or any(
             k in name for k in ("nmf", "network")

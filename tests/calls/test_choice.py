@@ -54,7 +54,7 @@ def test_one_call_ends_at_the_answer_and_so_does_a_second_from_there(name):
     problem, x0, answer = STEEP[name]
     for _ in range(2):
         sol = bj.solve(problem, x0, method="auto")
-        assert sol.status == bj.Status.CONVERGED and sol.steps < 100
+        assert sol.status == bj.Status.CONVERGED and sol.steps < 150
         np.testing.assert_allclose(x0 := sol.x, answer(), rtol=1e-3)
 
 
@@ -172,11 +172,14 @@ def test_the_choice(problem, options, expected, monkeypatch):
 
 
 @pytest.mark.quick
-def test_it_is_named_and_compiles_what_the_chosen_method_would():
+def test_it_is_named_and_compiles_what_the_chosen_method_would_and_then_its_check_once():
     explicit = bj.solve(bowl, X0, method=bj.LBFGS())
     with compilations() as compiled:
+        bj.solve(bowl, X0, method="auto", rtol=1e-4)
+    bj.solve(bowl, X0, method="auto", max_steps=1)
+    with compilations() as later:
         sol = bj.solve(bowl, X0, method="auto")
-    assert not compiled and "(LBFGS, 1 block, until x settles)" in repr(sol)
+    assert not compiled and not later and "(LBFGS, 1 block, until x settles)" in repr(sol)
     assert_close(sol.x, explicit.x, 1e-5)
     assert "Accelerated" in repr(bj.sweep(bowl, X0, method="auto", seeds=1, noise=[0, 0.1]))
     with pytest.raises(TypeError, match="`init` has none to look at"):

@@ -24,12 +24,14 @@ from badag_jax._src.host.blame import blame
 from badag_jax._src.host.capacity import require_room
 from badag_jax._src.host.checkpoint import Checkpoint
 from badag_jax._src.host.chunks import run_single
-from badag_jax._src.host.kernel import Kernel, run_traced, to_host
+from badag_jax._src.host.kernel import Kernel, Traceable, run_traced, to_host
+from badag_jax._src.host.newton import check_runs
 from badag_jax._src.host.oracle_loop import run_host_oracle
 from badag_jax._src.host.records import Records
 from badag_jax._src.host.rounds import run_many
 from badag_jax._src.host.watch import Watch
 from badag_jax._src.loop.base import step_key
+from badag_jax._src.loop.newton import may_apply
 from badag_jax._src.parts.layouts import best_layout
 from badag_jax._src.parts.methods.lbfgs.method import LBFGS
 from badag_jax._src.problems.arranged import in_form
@@ -103,8 +105,11 @@ class Job:
             return archive.read(path)[0].get("method") != type(settings.method).__name__
         return oracle.is_noisy(*to_host(_first_points(x, settings)))
 
-    def prepare(self, x: PyTree, settings: Settings, runs: int, *, resumed: bool = False) -> None:
-        """Given one run's variables and settings, make sure `runs` of them fit, and make the model."""
+    def prepare(self, x: PyTree, settings: Settings, runs: int, *, automatic: bool, resumed: bool = False) -> None:
+        """Given one run's variables and settings, make sure `runs` of them fit, and make the model.
+
+        `automatic` says whether the library may have chosen the tolerance, which a traced one does not show.
+        """
         slots = None
         if self._history:
             if inputs.is_traced(self._max_steps) or inputs.is_traced(settings.check_every):
@@ -124,20 +129,20 @@ class Job:
             )
         else:
             self._model, self._objective = make_model(self._problem, self._args, x, settings, self._oracle)
-        self._slots, self._axes = slots, varying_axes(x)
+        self._slots, self._axes, self._newton = slots, varying_axes(x), automatic and may_apply(settings)
 
     def run(self, start: Solution) -> Solution:
         if not self._traced:
             return self._run_from_host(start)
         start = varying(start, self._axes)
         limit = start.steps + jnp.minimum(self._max_steps, inputs.MAX_STEPS - start.steps)
-        sizes, layout = (self._slots, self._batch_size, self._mesh), self._model.layout
+        options, layout = Traceable(self._slots, self._batch_size, self._mesh, self._newton), self._model.layout
         kind = TracedModel if self._model.has_values else OracleModel
 
         def replay(objective: Objective, start: Solution, limit: jax.Array) -> Solution:
-            return run_traced(kind(layout=layout, evaluate=objective), start, limit, *sizes)
+            return run_traced(kind(layout=layout, evaluate=objective), start, limit, options)
 
-        solution = run_traced(self._model, inputs.frozen(start), limit, *sizes)
+        solution = run_traced(self._model, inputs.frozen(start), limit, options)
         return with_derivatives(replay, self._objective, start, limit, solution)._finished()
 
     def _run_from_host(self, start: Solution) -> Solution:
@@ -165,6 +170,9 @@ class Job:
                 solution = run_many(kernel, solution, limit, self._batch_size, watch, records)
             else:
                 solution = run_single(kernel, solution, limit, watch, records)
+            if self._newton:
+                batch_size, oracle = self._batch_size, self._host_oracle
+                solution = check_runs(self._model, oracle, solution, limit, batch_size, kernel.hasty, watch, records)
             if watch.showing:
                 steps, status, optimality = to_host((solution.steps, solution.status, solution.optimality))
                 watch.show(limit - steps, status, optimality)

@@ -119,7 +119,7 @@ def solve(
         rtol=rtol,
         check_every=check_every,
     )
-    job.prepare(x, settings, 1)
+    job.prepare(x, settings, 1, automatic=tol is None and rtol is None)
     return job.run(start(x, settings, units_of(problem, x, settings)))
 
 
@@ -174,9 +174,11 @@ def resume(
         check_ties(settings.partition, problem._blocks(None, x)[1])
     every = state.settings.check_every
     settings = settings._replace(check_every=every if inputs.is_traced(every) else np.min(np.asarray(every)))
+    goals = {} if tol is None and rtol is None else as_tolerances(tol, rtol)
+    settings = settings._replace(rtol=state.settings.rtol)
     x = job.for_each_shard(starting_point(problem, varying(x, varying_axes(state.x))), (state, tol, rtol))
-    job.prepare(x, settings, state.steps.size, resumed=True)
-    return job.run(_restart(state, {} if tol is None and rtol is None else as_tolerances(tol, rtol)))
+    job.prepare(x, settings, state.steps.size, automatic=not goals, resumed=True)
+    return job.run(_restart(state, goals))
 
 
 def _stand_in(leaf: Any, axes: int) -> np.ndarray:

@@ -106,7 +106,7 @@ def sweep(
         rtol=rtol,
         check_every=check_every,
     )
-    job.prepare(x, settings, len(levels) * count)
+    job.prepare(x, settings, len(levels) * count, automatic=tol is None and rtol is None)
     units = units_of(problem, x, settings)
     keys = (
         jax.vmap(inputs.as_key_data)(seeds) if inputs.is_traced(seeds) else np.stack([*map(inputs.as_key_data, seeds)])

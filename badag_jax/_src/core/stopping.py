@@ -11,7 +11,7 @@ import numpy as np
 
 from badag_jax._src.core.baseline import Baseline
 from badag_jax._src.core.state import Tolerances
-from badag_jax._src.parts.status import Phase, Progress, Stall, Status
+from badag_jax._src.parts.status import Finding, Phase, Progress, Stall, Status
 
 
 class Limits(NamedTuple):
@@ -31,6 +31,11 @@ def status(progress: Progress, tolerances: Tolerances, baseline: Baseline, limit
     tested = limits.due & progress.reliable
     converged = tested & _has_converged(progress, tolerances, baseline, limits)
     stalled = tested & tolerances.any & ((progress.stall != 0) | _will_not_settle(progress, tolerances, baseline))
+    # What the Newton check has found replaces both. If it was cut short, the steps end here and it begins again.
+    found = tolerances.automatic & (progress.finding != 0)
+    minimum = (progress.finding >= np.int32(Finding.MINIMUM)) & (progress.finding <= np.int32(Finding.FLAT))
+    out_of_steps = (progress.finding == np.int32(Finding.PENDING)) & limits.last
+    converged, stalled = jnp.where(found, minimum, converged), jnp.where(found, ~jnp.asarray(out_of_steps), stalled)
     not_finite = ~jnp.asarray(progress.finite) | (progress.reliable & ~jnp.isfinite(progress.optimality))
     # A value that has merely overflowed may come back, so infinity is fatal only where the run would converge.
     not_finite |= converged & jnp.isinf(progress.value)

@@ -14,9 +14,33 @@ from badag_jax._src.core.state import State, progress_of
 from badag_jax._src.core.stopping import meets_rtol
 from badag_jax._src.parts.methods.base import Outcome
 from badag_jax._src.parts.methods.block import BlockMethod
-from badag_jax._src.parts.status import Progress, Stall, Status
+from badag_jax._src.parts.methods.lbfgs.method import LBFGS
+from badag_jax._src.parts.status import Finding, Progress, Stall, Status
 
 RESUME = "To go on, call `bj.resume(problem, sol.state, max_steps=...)`."
+FINDINGS: dict[int, str] = {
+    Finding.NONE: (
+        "This was not checked against the Hessian, which takes two gradients per variable. The check runs up to 50 "
+        "variables, and up to 1,000 if the problem looks badly conditioned, as long as steps are left."
+    ),
+    Finding.MINIMUM: "Checked: the Hessian is positive definite, and a Newton step would not move x.",
+    Finding.LIMITED_BY_DTYPE: (
+        "Checked: this is a minimum, but so badly conditioned that the rounding of {dtype} limits the answer. "
+        "Centre or decorrelate the variables{wider}."
+    ),
+    Finding.FLAT: (
+        "f no longer falls, but x is not determined: f is flat in some directions, as far as {dtype} can tell. The "
+        "cause may be a symmetry, a plateau, or a minimum at infinity. Try another x0, add a ridge term{wider}."
+    ),
+    Finding.NO_DESCENT: (
+        "The Hessian shows that x is not a minimum, but no step lowers f. The gradient may be wrong, or have too few "
+        "digits: check it{wider}."
+    ),
+    Finding.NO_MINIMUM: (
+        "f may have no minimum: it still has a slope, and no curvature that would end it. A scale that can shrink to "
+        "zero is a common cause. Add `bounds` or a prior, or reparametrise."
+    ),
+}
 NEAR_FLOOR = 30
 """Within this factor of the rounding floor, a gradient is mostly rounding error."""
 
@@ -76,7 +100,9 @@ def _advice(run: Ending) -> Iterator[str]:
     if skipped := int(progress.skipped):
         yield f"Skipped {skipped:,} draw{'s' * (skipped > 1)} whose gradient was NaN or infinite."
     largest = max(float(np.max(np.abs(leaf), initial=0)) for leaf in progress.answer)
-    own = list(settings.method.advice(Outcome(progress, run.state.memory, largest, float(settings.noise))))
+    own = list(
+        settings.method.advice(Outcome(progress, run.state.memory, largest, float(settings.noise), settings.box))
+    )
     if run.status == Status.CONVERGED:
         yield from _reservations(run, progress)
     elif run.status == Status.NOT_FINITE:
@@ -119,7 +145,7 @@ def _meets_rtol(run: Ending, progress: Progress) -> bool:
 
 def _reservations(run: Ending, progress: Progress) -> Iterator[str]:
     """About a run that has converged."""
-    tolerances, (dtype, _) = run.state.settings.tolerances, _precision(run)
+    tolerances, (dtype, wider) = run.state.settings.tolerances, _precision(run)
     by_rtol = tolerances.rtol > 0 and not tolerances.automatic and run.optimality > tolerances.tol
     if by_rtol and 0 < progress.max_wait < np.inf and not progress.settled:
         yield (
@@ -127,6 +153,8 @@ def _reservations(run: Ending, progress: Progress) -> Iterator[str]:
             "Otherwise the minimum is further on, or may lie at infinity: lower `rtol`, rescale the variables, "
             'or use `method="auto"` with no tolerance.'
         )
+    if tolerances.automatic and isinstance(run.state.settings.method, LBFGS):
+        yield FINDINGS[int(progress.finding)].format(dtype=dtype, wider=wider)
     yield from _narrow_box(run)
     if tolerances.automatic and dtype.itemsize < 4:
         yield f"The leaves in {dtype} have two or three digits. For a closer answer, pass x0 in float32."
@@ -177,6 +205,8 @@ def _precision(run: Ending) -> tuple[Any, str]:
 def _stalled(run: Ending, progress: Progress) -> str:
     (dtype, wider), stall = _precision(run), int(progress.stall)
     waiting = run.state.settings.tolerances.automatic or _meets_rtol(run, progress)
+    if run.state.settings.tolerances.automatic and progress.finding:
+        return FINDINGS[int(progress.finding)].format(dtype=dtype, wider=wider)
     if stall == Stall.NOISE:
         return (
             "The gradient is noisy: two calls at one point differ. Use `method=bj.Accelerated()` if the noise "
@@ -200,8 +230,9 @@ def _stalled(run: Ending, progress: Progress) -> str:
         )
     if stall == Stall.NONE:
         return (
-            "The gradient has all but vanished, yet x has not settled. The minimum may lie at infinity, as for "
-            "separable logistic data: add a ridge term or `bounds`. After a very poor start, solve again from `sol.x`."
+            "The gradient has all but vanished, yet x has not settled: x is not determined. The minimum may lie at "
+            "infinity, as for separable logistic data: add a ridge term or `bounds`. After a very poor start, solve "
+            "again from `sol.x`."
         )
     return (
         f"x no longer changes by more than the rounding of {dtype}. If f is smooth here, the tolerance is below the "

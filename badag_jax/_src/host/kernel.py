@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -81,7 +81,8 @@ class Kernel:
         self.model = model if mesh is None else jax.device_put(model, NamedSharding(mesh, PartitionSpec()))
         self.mesh = mesh
         self.period = refresh_period(model.layout.partition)
-        self._blank, self._advance = _compiled(batched, mesh, room, brief and not batched and is_small(model))
+        self.hasty = brief and not batched and is_small(model)
+        self._blank, self._advance = _compiled(batched, mesh, room, self.hasty)
 
     @property
     def distributed(self) -> bool:
@@ -105,27 +106,35 @@ class Kernel:
         return self._advance(self.model, solution, scratch, limit, np.int32(pause))
 
 
-@functools.partial(jax.jit, static_argnames=("slots", "batch_size", "mesh"))
-def run_traced(
-    model: Model, solution: Solution, limit: jax.Array, slots: int | None, batch_size: int | None, mesh: Mesh | None
-) -> Solution:
+class Traceable(NamedTuple):
+    """The options of a call that shape its program."""
+
+    slots: int | None
+    """The room in its history."""
+    batch_size: int | None
+    mesh: Mesh | None
+    newton: bool
+    """Whether the Newton check may follow."""
+
+
+@functools.partial(jax.jit, static_argnames="options")
+def run_traced(model: Model, solution: Solution, limit: jax.Array, options: Traceable) -> Solution:
     """Run to the end in one program, for use inside the user's own `jit` or `vmap`."""
-    return in_either_form(lambda form: _run_all(in_form(model, form), solution, limit, slots, batch_size, mesh))
+    return in_either_form(lambda form: _run_all(in_form(model, form), solution, limit, options))
 
 
-def _run_all(
-    model: Model, solution: Solution, limit: jax.Array, slots: int | None, batch_size: int | None, mesh: Mesh | None
-) -> Solution:
+def _run_all(model: Model, solution: Solution, limit: jax.Array, options: Traceable) -> Solution:
+    slots, batch_size, mesh, newton = options
     shape = limit.shape
     if not shape:
-        return segments.run_to_end(model, solution, limit, slots)
+        return segments.run_to_end(model, solution, limit, slots, newton)
     count, devices = limit.size, 1 if mesh is None else mesh.size
     padded = np.minimum(np.arange(-(-count // devices) * devices), count - 1)
     runs = jax.tree.map(lambda a: a.reshape(count, *a.shape[len(shape) :])[padded], (solution, limit))
 
     def run_share(model: Model, runs: tuple[Solution, jax.Array]) -> Solution:
         size = len(runs[1]) if batch_size is None else min(len(runs[1]), -(-batch_size // devices))
-        return lax.map(lambda run: segments.run_to_end(model, run[0], run[1], slots), runs, batch_size=size)
+        return lax.map(lambda run: segments.run_to_end(model, run[0], run[1], slots, newton), runs, batch_size=size)
 
     done = _over_devices(run_share, mesh, (False, True))(model, runs)
     return jax.tree.map(lambda a: jnp.reshape(a[:count], shape + a.shape[1:]), done)

@@ -34,6 +34,14 @@ class Records:
     def add_one(self, rows: np.ndarray, entry: History) -> None:
         self._enter(rows, History(*(np.reshape(number, (1, 1)) for number in entry)), np.ones((1, 1), bool))
 
+    def add_ends(self, old_steps: np.ndarray, ends: History) -> None:
+        """For runs that have gone on from `old_steps` without tests."""
+        self._enter(np.arange(len(old_steps)), History(*(a[:, None] for a in ends)), (ends.step > old_steps)[:, None])
+        # The entries of each run stay together, at the front.
+        order = np.argsort(self._table.step < 0, axis=1, kind="stable")
+        self._table = History(*(np.take_along_axis(column, order, axis=1) for column in self._table))
+        self._length = int(np.max(np.sum(self._table.step >= 0, axis=1)))
+
     def _enter(self, rows: np.ndarray, entries: History, valid: np.ndarray) -> None:
         origin, every = self._origin[rows], self._every[rows]
         slots = np.where(entries.step == origin, 0, -(-entries.step // every) - origin // every)[valid]

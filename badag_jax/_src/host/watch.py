@@ -35,7 +35,7 @@ class Watch:
         self.verdict: Status | None = None
         self._deadline, self._budget, self._save, self._distributed = deadline, budget, save, distributed
         self._next_save = time.monotonic() + SAVE_SECONDS
-        self._chunk, self._first, self._seconds = 1, True, CHUNK_SECONDS
+        self.chunk, self._first, self._seconds = 1, True, CHUNK_SECONDS
         self._pressed = self._catching = False
         self._bar = None
         if progress:
@@ -71,26 +71,31 @@ class Watch:
 
     def next_pause(self, clock: int, period: int) -> int:
         """Long chunks end where the cache is rebuilt, so that a run restarted from there is the same to the bit."""
-        pause = clock + self._chunk
-        return pause - pause % period if self._chunk >= period else pause
+        pause = clock + self.chunk
+        return pause - pause % period if self.chunk >= period else pause
 
     def after_chunk(
-        self, steps: int, seconds: float, snapshot: Callable[[], Solution], going: bool, save: bool = False
+        self,
+        steps: int,
+        seconds: float,
+        snapshot: Callable[[], Solution] | None,
+        going: bool = False,
+        save: bool = False,
     ) -> None:
         """Size the next chunk, decide whether to stop, and save `snapshot()` if it is time to or if told to."""
         now = time.monotonic()
         allowed = min(self._seconds, max(self._deadline - now, 0))
         chunk = max(1, int(max(steps, 1) * allowed / max(seconds, 1e-6)))
-        chunk = chunk if self._first else min(chunk, GROWTH * self._chunk)
+        chunk = chunk if self._first else min(chunk, GROWTH * self.chunk)
         wishes = np.array([-min(chunk, 2**30), self._pressed, now >= self._deadline, now >= self._next_save], np.int32)
         if self._distributed:
             from jax.experimental import multihost_utils
 
             wishes = np.max(multihost_utils.process_allgather(wishes), axis=0)
-        self._chunk, self._first = -int(wishes[0]), False
+        self.chunk, self._first = -int(wishes[0]), False
         if wishes[1] or wishes[2]:
             self.verdict = Status.INTERRUPTED if wishes[1] else Status.TIME_LIMIT
-        elif going and (save or wishes[3]):
+        elif snapshot and going and (save or wishes[3]):
             self.save(snapshot)
 
     def save(self, snapshot: Callable[[], Solution]) -> None:

@@ -61,7 +61,7 @@ class FullGradientLoop(Loop):
         first = at(begin, scratch.point, scratch.cache, jnp.zeros((), bool))
         last = manual.while_loop(
             lambda state: state.stepping | state.testing,
-            lambda state: step(state, self._evaluate(*query(state))),
+            lambda state: step(state, self.evaluate(*query(state))),
             first,
         )
         return scratch._replace(point=last.point, cache=last.evaluation), last.now, last.asks_to_end
@@ -69,24 +69,24 @@ class FullGradientLoop(Loop):
     def _sample(self, point: Point, now: jax.Array) -> jax.Array:
         return self.settings.method.query(point.memory, now).sample
 
-    def _evaluate(self, x: Parts, key: jax.Array) -> ValueAndGradient:
+    def evaluate(self, x: Parts, key: jax.Array) -> ValueAndGradient:
         _, value, gradient = self.model.refresh(x, key)
         return value.astype(default_float()), widened(gradient, x)
 
     def cache_at(self, x: Parts) -> ValueAndGradient:
-        return self._evaluate(x, step_key(self.settings, 0))
+        return self.evaluate(x, step_key(self.settings, 0))
 
     def step(self, now: jax.Array, point: Point, cache: Any) -> tuple[Point, Any]:
-        evaluation = self._evaluate(point.x, step_key(self.settings, self._sample(point, now)))
+        evaluation = self.evaluate(point.x, step_key(self.settings, self._sample(point, now)))
         return self._step(now, point, *evaluation), evaluation
 
     def _step(self, now: jax.Array, point: Point, value: jax.Array, gradient: Parts) -> Point:
         gradient = times(gradient, point.x, self.layout.deal(self.noise(self.layout.width, now), False))
         method: Any = self.settings.method
-        x, memory = method.step(self._evaluation(point.x, value, gradient), point.memory)
+        x, memory = method.step(self.evaluation(point.x, value, gradient), point.memory)
         return point._replace(x=to_variables(x, point.x, self.box), memory=memory)
 
-    def _evaluation(self, x: Parts, value: jax.Array, gradient: Parts) -> Evaluation:
+    def evaluation(self, x: Parts, value: jax.Array, gradient: Parts) -> Evaluation:
         value = jnp.where(self.model.has_values & (self.settings.noise == 0), value, 0)
         return evaluation_of(x, value, gradient, self.box, self.settings.tolerances.rtol, self.layout.form)
 
@@ -113,7 +113,7 @@ class FullGradientLoop(Loop):
         # One draw of an oracle is not enough for a method that will have an estimate from many.
         reliable = progress.reliable | (self.model.has_values or not progress.estimated)
         method: Any = self.settings.method
-        at, x = self._evaluation(progress.answer, value, gradient), to_vector(point.x, point.x)
+        at, x = self.evaluation(progress.answer, value, gradient), to_vector(point.x, point.x)
         begins = segment.checked & (run.status == Phase.STARTING) & (self.settings.noise == 0)
         x, memory = pick(begins, method.restart(at, x, point.memory), (x, point.memory))
         point = point._replace(x=to_variables(x, point.x, self.box), memory=memory)

@@ -48,6 +48,23 @@ class Stall(enum.IntEnum):
     """The steps are lost to rounding, although x has not settled."""
 
 
+class Finding(enum.IntEnum):
+    """What the Newton check has found. States hold these values in the place of a `Stall`."""
+
+    NONE = 0
+    PENDING = 10
+    """It has shown that L-BFGS had not ended at a minimum, and was then cut short."""
+    MINIMUM = 11
+    LIMITED_BY_DTYPE = 12
+    """A minimum, whose Hessian is so badly conditioned that rounding moves it far."""
+    FLAT = 13
+    """f no longer falls, and has no curvature in some directions."""
+    NO_DESCENT = 14
+    """x is not stationary, but no step lowers f."""
+    NO_MINIMUM = 15
+    """f has a slope that no curvature ends."""
+
+
 class Progress(NamedTuple):
     """All that is known of a run's answer. The method begins it, the loop completes it, and `stopping` judges it."""
 
@@ -75,5 +92,7 @@ class Progress(NamedTuple):
     """Whether it has gone down one slope for so long that waiting is of no use."""
     stall: Any = 0
     """A `Stall`."""
+    finding: Any = 0
+    """A `Finding`."""
     skipped: Any = 0
     """Gradients that were not finite, and were left out."""

@@ -177,3 +177,51 @@ def test_a_long_average_does_not_round_away(options):
     sol = bj.solve(oracle, np.full(8, 997.0), tol=0, max_steps=10**6, blocks=1, **options)
     # No estimate from a million draws has an error below 0.001.
     assert np.sqrt(np.mean((np.float64(sol.x) - 1000) ** 2)) < 0.0025
+
+
+def far_mean(p, key):
+    s = jnp.exp(p[1])
+    x = p[0] + s * jax.random.normal(key)
+    return x**2 / 2 + (1e4 - x) ** 2 / 2 - jnp.log(s)
+
+
+def test_a_log_scale_far_from_its_mean_ends_right_on_every_key():
+    oracle = bj.GradientOracle(jax.grad(far_mean))
+    x = np.array([bj.solve(oracle, np.zeros(2), method="auto", key=key).x for key in range(20)])
+    np.testing.assert_allclose(np.c_[x[:, 0], np.exp(x[:, 1])], [[5000, 0.5**0.5]] * 20, rtol=0, atol=0.1)
+
+
+def test_a_hundred_log_scales_come_back():
+    y = np.linspace(-100, 100, 100)
+
+    def bound(p, key):
+        x = p[0] + jnp.exp(p[1]) * jax.random.normal(key, (100,))
+        return jnp.sum((x / 100) ** 2 / 2 + (y - x) ** 2 / 2 - p[1])
+
+    for key in range(3):
+        sol = bj.solve(bj.GradientOracle(jax.grad(bound)), np.zeros((2, 100)), method="auto", key=key)
+        np.testing.assert_allclose(sol.x, [y, 0 * y], rtol=0, atol=0.1)
+
+
+def test_it_does_not_claim_to_have_arrived_before_it_has_found_a_small_column():
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.standard_normal(200), 0.01 * rng.standard_normal(200), rng.normal(300, 100, 200)]
+    y = X @ [2, 150, 0.03] + rng.standard_normal(200)
+
+    def gradient(w, key, X, y):
+        rows = jax.random.randint(key, (16,), 0, 200)
+        return (X[rows] @ w - y[rows]) @ X[rows] / 16
+
+    claims = []
+    for key in range(5):
+        for steps in (500, 1000, 2000, 10_000):
+            sol = bj.solve(
+                bj.GradientOracle(gradient), np.zeros(3), args=(X, y), method="auto", key=key, max_steps=steps
+            )
+            claims += [sol.x[1]] * ("has arrived" in repr(sol))
+    assert len(claims) >= 3
+    np.testing.assert_allclose(claims, np.linalg.lstsq(X, y)[0][1], rtol=0.1)
+
+
+def test_a_gradient_that_pushes_against_a_bound_does_not_keep_it_from_arriving():
+    assert "has arrived" in repr(fit(bounds=(0, 0.5)))

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from badag_jax._src.basics.pytrees import Node, Parts, PyTree
+from badag_jax._src.parts.box import Box
 from badag_jax._src.parts.partition import make_partition
 from badag_jax._src.parts.status import Progress
 
@@ -66,6 +67,7 @@ class Outcome(NamedTuple):
     largest: float
     """The largest |x|."""
     noise: float
+    box: Box | None
 
 
 class Method(Node):

@@ -82,7 +82,11 @@ def judge_trial(state: LBFGSState, at: Evaluation, secant: Secant) -> TrialOutco
 def move_to(state: LBFGSState, at: Evaluation) -> LBFGSState:
     size = norm([jnp.where(at.bounds.allow(at.x, -at.gradient), at.gradient, 0) * state.units])
     return state._replace(x=at.x, gradient=at.gradient).with_scalars(
-        phase=LBFGSPhase.NEW_DIRECTION, value=jnp.nan_to_num(at.value), gradient_norm=size, reference_norm=size
+        phase=LBFGSPhase.NEW_DIRECTION,
+        value=jnp.nan_to_num(at.value),
+        gradient_norm=size,
+        reference_norm=size,
+        stall=0.0,
     )
 
 

@@ -12,7 +12,7 @@ from badag_jax._src.parts.methods.lbfgs import iteration, stalls
 from badag_jax._src.parts.methods.lbfgs.inverse_hessian import add_pair
 from badag_jax._src.parts.methods.lbfgs.line_search import Bracket, TrialOutcome
 from badag_jax._src.parts.methods.lbfgs.state import LBFGSPhase, LBFGSScalars, LBFGSState
-from badag_jax._src.parts.status import Progress, Stall
+from badag_jax._src.parts.status import Finding, Progress, Stall
 from badag_jax._src.parts.stored import as_row, from_shared, to_shared
 
 
@@ -67,6 +67,8 @@ class LBFGS(FullGradientMethod):
     def progress(self, x: Parts, memory: Memory, rtol: jax.Array) -> Progress:
         state = from_shared(LBFGSState, memory.shared)
         scalars, coarse = state.scalars, finest_eps(x) > 1e-6
+        checked = scalars.stall >= Finding.PENDING
+        stall = pick(checked, pick(scalars.phase == LBFGSPhase.STALLED, Stall.FLOOR, Stall.NONE), scalars.stall)
         return Progress(
             from_vector(state.x, x),
             scalars.value,
@@ -75,7 +77,8 @@ class LBFGS(FullGradientMethod):
             settled=scalars.small_steps >= iteration.SETTLED_AFTER,
             max_wait=jnp.inf,
             diverging=scalars.small_steps == 0,
-            stall=pick(coarse & (scalars.stall == Stall.FLOOR), Stall.FLOOR_OF_16_BITS, scalars.stall),
+            stall=pick(coarse & (stall == Stall.FLOOR), Stall.FLOOR_OF_16_BITS, stall),
+            finding=pick(checked, scalars.stall, Finding.NONE),
         )
 
 

@@ -29,7 +29,7 @@ def step(state: StochasticState, at: Evaluation, Q: Preconditioner) -> Next:
     excess, stretch = _limit_lengths(state, at, drifting, rate, newton, shift)
     x = at.bounds.clip(state.x - rate / excess * newton)
 
-    probing = (excess == 1) & probe_is_due(state.sample)
+    probing = (excess == 1) & probe_is_due(state)
     after = scheduled._replace(
         x=x, previous_x=state.x, gradient=at.gradient, probe=stretch * u, sample=state.sample + ~probing
     ).with_scalars(phase=pick(probing, StochasticPhase.PROBE, StochasticPhase.STEP), failures=0.0)

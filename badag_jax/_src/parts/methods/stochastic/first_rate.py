@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from badag_jax._src.basics.numerics import norm, pick
 from badag_jax._src.parts.methods.full_gradient import Evaluation
 from badag_jax._src.parts.methods.stochastic.preconditioner import Preconditioner
-from badag_jax._src.parts.methods.stochastic.state import Next, StochasticPhase, StochasticState
+from badag_jax._src.parts.methods.stochastic.state import RESTARTED, Next, StochasticPhase, StochasticState
 
 WANTED_CHANGE = 0.1  # of the gradient
 MAX_TRIALS = 20
@@ -37,7 +37,7 @@ def find_first_rate(state: StochasticState, at: Evaluation, _: Preconditioner) -
     found = state._replace(factor=jnp.sqrt(rate) * state.factor, sample=state.sample + 1)
     found = found.with_scalars(phase=StochasticPhase.STEP, distance=rate * gradient_norm, unshared_noise=0.0)
     longer = state.with_scalars(trial_rate=4 * scalars.trial_rate, trials=scalars.trials + 1)
-    searched = pick(~(change < wanted) | (long & noisy) | (scalars.trials >= MAX_TRIALS), found, longer)
+    searched = pick(~(change < wanted) | (long & noisy) | (scalars.trials % RESTARTED >= MAX_TRIALS), found, longer)
 
     later = pick(scalars.phase == StochasticPhase.SCALE, searched, measured)
     state = pick(first, pick(finite & (gradient_norm > 0), kept, redrawn), later)

@@ -10,16 +10,26 @@ import numpy as np
 from badag_jax._src.basics.numerics import ROUNDING, hypot, widened
 from badag_jax._src.basics.pytrees import Parts
 from badag_jax._src.parts.methods.base import Memory, Method, Options, Outcome, Query
-from badag_jax._src.parts.methods.full_gradient import Evaluation, FullGradientMethod, from_vector, to_vector, when
+from badag_jax._src.parts.methods.full_gradient import (
+    Bounds,
+    Evaluation,
+    FullGradientMethod,
+    from_vector,
+    to_vector,
+    when,
+)
 from badag_jax._src.parts.methods.stochastic.descent import after_retry, step
 from badag_jax._src.parts.methods.stochastic.first_rate import find_first_rate
 from badag_jax._src.parts.methods.stochastic.groups import group
 from badag_jax._src.parts.methods.stochastic.preconditioner import Preconditioner
 from badag_jax._src.parts.methods.stochastic.probes import learn_from_probe
-from badag_jax._src.parts.methods.stochastic.state import Next, StochasticPhase, StochasticScalars, StochasticState
+from badag_jax._src.parts.methods.stochastic.recovery import first_state, is_lost, start_again
+from badag_jax._src.parts.methods.stochastic.state import Next, StochasticPhase, StochasticState
 from badag_jax._src.parts.status import Progress
 from badag_jax._src.parts.stored import from_shared, to_shared
 
+STANDARD_ERRORS = 5
+"""A mean gradient of more than this many is clearly not zero."""
 MIN_SAMPLES = 100
 """Samples before there is an estimate of the gradient, and samples in a row that must fail before the run does."""
 
@@ -59,7 +69,8 @@ class Stochastic(FullGradientMethod):
         now = apply(phase == StochasticPhase.RETRY, after_retry, now)
         retried = from_shared(StochasticState, now[0]).scalars.phase == StochasticPhase.RETRY
         now = apply((phase == StochasticPhase.STEP) | retried, step, now)
-        shared, x = apply(phase == StochasticPhase.PROBE, learn_from_probe, now)
+        now = apply(phase == StochasticPhase.PROBE, learn_from_probe, now)
+        shared, x = apply(is_lost(from_shared(StochasticState, now[0]), at), start_again, now)
         return x, Memory({}, {}, shared)
 
     def configure(self, options: Options) -> tuple[Method, Options]:
@@ -67,12 +78,7 @@ class Stochastic(FullGradientMethod):
         return Stochastic()._replace(**group(options.blocks, options.x)), options._replace(blocks=1, average=False)
 
     def init(self, x: Parts, count: int, units: Parts | None = None) -> Memory:
-        x0 = to_vector(x, x)
-        fields: dict[str, Any] = dict.fromkeys(StochasticState._fields, jnp.zeros_like(x0))
-        fields |= dict.fromkeys(("x", "previous_x", "x0", "average", "earlier_average"), x0)
-        factor = jnp.broadcast_to(jnp.eye(self.size, dtype=x0.dtype), (self.count, self.size, self.size))
-        fields |= {"scalars": StochasticScalars(), "sample": jnp.int32(0), "factor": factor}
-        return Memory({}, {}, to_shared(StochasticState(**fields)))
+        return Memory({}, {}, to_shared(first_state(to_vector(x, x), self.count, self.size)))
 
     def query(self, memory: Memory, steps: jax.Array) -> Query:
         return Query(from_shared(StochasticState, memory.shared).sample)
@@ -97,11 +103,14 @@ class Stochastic(FullGradientMethod):
         )
 
     def advice(self, run: Outcome) -> Iterator[str]:
-        if _has_arrived(from_shared(StochasticState, run.memory.shared)):
+        state = from_shared(StochasticState, run.memory.shared)
+        if _has_arrived(state, Bounds(run.box, run.progress.answer)):
             yield (
                 "The run has arrived: its mean gradient is within sampling noise of zero. Four times the steps, or "
                 "samples four times as large, would at best halve the error in x."
             )
+        elif state.sample >= MIN_SAMPLES and state.scalars.relative_change <= ROUNDING * np.finfo(state.x.dtype).eps:
+            yield "x no longer moves. Unless the optimality is small enough, solve again from `sol.x`."
         else:
             yield "The run is still on its way: its mean gradient is more than noise. More steps will move x further."
 
@@ -109,7 +118,9 @@ class Stochastic(FullGradientMethod):
         return "Stochastic()"
 
 
-def _has_arrived(state: StochasticState) -> bool:
-    """Whether the mean gradient has been no more than noise for a good part of the run, or x has stopped altogether."""
-    scalars, still = state.scalars, state.scalars.relative_change <= ROUNDING * np.finfo(state.x.dtype).eps
-    return bool(scalars.window >= max(MIN_SAMPLES, state.sample / 4) or (still and state.sample >= MIN_SAMPLES))
+def _has_arrived(state: StochasticState, bounds: Bounds) -> bool:
+    """Whether the mean gradient has been within noise for much of the run, and is so in every free coordinate."""
+    window, free = state.scalars.window, bounds.allow(state.x, -state.mean_gradient)
+    errors = STANDARD_ERRORS * state.rms_gradient / np.sqrt(1 + window)
+    beyond_noise = (np.abs(state.mean_gradient) > np.minimum(errors, state.rms_gradient / 2)) & free
+    return bool(window >= max(MIN_SAMPLES, state.sample / 4) and not beyond_noise.any())

@@ -10,7 +10,13 @@ from badag_jax._src.basics.numerics import pick
 from badag_jax._src.basics.randomness import words
 from badag_jax._src.parts.methods.full_gradient import Evaluation
 from badag_jax._src.parts.methods.stochastic.preconditioner import Preconditioner
-from badag_jax._src.parts.methods.stochastic.state import Next, StochasticPhase, StochasticScalars, StochasticState
+from badag_jax._src.parts.methods.stochastic.state import (
+    RESTARTED,
+    Next,
+    StochasticPhase,
+    StochasticScalars,
+    StochasticState,
+)
 
 EVERY_STEP_UNTIL = 500  # Then every fourth step is probed, and from three times this every eighth.
 OVER_NOISE = 3.0  # a probe's length over the noise that a shared sample does not cancel
@@ -34,8 +40,13 @@ def kind_of_probe(scalars: StochasticScalars) -> ProbeKind:
     return ProbeKind(count % 16 == 0, at_average, (count % 4 == 3) & (scalars.unshared_noise < 0.1))
 
 
-def probe_is_due(sample: jax.Array) -> jax.Array:
-    return sample % jnp.where(sample < EVERY_STEP_UNTIL, 1, jnp.where(sample < 3 * EVERY_STEP_UNTIL, 4, 8)) == 0
+def probe_is_due(state: StochasticState) -> jax.Array:
+    # After a restart, the probes tell how young Q is.
+    probes = state.scalars.probes
+    age = jnp.where(
+        state.scalars.trials >= RESTARTED, jnp.maximum(probes, 4 * probes - 3 * EVERY_STEP_UNTIL), state.sample
+    )
+    return state.sample % jnp.where(age < EVERY_STEP_UNTIL, 1, jnp.where(age < 3 * EVERY_STEP_UNTIL, 4, 8)) == 0
 
 
 def draw_probe(state: StochasticState, whitened: jax.Array, rms_norm: jax.Array, rate: jax.Array) -> jax.Array:

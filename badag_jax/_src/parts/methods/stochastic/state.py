@@ -8,6 +8,8 @@ import jax.numpy as jnp
 
 from badag_jax._src.parts.methods.full_gradient import Evaluation
 
+RESTARTED = 100
+
 
 class StochasticPhase(enum.IntEnum):
     """What the next gradient is for. Only `FIRST` and `STEP` take a new sample."""
@@ -29,6 +31,7 @@ class StochasticScalars(NamedTuple):
     trial_rate: Any = 0.0
     """Until the first step: the rate being tried."""
     trials: Any = 0.0
+    """Rates tried, counted from `RESTARTED` if the run has started again."""
     age: Any = 0.0
     """The rate falls with it."""
     window: Any = 0.0

@@ -1,0 +1,89 @@
+"""Runs the Newton check from the host: in chunks and batches, or call by call for a host oracle."""
+
+import functools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from badag_jax._src.core.solution import History, Solution
+from badag_jax._src.host.kernel import HASTY, to_host
+from badag_jax._src.host.records import Records
+from badag_jax._src.host.rounds import Table
+from badag_jax._src.host.watch import Watch
+from badag_jax._src.loop.newton import Checking, NewtonStage
+from badag_jax._src.problems.host_oracle import HostOracle
+from badag_jax._src.problems.model import Model
+
+MAX_ENTRIES = 2**22
+"""Of one matrix, over all the runs of a batch."""
+
+
+def _begin(model: Model, solution: Solution, limit: jax.Array) -> Checking:
+    return NewtonStage(model, solution, limit).begin()
+
+
+def _advance(model: Model, solution: Solution, limit: jax.Array, now: Checking, budget: jax.Array) -> Any:
+    stage = NewtonStage(model, solution, limit)
+    now = stage.advance(now, budget)
+    x, key = stage.query(now)
+    return now, stage.is_running(now), stage.finish(now), (model.layout.unpack(x), jax.random.key_data(key))
+
+
+@functools.cache
+def _compiled(batched: bool, hasty: bool) -> list[Callable[..., Any]]:
+    functions: list[Any] = [_begin, _advance]
+    if batched:
+        functions = [jax.vmap(_begin, (None, 0, 0)), jax.vmap(_advance, (None, 0, 0, 0, None))]
+    return [jax.jit(function, compiler_options=HASTY if hasty else None) for function in functions]
+
+
+def _check(
+    model: Model, oracle: HostOracle | None, runs: Solution, limit: np.ndarray, hasty: bool, watch: Watch
+) -> Solution:
+    begin, advance = _compiled(limit.ndim > 0, hasty)
+    now, budget = begin(model, runs, limit), 0
+    while True:
+        began = time.monotonic()
+        now, running, solution, request = advance(model, runs, limit, now, np.int32(budget))
+        if not (running := to_host(running)).any():
+            return solution
+        watch.after_chunk(budget, time.monotonic() - began, None)
+        if watch.verdict is not None:
+            return solution._replace(
+                status=jax.device_put(np.where(running, np.int32(watch.verdict), to_host(solution.status)))
+            )
+        budget = 1 if oracle else watch.chunk
+        if oracle is not None:
+            x, key = jax.tree.map(np.asarray, request)
+            model = model._replace(supplied=oracle.call(x, key, 0))
+
+
+def check_runs(
+    model: Model,
+    oracle: HostOracle | None,
+    solution: Solution,
+    limit: np.ndarray,
+    batch_size: int | None,
+    hasty: bool,
+    watch: Watch,
+    records: Records | None,
+) -> Solution:
+    before = to_host(solution.steps)
+    if not limit.ndim:
+        solution = _check(model, oracle, solution, limit, hasty, watch)
+    else:
+        table, size = Table(solution, limit), solution.state.settings.partition.size
+        size = 1 if oracle else max(1, min(limit.size, batch_size or limit.size, MAX_ENTRIES // size**2))
+        for rows in np.split(np.arange(limit.size), range(size, limit.size, size)):
+            batch: Any = table.take(rows, size), table.limit[np.resize(rows, size)]
+            runs, ends = jax.tree.map(lambda a: a[0, ...], batch) if oracle else batch
+            done = _check(model, oracle, runs, ends, hasty, watch)
+            table.put(rows, jax.tree.map(lambda a: a[None], to_host(done)) if oracle else done)
+        solution = jax.device_put(table.whole())
+    if records is not None:
+        ends = History(*map(np.ravel, to_host((solution.steps, solution.optimality, solution.value))))
+        records.add_ends(before.ravel(), ends)
+    return solution

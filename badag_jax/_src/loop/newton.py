@@ -1,0 +1,132 @@
+"""The stage after `LBFGS` under `"auto"`: which runs get the Newton check, its loop, and what it leaves in the state.
+
+It has a loop of its own, so that a `vmap` pays for a factorisation once a round and not at every step. Its matrices
+live only during the call.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from badag_jax._src.basics.batching import any_run
+from badag_jax._src.basics.inputs import is_traced
+from badag_jax._src.basics.numerics import finest_eps, pick
+from badag_jax._src.basics.pytrees import Parts
+from badag_jax._src.basics.sharding import manual
+from badag_jax._src.core import stopping
+from badag_jax._src.core.solution import Solution
+from badag_jax._src.core.state import Settings
+from badag_jax._src.loop.base import step_key
+from badag_jax._src.loop.full_gradient import FullGradientLoop
+from badag_jax._src.loop.run import to_run, to_solution
+from badag_jax._src.parts.methods.base import Memory
+from badag_jax._src.parts.methods.full_gradient import from_vector, to_variables
+from badag_jax._src.parts.methods.lbfgs.method import LBFGS
+from badag_jax._src.parts.methods.lbfgs.state import LBFGSPhase, LBFGSState
+from badag_jax._src.parts.newton.check import CheckState, NewtonCheck, wants_gradient
+from badag_jax._src.parts.status import Finding, Stall, Status
+from badag_jax._src.parts.stored import decode_rtol, from_shared, to_shared
+from badag_jax._src.problems.model import Model
+
+ALWAYS_UP_TO, IN_DOUBT_UP_TO = 50, 1000
+"""Variables. A round costs two gradients for each, and a factorisation."""
+DOUBTFUL = 1e4
+"""A condition number, as far as L-BFGS has seen it, that is a reason for doubt."""
+
+
+def may_apply(settings: Settings) -> bool:
+    """Whether a call with these settings needs the stage at all."""
+    if not isinstance(settings.method, LBFGS) or settings.partition.size > IN_DOUBT_UP_TO:
+        return False
+    return is_traced(settings.rtol) or bool(np.any(decode_rtol(np.asarray(settings.rtol))[1]))
+
+
+class Checking(NamedTuple):
+    state: CheckState
+    steps: jax.Array
+    wanted: jax.Array
+
+
+class NewtonStage:
+    """For one run, which `LBFGS` has ended with `solution`."""
+
+    def __init__(self, model: Model, solution: Solution, limit: jax.Array) -> None:
+        self.solution, self.limit, self.loop = solution, limit, FullGradientLoop(model, solution.state.settings)
+        self.run = run = to_run(model.layout, solution)
+        self.lbfgs, self.progress = from_shared(LBFGSState, run.point.memory.shared), self.loop.progress(run.point)
+        start = self.loop.evaluation(self.progress.answer, self.progress.value, self.progress.gradient or [])
+        self.check = NewtonCheck(start, model.has_values, run.first_optimality)
+
+    def begin(self) -> Checking:
+        return Checking(self.check.init(self.lbfgs.x0), self.run.steps, self._is_wanted())
+
+    def _is_wanted(self) -> jax.Array:
+        progress, status, (scalars, *_, units, s, y, diagonal) = self.progress, self.run.status, self.lbfgs
+        pending = progress.finding == Finding.PENDING
+        # Differences of a gradient that is noisy or jumps say nothing, and one that has vanished needs no check.
+        at_floor = (progress.stall == Stall.FLOOR_OF_16_BITS) | (progress.stall == Stall.ROUGH)
+        ended = (status == Status.CONVERGED) | ((status == Status.STALLED) & (at_floor | pending))
+        wanted = self.loop.settings.tolerances.automatic & ended & (pending | (progress.finding == Finding.NONE))
+        if len(diagonal) <= ALWAYS_UP_TO:
+            return wanted
+        curvatures = diagonal * units**2
+        by_pairs = jnp.max(jnp.sum((s / units) ** 2, axis=1)) * jnp.max(jnp.sum((y * units) ** 2, axis=1))
+        condition = jnp.maximum(jnp.max(curvatures) / jnp.min(curvatures), by_pairs)
+        coarse = finest_eps(progress.answer) > 1e-6
+        return wanted & (~(condition < DOUBTFUL) | (scalars.iterations == 0) | pending | coarse)
+
+    def is_running(self, now: Checking) -> jax.Array:
+        """It can still end a round when no steps are left."""
+        return now.wanted & (now.state.finding == 0) & ((now.steps < self.limit) | ~wants_gradient(now.state))
+
+    def query(self, now: Checking) -> tuple[Parts, jax.Array]:
+        x = to_variables(self.check.query(now.state), self.progress.answer, self.loop.box)
+        return x, step_key(self.loop.settings, now.steps)
+
+    def step(self, now: Checking) -> Checking:
+        x, key = self.query(now)
+        state = self.check.step(now.state, self.loop.evaluation(x, *self.loop.evaluate(x, key)))
+        return now._replace(state=state, steps=now.steps + 1)
+
+    def end_round(self, now: Checking) -> Checking:
+        due = self.is_running(now) & ~wants_gradient(now.state)
+        return now._replace(state=pick(due, self.check.end_round(now.state), now.state))
+
+    def advance(self, now: Checking, budget: Any) -> Checking:
+        """For at most `budget` more steps."""
+        pause = now.steps + jnp.minimum(budget, self.limit - now.steps)
+
+        def stepping(now: Checking) -> jax.Array:
+            return self.is_running(now) & wants_gradient(now.state) & (now.steps < pause)
+
+        def unfinished(now: Checking) -> jax.Array:
+            return any_run(stepping(now) | (self.is_running(now) & ~wants_gradient(now.state)))
+
+        return manual.while_loop(
+            unfinished, lambda now: self.end_round(manual.while_loop(stepping, self.step, now)), now
+        )
+
+    def finish(self, now: Checking) -> Solution:
+        """The solution if the check ended here."""
+        (x, value, gradient), run, old, finding = now.state.iterate, self.run, self.lbfgs, now.state.finding
+        moved = jnp.any(x != old.x)
+        finding = jnp.where((finding == 0) & (moved | (self.progress.finding != 0)), np.int32(Finding.PENDING), finding)
+        # Where the check finds no way on either, L-BFGS's own reason is the better one.
+        explained = (old.scalars.stall == Stall.ROUGH) & (finding >= Finding.FLAT)
+        stall = jnp.where((finding == 0) | explained, old.scalars.stall, finding)
+        new = old._replace(x=x, gradient=gradient).with_scalars(phase=LBFGSPhase.START, value=value, small_steps=0.0)
+        new = pick(moved, new.with_scalars(phase=pick(explained, LBFGSPhase.STALLED, LBFGSPhase.START)), old)
+        answer = from_vector(x, run.point.x)
+        memory = Memory({}, {}, to_shared(new.with_scalars(stall=stall)))
+        point = run.point._replace(x=pick(moved, answer, run.point.x), memory=memory)
+        progress = self.loop.progress(point)._replace(reliable=True)
+        known = progress.value if self.loop.model.has_values else jnp.nan
+        progress = self.loop.evaluated(progress, run, known, progress.gradient or [])
+        limits = stopping.Limits(now.steps, last=now.steps >= self.limit)
+        status = stopping.status(progress, self.loop.settings.tolerances, run.baseline, limits)
+        after = run._replace(
+            point=point, steps=now.steps, status=status, optimality=progress.optimality, value=progress.value
+        )
+        return to_solution(self.loop.layout, pick(now.wanted, after, run), self.solution.state)

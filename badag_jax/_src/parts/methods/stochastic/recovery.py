@@ -1,0 +1,53 @@
+"""Recognises a run that is lost, and starts it again.
+
+Far from the minimum, the noise in one coordinate can carry it to where f is linear in it, as a log scale does. Q then
+loses that direction, and progress is judged in Q's own metric, where it no longer shows. A sign that does not depend on
+Q is a coordinate whose gradient is nearly the same in every draw.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from badag_jax._src.parts.methods.full_gradient import Evaluation
+from badag_jax._src.parts.methods.stochastic.preconditioner import Preconditioner
+from badag_jax._src.parts.methods.stochastic.state import (
+    RESTARTED,
+    Next,
+    StochasticPhase,
+    StochasticScalars,
+    StochasticState,
+)
+
+STEADY = 0.8
+"""A coordinate's |mean gradient| over its RMS."""
+STUCK = 0.05
+"""It has stopped getting better if it moved by less than this share of its size in the last fifth of the run."""
+WORTHWHILE = 0.1
+"""What moving it by its own size would gain, over the excess of f that the noise of one draw stands for."""
+MIN_PROBES = 300
+"""Before Q has learnt from this many, a run may only be slow."""
+
+
+def is_lost(state: StochasticState, at: Evaluation) -> jax.Array:
+    (mean,) = state.on_free(at, state.mean_gradient)
+    own = jnp.abs(state.average) + jnp.abs(state.average - state.x0)
+    stuck = (jnp.abs(mean) > STEADY * state.rms_gradient) & (
+        jnp.abs(state.average - state.earlier_average) < STUCK * own
+    )
+    stuck &= jnp.abs(mean) * own > WORTHWHILE * state.scalars.rms_norm**2
+    due = (state.sample + 1 >= state.scalars.next_comparison) & (state.scalars.phase == StochasticPhase.STEP)
+    return due & (state.scalars.probes >= MIN_PROBES) & jnp.any(stuck)
+
+
+def start_again(state: StochasticState, at: Evaluation, Q: Preconditioner) -> Next:
+    """From the average, with a new Q. A coordinate that noise has carried uphill goes back to where it began."""
+    uphill = state.mean_gradient * jnp.sign(state.average - state.x0) > STEADY * state.rms_gradient
+    fresh = first_state(jnp.where(uphill, state.x0, state.average), Q.blocks, Q.size)._replace(sample=state.sample + 1)
+    return fresh.with_scalars(skipped=state.scalars.skipped, trials=RESTARTED), fresh.x
+
+
+def first_state(x0: jax.Array, blocks: int, size: int) -> StochasticState:
+    fields = dict.fromkeys(StochasticState._fields[2:], jnp.zeros_like(x0))
+    fields |= dict.fromkeys(("x", "previous_x", "x0", "average", "earlier_average"), x0)
+    fields["factor"] = jnp.broadcast_to(jnp.eye(size, dtype=x0.dtype), (blocks, size, size))
+    return StochasticState(StochasticScalars(), jnp.int32(0), **fields)

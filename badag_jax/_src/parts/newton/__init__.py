@@ -1,0 +1,1 @@
+"""The Newton check, which follows `LBFGS` under `"auto"`."""
