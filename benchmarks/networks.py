@@ -20,10 +20,10 @@ from benchmarks.scaling import alone, measure
 
 WIDTHS = (64, 128, 128, 10)
 RATES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
-
-
 RULES = ("cyclic", "uniform", "shuffled", "gauss_southwell")
 STRAIGHT = " in the accelerator's form"
+STRAIGHT_SIZES = ("4", "12", "48")
+"""On the larger networks, a CPU's compiler needs minutes for that form."""
 
 
 def optimiser(name: str, rule: str) -> optax.GradientTransformation:
@@ -80,7 +80,8 @@ def first_step_rows(size: str) -> Iterator[Row]:
     adam = alone(first_step, size, "adam", "")
     yield {"network": size, "optimiser": "adam"} | adam
     cases = [*itertools.product(("badag", "auto_badag"), RULES), ("one block", "cyclic")]
-    cases += [(name + STRAIGHT, "cyclic") for name in ("badag", "auto_badag")]
+    if size in STRAIGHT_SIZES:
+        cases += [(name + STRAIGHT, "cyclic") for name in ("badag", "auto_badag")]
     for name, rule in cases:
         found = alone(first_step, size, name, rule)
         yield {
