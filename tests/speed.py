@@ -13,7 +13,9 @@ from badag_jax._src.host import kernel
 from tests import helpers
 
 # Set XLA_FLAGS, even to nothing, to test XLA's own defaults.
-os.environ.setdefault("XLA_FLAGS", " ".join(f"--{name}={str(value).lower()}" for name, value in kernel.HASTY.items()))
+os.environ.setdefault(
+    "XLA_FLAGS", " ".join(f"--{name}={str(value).lower()}" for name, value in kernel.FAST_COMPILE_OPTIONS.items())
+)
 # Tracing records a traceback per operation, and makes many small objects.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(50_000, 20, 100)

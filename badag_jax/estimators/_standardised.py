@@ -76,13 +76,13 @@ class OneAgainstRest(Record):
         w, scores = self._scores(v)
         slope = self.loss.slope(scores)
         total = slope.sum(axis=0)
-        pull = transposed_times(self.matrix, slope) - self.offset[:, None] * total + self.loss.penalty_slope(w, None)
-        return self.variables.gradient(pull, total)
+        of_loss = transposed_times(self.matrix, slope) - self.offset[:, None] * total
+        return self.variables.gradient(of_loss + self.loss.penalty_slope(w, None), total)
 
 
 def standardise(X: Any, loss: LogisticLoss, intercept: bool) -> tuple[OneAgainstRest, Variables, float]:
     """The problem, its variables in NumPy, and the norm of its gradient at zero."""
-    shares, pull = loss.shares[:, 0], -loss.shares * loss.signs / 2
+    shares, first_slope = loss.shares[:, 0], -loss.shares * loss.signs / 2
     mean = shares @ X
     centre = mean if intercept else np.zeros_like(mean)
     if sparse.issparse(X):
@@ -107,8 +107,10 @@ def standardise(X: Any, loss: LogisticLoss, intercept: bool) -> tuple[OneAgainst
         direction=mean[:, None] / spread / (length or 1),
         shortening=np.float64(1 / np.hypot(1, length / 2)),
     )
-    top = variables._shorten((matrix.T @ pull - np.outer(offset, pull.sum(axis=0))) / spread, variables.shortening)
-    first = np.hypot(np.linalg.norm(top), intercept * 2 * np.linalg.norm(pull.sum(axis=0)))
+    top = variables._shorten(
+        (matrix.T @ first_slope - np.outer(offset, first_slope.sum(axis=0))) / spread, variables.shortening
+    )
+    first = np.hypot(np.linalg.norm(top), intercept * 2 * np.linalg.norm(first_slope.sum(axis=0)))
     narrowed = jax.tree.map(lambda a: np.asarray(a, X.dtype), (offset, loss, variables))
     if sparse.issparse(X) and X.nnz == 0:
         matrix = X.toarray()

@@ -193,7 +193,7 @@ def looping(x):
 
 
 @pytest.mark.parametrize(
-    ("problem", "options", "hasty"),
+    ("problem", "options", "fast_compile"),
     [
         (lambda x: bowl(A @ x), {}, True),
         (bj.LogisticLSP(np.float32(A), B > 0), {}, True),
@@ -206,11 +206,11 @@ def looping(x):
     ],
     ids=["small", "small built-in", "large", "large built-in", "long scan", "open loop", "many steps", "sweep"],
 )
-def test_only_a_run_of_few_cheap_steps_is_compiled_in_haste(problem, options, hasty, monkeypatch):
-    def refuse(batched, mesh, room, hasty):
-        raise LookupError(hasty)
+def test_only_a_run_of_few_cheap_steps_is_compiled_without_optimisations(problem, options, fast_compile, monkeypatch):
+    def refuse(batched, mesh, room, fast_compile):
+        raise LookupError(fast_compile)
 
     monkeypatch.setattr(kernel, "_compiled", refuse)
     with pytest.raises(LookupError) as caught:
         (bj.sweep if "seeds" in options else bj.solve)(problem, X0, **{"method": "auto"} | options)
-    assert caught.value.args == (hasty,)
+    assert caught.value.args == (fast_compile,)

@@ -172,7 +172,9 @@ class Job:
                 solution = run_single(kernel, solution, limit, watch, records)
             if self._newton:
                 batch_size, oracle = self._batch_size, self._host_oracle
-                solution = check_runs(self._model, oracle, solution, limit, batch_size, kernel.hasty, watch, records)
+                solution = check_runs(
+                    self._model, oracle, solution, limit, batch_size, kernel.fast_compile, watch, records
+                )
             if watch.showing:
                 steps, status, optimality = to_host((solution.steps, solution.status, solution.optimality))
                 watch.show(limit - steps, status, optimality)

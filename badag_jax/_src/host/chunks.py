@@ -42,9 +42,9 @@ def run_chunks(kernel: Kernel, batch: Batch, horizon: int, watch: Watch, records
         return to_host((solution.status, clocks))
 
     while (status < 0).any():
-        if watch.verdict is not None:
+        if watch.stop_status is not None:
             advance(np.minimum(limit, clocks), NEVER)
-            return _cut_short(solution, limit, watch.verdict)
+            return _cut_short(solution, limit, watch.stop_status)
         clock = int(clocks[status < 0].min())
         pause, began = min(watch.next_pause(clock, kernel.period), horizon), time.monotonic()
         if records is not None and pause > (full := clock + records.span):
@@ -56,16 +56,16 @@ def run_chunks(kernel: Kernel, batch: Batch, horizon: int, watch: Watch, records
         if watch.showing:
             steps, optimality = to_host((solution.steps, solution.optimality))
             batch.show(np.where(status < 0, np.maximum(clocks, steps), steps), status, optimality)
-        if pause == horizon and watch.verdict is None:
+        if pause == horizon and watch.stop_status is None:
             break
     return solution
 
 
-def _cut_short(solution: Solution, limit: np.ndarray, verdict: Status) -> Solution:
+def _cut_short(solution: Solution, limit: np.ndarray, stop_status: Status) -> Solution:
     """Name the true reason for the runs that were stopped by lowering their limit."""
     status, steps = to_host((solution.status, solution.steps))
     early = (status == Status.MAX_STEPS) & (steps < limit)
-    return solution._replace(status=jax.device_put(np.where(early, np.int32(verdict), status)))
+    return solution._replace(status=jax.device_put(np.where(early, np.int32(stop_status), status)))
 
 
 def run_single(

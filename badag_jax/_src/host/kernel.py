@@ -24,12 +24,12 @@ SMALL = 100_000
 """If a step reads fewer numbers, much of its time goes to launching kernels, which no optimisation shortens."""
 
 # Together they cut a CPU's compile time to a quarter. Later releases of XLA reject the last.
-HASTY: dict[str, Any] = {
+FAST_COMPILE_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
 }
 if jax.__version_info__ < (0, 11):
-    HASTY |= {"xla_cpu_parallel_codegen_split_count": 1, "xla_cpu_use_fusion_emitters": False}
+    FAST_COMPILE_OPTIONS |= {"xla_cpu_parallel_codegen_split_count": 1, "xla_cpu_use_fusion_emitters": False}
 
 
 def is_small(model: Model) -> bool:
@@ -62,11 +62,11 @@ def _over_devices(function: Callable[..., Any], mesh: Mesh | None, per_run: tupl
 
 
 @functools.cache
-def _compiled(batched: bool, mesh: Mesh | None, room: int | None, hasty: bool) -> tuple[Callable[..., Any], ...]:
+def _compiled(batched: bool, mesh: Mesh | None, room: int | None, fast_compile: bool) -> tuple[Callable[..., Any], ...]:
     def lift(function: Callable[..., Any], *per_run: bool) -> Callable[..., Any]:
         if batched:
             function = _over_devices(jax.vmap(function, [0 if split else None for split in per_run]), mesh, per_run)
-        return jax.jit(function, compiler_options=HASTY if hasty else None)
+        return jax.jit(function, compiler_options=FAST_COMPILE_OPTIONS if fast_compile else None)
 
     return lift(functools.partial(segments.blank_scratch, room=room), False, True), lift(
         segments.advance, False, True, True, True, False
@@ -76,13 +76,13 @@ def _compiled(batched: bool, mesh: Mesh | None, room: int | None, hasty: bool) -
 class Kernel:
     """A model with the compiled functions that advance its runs."""
 
-    def __init__(self, model: Model, batched: bool, mesh: Mesh | None, room: int | None, brief: bool) -> None:
-        """`room` is the length of each run's log, and `brief` whether the method takes few steps."""
+    def __init__(self, model: Model, batched: bool, mesh: Mesh | None, room: int | None, few_steps: bool) -> None:
+        """`room` is the length of each run's log, and `few_steps` whether the method takes few steps."""
         self.model = model if mesh is None else jax.device_put(model, NamedSharding(mesh, PartitionSpec()))
         self.mesh = mesh
         self.period = refresh_period(model.layout.partition)
-        self.hasty = brief and not batched and is_small(model)
-        self._blank, self._advance = _compiled(batched, mesh, room, self.hasty)
+        self.fast_compile = few_steps and not batched and is_small(model)
+        self._blank, self._advance = _compiled(batched, mesh, room, self.fast_compile)
 
     @property
     def distributed(self) -> bool:

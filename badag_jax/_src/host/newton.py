@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from badag_jax._src.core.solution import History, Solution
-from badag_jax._src.host.kernel import HASTY, to_host
+from badag_jax._src.host.kernel import FAST_COMPILE_OPTIONS, to_host
 from badag_jax._src.host.records import Records
 from badag_jax._src.host.rounds import Table
 from badag_jax._src.host.watch import Watch
@@ -33,17 +33,19 @@ def _advance(model: Model, solution: Solution, limit: jax.Array, now: Checking, 
 
 
 @functools.cache
-def _compiled(batched: bool, hasty: bool) -> list[Callable[..., Any]]:
+def _compiled(batched: bool, fast_compile: bool) -> list[Callable[..., Any]]:
     functions: list[Any] = [_begin, _advance]
     if batched:
         functions = [jax.vmap(_begin, (None, 0, 0)), jax.vmap(_advance, (None, 0, 0, 0, None))]
-    return [jax.jit(function, compiler_options=HASTY if hasty else None) for function in functions]
+    return [
+        jax.jit(function, compiler_options=FAST_COMPILE_OPTIONS if fast_compile else None) for function in functions
+    ]
 
 
 def _check(
-    model: Model, oracle: HostOracle | None, runs: Solution, limit: np.ndarray, hasty: bool, watch: Watch
+    model: Model, oracle: HostOracle | None, runs: Solution, limit: np.ndarray, fast_compile: bool, watch: Watch
 ) -> Solution:
-    begin, advance = _compiled(limit.ndim > 0, hasty)
+    begin, advance = _compiled(limit.ndim > 0, fast_compile)
     now, budget = begin(model, runs, limit), 0
     while True:
         began = time.monotonic()
@@ -51,9 +53,9 @@ def _check(
         if not (running := to_host(running)).any():
             return solution
         watch.after_chunk(budget, time.monotonic() - began, None)
-        if watch.verdict is not None:
+        if watch.stop_status is not None:
             return solution._replace(
-                status=jax.device_put(np.where(running, np.int32(watch.verdict), to_host(solution.status)))
+                status=jax.device_put(np.where(running, np.int32(watch.stop_status), to_host(solution.status)))
             )
         budget = 1 if oracle else watch.chunk
         if oracle is not None:
@@ -67,20 +69,20 @@ def check_runs(
     solution: Solution,
     limit: np.ndarray,
     batch_size: int | None,
-    hasty: bool,
+    fast_compile: bool,
     watch: Watch,
     records: Records | None,
 ) -> Solution:
     before = to_host(solution.steps)
     if not limit.ndim:
-        solution = _check(model, oracle, solution, limit, hasty, watch)
+        solution = _check(model, oracle, solution, limit, fast_compile, watch)
     else:
         table, size = Table(solution, limit), solution.state.settings.partition.size
         size = 1 if oracle else max(1, min(limit.size, batch_size or limit.size, MAX_ENTRIES // size**2))
         for rows in np.split(np.arange(limit.size), range(size, limit.size, size)):
             batch: Any = table.take(rows, size), table.limit[np.resize(rows, size)]
             runs, ends = jax.tree.map(lambda a: a[0, ...], batch) if oracle else batch
-            done = _check(model, oracle, runs, ends, hasty, watch)
+            done = _check(model, oracle, runs, ends, fast_compile, watch)
             table.put(rows, jax.tree.map(lambda a: a[None], to_host(done)) if oracle else done)
         solution = jax.device_put(table.whole())
     if records is not None:

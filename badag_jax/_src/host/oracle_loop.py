@@ -193,7 +193,7 @@ def run_host_oracle(
         watch.after_chunk(1, 0, lambda: table.snapshot(rows, host_run.solution()), True, save=calls % SAVE_EVERY == 0)
         if watch.showing:
             table.show(watch, rows, *(np.array([a]) for a in (host_run.now, host_run.status, host_run.run.optimality)))
-        if watch.verdict is not None:
+        if watch.stop_status is not None:
             raise _Stopped
 
     for rows in np.flatnonzero(table.runs.status < 0)[:, None]:
@@ -204,7 +204,7 @@ def run_host_oracle(
             host_run.go(functools.partial(before_call, rows, host_run), log)
         except _Stopped:
             table.put(rows, host_run.solution())
-            table.runs.status[table.runs.status < 0] = watch.verdict
+            table.runs.status[table.runs.status < 0] = watch.stop_status
             break
         except BaseException:
             watch.save(lambda rows=rows, host_run=host_run: table.snapshot(rows, host_run.solution()))  # type: ignore[misc]

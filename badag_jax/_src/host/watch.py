@@ -27,12 +27,12 @@ SAVE_SHARE = 0.02
 
 
 class Watch:
-    """A context in which Ctrl-C only sets `verdict`, so that the run stops in a consistent state."""
+    """A context in which Ctrl-C only sets `stop_status`, so that the run stops in a consistent state."""
 
     def __init__(
         self, deadline: float, budget: int, progress: bool, save: Callable[[Solution], None] | None, distributed: bool
     ) -> None:
-        self.verdict: Status | None = None
+        self.stop_status: Status | None = None
         self._deadline, self._budget, self._save, self._distributed = deadline, budget, save, distributed
         self._next_save = time.monotonic() + SAVE_SECONDS
         self.chunk, self._first, self._seconds = 1, True, CHUNK_SECONDS
@@ -63,7 +63,7 @@ class Watch:
 
     @property
     def interrupted(self) -> bool:
-        return self._pressed or self.verdict == Status.INTERRUPTED
+        return self._pressed or self.stop_status == Status.INTERRUPTED
 
     def allow_for(self, state: Any) -> None:
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(state))
@@ -87,15 +87,17 @@ class Watch:
         allowed = min(self._seconds, max(self._deadline - now, 0))
         chunk = max(1, int(max(steps, 1) * allowed / max(seconds, 1e-6)))
         chunk = chunk if self._first else min(chunk, GROWTH * self.chunk)
-        wishes = np.array([-min(chunk, 2**30), self._pressed, now >= self._deadline, now >= self._next_save], np.int32)
+        requests = np.array(
+            [-min(chunk, 2**30), self._pressed, now >= self._deadline, now >= self._next_save], np.int32
+        )
         if self._distributed:
             from jax.experimental import multihost_utils
 
-            wishes = np.max(multihost_utils.process_allgather(wishes), axis=0)
-        self.chunk, self._first = -int(wishes[0]), False
-        if wishes[1] or wishes[2]:
-            self.verdict = Status.INTERRUPTED if wishes[1] else Status.TIME_LIMIT
-        elif snapshot and going and (save or wishes[3]):
+            requests = np.max(multihost_utils.process_allgather(requests), axis=0)
+        self.chunk, self._first = -int(requests[0]), False
+        if requests[1] or requests[2]:
+            self.stop_status = Status.INTERRUPTED if requests[1] else Status.TIME_LIMIT
+        elif snapshot and going and (save or requests[3]):
             self.save(snapshot)
 
     def save(self, snapshot: Callable[[], Solution]) -> None:

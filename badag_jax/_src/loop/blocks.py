@@ -117,7 +117,7 @@ class BlockLoop(Loop):
                 lambda: (run.value, *numbers(0.0, model.gradient(x, scratch.cache, key))[1:]),
                 lambda: last,
             )
-            # No run ends on the word of its cache.
+            # The cache may have drifted, so only a fresh gradient can end a run.
             rough = progress._replace(optimality=found[1], slope=found[2])
             stale |= wanted & (
                 (segment.due & could_end(rough, self.settings.tolerances, run.baseline)) | ~jnp.isfinite(found[1])

@@ -20,7 +20,7 @@ from badag_jax._src.problems.model import BuiltIn, Model, PlainModel, evaluation
 class HuberNMF(BuiltIn):
     """f(W, H) = Σᵢⱼ cᵢⱼ Ψ(X - WH)ᵢⱼ + λ_W‖W‖² + λ_H‖H‖² over W, H ≥ 0.
 
-    Ψ(a) is a²/2 for |a| ≤ ρ and ρ(|a| - ρ/2) beyond, so outliers pull with a bounded force.
+    Ψ(a) is a²/2 for |a| ≤ ρ and ρ(|a| - ρ/2) beyond, so an outlier has a bounded influence.
 
     Args:
         X: an m × n matrix ≥ 0. NaN marks a missing entry.
@@ -72,17 +72,17 @@ class HuberNMF(BuiltIn):
     def value(self, x: Any) -> jax.Array:
         """f(W, H)."""
         W, H, residual = self._residual(x)
-        pull = self._clip(residual)
+        clipped = self._clip(residual)
         penalty = like(self.lam_w, W) * jnp.sum(W * W) + like(self.lam_h, H) * jnp.sum(H * H)
-        return jnp.sum(self._weigh(pull * (residual - pull / 2))) + penalty
+        return jnp.sum(self._weigh(clipped * (residual - clipped / 2))) + penalty
 
     @relaxed()
     @evaluation
     def gradient(self, x: Any) -> tuple[jax.Array, jax.Array]:
         """The gradients with respect to W and H."""
         W, H, residual = self._residual(x)
-        pull = self._weigh(self._clip(residual))
-        return matmul(pull, H.T) + 2 * like(self.lam_w, W) * W, matmul(W.T, pull) + 2 * like(self.lam_h, H) * H
+        clipped = self._weigh(self._clip(residual))
+        return matmul(clipped, H.T) + 2 * like(self.lam_w, W) * W, matmul(W.T, clipped) + 2 * like(self.lam_h, H) * H
 
     def _residual(self, x: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
         W, H = map(jnp.asarray, self._variables(x, "x"))

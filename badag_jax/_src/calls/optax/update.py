@@ -54,8 +54,8 @@ def take_step(update: Update, params: Parts | None, grad: Parts, memory: Memory,
 
     target, memory, block, schedule = step_for_platform(step)
     if update.decays is not None:
-        pulls = zip(target, x, rates, update.decays, strict=True)
-        decayed = [z - like(rate, z) * like(weight, z) * a for z, a, rate, weight in pulls]
+        terms = zip(target, x, rates, update.decays, strict=True)
+        decayed = [z - like(rate, z) * like(weight, z) * a for z, a, rate, weight in terms]
         decayed = project(decayed, box) if penalties is None else penalties.make_feasible(target, decayed)
         target = masked(everywhere.view(block), decayed, target)
     # In a dtype narrower than the parameter's, a step to zero would miss it.

@@ -80,22 +80,22 @@ class GroupL1(_AlongAxis, SmoothOffZero):
     @relaxed()
     def prox(self, x: Any, step: Any) -> jax.Array:
         x, step = in_common(x, step)
-        pull = step * self._per_group(x)
-        # The result is x ρ / (ρ + pull), where ρ is its own norm.
-        radius = jnp.maximum(self._norms(x) - pull, 0) if step.ndim == 0 else self._radius(x, pull)
-        return jnp.where(pull > 0, x * (radius / jnp.where(pull > 0, radius + pull, 1)), x)
+        threshold = step * self._per_group(x)
+        # The result is x ρ / (ρ + threshold), where ρ is its own norm.
+        radius = jnp.maximum(self._norms(x) - threshold, 0) if step.ndim == 0 else self._radius(x, threshold)
+        return jnp.where(threshold > 0, x * (radius / jnp.where(threshold > 0, radius + threshold, 1)), x)
 
-    def _radius(self, x: jax.Array, pull: jax.Array) -> jax.Array:
-        """Newton's method on 1 / ‖x / (ρ + pull)‖ = 1. That is concave in ρ, so from below it rises to the root."""
+    def _radius(self, x: jax.Array, threshold: jax.Array) -> jax.Array:
+        """Newton's method on 1 / ‖x / (ρ + threshold)‖ = 1. That is concave in ρ, so it converges from below."""
 
         def improve(_: Any, radius: jax.Array) -> jax.Array:
-            total = jnp.where(radius + pull > 0, radius + pull, 1)
+            total = jnp.where(radius + threshold > 0, radius + threshold, 1)
             squares = jnp.square(x / total)
             size, slope = self._sum(squares), self._sum(squares / total)
             rise = (jnp.sqrt(jnp.maximum(size, 1)) - 1) * size / jnp.where(size > 1, slope, 1)
             return radius + rise
 
-        start = jnp.maximum(jnp.max(jnp.abs(x) - pull, self.axis, keepdims=True), 0)
+        start = jnp.maximum(jnp.max(jnp.abs(x) - threshold, self.axis, keepdims=True), 0)
         return lax.fori_loop(0, NEWTON_STEPS, improve, start)
 
     def _allows(self, lo: Any, hi: Any) -> bool:
