@@ -52,7 +52,7 @@ def chosen_settings(job: Job, problem: Any, x: PyTree, levels: Any, **options: A
     large = sum(leaf.size for leaf in jax.tree.leaves(x)) > LARGE and not is_host_oracle(problem)
     if not (call.penalty or large or by_rule):
         return settling(Stochastic())
-    # Its test is one draw, which a lucky one would pass.
+    # A single noisy gradient can be small by chance, so it is not used to test convergence.
     recipe = {"method": AutoBAdag(), "average": True} | ({} if by_rule else {"blocks": 1})
     recipe |= {"tol": 0} if open_ended else {}
     return settings_for(problem, x, **options | recipe)

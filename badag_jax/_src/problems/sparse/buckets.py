@@ -15,7 +15,7 @@ from badag_jax._src.basics.sharding import manual
 from badag_jax._src.parts.layouts import Flat, Window
 from badag_jax._src.problems.sparse.columns import SparseColumns, block_and_place, gather, index_type, tiles_from
 from badag_jax._src.problems.sparse.matrix import SparseMatrix
-from badag_jax._src.problems.sparse.packing import Mould, Rectangle, Size, make_mould, pack_level
+from badag_jax._src.problems.sparse.packing import BucketSizes, Rectangle, Size, choose_bucket_sizes, pack_level
 from badag_jax._src.problems.sparse.sizes import remember, similar
 
 
@@ -118,22 +118,27 @@ def _lines(
     lengths = np.bincount(keys)
     lines = np.flatnonzero(lengths)
     lengths, kind = lengths[lines], (shape, size, name)
-    for mould in similar(kind, len(keys)):
-        if (found := _moulded(mould, lines, lengths, at, values, shape)) is not None:
+    for bucket_sizes in similar(kind, len(keys)):
+        if (found := _fill_buckets(bucket_sizes, lines, lengths, at, values, shape)) is not None:
             return found
-    mould = make_mould(lines // shape[1], lengths, shape[0])
-    remember(kind, len(keys), mould)
-    found = _moulded(mould, lines, lengths, at, values, shape)
+    bucket_sizes = choose_bucket_sizes(lines // shape[1], lengths, shape[0])
+    remember(kind, len(keys), bucket_sizes)
+    found = _fill_buckets(bucket_sizes, lines, lengths, at, values, shape)
     assert found is not None
     return found
 
 
-def _moulded(
-    mould: Mould, lines: np.ndarray, lengths: np.ndarray, at: np.ndarray, values: Any, shape: tuple[int, int]
+def _fill_buckets(
+    bucket_sizes: BucketSizes,
+    lines: np.ndarray,
+    lengths: np.ndarray,
+    at: np.ndarray,
+    values: Any,
+    shape: tuple[int, int],
 ) -> Lines | None:
     """`None` if the lines do not fit."""
     levels, places, used = [], np.zeros(shape, np.int32), 1
-    for level in mould:
+    for level in bucket_sizes:
         if (packed := pack_level(lines // shape[1], lengths, shape[0], level)) is None:
             return None
         rectangles, cuts, found = packed

@@ -4,7 +4,7 @@ A *line* is the terms of one sum: a column, or the part of a row within one bloc
 most `WIDEST` terms, and each chunk is padded to the width of its *bucket*. The chunks of a line that was cut are the
 terms of the next *level*.
 
-The buckets' sizes are a *mould*. It is all that the compiled program knows of a pattern, and has room for similar ones.
+The buckets' sizes are all that the compiled program knows of a pattern, and they have room for similar ones.
 """
 
 import itertools
@@ -44,7 +44,7 @@ class Size(NamedTuple):
     """The tiles of the fullest block."""
 
 
-Mould = list[list[Size]]
+BucketSizes = list[list[Size]]
 """For each level, its buckets from the narrowest on."""
 
 
@@ -58,9 +58,9 @@ class Rectangle(NamedTuple):
     """For each block, its first tile and the one after its last."""
 
 
-def make_mould(blocks: np.ndarray, lengths: np.ndarray, count: int) -> Mould:
+def choose_bucket_sizes(blocks: np.ndarray, lengths: np.ndarray, count: int) -> BucketSizes:
     """For lines of these `lengths`, in `count` blocks."""
-    gain, mould = max(BUCKET_COST * lengths.sum(), SMALLEST_GAIN * count), []
+    gain, bucket_sizes = max(BUCKET_COST * lengths.sum(), SMALLEST_GAIN * count), []
     spare = SPARE + min(1, SMALL / max(lengths.sum(), 1)) ** 2 / 2
     # The longest line varies most from one pattern to the next.
     blocks, lengths = np.append(blocks, 0), np.append(lengths, int((spare + 0.2) * lengths.max(initial=0)) + 4)
@@ -68,9 +68,11 @@ def make_mould(blocks: np.ndarray, lengths: np.ndarray, count: int) -> Mould:
         cuts, sizes = _cut(lengths, WIDEST)
         owners, widths = np.repeat(blocks, cuts), _widths(np.bincount(sizes), gain)
         members = [owners[(sizes > narrower) & (sizes <= width)] for narrower, width in _ranges(widths)]
-        mould.append([_size(np.bincount(m, minlength=count), w, spare) for m, w in zip(members, widths, strict=True)])
+        bucket_sizes.append(
+            [_size(np.bincount(m, minlength=count), w, spare) for m, w in zip(members, widths, strict=True)]
+        )
         blocks, lengths = blocks[cuts > 1], cuts[cuts > 1]
-    return mould
+    return bucket_sizes
 
 
 def pack_level(
