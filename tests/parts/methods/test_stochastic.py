@@ -191,6 +191,12 @@ def test_a_log_scale_far_from_its_mean_ends_right_on_every_key():
     np.testing.assert_allclose(np.c_[x[:, 0], np.exp(x[:, 1])], [[5000, 0.5**0.5]] * 20, rtol=0, atol=0.1)
 
 
+def test_a_run_that_has_just_started_again_is_not_converged():
+    runs = bj.sweep(bj.GradientOracle(jax.grad(far_mean)), np.zeros(2), method="auto", seeds=100, max_steps=2000)
+    unfinished = np.abs(runs.x[..., 0] - 5000) > 50
+    assert unfinished.sum() >= 10 and np.all(runs.status[unfinished] == bj.Status.MAX_STEPS)
+
+
 def test_a_hundred_log_scales_come_back():
     y = np.linspace(-100, 100, 100)
 

@@ -20,6 +20,8 @@ from badag_jax._src.parts.methods.stochastic.state import (
 
 STEADY = 0.8
 """A coordinate's |mean gradient| over its RMS."""
+CONSTANT = 0.01
+"""The relative difference between its last gradient and its recent mean."""
 STUCK = 0.05
 """It has stopped getting better if it moved by less than this share of its size in the last fifth of the run."""
 WORTHWHILE = 0.1
@@ -29,20 +31,35 @@ MIN_PROBES = 300
 
 
 def is_lost(state: StochasticState, at: Evaluation) -> jax.Array:
+    """A run that is only slow has steady gradients too, but nothing has gone uphill, and a new Q would set it back."""
     (mean,) = state.on_free(at, state.mean_gradient)
     own = jnp.abs(state.average) + jnp.abs(state.average - state.x0)
-    stuck = (jnp.abs(mean) > STEADY * state.rms_gradient) & (
-        jnp.abs(state.average - state.earlier_average) < STUCK * own
-    )
+    stuck = jnp.abs(mean) > STEADY * state.rms_gradient
+    stuck &= jnp.abs(state.average - state.earlier_average) < STUCK * own
     stuck &= jnp.abs(mean) * own > WORTHWHILE * state.scalars.rms_norm**2
     due = (state.sample + 1 >= state.scalars.next_comparison) & (state.scalars.phase == StochasticPhase.STEP)
-    return due & (state.scalars.probes >= MIN_PROBES) & jnp.any(stuck)
+    # A vanished gradient may be that of a rare feature, so it suffices only in a run that has been lost before.
+    again = (state.scalars.trials >= RESTARTED) & jnp.any(_underflows(state))
+    return due & (state.scalars.probes >= MIN_PROBES) & (jnp.any(stuck) | again) & jnp.any(_carried_uphill(state))
+
+
+def _underflows(state: StochasticState) -> jax.Array:
+    return (state.gradient == 0) & (jnp.abs(state.recent_gradient) < CONSTANT * state.rms_gradient)
+
+
+def _carried_uphill(state: StochasticState) -> jax.Array:
+    way, recent = state.average - state.x0, state.recent_gradient
+    steady = state.mean_gradient * jnp.sign(way) > STEADY * state.rms_gradient
+    # The RMS remembers for long the noise that carried a coordinate off. The last draws show where it is now.
+    constant = jnp.abs(state.gradient - recent) < CONSTANT * recent * jnp.sign(way)
+    return (steady | constant | _underflows(state)) & (jnp.abs(way) > jnp.abs(state.x0))
 
 
 def start_again(state: StochasticState, at: Evaluation, Q: Preconditioner) -> Next:
     """From the average, with a new Q. A coordinate that noise has carried uphill goes back to where it began."""
-    uphill = state.mean_gradient * jnp.sign(state.average - state.x0) > STEADY * state.rms_gradient
-    fresh = first_state(jnp.where(uphill, state.x0, state.average), Q.blocks, Q.size)._replace(sample=state.sample + 1)
+    fresh = first_state(jnp.where(_carried_uphill(state), state.x0, state.average), Q.blocks, Q.size)
+    # Until the new run has gradients of its own, the tests must not take their absence for a zero.
+    fresh = fresh._replace(sample=state.sample + 1, rms_gradient=state.rms_gradient)
     return fresh.with_scalars(skipped=state.scalars.skipped, trials=RESTARTED), fresh.x
 
 
