@@ -14,8 +14,8 @@ from badag_jax._src.parts.methods.base import Memory, Method, Options, Outcome
 from badag_jax._src.parts.methods.block import Block, BlockMethod, Move
 
 NO_VALUES = (
-    "`method` LineSearch needs function values, so it runs only in `solve` and `sweep`, and not with a "
-    "GradientOracle. The other methods use none."
+    "`method` LineSearch needs function values, and a GradientOracle has none. It runs only in `solve` and `sweep`, "
+    "on a function. The other methods use no values."
 )
 
 
