@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize
 
 import badag_jax as bj
+from badag_jax._src.parts.newton import hessian
 from benchmarks import nist
 from tests.helpers import X0, A, B, assert_close, bowl, pick
 
@@ -130,6 +131,18 @@ def test_the_time_limit_stops_the_check_between_two_calls(monkeypatch):
     sol = solve(oracle, np.zeros(3), time_limit=int(alone.steps) + 12)
     assert sol.status == bj.Status.TIME_LIMIT and len(calls) == alone.steps + 12
     assert_at_the_trend(bj.resume(oracle, sol.state))
+
+
+def test_a_pause_within_a_round_costs_no_factorisation(monkeypatch):
+    factorised, factorise, weights = [], hessian.factorise, np.arange(1.0, 14)
+
+    def counted(differences, count):
+        jax.debug.callback(factorised.append, count)
+        return factorise(differences, count)
+
+    monkeypatch.setattr(hessian, "factorise", counted)
+    sol = solve(bj.GradientOracle(lambda x, rng: weights * (x - 1), host=True), np.zeros(13))
+    assert sol.status == bj.Status.CONVERGED and sol.steps > 26 and 1 <= len(factorised) <= 8
 
 
 def raw_columns(seed, columns):

@@ -90,9 +90,11 @@ class NewtonStage:
         state = self.check.step(now.state, self.loop.evaluation(x, *self.loop.evaluate(x, key)))
         return now._replace(state=state, steps=now.steps + 1)
 
+    def round_is_complete(self, now: Checking) -> jax.Array:
+        return self.is_running(now) & ~wants_gradient(now.state)
+
     def end_round(self, now: Checking) -> Checking:
-        due = self.is_running(now) & ~wants_gradient(now.state)
-        return now._replace(state=pick(due, self.check.end_round(now.state), now.state))
+        return now._replace(state=pick(self.round_is_complete(now), self.check.end_round(now.state), now.state))
 
     def advance(self, now: Checking, budget: Any) -> Checking:
         """For at most `budget` more steps."""
@@ -101,12 +103,12 @@ class NewtonStage:
         def stepping(now: Checking) -> jax.Array:
             return self.is_running(now) & wants_gradient(now.state) & (now.steps < pause)
 
-        def unfinished(now: Checking) -> jax.Array:
-            return any_run(stepping(now) | (self.is_running(now) & ~wants_gradient(now.state)))
+        def one_round(now: Checking) -> Checking:
+            now = manual.while_loop(stepping, self.step, now)
+            # A pause within a round must not pay for a factorisation, or no chunk would be short enough to grow.
+            return manual.while_loop(lambda now: any_run(self.round_is_complete(now)), self.end_round, now)
 
-        return manual.while_loop(
-            unfinished, lambda now: self.end_round(manual.while_loop(stepping, self.step, now)), now
-        )
+        return manual.while_loop(lambda now: any_run(stepping(now) | self.round_is_complete(now)), one_round, now)
 
     def finish(self, now: Checking) -> Solution:
         """The solution if the check ended here."""
