@@ -10,21 +10,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import lax
 from sklearn.datasets import load_breast_cancer, load_diabetes
 
 import badag_jax as bj
 from badag_jax.estimators import LogSumClassifier, RobustNMF
 from benchmarks.common import options, report, timed
-from benchmarks.peers import logistic_loss, squared_loss
+from benchmarks.peers import logistic_loss, optax_lbfgs, rosenbrock, squared_loss
 from benchmarks.scaling import alone
 
 PEER, AUTO = "`optax.lbfgs`", '`"auto"`'
-
-
-def rosenbrock(x: Any) -> Any:
-    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
 def cancer(copies: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -40,33 +34,12 @@ PROBLEMS: dict[str, tuple[Callable[..., Any], int, Callable[[], Any]]] = {
 }
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def with_optax(loss: Callable[..., Any], x0: Any, args: Any) -> Any:
-    """To 1e-4 of the first gradient."""
-
-    def fun(x: Any) -> Any:
-        return loss(x, *args)
-
-    def step(carry: Any) -> Any:
-        x, state, first = carry
-        value, grad = optax.value_and_grad_from_state(fun)(x, state=state)
-        updates, state = tx.update(grad, state, x, value=value, grad=grad, value_fn=fun)
-        return x + updates, state, jnp.where(first > 0, first, jnp.linalg.norm(grad))
-
-    def going(carry: Any) -> Any:
-        count, grad = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
-        return (count == 0) | ((count < 1000) & (jnp.linalg.norm(grad) > 1e-4 * carry[2]))
-
-    tx = optax.lbfgs()
-    return lax.while_loop(going, step, (x0, tx.init(x0), 0.0))[0]
-
-
 def with_method(method: Any, loss: Callable[..., Any], x0: Any, args: Any) -> Any:
     return bj.solve(loss, x0, args=args, method=method, max_steps=10_000 if method == "auto" else 200).x
 
 
 CONTENDERS: dict[str, Callable[..., Any]] = {
-    PEER: with_optax,
+    PEER: lambda loss, x0, args: optax_lbfgs(loss, x0, args, 1e-4),
     AUTO: functools.partial(with_method, "auto"),
     '`"auto"` with `rtol`, so without its check': lambda loss, x0, args: (
         bj.solve(loss, x0, args=args, method="auto", rtol=1e-6).x

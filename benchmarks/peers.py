@@ -1,7 +1,8 @@
-"""bAdag as one would write it without this library, as fast as we can make it.
+"""What one would write without this library, as fast as we can make it.
 
-(a) is a jitted loop that masks a full gradient. (b) is NumPy or SciPy with a cached residual and contiguous blocks.
-Both test the gradient's norm every 20 steps, as `solve` does, and (b) rebuilds its cache every 200 steps.
+For bAdag, (a) is a jitted loop that masks a full gradient. (b) is NumPy or SciPy with a cached residual and
+contiguous blocks. Both test the gradient's norm every 20 steps, as `solve` does, and (b) rebuilds its cache
+every 200 steps.
 """
 
 import functools
@@ -12,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import lax
 from scipy import sparse
 
@@ -26,6 +28,31 @@ def squared_loss(x: jax.Array, A: jax.Array, b: jax.Array) -> jax.Array:
 
 def logistic_loss(x: jax.Array, X: jax.Array, y: jax.Array) -> jax.Array:
     return jnp.mean(jnp.logaddexp(0, -y * (X @ x))) + 0.01 * jnp.sum(jnp.log1p(x * x))
+
+
+def rosenbrock(x: jax.Array) -> jax.Array:
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+@functools.partial(jax.jit, static_argnames="loss")
+def optax_lbfgs(loss: Callable[..., jax.Array], x0: Any, args: Any, tol: float) -> tuple[jax.Array, jax.Array]:
+    """x at a gradient norm of `tol`, and the number of gradients taken."""
+
+    def fun(x: Any) -> Any:
+        return loss(x, *args)
+
+    def step(carry: Any) -> Any:
+        x, state, calls = carry
+        value, grad = optax.value_and_grad_from_state(fun)(x, state=state)
+        updates, state = tx.update(grad, state, x, value=value, grad=grad, value_fn=fun)
+        return x + updates, state, calls + optax.tree.get(state, "num_linesearch_steps")
+
+    def going(carry: Any) -> Any:
+        count, grad = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
+        return (count == 0) | ((count < 1000) & (jnp.linalg.norm(grad) > tol))
+
+    tx = optax.lbfgs()
+    return lax.while_loop(going, step, (x0, tx.init(x0), 1))[::2]
 
 
 def _edges(size: int) -> np.ndarray:
