@@ -33,6 +33,17 @@ def any_run(flag: jax.Array) -> jax.Array:
     return ~shared_min(~flag)
 
 
+@custom_vmap
+def given_any_run(flag: jax.Array) -> jax.Array:
+    """`flag`, inside a branch on `any_run(flag)`. Without `vmap` it is a constant, so a `where` on it is free."""
+    return jnp.ones_like(flag)
+
+
+@given_any_run.def_vmap
+def _flag_of_each_run(size: int, batched: Any, flag: jax.Array) -> tuple[jax.Array, bool]:
+    return (flag, True) if batched[0] else (given_any_run(flag), False)
+
+
 def by_block(shared: Callable[..., T], per_run: Callable[..., T]) -> Callable[..., T]:
     """A function of (block, *arrays): `per_run` if `vmap` has given each run its own block, and `shared` otherwise.
 

@@ -15,6 +15,7 @@ T = TypeVar("T")
 ROUNDING = 64
 """A change of at most this many units in the last place may be nothing but rounding error."""
 FEW_LEAVES = 8
+SHORT_VECTOR = 256
 
 
 def wide(dtype: Any) -> np.dtype:
@@ -128,7 +129,9 @@ def norm(parts: Parts) -> jax.Array:
 
 
 def all_finite(tree: Any) -> jax.Array:
-    return jnp.all(_gathered([jnp.all(jnp.isfinite(leaf)) for leaf in _joined(jax.tree.leaves(tree))]))
+    """An infinity less itself is NaN. A CPU sums such differences three times as fast as it reduces booleans."""
+    leaves = [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    return jnp.all(_gathered([jnp.sum(leaf - leaf) == 0 for leaf in _joined(leaves)]))
 
 
 def inner_products(*pairs: tuple[Parts, Parts]) -> list[jax.Array]:
@@ -138,9 +141,24 @@ def inner_products(*pairs: tuple[Parts, Parts]) -> list[jax.Array]:
     return list(jnp.unstack(jnp.sum(jnp.stack([jnp.concatenate(row) for row in rows]), axis=1)))
 
 
+def sums_and_maxima(summed: Parts, maximised: Parts) -> list[jax.Array]:
+    """The sum of each of the first vectors, and then the maximum of each of the others, none of which is negative.
+
+    Short vectors share one reduction, since each is a kernel to compile and to launch. A CPU does not vectorise that.
+    """
+    vectors, operations = summed + maximised, [lax.add] * len(summed) + [lax.max] * len(maximised)
+    if len(vectors[0]) > SHORT_VECTOR:
+        return [*map(jnp.sum, summed), *map(jnp.max, maximised)]
+
+    def combine(first: Parts, second: Parts) -> Parts:
+        return [operation(a, b) for operation, a, b in zip(operations, first, second, strict=True)]
+
+    return lax.reduce(vectors, [np.zeros((), vector.dtype) for vector in vectors], combine, (0,))
+
+
 def dots(*pairs: tuple[jax.Array, jax.Array]) -> list[jax.Array]:
-    """`inner_products` of real vectors."""
-    return inner_products(*(([a], [b]) for a, b in pairs))
+    """The inner product of each pair of real vectors."""
+    return sums_and_maxima([a * b for a, b in pairs], [])
 
 
 def widened(parts: Parts, x: Parts | None = None) -> Parts:

@@ -1,5 +1,6 @@
 """Ways to pass objects through `jax.jit` with their arrays as arguments."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, dataclass_transform
 
@@ -25,8 +26,8 @@ class Node:
 
     def _flatten(self) -> tuple[list[Any], Any]:
         fields = vars(self)
-        names = tuple(sorted(name for name in fields if name not in self._static + self._remarks))
-        return [fields[name] for name in names], (names, tuple(fields[name] for name in self._static))
+        names = _sorted_except(tuple(fields), self._static + self._remarks)
+        return [fields[name] for name in names], (names, tuple([fields[name] for name in self._static]))
 
     @classmethod
     def _unflatten(cls, aux: Any, children: Any) -> Self:
@@ -43,6 +44,11 @@ class Node:
         node = object.__new__(type(self))
         vars(node).update(vars(self), **changes)
         return node
+
+
+@functools.cache
+def _sorted_except(names: tuple[str, ...], left_out: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(sorted(set(names) - set(left_out)))
 
 
 @dataclass_transform(kw_only_default=True)

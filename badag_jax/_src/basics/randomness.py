@@ -36,8 +36,8 @@ def no_key() -> jax.Array:
     return wrap(np.zeros(2, np.uint32))
 
 
-def stream(key_data: jax.Array, purpose: Stream) -> jax.Array:
-    return key_data ^ np.array([purpose, 0], np.uint32)
+def stream(key_data: jax.Array, purpose: Stream | jax.Array) -> jax.Array:
+    return key_data ^ (jnp.uint32(purpose) * np.array([1, 0], np.uint32))
 
 
 @jax.jit

@@ -63,13 +63,15 @@ def _over_devices(function: Callable[..., Any], mesh: Mesh | None, per_run: tupl
 
 @functools.cache
 def _compiled(batched: bool, mesh: Mesh | None, room: int | None, fast_compile: bool) -> tuple[Callable[..., Any], ...]:
-    def lift(function: Callable[..., Any], *per_run: bool) -> Callable[..., Any]:
+    def lift(function: Callable[..., Any], *per_run: bool, donated: tuple[int, ...] = ()) -> Callable[..., Any]:
         if batched:
             function = _over_devices(jax.vmap(function, [0 if split else None for split in per_run]), mesh, per_run)
-        return jax.jit(function, compiler_options=FAST_COMPILE_OPTIONS if fast_compile else None)
+        return jax.jit(
+            function, donate_argnums=donated, compiler_options=FAST_COMPILE_OPTIONS if fast_compile else None
+        )
 
     return lift(functools.partial(segments.blank_scratch, room=room), False, True), lift(
-        segments.advance, False, True, True, True, False
+        segments.advance, False, True, True, True, False, donated=(1, 2)
     )
 
 

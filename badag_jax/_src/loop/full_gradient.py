@@ -8,16 +8,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from badag_jax._src.basics.batching import any_run
 from badag_jax._src.basics.numerics import default_float, pick, widened
 from badag_jax._src.basics.pytrees import Parts
+from badag_jax._src.basics.randomness import Stream, child, stream, wrap
 from badag_jax._src.basics.sharding import manual
 from badag_jax._src.core.stopping import could_end
-from badag_jax._src.loop.base import Loop, check_key, step_key, times
+from badag_jax._src.loop.base import Loop, step_key, times
 from badag_jax._src.loop.plan import Segment
 from badag_jax._src.loop.run import Point, Run, Scratch
-from badag_jax._src.parts.methods.full_gradient import Evaluation, evaluation_of, to_variables, to_vector
+from badag_jax._src.parts.methods.full_gradient import Evaluation, evaluation_of, to_variables, to_vector, when
 from badag_jax._src.parts.status import Phase, Progress
 
 ValueAndGradient = tuple[jax.Array, Parts]
@@ -43,18 +45,16 @@ class FullGradientLoop(Loop):
             return _State(now, point, evaluation, asks_to_end, stepping, testing)
 
         def query(state: _State) -> tuple[Parts, jax.Array]:
-            keys = step_key(self.settings, self._sample(state.point, state.now)), check_key(self.settings, state.now)
-            return pick(state.stepping, (state.point.x, keys[0]), (self.progress(state.point).answer, keys[1]))
+            purpose = jnp.where(state.stepping, np.uint32(Stream.ORACLE), np.uint32(Stream.CHECKS))
+            number = jnp.where(state.stepping, self._sample(state.point, state.now), state.now)
+            x = pick(state.stepping, state.point.x, self.progress(state.point).answer)
+            return x, wrap(child(stream(self.settings.key, purpose), number))
 
         def step(state: _State, evaluation: ValueAndGradient) -> _State:
-            def take_step() -> tuple[Point, jax.Array]:
-                point = self._step(state.now, state.point, *evaluation)
-                return point, segment.checked & self.asks_to_end(run, point)
-
             stepping = any_run(state.stepping)
-            point, asks = self.layout.form.either(
-                stepping, take_step, lambda: (state.point, state.asks_to_end), like=state
-            )
+            evaluation = self._with_noise(evaluation, state.now, stepping)
+            point = self._step(state.point, *evaluation, stepping)
+            asks = jnp.where(stepping, segment.checked & self.asks_to_end(run, point), state.asks_to_end)
             after = at(state.now + stepping, point, evaluation, asks)
             return after._replace(testing=after.testing & stepping)
 
@@ -78,13 +78,18 @@ class FullGradientLoop(Loop):
 
     def step(self, now: jax.Array, point: Point, cache: Any) -> tuple[Point, Any]:
         evaluation = self.evaluate(point.x, step_key(self.settings, self._sample(point, now)))
-        return self._step(now, point, *evaluation), evaluation
+        return self._step(point, *self._with_noise(evaluation, now, True), True), evaluation
 
-    def _step(self, now: jax.Array, point: Point, value: jax.Array, gradient: Parts) -> Point:
-        gradient = times(gradient, point.x, self.layout.deal(self.noise(self.layout.width, now), False))
+    def _with_noise(self, evaluation: ValueAndGradient, now: jax.Array, wanted: Any) -> ValueAndGradient:
+        def noisy(gradient: Parts) -> Parts:
+            return times(gradient, gradient, self.layout.deal(self.noise(self.layout.width, now), False))
+
+        return evaluation[0], when(self.layout.form, wanted & (self.settings.noise > 0), noisy, evaluation[1])
+
+    def _step(self, point: Point, value: jax.Array, gradient: Parts, wanted: Any) -> Point:
         method: Any = self.settings.method
-        x, memory = method.step(self.evaluation(point.x, value, gradient), point.memory)
-        return point._replace(x=to_variables(x, point.x, self.box), memory=memory)
+        x, memory = method.step(self.evaluation(point.x, value, gradient)._replace(for_step=wanted), point.memory)
+        return point._replace(x=pick(wanted, to_variables(x, point.x, self.box), point.x), memory=memory)
 
     def evaluation(self, x: Parts, value: jax.Array, gradient: Parts) -> Evaluation:
         value = jnp.where(self.model.has_values & (self.settings.noise == 0), value, 0)

@@ -48,17 +48,12 @@ def advance(
         run, after = check(loop, run, scratch, segment._replace(due=segment.due | asks_to_end))
         # The next segment starts from the point that the test kept. A paused one goes on from where it is.
         done = jnp.where(arrived, 0, jnp.maximum(begin, end) - segment.start)
-        return (
-            run,
-            after._replace(point=choose(arrived, run.point, scratch.point), done=done),
-            arrived & any_run(run.status < 0),
-        )
+        dropped = arrived & (~segment.checked | (run.status == Phase.ROLLED_BACK))
+        after = after._replace(point=choose(dropped, run.point, after.point), done=done)
+        return run, after, arrived & any_run(run.status < 0)
 
     run = to_run(model.layout, solution)
-    scratch = scratch._replace(
-        point=choose(scratch.done > 0, scratch.point, run.point),
-        log=None if scratch.log is None else scratch.log.emptied(),
-    )
+    scratch = scratch._replace(log=None if scratch.log is None else scratch.log.emptied())
     run, scratch, _ = manual.while_loop(lambda carry: carry[2], take_segment, (run, scratch, any_run(run.status < 0)))
     return to_solution(model.layout, run, solution.state), scratch, plan(run, settings, limit).start + scratch.done
 
@@ -84,13 +79,10 @@ def check(loop: Loop, run: Run, scratch: Scratch, segment: Segment) -> tuple[Run
 
 def blank_scratch(model: Model, solution: Solution, room: int | None) -> Scratch:
     """`room` is the number of tests that the log can hold, or `None` for no log."""
-
-    def shapes() -> Scratch:
-        point = to_run(model.layout, solution).point
-        return Scratch(point, loop_for(model, solution.state.settings).cache_at(point.x), point.values, None)
-
-    scratch = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(shapes))
-    return scratch._replace(log=None if room is None else blank_log(room, solution))
+    point = to_run(model.layout, solution).point
+    shapes = jax.eval_shape(lambda: loop_for(model, solution.state.settings).cache_at(point.x))
+    cache = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    return Scratch(point, cache, jnp.int32(0), None if room is None else blank_log(room, solution))
 
 
 def run_to_end(

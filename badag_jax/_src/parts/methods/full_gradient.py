@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from badag_jax._src.basics.batching import given_any_run
 from badag_jax._src.basics.forms import Form
 from badag_jax._src.basics.numerics import pick, wide_real
 from badag_jax._src.basics.pytrees import Parts
@@ -47,6 +48,8 @@ class Evaluation(NamedTuple):
     """That of each coordinate's dtype, or one number if they are all alike."""
     rtol: jax.Array
     form: Form
+    for_step: Any = True
+    """If not, the gradient was taken for a test, and the step leaves the memory as it is."""
 
     @property
     def finest_eps(self) -> float:
@@ -103,4 +106,6 @@ def when(form: Form, due: jax.Array, change: Callable[[T], T], state: T) -> T:
     On a CPU it is a branch. XLA copies a chain of cheap operations into every kernel that reads its result, but not
     across a branch, so rows that pass through here are also compiled and computed only once.
     """
-    return form.unless_idle(due, lambda: pick(due, change(state), state), lambda: state)
+    return form.unless_idle(
+        due, lambda: pick(given_any_run(due) if form.branches else due, change(state), state), lambda: state
+    )

@@ -7,20 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from badag_jax._src.basics.batching import shared_min
 from badag_jax._src.basics.numerics import dots
 from badag_jax._src.basics.sharding import manual
+from badag_jax._src.parts.methods.full_gradient import Evaluation
 from badag_jax._src.parts.methods.lbfgs.state import LBFGSState
 
-MIN_COSINE = 1e-10
-"""A pair is used if the cosine between its two vectors is above this."""
+MIN_CURVATURE = 1e-10
+"""With bounds, a pair is used if more than this share of its s·y lies on the free coordinates."""
 
 
 def add_pair(state: LBFGSState, s: jax.Array, y: jax.Array, wanted: jax.Array) -> LBFGSState:
     """The pair replaces the oldest, and updates the diagonal as Gilbert and Lemaréchal do."""
-    slot, old = state.scalars.pairs.astype(np.int32) % len(state.s), state.diagonal
+    slot, old = lax.rem(state.scalars.pairs.astype(np.int32), np.int32(len(state.s))), state.diagonal
 
     def put(rows: jax.Array, row: jax.Array) -> jax.Array:
-        return lax.dynamic_update_index_in_dim(rows, jnp.where(wanted, row, _row(rows, slot)), slot, 0)
+        return lax.dynamic_update_index_in_dim(
+            rows, jnp.where(wanted, row, _row(rows, slot)), slot, 0, allow_negative_indices=False
+        )
 
     scale, curvature = dots((y, y / old), (s, old * s))
     scaled = scale * old
@@ -29,31 +33,38 @@ def add_pair(state: LBFGSState, s: jax.Array, y: jax.Array, wanted: jax.Array) -
     return state._replace(s=put(state.s, s), y=put(state.y, y), diagonal=jnp.where(valid, diagonal, old))
 
 
-def two_loop_recursion(state: LBFGSState, gradient: jax.Array, free: jax.Array) -> jax.Array:
-    """The inverse Hessian of the `free` coordinates, times the gradient."""
-    memory, count, diagonal = len(state.s), state.scalars.pairs.astype(np.int32), state.diagonal
+def two_loop_recursion(state: LBFGSState, gradient: jax.Array, free: jax.Array, at: Evaluation) -> jax.Array:
+    """The inverse Hessian of the `free` coordinates, times a gradient that is zero on the others."""
+    memory, count = len(state.s), state.scalars.pairs.astype(np.int32)
+    newest = lax.rem(count + (memory - 1), np.int32(memory))
+    # Only a CPU gains by skipping the rows that are not yet filled.
+    filled = -shared_min(-jnp.minimum(count, memory)) if at.form.branches else np.int32(memory)
 
-    def pair(age: jax.Array) -> tuple[jax.Array, ...]:
-        return tuple(jnp.where(free, _row(rows, (count - 1 - age) % memory), 0) for rows in (state.s, state.y))
+    def pair(age: Any) -> tuple[jax.Array, ...]:
+        slot = newest - age + jnp.where(age > newest, np.int32(memory), 0)
+        return tuple(jnp.where(free, _row(rows, slot), 0) for rows in (state.s, state.y))
 
     def newest_to_oldest(age: jax.Array, carry: Any) -> Any:
-        (q, coefficients, gamma), (s, y) = carry, pair(age)
-        sq, sy, ss, yy = dots((s, q), (s, y), (s, s * diagonal), (y, y / diagonal))
-        used = (age < count) & (sy > MIN_COSINE * jnp.sqrt(ss) * jnp.sqrt(yy))
-        rho = jnp.where(used, 1 / sy, 0)
-        coefficients = lax.dynamic_update_index_in_dim(coefficients, jnp.stack([rho, rho * sq]), age, 0)
-        return q - rho * sq * y, coefficients, jnp.where(used & (gamma == 0), sy / yy, gamma)
+        (q, coefficients), (s, y) = carry, pair(age)
+        sq, sy = (jnp.sum(s * q), 1) if at.bounds.absent else dots((s, q), (s, y))
+        rho = jnp.where((age < count) & (sy > MIN_CURVATURE), 1 / sy, 0).astype(q.dtype)
+        row = jnp.where(np.array([True, False]), rho, rho * sq)
+        return q - rho * sq * y, lax.dynamic_update_index_in_dim(
+            coefficients, row, age, 0, allow_negative_indices=False
+        )
 
     def oldest_to_newest(turn: jax.Array, r: jax.Array) -> jax.Array:
-        (s, y), (rho, alpha) = pair(memory - 1 - turn), _row(coefficients, memory - 1 - turn)
+        (s, y), (rho, alpha) = pair(filled - 1 - turn), _row(coefficients, filled - 1 - turn)
         return r + (alpha - rho * jnp.sum(y * r)) * s
 
-    start = gradient, jnp.zeros((memory, 2), gradient.dtype), jnp.zeros((), gradient.dtype)
-    q, coefficients, gamma = manual.fori_loop(np.int32(0), np.int32(memory), newest_to_oldest, start, state.s)
-    return manual.fori_loop(
-        np.int32(0), np.int32(memory), oldest_to_newest, jnp.where(gamma > 0, gamma, 1) * q / diagonal
-    )
+    start = gradient, jnp.zeros((memory, 2), gradient.dtype)
+    q, coefficients = manual.fori_loop(np.int32(0), filled, newest_to_oldest, start, state.s)
+    # The initial matrix is scaled to fit the newest pair that is used.
+    age = np.int32(0) if at.bounds.absent else jnp.argmax(coefficients[:, 0] > 0).astype(np.int32)
+    inverse_gamma = _row(coefficients, age)[0] * jnp.sum(pair(age)[1] ** 2 / state.diagonal)
+    r = q / (jnp.where(inverse_gamma > 0, inverse_gamma, 1) * state.diagonal)
+    return manual.fori_loop(np.int32(0), filled, oldest_to_newest, r)
 
 
-def _row(rows: jax.Array, index: jax.Array) -> jax.Array:
+def _row(rows: jax.Array, index: Any) -> jax.Array:
     return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)

@@ -1,10 +1,13 @@
 """An iteration: choose a direction, judge trials along it, and accept one or go on searching."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from badag_jax._src.basics.numerics import dots, norm, pick
-from badag_jax._src.parts.methods.full_gradient import Evaluation
+from badag_jax._src.basics.numerics import dots, pick, safe_sqrt, sums_and_maxima
+from badag_jax._src.parts.methods.full_gradient import Evaluation, when
 from badag_jax._src.parts.methods.lbfgs.inverse_hessian import two_loop_recursion
 from badag_jax._src.parts.methods.lbfgs.line_search import GROWTH, Bracket, TrialOutcome, next_trial
 from badag_jax._src.parts.methods.lbfgs.stalls import looks_rough, needs_stall_test
@@ -23,17 +26,29 @@ def new_direction(state: LBFGSState, at: Evaluation) -> LBFGSState:
     scalars, x, units = state.scalars, state.x, state.units
     free, tiny = at.bounds.allow(x, -state.gradient), jnp.finfo(x.dtype).tiny
     g = jnp.where(free, state.gradient, 0) / jnp.maximum(scalars.gradient_norm, tiny)
-    newton = -scalars.gradient_norm * two_loop_recursion(state, g, free)
+    newton = -scalars.gradient_norm * two_loop_recursion(state, g, free, at)
     newton = jnp.where(at.bounds.allow(x, newton), newton, 0)
-    slope, length, size = dots((g, newton), (newton / units,) * 2, (x / units,) * 2)
+    slope, length = dots((g, newton), (newton / units,) * 2)
     descends = (scalars.pairs > 0) & (slope < 0) & jnp.isfinite(length)
-    first = FIRST_STEP * jnp.min(jnp.where((x != 0) & (g != 0), jnp.abs(x / (units * units * g)), jnp.inf))
-    first = jnp.clip(first, 1e-8 * jnp.sqrt(size), FIRST_STEP * jnp.maximum(jnp.sqrt(size), FIRST_STEP))
-    max_step = jnp.where(scalars.max_step > 0, scalars.max_step, first)
-    direction = jnp.where(descends, newton, -units * units * g)
-    t = jnp.where(descends, jnp.minimum(1, max_step / jnp.sqrt(length)), max_step)
-    rescaled = -x * (x * g / jnp.maximum(jnp.max(jnp.abs(x * g)), tiny))
-    direction, t = pick(_searches_rescaled(state), (rescaled, jnp.sqrt(at.rtol) / 2), (direction, t))
+
+    def newton_length(max_step: jax.Array) -> jax.Array:
+        return jnp.minimum(1, max_step / jnp.sqrt(length))
+
+    def other_line(_: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+        steepest = -units * units * g
+        shares = jnp.where(x != 0, jnp.abs(steepest / x), 0)
+        size, share, largest = sums_and_maxima([(x / units) ** 2], [shares, jnp.abs(x * g)])
+        size = jnp.sqrt(size)
+        first = jnp.clip(FIRST_STEP / share, 1e-8 * size, FIRST_STEP * jnp.maximum(size, FIRST_STEP))
+        max_step = jnp.where(scalars.max_step > 0, scalars.max_step, first)
+        line = pick(descends, (newton, newton_length(max_step)), (steepest, max_step))
+        rescaled = -x * (x * g / jnp.maximum(largest, tiny)), jnp.sqrt(at.rtol) / 2
+        return *pick(_searches_rescaled(state), rescaled, line), max_step
+
+    usual = descends & (scalars.max_step > 0) & ~_searches_rescaled(state)
+    direction, t, max_step = when(
+        at.form, ~usual, other_line, (newton, newton_length(scalars.max_step), scalars.max_step)
+    )
     min_length = jnp.min(at.eps * jnp.where(direction != 0, jnp.abs(x / direction), 1 / tiny))
     state = state._replace(direction=direction, search=Bracket(jnp.maximum(t, min_length), min_length))
     return state.with_scalars(phase=LBFGSPhase.TRIAL, max_step=max_step)
@@ -56,10 +71,14 @@ class Secant:
         g = state.gradient / self.scale
         self.s, self.y = s, y = at.x - state.x, at.gradient / self.scale - g
         free_y = jnp.where(at.bounds.allow(state.x, -g), y, 0) * units
-        gs, self.curvature, *squares = dots((g, s), (y, s), (free_y, free_y), (s / units,) * 2, (at.x / units,) * 2)
+        new = jnp.abs(jnp.where(at.bounds.allow(at.x, -at.gradient), at.gradient, 0) * units)
+        products = [g * s, y * s, free_y**2, (s / units) ** 2, (at.x / units) ** 2]
+        gs, self.curvature, *squares, largest = sums_and_maxima(products, [new])
         self.descent, (self.gradient_change, self.length, size) = -gs, map(jnp.sqrt, squares)
-        sizes = state.sizes(at.x) + jnp.sqrt(at.rtol + at.finest_eps) * size * units
-        self.relative_step = jnp.max(jnp.abs(s) / jnp.maximum(sizes, jnp.finfo(s.dtype).tiny))
+        sizes, tiny = state.sizes(at.x) + jnp.sqrt(at.rtol + at.finest_eps) * size * units, jnp.finfo(s.dtype).tiny
+        largest = jnp.clip(lax.stop_gradient(largest), tiny, 1 / tiny)
+        square, self.relative_step = sums_and_maxima([(new / largest) ** 2], [jnp.abs(s) / jnp.maximum(sizes, tiny)])
+        self.new_gradient_norm = largest * safe_sqrt(square)
 
     def pair(self) -> tuple[jax.Array, jax.Array]:
         root, scale = jnp.sqrt(self.curvature), jnp.sqrt(self.scale)
@@ -79,8 +98,8 @@ def judge_trial(state: LBFGSState, at: Evaluation, secant: Secant) -> TrialOutco
     return next_trial(search, slope, secant.gradient_change, has_room, first)
 
 
-def move_to(state: LBFGSState, at: Evaluation) -> LBFGSState:
-    size = norm([jnp.where(at.bounds.allow(at.x, -at.gradient), at.gradient, 0) * state.units])
+def move_to(state: LBFGSState, at: Evaluation, secant: Secant) -> LBFGSState:
+    size = secant.new_gradient_norm
     return state._replace(x=at.x, gradient=at.gradient).with_scalars(
         phase=LBFGSPhase.NEW_DIRECTION,
         value=jnp.nan_to_num(at.value),

@@ -1,5 +1,8 @@
 """`LBFGS`. One step is one gradient. The modules beside this one hold the rules, each with its reason."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -38,13 +41,17 @@ class LBFGS(FullGradientMethod):
         self.memory = int(as_count(memory, "memory", least=1))
 
     def step(self, at: Evaluation, memory: Memory) -> tuple[jax.Array, Memory]:
-        shared = to_shared(_learn(from_shared(LBFGSState, memory.shared), at))
+        state = from_shared(LBFGSState, memory.shared)
+        phase, secant = pick(at.for_step, state.scalars.phase, LBFGSPhase.STALLED), iteration.Secant(state, at)
 
-        def new_direction(shared: dict[str, jax.Array]) -> dict[str, jax.Array]:
-            return to_shared(iteration.new_direction(from_shared(LBFGSState, shared), at))
+        def apply(due: jax.Array, rule: Callable[[LBFGSState], LBFGSState], shared: Any) -> Any:
+            return when(at.form, due, lambda shared: to_shared(rule(from_shared(LBFGSState, shared))), shared)
 
-        due = from_shared(LBFGSState, shared).scalars.phase == LBFGSPhase.NEW_DIRECTION
-        shared = when(at.form, due, new_direction, shared)
+        shared = to_shared(_follow_line(state, phase, at, secant))
+        testing = (phase == LBFGSPhase.REPEAT) | stalls.is_probe(phase)
+        shared = apply(testing, lambda state: stalls.go_on_testing(state, at, secant.gradient_change), shared)
+        phase = from_shared(LBFGSState, shared).scalars.phase
+        shared = apply(phase == LBFGSPhase.NEW_DIRECTION, lambda state: iteration.new_direction(state, at), shared)
         return _next_point(from_shared(LBFGSState, shared), at), Memory({}, {}, shared)
 
     def configure(self, options: Options) -> tuple[Method, Options]:
@@ -82,33 +89,26 @@ class LBFGS(FullGradientMethod):
         )
 
 
-def _learn(state: LBFGSState, at: Evaluation) -> LBFGSState:
-    """The state after the gradient that its phase asked for."""
-    secant, moved = iteration.Secant(state, at), iteration.move_to(state, at)
-    trial = _trial_outcome(state, at, secant)
-    outcomes = {
-        LBFGSPhase.START: moved,
-        LBFGSPhase.TRIAL: pick(
-            trial.accepted, iteration.accept(state, moved, at, secant), iteration.reject(state, trial)
-        ),
-        LBFGSPhase.REPEAT: stalls.after_repeat(state, secant.gradient_change),
-        **stalls.after_probes(state, at),
-    }
+def _follow_line(state: LBFGSState, phase: jax.Array, at: Evaluation, secant: iteration.Secant) -> LBFGSState:
+    """The state after the gradient at the start or at a trial. Any other changes nothing here."""
+    moved, trial = iteration.move_to(state, at, secant), _trial_outcome(state, phase, at, secant)
+    judged = pick(trial.accepted, iteration.accept(state, moved, at, secant), iteration.reject(state, trial))
     paired = add_pair(state, *secant.pair(), trial.accepted & (secant.curvature > 0))
-    return by_phase(state.scalars.phase, outcomes, state)._replace(s=paired.s, y=paired.y, diagonal=paired.diagonal)
+    state = by_phase(phase, {LBFGSPhase.START: moved, LBFGSPhase.TRIAL: judged}, state)
+    return state._replace(s=paired.s, y=paired.y, diagonal=paired.diagonal)
 
 
 def _next_point(state: LBFGSState, at: Evaluation) -> jax.Array:
-    probes = dict.fromkeys(stalls.PROBES, stalls.probe_point(state, at))
-    return by_phase(state.scalars.phase, {LBFGSPhase.TRIAL: iteration.trial_point(state, at), **probes}, state.x)
+    x = pick(state.scalars.phase == LBFGSPhase.TRIAL, iteration.trial_point(state, at), state.x)
+    return when(at.form, stalls.is_probe(state.scalars.phase), lambda _: stalls.probe_point(state, at), x)
 
 
-def _trial_outcome(state: LBFGSState, at: Evaluation, secant: iteration.Secant) -> TrialOutcome:
+def _trial_outcome(state: LBFGSState, phase: jax.Array, at: Evaluation, secant: iteration.Secant) -> TrialOutcome:
     """A gradient that was no trial is neither accepted nor failed."""
 
     def judge(row: jax.Array) -> jax.Array:
         return as_row(jax.tree.leaves(iteration.judge_trial(state, at, secant)), row.dtype)
 
-    blank, due = jnp.zeros(len(Bracket._fields) + 2, at.x.dtype), state.scalars.phase == LBFGSPhase.TRIAL
+    blank, due = jnp.zeros(len(Bracket._fields) + 2, at.x.dtype), phase == LBFGSPhase.TRIAL
     *search, accepted, failed = jnp.unstack(when(at.form, due, judge, blank))
     return TrialOutcome(Bracket(*search), accepted > 0, failed > 0)

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from badag_jax._src.basics.numerics import ROUNDING, dots, pick
+from badag_jax._src.basics.numerics import ROUNDING, by_phase, dots, pick
 from badag_jax._src.parts.methods.full_gradient import Evaluation
 from badag_jax._src.parts.methods.lbfgs.state import LBFGSPhase, LBFGSScalars, LBFGSState
 from badag_jax._src.parts.status import Stall
@@ -21,7 +21,6 @@ NOISY = 0.1  # the difference between two gradients at one point, over their siz
 MAX_ROUNDING_STEP = 0.05  # Rounding moves no coordinate by a larger share of its size.
 SHORT_STEP, MANY_TRIALS = 2e-3, 5  # a share of each coordinate's size, and trials in one search
 MARGIN = 32  # how many times longer a probe is than what it is compared with
-PROBES = (LBFGSPhase.PROBE, LBFGSPhase.WIDE_PROBE, LBFGSPhase.TWIN_PROBE)
 
 
 def needs_stall_test(scalars: LBFGSScalars) -> jax.Array:
@@ -35,7 +34,16 @@ def looks_rough(scalars: LBFGSScalars, value_before: jax.Array, trials: jax.Arra
     return short & (scalars.steps_without_progress >= 2) & (rose | (trials >= MANY_TRIALS))
 
 
-def after_repeat(state: LBFGSState, gradient_change: jax.Array) -> LBFGSState:
+def is_probe(phase: jax.Array) -> jax.Array:
+    return (phase == LBFGSPhase.PROBE) | (phase == LBFGSPhase.WIDE_PROBE) | (phase == LBFGSPhase.TWIN_PROBE)
+
+
+def go_on_testing(state: LBFGSState, at: Evaluation, gradient_change: jax.Array) -> LBFGSState:
+    """The state after the repeated gradient, or after that of a probe."""
+    return by_phase(state.scalars.phase, _after_probes(state, at), _after_repeat(state, gradient_change))
+
+
+def _after_repeat(state: LBFGSState, gradient_change: jax.Array) -> LBFGSState:
     short = state.scalars.relative_step <= MAX_ROUNDING_STEP
     exact = pick(short, state.with_scalars(phase=LBFGSPhase.PROBE), _not_stalled(state))
     return pick(gradient_change <= NOISY, exact, _stalled(state, Stall.NOISE))
@@ -46,7 +54,7 @@ def probe_point(state: LBFGSState, at: Evaluation) -> jax.Array:
 
     It alone moves those of a coarser dtype, whose rounding must not excuse the gradient of the others.
     """
-    wide, twin = (state.scalars.phase == phase for phase in PROBES[1:])
+    wide, twin = state.scalars.phase == LBFGSPhase.WIDE_PROBE, state.scalars.phase == LBFGSPhase.TWIN_PROBE
     sizes = state.sizes(state.x)
     largest = jnp.max(sizes / state.units)
     # Where x is nothing but rounding error, it has no size of its own.
@@ -57,7 +65,7 @@ def probe_point(state: LBFGSState, at: Evaluation) -> jax.Array:
     return state.x + jnp.where(at.bounds.allow(state.x, shift), shift, -shift)
 
 
-def after_probes(state: LBFGSState, at: Evaluation) -> dict[LBFGSPhase, LBFGSState]:
+def _after_probes(state: LBFGSState, at: Evaluation) -> dict[LBFGSPhase, LBFGSState]:
     """What follows each of the three probes."""
     scalars, free, first_change = state.scalars, at.bounds.allow(state.x, -state.gradient), state.direction
     scale = jnp.where(scalars.gradient_norm > 0, scalars.gradient_norm, 1)

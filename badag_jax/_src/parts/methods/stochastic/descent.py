@@ -1,13 +1,13 @@
 """The step x ← clip(x - η QQᵀg), and what is done about a gradient that is an outlier."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src.basics.numerics import dots, norm, pick
-from badag_jax._src.parts.methods.full_gradient import Evaluation
+from badag_jax._src.parts.methods.full_gradient import Evaluation, when
 from badag_jax._src.parts.methods.stochastic.averaging import add_iterate
 from badag_jax._src.parts.methods.stochastic.preconditioner import Preconditioner
 from badag_jax._src.parts.methods.stochastic.probes import draw_probe, kind_of_probe, probe_is_due
@@ -24,19 +24,22 @@ def step(state: StochasticState, at: Evaluation, Q: Preconditioner) -> Next:
     rate = RATE / (1 + state.scalars.age / AGE) ** POWER
     g = _clipped_gradient(state, at, Q, rate)
     scheduled, drifting = _update_schedule(state, g, rate)
-    (u,) = state.on_free(at, draw_probe(state, g.whitened, g.rms_norm, rate))
-    newton, shift = state.on_free(at, *Q.times(state.factor, g.whitened, u))
-    excess, stretch = _limit_lengths(state, at, drifting, rate, newton, shift)
+    (newton,) = state.on_free(at, *Q.times(state.factor, g.whitened))
+    max_step = state.scalars.distance * jnp.where(drifting, MAX_STEP_DRIFTING, MAX_STEP_IN_NOISE)
+    excess = jnp.maximum(rate * jnp.sqrt(jnp.sum(newton**2)) / max_step, 1)
     x = at.bounds.clip(state.x - rate / excess * newton)
 
     probing = (excess == 1) & probe_is_due(state)
-    after = scheduled._replace(
-        x=x, previous_x=state.x, gradient=at.gradient, probe=stretch * u, sample=state.sample + ~probing
-    ).with_scalars(phase=pick(probing, StochasticPhase.PROBE, StochasticPhase.STEP), failures=0.0)
+    after = scheduled._replace(x=x, previous_x=state.x, gradient=at.gradient, sample=state.sample + ~probing)
+    after = after.with_scalars(phase=pick(probing, StochasticPhase.PROBE, StochasticPhase.STEP), failures=0.0)
     after = add_iterate(after, g.clipped, newton, at.rtol)
-    probe = jnp.where(kind_of_probe(after.scalars).at_average, after.average, state.x + stretch * shift)
 
-    state, point = pick(g.outlier, _ask_again(state, g), (after, jnp.where(probing, probe, x)))
+    def ask_for_probe(_: Any) -> tuple[jax.Array, jax.Array]:
+        u, shift = _probe(state, at, Q, draw_probe(state, g.whitened, g.rms_norm, rate), max_step)
+        return u, jnp.where(kind_of_probe(after.scalars).at_average, after.average, state.x + shift)
+
+    u, point = when(at.form, probing, ask_for_probe, (state.probe, x))
+    state, point = pick(g.outlier, _ask_again(state, g), (after._replace(probe=u), point))
     return _shrink_along(state, at, Q, newton, excess, g.outlier), point
 
 
@@ -80,15 +83,16 @@ def _update_schedule(state: StochasticState, g: _Gradient, rate: jax.Array) -> t
     return state.with_scalars(age=age, window=window, rms_norm=g.rms_norm), drifting
 
 
-def _limit_lengths(
-    state: StochasticState, at: Evaluation, drifting: jax.Array, rate: jax.Array, newton: jax.Array, shift: jax.Array
+def _probe(
+    state: StochasticState, at: Evaluation, Q: Preconditioner, u: jax.Array, max_step: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The factor by which the step is too long, and the one that keeps the probe between rounding and that limit."""
-    length, probe_length, size = map(jnp.sqrt, dots((newton, newton), (shift, shift), (state.x, state.x)))
-    max_step = state.scalars.distance * jnp.where(drifting, MAX_STEP_DRIFTING, MAX_STEP_IN_NOISE)
-    divisor = jnp.maximum(probe_length, jnp.finfo(rate.dtype).tiny)
-    stretch = jnp.clip(1, 32 * float(np.max(at.eps)) * size / divisor, max_step / divisor)
-    return jnp.maximum(rate * length / max_step, 1), jnp.where(probe_length > 0, stretch, 1)
+    """u and Qu, stretched so that Qu is well above the rounding of x, but no longer than a step may be."""
+    (u,) = state.on_free(at, u)
+    (shift,) = state.on_free(at, *Q.times(state.factor, u))
+    length, size = map(jnp.sqrt, dots((shift, shift), (state.x, state.x)))
+    divisor = jnp.maximum(length, jnp.finfo(u.dtype).tiny)
+    stretch = jnp.where(length > 0, jnp.clip(1, 32 * float(np.max(at.eps)) * size / divisor, max_step / divisor), 1)
+    return stretch * u, stretch * shift
 
 
 def _shrink_along(

@@ -23,7 +23,7 @@ from badag_jax._src.parts.methods.stochastic.first_rate import find_first_rate
 from badag_jax._src.parts.methods.stochastic.groups import group
 from badag_jax._src.parts.methods.stochastic.preconditioner import Preconditioner
 from badag_jax._src.parts.methods.stochastic.probes import learn_from_probe
-from badag_jax._src.parts.methods.stochastic.recovery import first_state, is_lost, start_again
+from badag_jax._src.parts.methods.stochastic.recovery import first_state, may_be_lost, start_again_if_lost
 from badag_jax._src.parts.methods.stochastic.state import Next, StochasticPhase, StochasticState
 from badag_jax._src.parts.status import Progress
 from badag_jax._src.parts.stored import from_shared, to_shared
@@ -62,7 +62,7 @@ class Stochastic(FullGradientMethod):
                 state, point = rule(from_shared(StochasticState, now[0]), at, Q)
                 return to_shared(state), point
 
-            return when(at.form, due, change, now)
+            return when(at.form, due & at.for_step, change, now)
 
         phase = from_shared(StochasticState, memory.shared).scalars.phase
         now = apply(phase < StochasticPhase.STEP, find_first_rate, (memory.shared, at.x))
@@ -70,7 +70,7 @@ class Stochastic(FullGradientMethod):
         retried = from_shared(StochasticState, now[0]).scalars.phase == StochasticPhase.RETRY
         now = apply((phase == StochasticPhase.STEP) | retried, step, now)
         now = apply(phase == StochasticPhase.PROBE, learn_from_probe, now)
-        shared, x = apply(is_lost(from_shared(StochasticState, now[0]), at), start_again, now)
+        shared, x = apply(may_be_lost(from_shared(StochasticState, now[0])), start_again_if_lost, now)
         return x, Memory({}, {}, shared)
 
     def configure(self, options: Options) -> tuple[Method, Options]:

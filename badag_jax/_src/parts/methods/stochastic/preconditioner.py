@@ -29,19 +29,16 @@ class Preconditioner(NamedTuple):
             return jnp.pad(vector, (0, self.blocks * self.size - len(vector))).reshape(self.blocks, self.size)
         return jnp.append(vector, jnp.zeros_like(vector[:1]))[self.members]
 
-    def _products(self, matrices: jax.Array, vectors: tuple[jax.Array, ...]) -> list[jax.Array]:
-        blocks = jnp.stack(list(map(self._by_block, vectors)), axis=1)
-        found = matmul(blocks[0], matrices[0])[None] if self.blocks == 1 else matmul(blocks, matrices)
-        places = slice(len(vectors[0])) if self.members is None else self.places
-        return [found[:, index].ravel()[places] for index in range(len(vectors))]
+    def _by_coordinate(self, blocks: jax.Array, count: int) -> jax.Array:
+        return blocks.ravel()[slice(count) if self.members is None else self.places]
 
     def transpose_times(self, factor: jax.Array, *vectors: jax.Array) -> list[jax.Array]:
-        """Qᵀv for each."""
-        return self._products(factor, vectors)
+        """Qᵀv for each. A CPU is quicker with one vector at a time than with a thin matrix."""
+        return [self._by_coordinate(matmul(self._by_block(v)[:, None], factor), len(v)) for v in vectors]
 
     def times(self, factor: jax.Array, *vectors: jax.Array) -> list[jax.Array]:
         """Qv for each."""
-        return self._products(factor.swapaxes(1, 2), vectors)
+        return [self._by_coordinate(matmul(factor, self._by_block(v)[:, :, None]), len(v)) for v in vectors]
 
     def _outer(self, factor: jax.Array, vector: jax.Array, weights: jax.Array) -> jax.Array:
         """Q v vᵀ, times a weight for each block."""

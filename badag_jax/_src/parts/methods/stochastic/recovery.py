@@ -8,6 +8,7 @@ Q is a coordinate whose gradient is nearly the same in every draw.
 import jax
 import jax.numpy as jnp
 
+from badag_jax._src.basics.numerics import pick
 from badag_jax._src.parts.methods.full_gradient import Evaluation
 from badag_jax._src.parts.methods.stochastic.preconditioner import Preconditioner
 from badag_jax._src.parts.methods.stochastic.state import (
@@ -30,17 +31,27 @@ MIN_PROBES = 300
 """Before Q has learnt from this many, a run may only be slow."""
 
 
-def is_lost(state: StochasticState, at: Evaluation) -> jax.Array:
+def may_be_lost(state: StochasticState) -> jax.Array:
+    """Just before each comparison of the average with its past."""
+    scalars = state.scalars
+    due = (state.sample + 1 >= scalars.next_comparison) & (scalars.phase == StochasticPhase.STEP)
+    return due & (scalars.probes >= MIN_PROBES)
+
+
+def start_again_if_lost(state: StochasticState, at: Evaluation, Q: Preconditioner) -> Next:
+    return pick(_is_lost(state, at), _start_again(state, Q), (state, state.x))
+
+
+def _is_lost(state: StochasticState, at: Evaluation) -> jax.Array:
     """A run that is only slow has steady gradients too, but nothing has gone uphill, and a new Q would set it back."""
     (mean,) = state.on_free(at, state.mean_gradient)
     own = jnp.abs(state.average) + jnp.abs(state.average - state.x0)
     stuck = jnp.abs(mean) > STEADY * state.rms_gradient
     stuck &= jnp.abs(state.average - state.earlier_average) < STUCK * own
     stuck &= jnp.abs(mean) * own > WORTHWHILE * state.scalars.rms_norm**2
-    due = (state.sample + 1 >= state.scalars.next_comparison) & (state.scalars.phase == StochasticPhase.STEP)
     # A vanished gradient may be that of a rare feature, so it suffices only in a run that has been lost before.
     again = (state.scalars.trials >= RESTARTED) & jnp.any(_underflows(state))
-    return due & (state.scalars.probes >= MIN_PROBES) & (jnp.any(stuck) | again) & jnp.any(_carried_uphill(state))
+    return (jnp.any(stuck) | again) & jnp.any(_carried_uphill(state))
 
 
 def _underflows(state: StochasticState) -> jax.Array:
@@ -55,7 +66,7 @@ def _carried_uphill(state: StochasticState) -> jax.Array:
     return (steady | constant | _underflows(state)) & (jnp.abs(way) > jnp.abs(state.x0))
 
 
-def start_again(state: StochasticState, at: Evaluation, Q: Preconditioner) -> Next:
+def _start_again(state: StochasticState, Q: Preconditioner) -> Next:
     """From the average, with a new Q. A coordinate that noise has carried uphill goes back to where it began."""
     fresh = first_state(jnp.where(_carried_uphill(state), state.x0, state.average), Q.blocks, Q.size)
     # Until the new run has gradients of its own, the tests must not take their absence for a zero.
