@@ -35,7 +35,7 @@ def rosenbrock(x: jax.Array) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnames="loss")
-def optax_lbfgs(loss: Callable[..., jax.Array], x0: Any, args: Any, tol: float) -> tuple[jax.Array, jax.Array]:
+def optax_lbfgs(loss: Callable[..., jax.Array], x0: Any, args: Any, tol: float) -> tuple[Any, Any]:
     """x at a gradient norm of `tol`, and the number of gradients taken."""
 
     def fun(x: Any) -> Any:

@@ -13,9 +13,12 @@ from badag_jax._src.host import kernel
 from tests import helpers
 
 # Set XLA_FLAGS, even to nothing, to test XLA's own defaults.
-os.environ.setdefault(
-    "XLA_FLAGS", " ".join(f"--{name}={str(value).lower()}" for name, value in kernel.FAST_COMPILE_OPTIONS.items())
+NO_OPTIMISATIONS = (
+    "--xla_backend_optimization_level=0 --xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
 )
+if jax.__version_info__ < (0, 11):
+    NO_OPTIMISATIONS += " --xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", NO_OPTIMISATIONS)
 # Tracing records a traceback per operation, and makes many small objects.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(50_000, 20, 100)

@@ -47,8 +47,10 @@ def threefry(key_data: jax.Array, first: jax.Array, second: jax.Array) -> tuple[
     a, b = jnp.broadcast_arrays(first + keys[0], second + keys[1])
     for group in range(1, 6):
         for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
-            a = a + b
-            b = a ^ ((b << turn) | (b >> (32 - turn)))
+            # `lax` is traced faster than the operators are.
+            a = lax.add(a, b)
+            turned = lax.shift_left(b, np.uint32(turn)), lax.shift_right_logical(b, np.uint32(32 - turn))
+            b = lax.bitwise_xor(a, lax.bitwise_or(*turned))
         a, b = a + keys[group % 3], b + (keys[(group + 1) % 3] + np.uint32(group))
     return a, b
 

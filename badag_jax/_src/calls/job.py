@@ -24,6 +24,7 @@ from badag_jax._src.host.blame import blame
 from badag_jax._src.host.capacity import require_room
 from badag_jax._src.host.checkpoint import Checkpoint
 from badag_jax._src.host.chunks import run_single
+from badag_jax._src.host.compilation import is_small
 from badag_jax._src.host.kernel import Kernel, Traceable, run_traced, to_host
 from badag_jax._src.host.newton import check_runs
 from badag_jax._src.host.oracle_loop import run_host_oracle
@@ -31,9 +32,8 @@ from badag_jax._src.host.records import Records
 from badag_jax._src.host.rounds import run_many
 from badag_jax._src.host.watch import Watch
 from badag_jax._src.loop.base import step_key
-from badag_jax._src.loop.newton import may_apply
+from badag_jax._src.loop.newton import can_be_checked, may_apply
 from badag_jax._src.parts.layouts import best_layout
-from badag_jax._src.parts.methods.lbfgs.method import LBFGS
 from badag_jax._src.problems.arranged import in_form
 from badag_jax._src.problems.binding import axes_of_runs, make_model, oracle_model, workspace
 from badag_jax._src.problems.generic import OracleModel, TracedModel
@@ -150,7 +150,9 @@ class Job:
         records = Records(to_host(start)) if self._history else None
         self._model = in_form(self._model, form_for((start, self._model), self._mesh))
         room = None if records is None else records.room
-        kernel = Kernel(self._model, limit.ndim > 0, self._mesh, room, isinstance(start.state.settings.method, LBFGS))
+        # Whatever the tolerance, so that a call with another finds its program compiled.
+        fast_compile = not limit.ndim and can_be_checked(start.state.settings) and is_small(self._model)
+        kernel = Kernel(self._model, limit.ndim > 0, self._mesh, room, fast_compile)
         solution, save = start, None
         if self._checkpoint is not None:
             writes = not kernel.distributed or jax.process_index() == 0
@@ -172,9 +174,7 @@ class Job:
                 solution = run_single(kernel, solution, limit, watch, records)
             if self._newton:
                 batch_size, oracle = self._batch_size, self._host_oracle
-                solution = check_runs(
-                    self._model, oracle, solution, limit, batch_size, kernel.fast_compile, watch, records
-                )
+                solution = check_runs(self._model, oracle, solution, limit, batch_size, fast_compile, watch, records)
             if watch.showing:
                 steps, status, optimality = to_host((solution.steps, solution.status, solution.optimality))
                 watch.show(limit - steps, status, optimality)

@@ -43,8 +43,9 @@ def run_chunks(kernel: Kernel, batch: Batch, horizon: int, watch: Watch, records
 
     while (status < 0).any():
         if watch.stop_status is not None:
-            advance(np.minimum(limit, clocks), NEVER)
-            return _cut_short(solution, limit, watch.stop_status)
+            status, _ = advance(np.minimum(limit, clocks), NEVER)
+            early = (status == Status.MAX_STEPS) & (to_host(solution.steps) < limit)
+            return with_status(solution, early, watch.stop_status)
         clock = int(clocks[status < 0].min())
         pause, began = min(watch.next_pause(clock, kernel.period), horizon), time.monotonic()
         if records is not None and pause > (full := clock + records.span):
@@ -61,11 +62,9 @@ def run_chunks(kernel: Kernel, batch: Batch, horizon: int, watch: Watch, records
     return solution
 
 
-def _cut_short(solution: Solution, limit: np.ndarray, stop_status: Status) -> Solution:
-    """Name the true reason for the runs that were stopped by lowering their limit."""
-    status, steps = to_host((solution.status, solution.steps))
-    early = (status == Status.MAX_STEPS) & (steps < limit)
-    return solution._replace(status=jax.device_put(np.where(early, np.int32(stop_status), status)))
+def with_status(solution: Solution, stopped: np.ndarray, stop_status: Status) -> Solution:
+    """Names the true reason for the runs that the host has `stopped`."""
+    return solution._replace(status=jax.device_put(np.where(stopped, np.int32(stop_status), to_host(solution.status))))
 
 
 def run_single(

@@ -12,31 +12,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from badag_jax._src.basics.forms import in_either_form
 from badag_jax._src.basics.pytrees import PyTree
-from badag_jax._src.basics.tracing.traced import Traced
 from badag_jax._src.core.solution import Solution
+from badag_jax._src.host import compilation
 from badag_jax._src.loop import segments
 from badag_jax._src.loop.plan import refresh_period
 from badag_jax._src.loop.run import Scratch
 from badag_jax._src.problems.arranged import in_form
 from badag_jax._src.problems.model import Model
-
-SMALL = 100_000
-"""If a step reads fewer numbers, much of its time goes to launching kernels, which no optimisation shortens."""
-
-# Together they cut a CPU's compile time to a quarter. Later releases of XLA reject the last.
-FAST_COMPILE_OPTIONS: dict[str, Any] = {
-    "xla_backend_optimization_level": 0,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
-}
-if jax.__version_info__ < (0, 11):
-    FAST_COMPILE_OPTIONS |= {"xla_cpu_parallel_codegen_split_count": 1, "xla_cpu_use_fusion_emitters": False}
-
-
-def is_small(model: Model) -> bool:
-    """Whether optimising the machine code of a few hundred steps on a CPU would take longer than it saves."""
-    nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Traced))
-    users_code = sum(node.program.cost for node in nodes if isinstance(node, Traced))
-    return model.layout.form.branches and max(model.step_cost(), users_code) < SMALL
 
 
 def to_host(tree: PyTree) -> PyTree:
@@ -66,25 +48,21 @@ def _compiled(batched: bool, mesh: Mesh | None, room: int | None, fast_compile: 
     def lift(function: Callable[..., Any], *per_run: bool, donated: tuple[int, ...] = ()) -> Callable[..., Any]:
         if batched:
             function = _over_devices(jax.vmap(function, [0 if split else None for split in per_run]), mesh, per_run)
-        return jax.jit(
-            function, donate_argnums=donated, compiler_options=FAST_COMPILE_OPTIONS if fast_compile else None
-        )
+        return compilation.jit(function, fast_compile, donated)
 
-    return lift(functools.partial(segments.blank_scratch, room=room), False, True), lift(
-        segments.advance, False, True, True, True, False, donated=(1, 2)
-    )
+    blank = lift(functools.partial(segments.blank_scratch, room=room), False, True)
+    return blank, lift(segments.advance, False, True, True, True, False, donated=(1, 2))
 
 
 class Kernel:
     """A model with the compiled functions that advance its runs."""
 
-    def __init__(self, model: Model, batched: bool, mesh: Mesh | None, room: int | None, few_steps: bool) -> None:
-        """`room` is the length of each run's log, and `few_steps` whether the method takes few steps."""
+    def __init__(self, model: Model, batched: bool, mesh: Mesh | None, room: int | None, fast_compile: bool) -> None:
+        """`room` is the length of each run's log."""
         self.model = model if mesh is None else jax.device_put(model, NamedSharding(mesh, PartitionSpec()))
         self.mesh = mesh
         self.period = refresh_period(model.layout.partition)
-        self.fast_compile = few_steps and not batched and is_small(model)
-        self._blank, self._advance = _compiled(batched, mesh, room, self.fast_compile)
+        self._blank, self._advance = _compiled(batched, mesh, room, fast_compile)
 
     @property
     def distributed(self) -> bool:
@@ -104,6 +82,7 @@ class Kernel:
         return self._blank(self.model, solution)
 
     def advance(self, solution: Solution, scratch: Scratch, limit: np.ndarray, pause: int) -> Any:
+        """It reuses the buffers of `solution` and `scratch`, which must not be read again."""
         limit = limit if self.mesh is None else self.place(limit)
         return self._advance(self.model, solution, scratch, limit, np.int32(pause))
 

@@ -9,12 +9,14 @@ import jax
 import numpy as np
 
 from badag_jax._src.core.solution import History, Solution
-from badag_jax._src.host.kernel import FAST_COMPILE_OPTIONS, to_host
+from badag_jax._src.host import compilation
+from badag_jax._src.host.chunks import with_status
+from badag_jax._src.host.kernel import to_host
 from badag_jax._src.host.records import Records
 from badag_jax._src.host.rounds import Table
 from badag_jax._src.host.watch import Watch
 from badag_jax._src.loop.newton import Checking, NewtonStage
-from badag_jax._src.problems.host_oracle import HostOracle
+from badag_jax._src.problems.host_oracle import HostOracle, SuppliedModel
 from badag_jax._src.problems.model import Model
 
 MAX_ENTRIES = 2**22
@@ -26,37 +28,40 @@ def _begin(model: Model, solution: Solution, limit: jax.Array) -> Checking:
 
 
 def _advance(model: Model, solution: Solution, limit: jax.Array, now: Checking, budget: jax.Array) -> Any:
+    """Also whether it is still running, and for a host oracle the point and the key of the next call."""
     stage = NewtonStage(model, solution, limit)
     now = stage.advance(now, budget)
+    if not isinstance(model, SuppliedModel):
+        return now, stage.is_running(now), None
     x, key = stage.query(now)
-    return now, stage.is_running(now), stage.finish(now), (model.layout.unpack(x), jax.random.key_data(key))
+    return now, stage.is_running(now), (model.layout.unpack(x), jax.random.key_data(key))
+
+
+def _finish(model: Model, solution: Solution, limit: jax.Array, now: Checking) -> Solution:
+    return NewtonStage(model, solution, limit).finish(now)
 
 
 @functools.cache
 def _compiled(batched: bool, fast_compile: bool) -> list[Callable[..., Any]]:
-    functions: list[Any] = [_begin, _advance]
-    if batched:
-        functions = [jax.vmap(_begin, (None, 0, 0)), jax.vmap(_advance, (None, 0, 0, 0, None))]
-    return [
-        jax.jit(function, compiler_options=FAST_COMPILE_OPTIONS if fast_compile else None) for function in functions
-    ]
+    def lift(function: Callable[..., Any], *axes: int | None, donated: tuple[int, ...] = ()) -> Callable[..., Any]:
+        return compilation.jit(jax.vmap(function, (None, 0, 0, *axes)) if batched else function, fast_compile, donated)
+
+    return [lift(_begin), lift(_advance, 0, None, donated=(3,)), lift(_finish, 0)]
 
 
 def _check(
     model: Model, oracle: HostOracle | None, runs: Solution, limit: np.ndarray, fast_compile: bool, watch: Watch
 ) -> Solution:
-    begin, advance = _compiled(limit.ndim > 0, fast_compile)
+    begin, advance, finish = _compiled(limit.ndim > 0, fast_compile)
     now, budget = begin(model, runs, limit), 0
     while True:
         began = time.monotonic()
-        now, running, solution, request = advance(model, runs, limit, now, np.int32(budget))
+        now, running, request = advance(model, runs, limit, now, np.int32(budget))
         if not (running := to_host(running)).any():
-            return solution
+            return finish(model, runs, limit, now)
         watch.after_chunk(budget, time.monotonic() - began, None)
         if watch.stop_status is not None:
-            return solution._replace(
-                status=jax.device_put(np.where(running, np.int32(watch.stop_status), to_host(solution.status)))
-            )
+            return with_status(finish(model, runs, limit, now), running, watch.stop_status)
         budget = 1 if oracle else watch.chunk
         if oracle is not None:
             x, key = jax.tree.map(np.asarray, request)

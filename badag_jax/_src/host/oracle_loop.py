@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src.basics.numerics import all_finite
+from badag_jax._src.core.baseline import Baseline
 from badag_jax._src.core.solution import History, Solution
 from badag_jax._src.core.state import Settings, State
 from badag_jax._src.host.records import Records
@@ -53,7 +54,7 @@ class Request(NamedTuple):
         return Request(x, answer, numbers[:2], numbers[2:4], *numbers[4:].tolist())
 
 
-def _query(loop: Loop, run: Run, point: Point, now: jax.Array) -> Any:
+def _query(loop: Loop, baseline: Baseline, status: Any, point: Point, now: jax.Array) -> Any:
     settings, method, progress = loop.settings, loop.settings.method, loop.progress(point)
     query = method.query(point.memory, now)
     turn = settings.rule.block(point.schedule._replace(cursor=now % settings.partition.count), jnp.zeros(1))
@@ -64,36 +65,49 @@ def _query(loop: Loop, run: Run, point: Point, now: jax.Array) -> Any:
         jax.random.key_data(check_key(settings, now)),
         turn if method.takes_rule else query.block,
         all_finite(point.x),
-        loop.asks_to_end(run, point),
-        loop.check_needs_gradient(run.status, point),
+        loop.asks_to_end(baseline, point),
+        loop.check_needs_gradient(status, point),
         isinstance(method, BlockMethod) | (progress.stall == 0),
     ).packed()
 
 
 @jax.jit
-def _enter(model: SuppliedModel, solution: Solution) -> tuple[Run, Any]:
+def _enter(model: SuppliedModel, solution: Solution) -> tuple[Run, Point, Any]:
     run = to_run(model.layout, solution)
-    return run, _query(loop_for(model, solution.state.settings), run, run.point, run.steps)
+    return (
+        run,
+        run.point,
+        _query(loop_for(model, solution.state.settings), run.baseline, run.status, run.point, run.steps),
+    )
 
 
-@jax.jit
-def _step(model: SuppliedModel, settings: Settings, run: Run, point: Point, now: jax.Array) -> tuple[Point, Any]:
+@functools.partial(jax.jit, donate_argnames="point")
+def _step(
+    model: SuppliedModel, settings: Settings, baseline: Baseline, point: Point, now: jax.Array
+) -> tuple[Point, Any]:
     loop = loop_for(model, settings)
     point, _ = loop.step(now, point, None)
-    return point, _query(loop, run, point, now + 1)
+    return point, _query(loop, baseline, np.int32(Phase.RUNNING), point, now + 1)
 
 
-@jax.jit
-def _check(model: SuppliedModel, settings: Settings, run: Run, point: Point, now: Any, limit: Any) -> tuple[Run, Any]:
+@functools.partial(jax.jit, donate_argnames=("run", "point"))
+def _check(
+    model: SuppliedModel, settings: Settings, run: Run, point: Point, now: Any, limit: Any
+) -> tuple[Run, Point, Any]:
     loop = loop_for(model, settings)
     segment = ending_at(run, settings, limit, now, now, jnp.array(True))._replace(due=jnp.array(True))
     run, _ = check(loop, run, Scratch(point, loop.cache_at(point.x), jnp.int32(0), None), segment)
-    return run, _query(loop, run, run.point, run.steps)
+    return run, run.point, _query(loop, run.baseline, run.status, run.point, run.steps)
 
 
 @jax.jit
 def _leave(model: SuppliedModel, run: Run, state: State) -> Solution:
     return to_solution(model.layout, run, state)
+
+
+@jax.jit
+def _copied(point: Point) -> Point:
+    return jax.tree.map(jnp.copy, point)
 
 
 class _Stopped(Exception):
@@ -108,7 +122,10 @@ class _Call(NamedTuple):
 
 
 class _HostRun:
-    """One run. `run` is as of its last test, and `point` as of step `now`."""
+    """One run. `run` is as of its last test, and `point` as of step `now`.
+
+    A step or a test reuses the buffers of what it replaces, so the two never share any.
+    """
 
     def __init__(self, oracle: HostOracle, model: SuppliedModel, solution: Solution, limit: int) -> None:
         self._oracle, self._model, self._state, self._limit = oracle, model, jax.device_put(solution.state), limit
@@ -116,8 +133,8 @@ class _HostRun:
         status, settings = int(solution.status), solution.state.settings
         begun = status == Phase.REJOINING and solution.state.first_optimality >= 0
         self.status = Phase.RUNNING if begun else Phase.STARTING if status == Phase.REJOINING else status
-        self.run, request = _enter(model, solution._replace(status=np.int32(self.status)))
-        self.point, self.now, self._request = self.run.point, int(solution.steps), Request.unpacked(request)
+        self.run, self.point, request = _enter(model, solution._replace(status=np.int32(self.status)))
+        self.now, self._request = int(solution.steps), Request.unpacked(request)
         self._every, self._may_end = int(settings.check_every), bool(settings.tolerances.any)
 
     def go(self, before_call: Callable[[], None], log: Callable[[History], None] | None) -> None:
@@ -144,7 +161,7 @@ class _HostRun:
         return self._model._replace(supplied=gradient)
 
     def _step(self, model: SuppliedModel) -> None:
-        self.point, request = _step(model, self._state.settings, self.run, self.point, np.int32(self.now))
+        self.point, request = _step(model, self._state.settings, self.run.baseline, self.point, np.int32(self.now))
         self.now, self._request = self.now + 1, Request.unpacked(request)
 
     def _check(self, before_call: Callable[[], None], log: Callable[[History], None] | None) -> None:
@@ -154,12 +171,13 @@ class _HostRun:
             shared = all(map(np.array_equal, request.x, request.answer))
             if not (shared or log or self._may_end or self.now >= self._limit):
                 self.run = self._untested(Phase.RUNNING)._replace(optimality=self.run.optimality)
+                self.point = _copied(self.point)
                 self.status = Phase.RUNNING
                 return
             call = _Call(request.answer, request.step_key if shared else request.check_key, None)
         model, steps = self._evaluate(call, before_call), (np.int32(self.now), np.int32(self._limit))
-        self.run, packed = _check(model, self._state.settings, self.run, self.point, *steps)
-        self.point, self.now, self._request = self.run.point, int(self.run.steps), Request.unpacked(packed)
+        self.run, self.point, packed = _check(model, self._state.settings, self.run, self.point, *steps)
+        self.now, self._request = int(self.run.steps), Request.unpacked(packed)
         starting, self.status = self.status == Phase.STARTING, int(self.run.status)
         if self.status == Phase.ROLLED_BACK:
             self.status = Status.NOT_FINITE

@@ -5,9 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from badag_jax._src.basics.numerics import like, widened
+from badag_jax._src.basics.numerics import default_float, like, widened
 from badag_jax._src.basics.pytrees import Parts
 from badag_jax._src.basics.randomness import Stream, child, noise_factors, stream, wrap
+from badag_jax._src.core.baseline import Baseline
 from badag_jax._src.core.optimality import optimality_at, pack_box
 from badag_jax._src.core.state import Settings, progress_of
 from badag_jax._src.loop.plan import Segment
@@ -50,7 +51,7 @@ class Loop:
         """The progress at the end of a segment, for its test."""
         raise NotImplementedError
 
-    def asks_to_end(self, run: Run, point: Point) -> Any:
+    def asks_to_end(self, baseline: Baseline, point: Point) -> Any:
         """Whether a test is to be made before it is due."""
         return False
 
@@ -60,7 +61,7 @@ class Loop:
     def progress(self, point: Point) -> Progress:
         return progress_of(self.settings, point.x, point.memory, point.average, self.box)
 
-    def evaluated(self, progress: Progress, run: Run, value: Any, gradient: Parts) -> Progress:
+    def evaluated(self, progress: Progress, value: Any, gradient: Parts) -> Progress:
         """`progress`, given the value and the gradient at its answer."""
         x = progress.answer
         # Outside a function's domain the gradient can be finite, as for log at a negative x. The value tells.
@@ -68,7 +69,7 @@ class Loop:
         optimality, slope = (
             jnp.where(undefined, jnp.nan, a) for a in optimality_at(self.layout, self.settings, x, gradient)
         )
-        value = jnp.asarray(value if self.penalties is None else value + self.penalties.value(x), run.value.dtype)
+        value = jnp.asarray(value if self.penalties is None else value + self.penalties.value(x), default_float())
         return progress._replace(value=value, gradient=widened(gradient, x), optimality=optimality, slope=slope)
 
     def noise(self, count: int, now: jax.Array, purpose: Stream = Stream.GRADIENT_NOISE) -> jax.Array:

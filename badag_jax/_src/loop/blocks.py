@@ -101,7 +101,7 @@ class BlockLoop(Loop):
         x, wanted, stale = progress.answer, segment.checked, segment.checked & model.is_stale(segment.rebuild)
 
         def numbers(value: Any, gradient: Parts) -> Any:
-            found = self.evaluated(progress, run, value, gradient)
+            found = self.evaluated(progress, value, gradient)
             return found.value, found.optimality, found.slope, run.baseline.peaks and found.gradient
 
         found: Any = (

@@ -15,6 +15,7 @@ from badag_jax._src.basics.numerics import default_float, pick, widened
 from badag_jax._src.basics.pytrees import Parts
 from badag_jax._src.basics.randomness import Stream, child, stream, wrap
 from badag_jax._src.basics.sharding import manual
+from badag_jax._src.core.baseline import Baseline
 from badag_jax._src.core.stopping import could_end
 from badag_jax._src.loop.base import Loop, step_key, times
 from badag_jax._src.loop.plan import Segment
@@ -54,7 +55,7 @@ class FullGradientLoop(Loop):
             stepping = any_run(state.stepping)
             evaluation = self._with_noise(evaluation, state.now, stepping)
             point = self._step(state.point, *evaluation, stepping)
-            asks = jnp.where(stepping, segment.checked & self.asks_to_end(run, point), state.asks_to_end)
+            asks = jnp.where(stepping, segment.checked & self.asks_to_end(run.baseline, point), state.asks_to_end)
             after = at(state.now + stepping, point, evaluation, asks)
             return after._replace(testing=after.testing & stepping)
 
@@ -95,13 +96,13 @@ class FullGradientLoop(Loop):
         value = jnp.where(self.model.has_values & (self.settings.noise == 0), value, 0)
         return evaluation_of(x, value, gradient, self.box, self.settings.tolerances.rtol, self.layout.form)
 
-    def asks_to_end(self, run: Run, point: Point) -> Any:
+    def asks_to_end(self, baseline: Baseline, point: Point) -> Any:
         """The gradient that the method holds is tested after every step, unless it is only an estimate."""
         progress = self.progress(point)
         if progress.estimated:
             return False
-        held = self.evaluated(progress._replace(reliable=True), run, 0.0, progress.gradient or [])
-        return could_end(held, self.settings.tolerances, run.baseline)
+        held = self.evaluated(progress._replace(reliable=True), 0.0, progress.gradient or [])
+        return could_end(held, self.settings.tolerances, baseline)
 
     def check_needs_gradient(self, status: jax.Array, point: Point) -> Any:
         progress, starting = self.progress(point), status == Phase.STARTING
@@ -123,4 +124,4 @@ class FullGradientLoop(Loop):
         x, memory = pick(begins, method.restart(at, x, point.memory), (x, point.memory))
         point = point._replace(x=to_variables(x, point.x, self.box), memory=memory)
         progress = self.progress(point)._replace(reliable=reliable)
-        return scratch._replace(point=point), self.evaluated(progress, run, value, gradient)
+        return scratch._replace(point=point), self.evaluated(progress, value, gradient)

@@ -36,9 +36,13 @@ DOUBTFUL = 1e4
 """A condition number, as far as L-BFGS has seen it, that is a reason for doubt."""
 
 
+def can_be_checked(settings: Settings) -> bool:
+    return isinstance(settings.method, LBFGS) and settings.partition.size <= IN_DOUBT_UP_TO
+
+
 def may_apply(settings: Settings) -> bool:
     """Whether a call with these settings needs the stage at all."""
-    if not isinstance(settings.method, LBFGS) or settings.partition.size > IN_DOUBT_UP_TO:
+    if not can_be_checked(settings):
         return False
     return is_traced(settings.rtol) or bool(np.any(decode_rtol(np.asarray(settings.rtol))[1]))
 
@@ -125,7 +129,7 @@ class NewtonStage:
         point = run.point._replace(x=pick(moved, answer, run.point.x), memory=memory)
         progress = self.loop.progress(point)._replace(reliable=True)
         known = progress.value if self.loop.model.has_values else jnp.nan
-        progress = self.loop.evaluated(progress, run, known, progress.gradient or [])
+        progress = self.loop.evaluated(progress, known, progress.gradient or [])
         limits = stopping.Limits(now.steps, last=now.steps >= self.limit)
         status = stopping.status(progress, self.loop.settings.tolerances, run.baseline, limits)
         after = run._replace(

@@ -44,7 +44,18 @@ def to_shared(state: Any) -> dict[str, jax.Array]:
 def from_shared(kind: type[T], shared: dict[str, jax.Array]) -> T:
     keys, fields = KEYS[kind.__name__], kind.__annotations__.items()
     arrays = ((field, shared[keys.get(name, name)]) for name, field in fields)
-    return kind(*(field(*a) if hasattr(field, "_fields") else a for field, a in arrays))
+    return kind(*(field(*jnp.unstack(a)) if hasattr(field, "_fields") else a for field, a in arrays))
+
+
+def after_change(shared: dict[str, jax.Array], old: Any, new: Any) -> dict[str, jax.Array]:
+    """`to_shared(new)`, given that `old` was read from `shared`. Scalars that are unchanged are not packed again."""
+    keys, result = KEYS[type(old).__name__], {}
+    for name, before, after in zip(old._fields, old, new, strict=True):
+        key = keys.get(name, name)
+        if isinstance(after, tuple):
+            after = _with_entries(shared[key], [None if b is a else a for b, a in zip(before, after, strict=True)])
+        result[key] = after
+    return result
 
 
 def as_row(numbers: Any, dtype: Any) -> jax.Array:
@@ -52,9 +63,13 @@ def as_row(numbers: Any, dtype: Any) -> jax.Array:
 
     It is no `stack`: beyond a few entries, XLA would give each a kernel, with its own copy of all that leads to it.
     """
-    row = jnp.zeros(len(numbers), dtype)
+    return _with_entries(jnp.zeros(len(numbers), dtype), numbers)
+
+
+def _with_entries(row: jax.Array, numbers: Any) -> jax.Array:
     for here, number in zip(np.eye(len(numbers), dtype=bool), numbers, strict=True):
-        row = lax.select(here, lax.broadcast(jnp.asarray(number, dtype), row.shape), row)
+        if number is not None:
+            row = lax.select(here, lax.broadcast(jnp.asarray(number, row.dtype), row.shape), row)
     return row
 
 

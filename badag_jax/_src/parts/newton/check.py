@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from badag_jax._src.basics.numerics import ROUNDING, by_phase, matmul, norm, pick
 from badag_jax._src.parts.methods.full_gradient import Evaluation
@@ -99,16 +100,17 @@ class NewtonCheck:
     def query(self, state: CheckState) -> jax.Array:
         """The next point to evaluate."""
         x, index, first = state.iterate.x, state.index, state.length[0] == 0
+        column, ahead = _difference_number(index)
         # Once Q is known to follow the curvature, a coordinate whose answer is zero may move by more than its size.
         most = jnp.maximum(_sizes(x), jnp.where(first, 0, jnp.max(jnp.abs(x)) / 100))
-        length = jnp.where(first, np.max(self.eps) ** 0.5, state.length[index // 2]).astype(x.dtype)
-        step = hessian.difference_step(state.factor[:, index // 2], length, _sizes(x), most, self.eps)
+        length = jnp.where(first, np.max(self.eps) ** 0.5, _entry(state.length, column)).astype(x.dtype)
+        step = hessian.difference_step(_entry(state.factor, column, 1), length, _sizes(x), most, self.eps)
         signs = jnp.sign(jnp.cos((jnp.arange(len(x), dtype=x.dtype) % 1021 + 1 + 7 * index.astype(x.dtype)) ** 2))
         across = state.least_curved / jnp.max(jnp.abs(state.least_curved) / jnp.maximum(_sizes(x), most))
         moves = {
-            CheckPhase.DIFFERENCES: jnp.where(index % 2 == 0, step, -step),
+            CheckPhase.DIFFERENCES: jnp.where(ahead, step, -step),
             CheckPhase.ROUNDING_ERROR: x * self.eps * signs,
-            CheckPhase.SADDLE: jnp.array(SADDLE_STEPS, x.dtype)[index] * across,
+            CheckPhase.SADDLE: _entry(jnp.array(SADDLE_STEPS, x.dtype), index) * across,
             CheckPhase.SEARCH: state.bracket[0] * state.newton,
         }
         return self.bounds.clip(x + jnp.nan_to_num(by_phase(state.phase, moves, 0 * x), posinf=0, neginf=0))
@@ -116,21 +118,21 @@ class NewtonCheck:
     def step(self, state: CheckState, at: Evaluation) -> CheckState:
         """The state after the evaluation that `query` asked for."""
         (x, value, gradient), index = state.iterate, state.index
-        s, change = at.x - x, at.gradient - gradient
+        s, change, (column, ahead) = at.x - x, at.gradient - gradient, _difference_number(index)
         there = Iterate(
             at.x, at.value if self.has_values else value + jnp.sum((gradient + change / 2) * s), at.gradient
         )
 
         def add(rows: jax.Array, row: jax.Array) -> jax.Array:
-            old = rows[index // 2]
-            new = jnp.where(index % 2 == 0, row, old + row)
-            return rows.at[index // 2].set(jnp.where(state.phase == CheckPhase.DIFFERENCES, new, old), mode="drop")
+            old = _entry(rows, column)
+            new = jnp.where(state.phase == CheckPhase.DIFFERENCES, jnp.where(ahead, row, old + row), old)
+            return lax.dynamic_update_index_in_dim(rows, new, column, 0, allow_negative_indices=False)
 
-        sign, state = jnp.where(index % 2 == 0, 1, -1), state._replace(index=index + 1)
+        sign, state = jnp.where(ahead, 1, -1), state._replace(index=index + 1)
         state = state._replace(
             differences=jax.tree.map(add, state.differences, Differences(sign * s, sign * change, change))
         )
-        measured = state._replace(errors=state.errors.at[index].set(change, mode="drop"))
+        measured = state._replace(errors=jnp.where(np.arange(2)[:, None] == index, change, state.errors))
         complete = state.index == 2 * jnp.sum(state.free)
         outcomes = {
             CheckPhase.DIFFERENCES: pick(complete, _in_phase(state, CheckPhase.ROUNDING_ERROR), state),
@@ -216,6 +218,15 @@ class NewtonCheck:
 
 def wants_gradient(state: CheckState) -> jax.Array:
     return state.phase < CheckPhase.ANALYSIS
+
+
+def _difference_number(index: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The column of the factor that this gradient is taken along, and whether it is ahead of x or behind."""
+    return index >> 1, (index & 1) == 0
+
+
+def _entry(array: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:
+    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
 
 
 def _sizes(x: jax.Array) -> jax.Array:

@@ -16,7 +16,7 @@ from badag_jax._src.parts.methods.lbfgs.inverse_hessian import add_pair
 from badag_jax._src.parts.methods.lbfgs.line_search import Bracket, TrialOutcome
 from badag_jax._src.parts.methods.lbfgs.state import LBFGSPhase, LBFGSScalars, LBFGSState
 from badag_jax._src.parts.status import Finding, Progress, Stall
-from badag_jax._src.parts.stored import as_row, from_shared, to_shared
+from badag_jax._src.parts.stored import after_change, as_row, from_shared, to_shared
 
 
 class LBFGS(FullGradientMethod):
@@ -42,12 +42,19 @@ class LBFGS(FullGradientMethod):
 
     def step(self, at: Evaluation, memory: Memory) -> tuple[jax.Array, Memory]:
         state = from_shared(LBFGSState, memory.shared)
-        phase, secant = pick(at.for_step, state.scalars.phase, LBFGSPhase.STALLED), iteration.Secant(state, at)
+        phase, secant = (
+            jnp.where(at.for_step, state.scalars.phase, int(LBFGSPhase.STALLED)),
+            iteration.Secant(state, at),
+        )
 
         def apply(due: jax.Array, rule: Callable[[LBFGSState], LBFGSState], shared: Any) -> Any:
-            return when(at.form, due, lambda shared: to_shared(rule(from_shared(LBFGSState, shared))), shared)
+            def change(shared: Any) -> Any:
+                before = from_shared(LBFGSState, shared)
+                return after_change(shared, before, rule(before))
 
-        shared = to_shared(_follow_line(state, phase, at, secant))
+            return when(at.form, due, change, shared)
+
+        shared = after_change(memory.shared, state, _follow_line(state, phase, at, secant))
         testing = (phase == LBFGSPhase.REPEAT) | stalls.is_probe(phase)
         shared = apply(testing, lambda state: stalls.go_on_testing(state, at, secant.gradient_change), shared)
         phase = from_shared(LBFGSState, shared).scalars.phase
@@ -69,7 +76,9 @@ class LBFGS(FullGradientMethod):
         state = from_shared(LBFGSState, memory.shared)
         same = jnp.max(jnp.abs(at.gradient - state.gradient)) <= 1e-3 * jnp.max(jnp.abs(state.gradient))
         scalars = pick(same, state.scalars._replace(value=jnp.nan_to_num(at.value)), LBFGSScalars())
-        return jnp.where(same, x, state.x), Memory({}, {}, to_shared(state._replace(scalars=scalars)))
+        return jnp.where(same, x, state.x), Memory(
+            {}, {}, after_change(memory.shared, state, state._replace(scalars=scalars))
+        )
 
     def progress(self, x: Parts, memory: Memory, rtol: jax.Array) -> Progress:
         state = from_shared(LBFGSState, memory.shared)

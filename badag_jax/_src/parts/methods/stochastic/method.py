@@ -26,7 +26,7 @@ from badag_jax._src.parts.methods.stochastic.probes import learn_from_probe
 from badag_jax._src.parts.methods.stochastic.recovery import first_state, may_be_lost, start_again_if_lost
 from badag_jax._src.parts.methods.stochastic.state import Next, StochasticPhase, StochasticState
 from badag_jax._src.parts.status import Progress
-from badag_jax._src.parts.stored import from_shared, to_shared
+from badag_jax._src.parts.stored import after_change, from_shared, to_shared
 
 STANDARD_ERRORS = 5
 """A mean gradient of more than this many is clearly not zero."""
@@ -59,8 +59,9 @@ class Stochastic(FullGradientMethod):
 
         def apply(due: jax.Array, rule: Callable[..., Next], now: tuple[Any, jax.Array]) -> Any:
             def change(now: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
-                state, point = rule(from_shared(StochasticState, now[0]), at, Q)
-                return to_shared(state), point
+                before = from_shared(StochasticState, now[0])
+                after, point = rule(before, at, Q)
+                return after_change(now[0], before, after), point
 
             return when(at.form, due & at.for_step, change, now)
 

@@ -1,0 +1,43 @@
+"""The one case in which XLA is told not to optimise: a single, small run of `LBFGS` on a CPU.
+
+It is over in milliseconds, but the method and its Newton check have some 300 kernels between them. With XLA's defaults
+they take five times as long to compile as `optax.lbfgs` does.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from badag_jax._src.basics.tracing.traced import Traced
+from badag_jax._src.problems.model import Model
+
+SMALL = 1_000_000
+"""Numbers that a step reads. Beyond this, unoptimised code loses in a few dozen calls what it saves in the first."""
+
+FAST_COMPILE_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
+
+def is_small(model: Model) -> bool:
+    nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Traced))
+    users_code = sum(node.program.cost for node in nodes if isinstance(node, Traced))
+    return model.layout.form.branches and max(model.step_cost(), users_code) < SMALL
+
+
+@functools.cache
+def accepted_options() -> dict[str, Any]:
+    """XLA's options come and go between its releases, and one that it does not know fails the compilation."""
+
+    def is_accepted(name: str) -> bool:
+        try:
+            jax.jit(lambda: None).lower().compile({name: FAST_COMPILE_OPTIONS[name]})
+        except Exception:  # Its type differs between releases too.
+            return False
+        return True
+
+    return {name: value for name, value in FAST_COMPILE_OPTIONS.items() if is_accepted(name)}
+
+
+def jit(function: Callable[..., Any], fast_compile: bool, donated: tuple[int, ...] = ()) -> Callable[..., Any]:
+    return jax.jit(function, donate_argnums=donated, compiler_options=accepted_options() if fast_compile else None)
