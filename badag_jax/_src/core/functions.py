@@ -174,6 +174,8 @@ def _pair_hint(result: Any, treedef: Any) -> str:
 
 def assert_shape(array: Any, shape: tuple[int, ...], name: str) -> None:
     """`chex.assert_shape`, raising the `ValueError` that bad input gets."""
+    if array.shape == shape:
+        return  # chex takes as long as a small oracle does.
     chex.assert_shape(
         array,
         shape,

@@ -3,8 +3,9 @@
 import copy
 import math
 import os
-from collections.abc import Hashable
-from typing import Any
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -12,7 +13,35 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from badag_jax._src.basics.tracing.callbacks import Callback
 
+T = TypeVar("T")
+
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+
+
+def _once_each(function: Callable[[Jaxpr], T]) -> Callable[[Jaxpr], T]:
+    """Remembers the result while the jaxpr lives. JAX hands out the same one at each call of a jitted function."""
+    results: weakref.WeakKeyDictionary[Jaxpr, T] = weakref.WeakKeyDictionary()
+
+    def remembered(jaxpr: Jaxpr) -> T:
+        if jaxpr not in results:
+            results[jaxpr] = function(jaxpr)
+        return results[jaxpr]
+
+    return remembered
+
+
+class _Description:
+    """Of a jaxpr. It is hashed once, however often it is a part of another."""
+
+    def __init__(self, jaxpr: Jaxpr) -> None:
+        self._lines = _describe_jaxpr(jaxpr)
+        self._hash = hash(self._lines)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Description) and other._hash == self._hash and other._lines == self._lines
 
 
 class Program:
@@ -70,6 +99,7 @@ def _own_rule(eqn: Any) -> str | None:
     return place if file and not any(name in file for name in ("custom_derivatives", "control_flow", "api")) else None
 
 
+@_once_each
 def _differentiable(jaxpr: Jaxpr) -> bool:
     return all(
         _own_rule(eqn) if _has_rule(eqn) else all(map(_differentiable, inner_jaxprs(list(eqn.params.values()))))
@@ -77,6 +107,7 @@ def _differentiable(jaxpr: Jaxpr) -> bool:
     )
 
 
+@_once_each
 def _cost(jaxpr: Jaxpr) -> float:
     def of(eqn: Any) -> float:
         if inner := inner_jaxprs(list(eqn.params.values())):
@@ -108,6 +139,22 @@ def _describe_jaxpr(jaxpr: Jaxpr) -> Hashable:
     return (*lines, read(jaxpr.outvars))
 
 
+_known_description = _once_each(_Description)
+
+
+def _describe_inner(jaxpr: Jaxpr) -> _Description:
+    """An array that it holds may have been written to since it was last described."""
+    return _Description(jaxpr) if _holds_arrays(jaxpr) else _known_description(jaxpr)
+
+
+@_once_each
+def _holds_arrays(jaxpr: Jaxpr) -> bool:
+    params = [value for eqn in jaxpr.eqns for value in eqn.params.values()]
+    literals = (atom for eqn in jaxpr.eqns for atom in eqn.invars if isinstance(atom, Literal))
+    closed_over = any(isinstance(value, ClosedJaxpr) and value.consts for value in params)
+    return closed_over or any(np.ndim(atom.val) for atom in literals) or any(map(_holds_arrays, inner_jaxprs(params)))
+
+
 def _describe_array(array: Any) -> Hashable:
     if isinstance(array, jax.core.Tracer):
         return object()
@@ -126,9 +173,9 @@ def _describe(value: Any) -> Hashable:
     if isinstance(value, dict):
         return tuple((name, (Callback if name == "callback" else _describe)(entry)) for name, entry in value.items())
     if isinstance(value, ClosedJaxpr):
-        return _describe_jaxpr(value.jaxpr), tuple(map(_describe_array, value.consts))
+        return _describe_inner(value.jaxpr), tuple(map(_describe_array, value.consts))
     if isinstance(value, Jaxpr):
-        return _describe_jaxpr(value)
+        return _describe_inner(value)
     if isinstance(value, float | np.ndarray | np.generic | jax.Array):
         return _describe_array(value)
     try:

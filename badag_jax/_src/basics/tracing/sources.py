@@ -21,6 +21,7 @@ MOST_OBJECTS = 5000
 """The search is breadth first, so it reaches data long before it loses itself in the rest of the process."""
 
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+_JITTED: Any = type(jax.jit(lambda: None))
 
 
 def current_values(constants: list[Any], owner: Any) -> list[np.ndarray]:
@@ -59,6 +60,8 @@ def _children(node: Any) -> list[Any]:
     if isinstance(node, types.FunctionType):
         own = [node.__closure__, node.__defaults__, node.__kwdefaults__]
         return own if node.__code__.co_filename.startswith(_INSTALLED) else own + _globals_read(node)
+    if type(node) is _JITTED:
+        return [node.__wrapped__]
     if isinstance(node, types.ModuleType | jax.Array) or (isinstance(node, type) and _is_installed(node.__module__)):
         return []
     return gc.get_referents(node)
