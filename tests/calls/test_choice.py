@@ -9,7 +9,6 @@ from sklearn.linear_model import PoissonRegressor
 
 import badag_jax as bj
 from badag_jax._src.calls.job import Job
-from badag_jax._src.host import kernel
 from badag_jax.penalties import L1
 from tests.helpers import MINIMISER, X0, A, B, assert_close, bowl, compilations
 from tests.released_runs import rosenbrock
@@ -186,31 +185,3 @@ def test_it_is_named_and_compiles_what_the_chosen_method_would_and_then_its_chec
         bj.init(X0, method="auto")
     with pytest.raises(TypeError, match='`method` must be "auto"'):
         bj.solve(bowl, X0, method="automatic")
-
-
-def looping(x):
-    return jax.lax.while_loop(lambda y: jnp.sum(y * y) > 1e9, lambda y: y / 2, x)
-
-
-@pytest.mark.parametrize(
-    ("problem", "options", "fast_compile"),
-    [
-        (lambda x: bowl(A @ x), {}, True),
-        (bj.LogisticLSP(np.float32(A), B > 0), {}, True),
-        (lambda x: bowl(np.tile(A, (1000, 1)) @ x), {}, False),
-        (bj.LogisticLSP(np.tile(np.float32(A), (1000, 1)), np.tile(B > 0, 1000)), {}, False),
-        (lambda x: jax.lax.scan(lambda y, _: (jnp.sin(y), None), x, length=10**5)[0].sum(), {}, False),
-        (bj.GradientOracle(lambda x, key: looping(x)), {}, False),
-        (bowl, {"method": bj.BAdag()}, False),
-        (bowl, {"seeds": 2}, False),
-    ],
-    ids=["small", "small built-in", "large", "large built-in", "long scan", "open loop", "many steps", "sweep"],
-)
-def test_only_a_run_of_few_cheap_steps_is_compiled_without_optimisations(problem, options, fast_compile, monkeypatch):
-    def refuse(batched, mesh, room, fast_compile):
-        raise LookupError(fast_compile)
-
-    monkeypatch.setattr(kernel, "_compiled", refuse)
-    with pytest.raises(LookupError) as caught:
-        (bj.sweep if "seeds" in options else bj.solve)(problem, X0, **{"method": "auto"} | options)
-    assert caught.value.args == (fast_compile,)

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from jax import lax
 
 import badag_jax as bj
+from badag_jax._src.basics.tracing import program, sources
 from badag_jax._src.problems.binding import make_model
 from tests.helpers import assert_close, compilations
 
@@ -217,3 +218,18 @@ def test_a_first_call_compiles_the_loop_once(method, without_x64):
         bj.solve(lambda x: jnp.sum(jnp.cosh(x - 1)), np.zeros(17), method=method)
     names = [details["fun_name"] for details in compiled]
     assert names.count("jit(advance)") == 1 and len(names) == len(set(names))
+
+
+@pytest.mark.quick
+def test_a_jitted_function_is_read_once_and_its_array_every_time(without_x64, monkeypatch):
+    centre, described, describe = np.ones(2), [], program._describe_jaxpr
+
+    @jax.jit
+    def fun(x):
+        return lax.scan(lambda total, _: (total + distance(x, 0 * x), None), 0.0, length=2)[0] / 2 + distance(x, centre)
+
+    assert_close(bj.solve(fun, np.zeros(2), **OPTIONS).x, [0.5, 0.5], 1e-3)
+    monkeypatch.setattr(program, "_describe_jaxpr", lambda jaxpr: described.append(jaxpr) or describe(jaxpr))
+    centre[:] = 3
+    assert_close(bj.solve(fun, np.zeros(2), **OPTIONS).x, [1.5, 1.5], 1e-3)
+    assert len(described) == 1 and len(list(sources.objects_behind(fun))) < 50
