@@ -1,4 +1,4 @@
-"""Non-smooth penalties, for the `penalty` argument. `docs/penalties.md` shows how to use them and write your own."""
+"""Non-smooth penalties, for the `penalty` argument."""
 
 from badag_jax._src.parts.penalties.base import Penalty
 from badag_jax._src.parts.penalties.groups import GroupL1, Simplex

@@ -28,19 +28,52 @@ def _theta(gap: float, size: int, block_lipschitz: Any, varsigma: float, boxed: 
 
 
 def theta(gap: float, size: int, block_lipschitz: Any, varsigma: float = 1e-4) -> float:
-    """Θ = 2Γ₀ + 2√ς + 2NL̄ (log(2NL̄ / √ς) - 1), which bounds √(Σ‖g_block‖²) over a whole run.
+    """The paper's constant Θ, which bounds √(Σ‖g_block‖²) over a whole run without bounds.
+
+        Θ = 2Γ₀ + 2√ς + 2NL (log(2NL / √ς) - 1)
 
     Args:
-        gap: Γ₀, f(x₀) minus a lower bound of f.
+        gap: Γ₀, which is f(x₀) minus a lower bound of f.
         size: N, the number of coordinates.
-        block_lipschitz: the blocks' Lipschitz constants, or the largest of them, L̄.
-        varsigma: ς.
+        block_lipschitz: The Lipschitz constants of the blocks' gradients, or the largest of them, L.
+        varsigma: ς, the first value of the accumulator.
+
+    Returns:
+        The constant.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Examples:
+        >>> from badag_jax import theory
+        >>> print(round(theory.theta(gap=4, size=2, block_lipschitz=1), 2))
+        27.99
     """
     return _theta(gap, size, block_lipschitz, varsigma, boxed=False)
 
 
 def theta_c(gap: float, size: int, block_lipschitz: Any, varsigma: float = 1e-4) -> float:
-    """Θ_c = 2(Γ₀ + ς^1.5) / ς + (2NL̄ / ς)(log(2NL̄ / ς^1.5) - 1), the counterpart of `theta` in a box."""
+    """The paper's constant Θ_c, which takes the place of Θ if there are bounds.
+
+        Θ_c = 2(Γ₀ + ς^1.5) / ς + (2NL / ς) (log(2NL / ς^1.5) - 1)
+
+    Args:
+        gap: Γ₀, which is f(x₀) minus a lower bound of f.
+        size: N, the number of coordinates.
+        block_lipschitz: The Lipschitz constants of the blocks' gradients, or the largest of them, L.
+        varsigma: ς, the first value of the accumulator.
+
+    Returns:
+        The constant.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Examples:
+        >>> from badag_jax import theory
+        >>> print(round(theory.theta_c(gap=4, size=2, block_lipschitz=1, varsigma=1), 2))
+        11.55
+    """
     return _theta(gap, size, block_lipschitz, varsigma, boxed=True)
 
 
@@ -56,18 +89,37 @@ def rate_bound(
     varsigma: float = 1e-4,
     boxed: bool = False,
 ) -> np.ndarray:
-    """The bound on the mean optimality (‖g‖, or ‖v‖ in a box) over the first `count` iterates, starting with x₀.
+    """The paper's bound on the mean optimality of the first k iterates, starting with x₀.
 
-    =================  ==================================  ==========================================
-    rule               without bounds                      `boxed=True`
-    =================  ==================================  ==========================================
-    "gauss_southwell"  √d Θ / √count                       √d Θ_c / √count
-    "uniform"          d Θ / √count, in expectation        d Θ_c / √count, in expectation
-    "cyclic"           √(2(1 + dL²/ς²)) Θ / √count         √(2(1 + d(6 + 4L²)/ς²)) Θ_c / √count
-    =================  ==================================  ==========================================
+        rule               without bounds                 with bounds
+        "gauss_southwell"  √d Θ / √k                      √d Θ_c / √k
+        "uniform"          d Θ / √k, in expectation       d Θ_c / √k, in expectation
+        "cyclic"           √(2 + 2dL²/ς²) Θ / √k          √(2 + 2d(6 + 4L²)/ς²) Θ_c / √k
 
-    For "cyclic" the iterates are those at the start of each cycle. `count` may be an array, `blocks` is d, and
-    `lipschitz` is the constant L of the full gradient, which only "cyclic" needs. See `theta` for the rest.
+    For `"cyclic"`, the iterates are those at the start of each cycle. The bounds are loose by orders of magnitude, so
+    use them to check an implementation and not to choose `max_steps`.
+
+    Args:
+        rule: `"cyclic"`, `"uniform"` or `"gauss_southwell"`.
+        count: k, as a number or an array.
+        gap: f(x₀) minus a lower bound of f.
+        size: The number of coordinates.
+        blocks: d, the number of blocks.
+        block_lipschitz: The Lipschitz constants of the blocks' gradients, or the largest of them.
+        lipschitz: L, the Lipschitz constant of the full gradient. Only `"cyclic"` needs it.
+        varsigma: ς, the first value of the accumulator.
+        boxed: Whether the run has bounds.
+
+    Returns:
+        The bound, shaped like `count`.
+
+    Raises:
+        ValueError: If the theorems do not cover the rule, `lipschitz` is missing, or an argument is out of range.
+
+    Examples:
+        >>> from badag_jax import theory
+        >>> print(theory.rate_bound("uniform", [100, 400], gap=4, size=2, blocks=2, block_lipschitz=1).round(1))
+        [5.6 2.8]
     """
     count, d = np.asarray(count), int(as_count(blocks, "blocks", least=1))
     if not np.all(count >= 1):

@@ -20,24 +20,39 @@ from badag_jax.estimators._standardised import standardise
 
 
 class LogSumClassifier(ClassifierMixin, BaseEstimator):
-    """Minimises the mean logistic loss + lam · Σ log(1 + alpha · coef²), for each class against the rest.
+    """Logistic regression with a log-sum penalty, as a scikit-learn classifier.
 
-    The penalty shrinks small coefficients hard and large ones little. It depends on the features' units, so scale them.
-    The speed of the fit and its stopping test do not.
+    For each class against the rest, it minimises
+
+        mean logistic loss + lam · Σ log(1 + alpha · coef²)
+
+    The penalty shrinks small coefficients much and large ones little, and sets none to exactly zero. It depends on the
+    units of the features, so scale them. The speed of the fit and its stopping test do not.
 
     Args:
-        lam: the penalty's weight.
-        alpha: its sharpness. Coefficients above 1 / √alpha count as large.
-        fit_intercept: whether to add an intercept, which is not penalised.
-        tol: stop once the gradient's norm, for standardised features, has fallen to this share of its value at zero.
-        max_iter: the most cycles through the coefficients. Each takes one gradient.
-        class_weight: a weight per label, or "balanced" for the same total weight in every class.
-        warm_start: whether to start from the coefficients of the last fit.
-        verbose: whether to show a progress bar.
+        lam: The weight of the penalty.
+        alpha: Its sharpness. Coefficients beyond 1 / √alpha count as large.
+        fit_intercept: Whether to add an intercept, which is not penalised.
+        tol: The fit stops once the gradient norm, for standardised features, is this share of its value at zero.
+        max_iter: The largest number of gradients.
+        class_weight: A dict with a weight for each label, or `"balanced"` for the same total weight in every class.
+        warm_start: Whether to start from the coefficients of the last fit.
+        verbose: Whether to show a progress bar.
 
     Attributes:
-        classes_, coef_, intercept_: as in `sklearn.linear_model.LogisticRegression`.
-        n_iter_: the cycles that `fit` took.
+        classes_: The labels, in sorted order.
+        coef_: The coefficients, with a row for each class, or a single row if there are two classes.
+        intercept_: The intercept of each row.
+        n_iter_: The number of gradients that `fit` took.
+
+    Raises:
+        ValueError: From `fit`, if a parameter is out of range or the data holds NaN or infinity.
+
+    Examples:
+        >>> from badag_jax.estimators import LogSumClassifier
+        >>> model = LogSumClassifier().fit([[0.0], [1.0], [4.0], [5.0]], ["low", "low", "high", "high"])
+        >>> print(model.predict([[0.5], [6.0]]))
+        ['low' 'high']
     """
 
     # For estimators that were pickled before these parameters existed.
@@ -65,7 +80,7 @@ class LogSumClassifier(ClassifierMixin, BaseEstimator):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to a dense, SciPy sparse or BCOO matrix `X` and labels `y` of any type."""
+        """Fits to a dense, SciPy sparse or `BCOO` matrix `X`, labels `y` of any type, and optional weights."""
         X, y = validate_data(self, _readable(X), y, accept_sparse="csc", dtype=[np.float64, np.float32])
         check_classification_targets(y)
         if sparse.issparse(X) and not X.has_canonical_format:
@@ -123,15 +138,17 @@ class LogSumClassifier(ClassifierMixin, BaseEstimator):
         return scores[:, 0] if len(self.classes_) == 2 else scores
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
+        """The logarithm of `predict_proba`."""
         scores = self.decision_function(X)
         scores = np.column_stack([-scores, scores]) if scores.ndim == 1 else scores
         return special.log_softmax(special.log_expit(scores), axis=1)
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """One column per entry of `classes_`. Each row sums to 1."""
+        """The probability of each entry of `classes_`, normalised so that each row sums to 1."""
         return np.exp(self.predict_log_proba(X))
 
     def predict(self, X: Any) -> np.ndarray:
+        """The most probable label of each row."""
         scores = self.decision_function(X)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)]
 

@@ -32,26 +32,38 @@ class _Damped(Accelerated):
 
 
 class RobustNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """Non-negative X ≈ W @ components_, with the Huber loss against outliers and with missing values.
+    """Non-negative matrix factorisation that resists outliers and allows missing values, as a scikit-learn transformer.
 
-    NaN, the masked entries of a masked array and pandas' `NA` all count as missing.
-    X is divided by its mean before it is fitted, so that the result does not depend on its units.
+    It fits X ≈ W @ `components_` with the Huber loss. NaN, masked entries and pandas' `NA` count as missing. X must be
+    dense, and is divided by its mean before the fit, so that the result does not depend on its unit.
 
     Args:
-        n_components: the rank. By default the number of features. "auto" takes it from the factors given to `fit`.
-        rho: residuals beyond this, in the units of X, count as outliers. By default the mean of X.
-        lam: the weight of the penalty ‖W‖² + ‖components‖².
-        momentum: β, the most by which an iteration's move is repeated.
-        tol: stop once the optimality has fallen to this share of its first value.
-        max_iter: the most cycles, each of which updates W and then the components.
-        random_state: for the starting point.
-        verbose: whether to show a progress bar.
+        n_components: The rank. By default it is the number of features. `"auto"` takes it from the factors given to
+            `fit`.
+        rho: Residuals beyond this, in the unit of X, count as outliers. The default, the mean of X, is mild. Lower it
+            towards the size of the ordinary noise to resist outliers more.
+        lam: The weight of the penalty ‖W‖² + ‖components‖². Raise it if many values are missing.
+        momentum: The largest momentum that the solver may use.
+        tol: The fit stops once the optimality is this share of its first value.
+        max_iter: The largest number of cycles, each of which updates W and the components.
+        random_state: The seed of the starting point.
+        verbose: Whether to show a progress bar.
 
     Attributes:
-        components_: of shape (n_components, n_features).
-        rho_: the threshold that was used.
+        components_: The factor of shape (n_components, n_features).
+        rho_: The threshold that was used.
         reconstruction_err_: ‖X - W @ components_‖ over the entries that are present.
-        n_iter_: the cycles that `fit` took.
+        n_iter_: The number of cycles that `fit` took.
+
+    Raises:
+        ValueError: From `fit`, if a parameter is out of range or X has a negative entry.
+
+    Examples:
+        >>> from badag_jax.estimators import RobustNMF
+        >>> model = RobustNMF(1, random_state=0)
+        >>> W = model.fit_transform([[1.0, 2.0], [2.0, 4.0], [3.0, float("nan")]])
+        >>> print(model.inverse_transform(W)[2].round())
+        [3. 6.]
     """
 
     verbose = False  # For estimators that were pickled before this parameter existed.
@@ -82,19 +94,22 @@ class RobustNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         return len(self.components_)
 
     def fit(self, X: Any, y: Any = None, W: Any = None, H: Any = None, update_H: bool = True) -> Self:
-        """Learn the components. The arguments are those of `fit_transform`."""
+        """Learns the components. The arguments are those of `fit_transform`."""
         self._fit(X, W, H, update_H)
         return self
 
     def fit_transform(self, X: Any, y: Any = None, W: Any = None, H: Any = None, update_H: bool = True) -> np.ndarray:
-        """Learn the components and return W. The same as `fit(X).transform(X)`.
+        """Learns the components, and returns what `transform` would.
 
         Args:
-            X: the data.
-            y: ignored.
-            W: where to start, of shape (n_samples, n_components).
-            H: where to start the components, of shape (n_components, n_features).
-            update_H: if false, `H` is a dictionary that is kept as it is, and only W is fitted.
+            X: The data, with a sample in each row.
+            y: It is ignored.
+            W: A starting point of shape (n_samples, n_components).
+            H: A starting point for the components, of shape (n_components, n_features).
+            update_H: If false, `H` is a dictionary that is kept as it is, and only W is fitted.
+
+        Returns:
+            The factor W.
         """
         return self._fit(X, W, H, update_H)
 
@@ -151,7 +166,7 @@ class RobustNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             return solve(problem, (W, H), tol=goal, progress=verbose, **options)
 
     def transform(self, X: Any) -> np.ndarray:
-        """The best W for the learnt components, row by row. A row with no value present gets zeros."""
+        """The best W for the learnt components, to a hundredth of `tol`. A row of missing values gets zeros."""
         check_is_fitted(self, "components_")
         return self._transform(self._validate(X, reset=False))
 

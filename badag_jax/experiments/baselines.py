@@ -19,10 +19,33 @@ _Factors = tuple[jax.Array, jax.Array]
 
 @relaxed()
 def multiplicative_updates(problem: HuberNMF, x0: Any, cycles: int, *, history: bool = False) -> Any:
-    """Run MU from `x0 = (W, H)`. Returns `(W, H)`, or with `history=True` `((W, H), values)`.
+    """Runs multiplicative updates (MU), the paper's baseline for `HuberNMF`.
 
-    With Q = min(1, ρ / |X - WH|), a cycle sets W ← W ∘ ((Q∘X)Hᵀ) / ((Q∘WH)Hᵀ + 2λW), and then H alike.
-    `values` has the objective at the start and after each cycle.
+    A cycle updates W as follows, and then H in the same way:
+
+        Q = min(1, ρ / |X - WH|)
+        W ← W ∘ ((Q ∘ X) Hᵀ) / ((Q ∘ WH) Hᵀ + 2λW)
+
+    Args:
+        problem: The factorisation problem.
+        x0: The starting pair `(W, H)`.
+        cycles: The number of cycles.
+        history: Whether to return the objective too, at the start and after each cycle.
+
+    Returns:
+        The pair `(W, H)`, or `((W, H), values)` with `history=True`.
+
+    Raises:
+        TypeError: If `problem` is not a `HuberNMF`.
+        ValueError: If `x0` has a negative entry.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> from badag_jax import experiments as ex
+        >>> problem = bj.HuberNMF([[1.0, 2.0], [3.0, 6.0]])
+        >>> W, H = ex.multiplicative_updates(problem, problem.random_start(0, rank=1), cycles=20)
+        >>> print((W @ H)[1].round())
+        [3. 6.]
     """
     if not isinstance(problem, HuberNMF):
         raise TypeError(f"`problem` must be a HuberNMF, not {type(problem).__name__}.")

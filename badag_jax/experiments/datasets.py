@@ -18,7 +18,13 @@ T = TypeVar("T")
 
 
 class DatasetNotFound(FileNotFoundError):
-    """A data set is neither on this machine nor downloadable. The message says how to get it."""
+    """A data set is not on this machine, and could not be downloaded. The message says where to get it and put it.
+
+    Examples:
+        >>> from badag_jax import experiments as ex
+        >>> issubclass(ex.DatasetNotFound, FileNotFoundError)
+        True
+    """
 
 
 class Dataset(NamedTuple):
@@ -88,13 +94,31 @@ DATASETS = {
         "https://raw.githubusercontent.com/vleplat/nmfbook/HEAD/data%20sets/CBCL.mat",
     ),
 }
+"""For the name of each data set, its file, its size, its creators and where to get it."""
 """Each set's file name, full size, creators and source."""
 
 
 def load_classification(name: str, *, download: bool = True) -> tuple[np.ndarray, np.ndarray]:
-    """`(X, y)` with unscaled features and labels ±1. In "mnist", odd digits are +1 and even ones -1.
+    """Loads one of the paper's classification data sets.
 
-    `name` is "mushrooms", "gisette", "mnist", "reged0", "a9a" or "musk".
+    Args:
+        name: `"mushrooms"`, `"gisette"`, `"mnist"`, `"reged0"`, `"a9a"` or `"musk"`.
+        download: Whether to download the file into the cache if it is not found and has a public address.
+
+    Returns:
+        The pair `(X, y)`, with unscaled features and the labels ±1. In `"mnist"`, odd digits are +1 and even ones -1.
+
+    Raises:
+        DatasetNotFound: If the file is not in `BADAG_DATA_DIR` or the cache, and could not be downloaded.
+        ValueError: If the file does not hold this data set.
+
+    Examples:
+        >>> from badag_jax import experiments as ex
+        >>> try:
+        ...     X, y = ex.load_classification("musk", download=False)
+        ...     assert X.shape == (476, 166)
+        ... except ex.DatasetNotFound as error:
+        ...     assert "musk1.npz" in str(error)
     """
     if name not in DATASETS or name == "cbcl":
         raise ValueError(f"`name` must be one of {', '.join(n for n in DATASETS if n != 'cbcl')}, not {name!r}.")
@@ -113,7 +137,25 @@ def load_classification(name: str, *, download: bool = True) -> tuple[np.ndarray
 
 
 def load_faces(*, download: bool = True) -> np.ndarray:
-    """The CBCL faces as stored: 361 × 2429, in (0, 1]. A column is a 19 × 19 image in column-major order."""
+    """Loads the CBCL faces.
+
+    Args:
+        download: Whether to download the file into the cache if it is not found and has a public address.
+
+    Returns:
+        A 361 × 2429 matrix with entries in (0, 1]. Each column is a 19 × 19 image in column-major order.
+
+    Raises:
+        DatasetNotFound: If the file is not in `BADAG_DATA_DIR` or the cache, and could not be downloaded.
+        ValueError: If the file does not hold this data set.
+
+    Examples:
+        >>> from badag_jax import experiments as ex
+        >>> try:
+        ...     assert ex.load_faces(download=False).shape == (361, 2429)
+        ... except ex.DatasetNotFound as error:
+        ...     assert "CBCL.mat" in str(error)
+    """
 
     def read(path: pathlib.Path) -> np.ndarray:
         faces = read_mat(path, "X")

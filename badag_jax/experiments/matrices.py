@@ -81,7 +81,26 @@ MATRICES = tuple(_MAKERS)
 
 
 def least_squares_problem(name: str, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`(A, b, solution)` with b = A @ solution. Outside Sparco the solution is standard normal."""
+    """Makes one of the paper's 14 least-squares problems.
+
+    Args:
+        name: One of `MATRICES`.
+        seed: The seed of its random entries.
+
+    Returns:
+        The triple `(A, b, solution)`, with `b = A @ solution`. Except in the Sparco problems, the solution is drawn
+        from
+            the standard normal distribution.
+
+    Raises:
+        ValueError: If there is no problem of that name.
+
+    Examples:
+        >>> from badag_jax import experiments as ex
+        >>> A, b, solution = ex.least_squares_problem("sparco11")
+        >>> print(A.shape)
+        (256, 1024)
+    """
     if name not in _MAKERS:
         raise ValueError(f"`name` must be one of {', '.join(MATRICES)}, not {name!r}.")
     A, solution = _MAKERS[name](np.random.default_rng(seed))

@@ -41,13 +41,27 @@ def _finish(figure: Any, panels: Any, x: str, y: str, names: int) -> Any:
 
 
 def plot_convergence(solutions: Solution | Mapping[str, Solution], *, quantity: str = "optimality") -> Any:
-    """A panel per noise level, with the median over seeds as a line and their range as a band.
+    """Plots runs against their steps, with a panel for each noise level.
+
+    A line shows the median over the seeds, and a band their range. A run that has converged keeps its last value, and a
+    cross marks where a run became non-finite.
 
     Args:
-        solutions: a run or a sweep made with `history=True`, or several by name.
-        quantity: "optimality" or "value".
+        solutions: A run or a sweep that was made with `history=True`, or a dict of several by name.
+        quantity: `"optimality"` or `"value"`.
 
-    A run that has converged keeps its last value. A cross marks where a run went non-finite.
+    Returns:
+        The Matplotlib figure.
+
+    Raises:
+        ValueError: If a solution has no history of that quantity.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> from badag_jax import experiments as ex
+        >>> sol = bj.solve(lambda x: ((x - 2) ** 2).sum(), [0.0, 0.0, 0.0], history=True)
+        >>> ex.plot_convergence({"BAdag": sol}).axes[0].get_yscale()
+        'log'
     """
     if quantity not in ("optimality", "value"):
         raise ValueError(f"`quantity` must be 'optimality' or 'value', not {quantity!r}.")
@@ -92,7 +106,23 @@ def _band(axes: Any, steps: np.ndarray, values: np.ndarray, broken: np.ndarray, 
 
 
 def plot_profiles(panels: Mapping[str, Mapping[str, Any]]) -> Any:
-    """Performance profiles. `panels` maps each panel's title to the `costs` that `performance_profile` takes."""
+    """Plots performance profiles.
+
+    Args:
+        panels: For the title of each panel, the `costs` that `performance_profile` takes.
+
+    Returns:
+        The Matplotlib figure.
+
+    Raises:
+        ValueError: If `performance_profile` refuses the costs.
+
+    Examples:
+        >>> from badag_jax import experiments as ex
+        >>> figure = ex.plot_profiles({"no noise": {"a": [1, 4], "b": [2, 2]}})
+        >>> [line.get_label() for line in figure.axes[0].lines]
+        ['a', 'b']
+    """
     figure, grid = _panels(list(panels), columns=2, size=(4.4, 3.0), sharey=True)
     names = list(dict.fromkeys(name for costs in panels.values() for name in costs))
     for axes, costs in zip(grid, panels.values(), strict=True):
@@ -108,7 +138,24 @@ def plot_profiles(panels: Mapping[str, Mapping[str, Any]]) -> Any:
 
 
 def plot_images(panels: Mapping[str, Any], *, columns: int = 8) -> Any:
-    """Grids of grey images on one scale. `panels` maps each title to an array (images, height, width). NaN is red."""
+    """Plots grids of grey images. The first panel sets the scale for all, and NaN is red.
+
+    Args:
+        panels: For the title of each panel, an array of shape (images, height, width).
+        columns: The number of images in a row of a grid.
+
+    Returns:
+        The Matplotlib figure.
+
+    Raises:
+        ValueError: If an array does not have three axes.
+
+    Examples:
+        >>> from badag_jax import experiments as ex
+        >>> images = [[[0.0, 1.0], [1.0, 0.0]]]
+        >>> len(ex.plot_images({"clean": images, "restored": images}, columns=1).axes)
+        2
+    """
     stacks = [np.asarray(images, float) for images in panels.values()]
     if not stacks or any(stack.ndim != 3 for stack in stacks):
         raise ValueError("`panels` must map titles to arrays of shape (images, height, width).")

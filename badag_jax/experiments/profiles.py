@@ -17,14 +17,49 @@ def _prices(solution: Solution) -> tuple[float, float, float]:
 
 
 def cost(solution: Solution) -> np.ndarray:
-    """The cost of each run in function values: 1 a trial, 1 + (largest block)/N a block gradient, 2 a full gradient."""
+    """The cost of a run as the paper counts it, in function values.
+
+    A trial of the line search costs 1, a full gradient 2, and a block gradient 1 plus the largest block's share of the
+    variables.
+
+    Args:
+        solution: A run or a sweep.
+
+    Returns:
+        The cost of each run.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> from badag_jax import experiments as ex
+        >>> sol = bj.solve(lambda x: ((x - 2) ** 2).sum(), [0.0, 0.0, 0.0], max_steps=3)
+        >>> print(ex.cost(sol).round(3))
+        4.0
+    """
     return np.asarray(
         sum(price * np.asarray(n, float) for price, n in zip(_prices(solution), solution.counts, strict=True))
     )
 
 
 def solve_within(budget: float, problem: Any, x0: Any, **options: Any) -> Solution:
-    """`solve`, until the `cost` reaches `budget`. It is never exceeded."""
+    """Runs `solve` until its `cost` reaches a budget, which is never exceeded.
+
+    Args:
+        budget: The largest cost, in function values.
+        problem: The problem, as for `solve`.
+        x0: The starting point.
+        **options: Further arguments of `solve`.
+
+    Returns:
+        The solution. Its status is `MAX_STEPS` if the budget ran out.
+
+    Raises:
+        TypeError: If `options` has `max_steps`, `history`, `checkpoint` or `time_limit`.
+
+    Examples:
+        >>> from badag_jax import experiments as ex
+        >>> print(ex.solve_within(9, lambda x: ((x - 2) ** 2).sum(), [0.0, 0.0, 0.0]).steps)
+        6
+    """
     budget = as_scalar(budget, "budget")
     for name in ("max_steps", "history", "checkpoint", "time_limit"):
         if name in options:
@@ -45,18 +80,25 @@ def solve_within(budget: float, problem: Any, x0: Any, **options: Any) -> Soluti
 
 
 def performance_profile(costs: Mapping[str, Any]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """For each solver, the share ρ(τ) of problems that it solves within τ times the cost of the best solver.
+    """The performance profiles of Dolan and Moré.
+
+    A solver's profile ρ(τ) is the share of the problems that it solves within τ times the cost of the best solver.
 
     Args:
-        costs: per solver, an array with one cost per problem. NaN or infinity marks a failure. A problem that every
-            solver fails still counts in the total.
+        costs: For each solver, an array with its cost on each problem. NaN or infinity marks a failure. A problem that
+            every solver fails still counts in the total.
 
     Returns:
-        The ratios τ at which some curve steps up, and each solver's ρ at them.
+        The ratios τ at which some profile steps up, and a dict with each solver's ρ at those ratios.
 
-    >>> tau, shares = performance_profile({"a": [1, 4, np.inf], "b": [2, 2, np.inf]})
-    >>> print(tau, shares["a"].round(2))
-    [1. 2.] [0.33 0.67]
+    Raises:
+        ValueError: If the arrays differ in length, or a cost is negative.
+
+    Examples:
+        >>> from badag_jax import experiments as ex
+        >>> tau, shares = ex.performance_profile({"a": [1, 4, float("inf")], "b": [2, 2, float("inf")]})
+        >>> print(tau, shares["a"].round(2))
+        [1. 2.] [0.33 0.67]
     """
     rows = [np.asarray(row, float).ravel() for row in costs.values()]
     if not rows or len({len(row) for row in rows}) > 1 or not len(rows[0]):

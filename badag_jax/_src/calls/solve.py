@@ -55,42 +55,61 @@ def solve(
     time_limit: float | None = None,
     checkpoint: Any = None,
 ) -> Solution:
-    """Minimise `problem` from `x0`, one block at a time.
+    """Minimises a function, starting from `x0`.
+
+    The run is one compiled loop. It also works inside `jax.jit` and `jax.vmap`, and `jax.grad` can differentiate its
+    `x` and `value`. Printing the result tells why the run stopped, and what to try if it did not converge.
 
     Args:
-        problem: a function `fun(x, *args)`, a `GradientOracle`, a built-in problem, or a `Problem` of your own.
-        x0: any pytree of arrays. It is projected into the box.
-        args: further arguments of the function.
-        method: "auto" to have one chosen, `BAdag()`, which is the paper's, `LBFGS()`, `Accelerated()`, `Stochastic()`,
-            `AutoBAdag()` or `LineSearch()`. With "auto" and no tolerance, the run goes on until x has settled.
-        blocks: `None` for a block per leaf (min(10, N) blocks for one array), a number of equal blocks, "layer" for a
-            block per layer of a network, or labels: a pytree prefix of x with ints, strings or int arrays. With
-            `Accelerated`, `None` is one block unless more are quicker.
-        rule: "cyclic", "shuffled", "uniform" or "gauss_southwell".
-        bounds: `(lo, hi)`, each `None`, a number, or a pytree prefix of x that broadcasts.
-        penalty: one of `badag_jax.penalties` or your own, for every leaf, or a pytree prefix of x with one or `None`
-            per subtree. It is added to the objective.
-        average: make `sol.x` a running average of the iterates, for noise that does not vanish at the solution.
-        noise: δ. Each gradient entry and function value is multiplied by its own 1 + δ·N(0, 1).
-        key: an int or a JAX key, for the rule, the noise and a `GradientOracle`.
-        tol: stop once the noise-free ‖g‖ (‖v‖ in a box) is at most this: 1e-5 unless `rtol` is given. With 0, run
-            exactly `max_steps` steps.
-        rtol: stop once it is at most this share of its value at the first point, and for the methods that "auto"
-            chooses, x has settled. Beside `tol`, either suffices.
-        max_steps: the most block updates.
-        check_every: steps between two tests of `tol`. There is also one at the start and one at the end.
-        history: record step, optimality and value at each check.
-        progress: show a progress bar.
-        time_limit: stop after about this many seconds.
-        checkpoint: a file to keep the run in. Repeating the call continues from it.
+        problem: A function `fun(x, *args)` that returns one number, a `GradientOracle`, a built-in problem such as
+            `LeastSquares`, or an object that follows `Problem`.
+        x0: The starting point, as an array or any pytree of arrays. It is projected into the bounds.
+        args: Further arguments of the function. Their arrays and floats reach it as JAX arrays.
+        method: `"auto"` chooses a method for the problem, and is the best place to start. The default, `BAdag()`, is
+            the paper's method. The others are `LBFGS()`, `Stochastic()`, `Accelerated()`, `AutoBAdag()` and
+            `LineSearch()`.
+        blocks: How the variables are split into blocks. `None` gives each leaf a block, or cuts a single array into at
+            most ten, unless the method has a default of its own. An int cuts the flattened variables into that many
+            equal blocks. `"layer"` puts leaves with the same parent together. A pytree prefix of x labels each subtree
+            with an int, a string, or an int array that broadcasts to the leaf, and blocks follow the labels' order.
+        rule: How the next block is chosen. `"cyclic"` goes through them in order, `"shuffled"` in a new order in each
+            cycle, and `"uniform"` draws each independently. `"gauss_southwell"` takes the block with the largest
+            gradient norm, for which it needs the full gradient.
+        bounds: A pair `(lower, upper)`. Each is `None`, a number, or a pytree prefix of x whose arrays broadcast.
+            Infinite bounds and equal ones are allowed.
+        penalty: A non-smooth term that is added to the objective, from `badag_jax.penalties` or your own. It applies
+            to every leaf. A pytree prefix of x gives each subtree its own penalty, or `None`.
+        average: Whether to return a running average of the iterates. That helps if the noise in the gradients does
+            not vanish at the solution.
+        noise: The level δ of simulated noise. Each entry of a gradient, and each function value, is multiplied by its
+            own draw of 1 + δ·N(0, 1).
+        key: An int or a JAX key. It seeds the random rules, the noise and a `GradientOracle`.
+        tol: The run stops once the optimality (the gradient norm, projected if there are bounds or a penalty) is at
+            most this. It is 1e-5 unless you pass `rtol` or `method="auto"`. With 0, the run takes all `max_steps`.
+        rtol: The run stops once the optimality is at most this share of its first value. `LBFGS`, `Accelerated` and
+            `Stochastic` also wait until x has stopped moving. If both tolerances are given, either is enough.
+        max_steps: The largest number of steps. A step uses one gradient, of a block or of all variables.
+        check_every: The number of steps between two tests of convergence. The start and the end are tested too. A test
+            can cost a full gradient, so raise this if there are many blocks.
+        history: Whether to record the step, the optimality and the value at each test.
+        progress: Whether to show a progress bar.
+        time_limit: The run stops about this many seconds after the call began.
+        checkpoint: The path of a file in which the run is kept. Repeating the call continues from that file.
+
+    Returns:
+        The answer `x`, its `value`, the `status` of the run, and a `state` from which `resume` can go on.
 
     Raises:
-        Interrupted: on Ctrl-C, with the resumable solution.
+        TypeError: If an argument is of the wrong kind, or the function does not return one real number.
+        ValueError: If an argument is out of range or cannot be used with this method, if the checkpoint belongs to
+            another call, or if `progress`, `time_limit` or `checkpoint` is used inside a JAX transformation.
+        Interrupted: On Ctrl-C. The exception holds the solution so far.
 
-    >>> import badag_jax as bj
-    >>> sol = bj.solve(lambda x: ((x - 2) ** 2).sum(), [0.0, 0.0, 0.0], bounds=(None, [1, 5, 5]))
-    >>> print(sol.status == bj.Status.CONVERGED, sol.x.round(3))
-    True [1. 2. 2.]
+    Examples:
+        >>> import badag_jax as bj
+        >>> sol = bj.solve(lambda x: ((x - 2) ** 2).sum(), [0.0, 0.0, 0.0], bounds=(None, [1, 5, 5]))
+        >>> print(sol.status == bj.Status.CONVERGED, sol.x.round(3))
+        True [1. 2. 2.]
     """
     job = Job(
         problem,
@@ -145,12 +164,40 @@ def resume(
     batch_size: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
 ) -> Solution:
-    """Continue a run or a sweep for at most `max_steps` more steps.
+    """Continues a run or a sweep from its state.
 
-    The method, blocks, rule, bounds, penalty, noise, key and `check_every` are in `state`, and so are `tol` and `rtol`.
-    Passing either replaces both, and `rtol` stays relative to the run's very first point.
+    The state holds the method, the blocks, the rule, the bounds, the penalty, the noise level, the key, the tolerances
+    and `check_every`. It holds no code or data, so `problem` and `args` must be passed again.
 
-    `steps` and `counts` go on from where they were. A history starts at `state`. See `solve` and `sweep` for the rest.
+    Args:
+        problem: The problem, as for `solve`.
+        state: The `state` of a solution, or one from `load`, `init` or `update`.
+        args: Further arguments of the function.
+        tol: A new absolute tolerance. Passing either tolerance replaces both of those in the state.
+        rtol: A new relative tolerance. It still refers to the very first point of the run.
+        max_steps: The largest number of further steps.
+        history: Whether to record each test, from `state` on.
+        progress: Whether to show a progress bar.
+        time_limit: The run stops about this many seconds after the call began.
+        checkpoint: The path of a file in which the run is kept.
+        batch_size: For a sweep, the largest number of runs in progress at once.
+        mesh: For a sweep, the devices to spread the runs over.
+
+    Returns:
+        A solution whose `steps` and `counts` include those before this call.
+
+    Raises:
+        TypeError: If `state` is not a `State`.
+        ValueError: If the state does not fit the problem, or if a single run is given `batch_size` or `mesh`.
+        Interrupted: On Ctrl-C. The exception holds the solution so far.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> def bowl(x):
+        ...     return ((x - 2) ** 2).sum()
+        >>> early = bj.solve(bowl, [0.0, 0.0, 0.0], max_steps=3)
+        >>> print(early.x.round(3), bj.resume(bowl, early.state).x.round(3))
+        [1. 1. 1.] [2. 2. 2.]
     """
     job = Job(
         problem,

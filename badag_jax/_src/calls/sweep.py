@@ -49,23 +49,47 @@ def sweep(
     batch_size: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
 ) -> Solution:
-    """Run `solve` for every noise level and seed at once. The solution has leading axes (noise, seed).
+    """Runs `solve` for every combination of a noise level and a seed, in one compiled loop.
 
-    The run for seed s and level δ is `solve(key=s, noise=δ)`, up to rounding. Each run stops on its own.
+    The run for seed s and level δ equals `solve(key=s, noise=δ)` up to rounding. Each run stops on its own, and one
+    that fails does not affect the others.
 
     Args:
-        x0: a starting point, or a function that makes one from `jax.random.key(s)`.
-        seeds: a count, for the seeds 0, 1, …, or a list of ints.
-        noise: one level or a list of levels.
-        batch_size: the most runs in progress at once, to bound memory. All of them by default.
-        mesh: devices to spread the runs over. Each gets a copy of the data.
+        problem: The problem, as for `solve`. All runs share its data.
+        x0: A starting point for all runs, or a function that makes one from `jax.random.key(seed)`.
+        seeds: A number n, which stands for the seeds 0 to n - 1, or a list of ints.
+        noise: One level of simulated noise, or a list of levels.
+        args: Further arguments of the function.
+        method: `"auto"` or a method, as for `solve`.
+        blocks: How the variables are split into blocks, as for `solve`.
+        rule: How the next block is chosen, as for `solve`. `"cyclic"` is the fastest, since all runs share the block.
+        bounds: A pair `(lower, upper)`, as for `solve`.
+        penalty: A non-smooth term, as for `solve`.
+        average: Whether each run returns a running average of its iterates.
+        tol: The absolute tolerance, as for `solve`.
+        rtol: The tolerance relative to each run's first optimality, as for `solve`.
+        max_steps: The largest number of steps in each run.
+        check_every: The number of steps between two tests of convergence.
+        history: Whether to record each test of each run.
+        progress: Whether to show a progress bar.
+        time_limit: The sweep stops about this many seconds after the call began.
+        checkpoint: The path of a file in which the sweep is kept. Repeating the call continues from that file.
+        batch_size: The largest number of runs in progress at once, which bounds the memory. By default it is all.
+        mesh: The devices to spread the runs over. Each gets a copy of the data.
 
-    The other arguments are those of `solve`.
+    Returns:
+        A solution in which every array has the leading axes (noise, seed).
 
-    >>> import badag_jax as bj
-    >>> runs = bj.sweep(lambda x: (x**2).sum(), [3.0, 4.0], seeds=5, noise=[0.0, 0.3])
-    >>> print(runs.x.shape, (runs.status == bj.Status.CONVERGED).all())
-    (2, 5, 2) True
+    Raises:
+        TypeError: If an argument is of the wrong kind.
+        ValueError: If an argument is out of range, or if the runs would not fit in memory.
+        Interrupted: On Ctrl-C. The exception holds all runs so far.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> runs = bj.sweep(lambda x: (x**2).sum(), [3.0, 4.0], seeds=5, noise=[0.0, 0.3])
+        >>> print(runs.x.shape, (runs.status == bj.Status.CONVERGED).all())
+        (2, 5, 2) True
     """
     job = Job(
         problem,

@@ -55,15 +55,34 @@ def init(
     penalty: Any = None,
     key: Any = 0,
 ) -> State:
-    """Start a run for a loop of your own. The arguments are those of `solve`.
+    """Makes the first state for a loop of your own, in which `select_block` and `update` take turns.
 
-    >>> import badag_jax as bj
-    >>> state = bj.init([3.0, -2.0], blocks=2)
-    >>> for _ in range(100):
-    ...     block, state = bj.select_block(state)
-    ...     state = bj.update(state, block, state.x - 1)  # the gradient of ½‖x - 1‖²
-    >>> print(state.x.round(3))
-    [1. 1.]
+    All three functions are pure, so they work under `jax.jit`, `jax.vmap` and `jax.lax.scan`.
+
+    Args:
+        x0: The starting point, as an array or any pytree of arrays. It is projected into the bounds.
+        method: Any method but `LineSearch`, which needs function values.
+        blocks: How the variables are split into blocks, as for `solve`.
+        rule: How the next block is chosen, as for `solve`.
+        bounds: A pair `(lower, upper)`, as for `solve`.
+        penalty: A non-smooth term, as for `solve`.
+        key: An int or a JAX key, which seeds the random rules.
+
+    Returns:
+        The state. Its `x` is the point at which to take the first gradient.
+
+    Raises:
+        TypeError: If an argument is of the wrong kind, or if `method` is `"auto"`, which needs a problem to look at.
+        ValueError: If an argument is out of range, or cannot be used with this method.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> state = bj.init([3.0, -2.0], blocks=2)
+        >>> for _ in range(100):
+        ...     block, state = bj.select_block(state)
+        ...     state = bj.update(state, block, state.x - 1)  # the gradient of ½‖x - 1‖²
+        >>> print(state.x.round(3))
+        [1. 1.]
     """
     if isinstance(method, str) and method == "auto":
         raise TypeError(
@@ -80,7 +99,25 @@ def init(
 @relaxed()
 @on_automatic_axes(lambda state, *_, **__: state.x)
 def select_block(state: State, grad: PyTree = None) -> tuple[jax.Array, State]:
-    """The block to update next, and the state to pass to `update`. Only Gauss-Southwell needs the full `grad`."""
+    """Chooses the block to update next.
+
+    Args:
+        state: The state from `init` or `update`.
+        grad: The full gradient at `state.x`. Only the rule `"gauss_southwell"` needs it.
+
+    Returns:
+        The number of the block, and the state to pass to `update`.
+
+    Raises:
+        ValueError: If the rule needs `grad`, and it is missing or not shaped like `state.x`.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> state = bj.init([0.0, 0.0], blocks=2, rule="gauss_southwell")
+        >>> block, state = bj.select_block(state, [1.0, -5.0])
+        >>> print(block)
+        1
+    """
     state = as_state(state)
     if not state.settings.rule.greedy:
         return _select_block(state, None)
@@ -103,7 +140,27 @@ def _select_block(state: State, grad: Parts | None) -> tuple[jax.Array, State]:
 @relaxed()
 @on_automatic_axes(lambda state, *_, **__: state.x)
 def update(state: State, block: Any, grad: PyTree) -> State:
-    """Take one step on `block`. `grad` is shaped like `state.x`, and its entries outside the block are ignored."""
+    """Takes one step on one block.
+
+    Args:
+        state: The state from `select_block`.
+        block: The number of the block. `Accelerated` chooses its own order, so it must be the one from `select_block`.
+        grad: The gradient at `state.x`, shaped like it. Entries outside the block are ignored.
+
+    Returns:
+        The next state.
+
+    Raises:
+        TypeError: If `block` is not one integer.
+        ValueError: If there is no such block, or if `grad` is not shaped like `state.x`.
+
+    Examples:
+        The first step of `BAdag` moves each coordinate of the block by about its learning rate, which is 1.
+
+        >>> import badag_jax as bj
+        >>> print(bj.update(bj.init([3.0, -2.0], blocks=2), 0, [10.0, 10.0]).x.round(3))
+        [ 2. -2.]
+    """
     state = as_state(state)
     count = state.settings.partition.count
     block = inputs.as_numbers(block, "block")

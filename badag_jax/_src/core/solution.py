@@ -39,19 +39,32 @@ class Transient(NamedTuple):
 
 
 class Solution(Record):
-    """The result of `solve`, `sweep` or `resume`. A pytree. In a sweep every array has leading axes (noise, seed).
+    """The result of `solve`, `sweep` or `resume`. Printing it tells why the run stopped, and what to try next.
+
+    It is a pytree. In a sweep every array has the leading axes (noise, seed), so `jax.tree.map(lambda a: a[0, 3],
+    runs)` picks one run.
 
     Attributes:
-        x: the answer. It is the last iterate, the last point that `LBFGS` or `Accelerated` accepted, or the average
-            for `Stochastic` and with `average=True`. After `NOT_FINITE`, it is the last one that was tested and finite.
-        value: f(x) with the penalty, or NaN for a `GradientOracle`.
-        status: why the run stopped. It compares with the members of `Status`.
-        steps: the steps that led to `x`, including those before a `resume`.
-        optimality: the noise-free ‖g‖ at `x`, or ‖prox(x - g) - x‖ with bounds or a penalty. For an oracle it is one
-            draw, or `Stochastic`'s estimate from many.
-        counts: `function_values`, `block_gradients` and `full_gradients`, without those of the tests.
-        history: `step`, `optimality` and `value` at each test of this call, or `None` unless `history=True`.
-        state: what `resume` and `save` take. `state.x` is the point whose gradient the method wants next.
+        x: The answer. It is the last iterate, or the average for `Stochastic` and with `average=True`. After
+            `NOT_FINITE` it is the last iterate that was tested and found finite.
+        value: The objective at `x`, including the penalty. It is NaN for a `GradientOracle`.
+        status: Why the run stopped. Compare it with the members of `Status`.
+        steps: The number of steps, including those before a `resume`.
+        optimality: The gradient norm at `x` without simulated noise, or ‖prox(x - g) - x‖ with bounds or a penalty. For
+            a noisy oracle it comes from one draw, except that `Stochastic` estimates it from many.
+        counts: The work that the steps did, without that of the convergence tests. `block_gradients` is one for each
+            step: the gradient of one block for `BAdag`, `AutoBAdag`, `LineSearch` and `Accelerated`, and that of all
+            variables for `LBFGS` and `Stochastic`, which have a single block. With the rule `"gauss_southwell"` the
+            steps count as `full_gradients` instead. `function_values` counts the trials of `LineSearch`.
+        history: The arrays `step`, `optimality` and `value`, with an entry for each test of this call, or `None` unless
+            `history=True`. After the end of a run, the step is -1 and the others are NaN.
+        state: What `resume` and `save` take.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> sol = bj.solve(lambda x: ((x - 2) ** 2).sum(), [0.0, 0.0, 0.0], max_steps=3)
+        >>> print(sol.x.round(3), sol.value.round(3), sol.steps, sol.counts.block_gradients)
+        [1. 1. 1.] 3.0 3 3
     """
 
     state: State
@@ -98,7 +111,22 @@ class Solution(Record):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Raised by Ctrl-C. `solution` is the run so far, and `bj.resume(problem, solution.state)` continues it."""
+    """The `KeyboardInterrupt` that Ctrl-C raises during a run.
+
+    If a notebook cell did not catch it, the solution is `sys.last_value.solution`.
+
+    Attributes:
+        solution: The run so far. `resume(problem, solution.state)` continues it.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> try:
+        ...     sol = bj.solve(lambda x: ((x - 2) ** 2).sum(), [0.0, 0.0, 0.0])
+        ... except bj.Interrupted as stopped:
+        ...     sol = stopped.solution
+        >>> print(sol.x.round(3))
+        [2. 2. 2.]
+    """
 
     def __init__(self, solution: Solution) -> None:
         super().__init__("The run so far is this exception's `solution` (in a notebook: `sys.last_value.solution`).")

@@ -74,7 +74,21 @@ class Settings(Record):
 
 
 class State(Record):
-    """All that is needed to continue a run. A pytree whose public fields are `x`, `steps` and `sample`."""
+    """Everything that is needed to continue a run. It is a pytree, and only the attributes listed here are public.
+
+    Attributes:
+        x: The point at which the method wants its next gradient. For `LBFGS`, `Accelerated` and `Stochastic` this may
+            be only a trial, and `resume(problem, state, max_steps=0).x` gives the answer so far.
+        steps: The number of steps taken.
+        sample: The number of the minibatch or the random draw that the next gradient should use, in a loop of your own.
+            `Stochastic` asks for some of them twice.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> state = bj.init([3.0, -2.0], blocks=2)
+        >>> print(state.x, state.steps, state.sample)
+        [ 3. -2.] 0 0
+    """
 
     x: PyTree
     steps: jax.Array

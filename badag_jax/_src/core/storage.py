@@ -25,7 +25,23 @@ _SETTINGS = ("key", "noise", "tol", "rtol", "check_every")
 
 @relaxed()
 def save(path: Any, state: State) -> None:
-    """Write the state of a run or a sweep to `path`. The file there is replaced whole or not at all."""
+    """Writes the state of a run or a sweep to a file. An existing file is replaced whole or not at all.
+
+    Args:
+        path: Where to write. The file is a NumPy `.npz` archive, whatever its name.
+        state: The `state` of a solution, or one from `init` or `update`.
+
+    Raises:
+        TypeError: If `state` is not a `State`, or if the call is inside `jax.jit` or `jax.vmap`.
+        OSError: If the file cannot be written.
+
+    Examples:
+        >>> import os, tempfile, badag_jax as bj
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     bj.save(f"{folder}/run.npz", bj.init([3.0, -2.0], blocks=2))
+        ...     print(os.listdir(folder))
+        ['run.npz']
+    """
     state = as_state(state)
     if tracing():
         raise TypeError("`save` writes a file, so it cannot be called inside `jit` or `vmap`.")
@@ -34,12 +50,26 @@ def save(path: Any, state: State) -> None:
 
 @relaxed()
 def load(path: Any, like: PyTree = None) -> State:
-    """Read a state from a file written by `save` or by `checkpoint=`.
+    """Reads a state from a file that `save` or `checkpoint=` wrote, in this release or an earlier one.
 
     Args:
-        path: the file.
-        like: a pytree with the structure of x, such as x0, or a state. The file holds no code, so it is needed if x has
-            nodes other than dicts, lists and tuples. For a penalty of your own, pass `bj.init(x0, penalty=...)`.
+        path: The file.
+        like: A pytree with the structure of x, such as `x0`, or a state. The file holds no code, so this is needed if x
+            has nodes other than dicts, lists and tuples. For a penalty of your own, pass `init(x0, penalty=...)`.
+
+    Returns:
+        The state, which `resume` takes.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If the file is damaged, is not from this library, has a newer format, or does not fit `like`.
+
+    Examples:
+        >>> import tempfile, badag_jax as bj
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     bj.save(f"{folder}/run.npz", bj.init([3.0, -2.0], blocks=2))
+        ...     print(bj.load(f"{folder}/run.npz").x)
+        [ 3. -2.]
     """
     path = archive.as_path(path, "path")
     return jax.device_put(decode(path, *archive.read(path), like))

@@ -9,7 +9,22 @@ from badag_jax._src.basics.pytrees import Parts
 
 
 class Status(enum.IntEnum):
-    """Why a run stopped."""
+    """Why a run stopped. A solution's `status` is an integer array that compares equal to one of these.
+
+    Attributes:
+        CONVERGED: The tolerance was met.
+        MAX_STEPS: The run used all its steps.
+        NOT_FINITE: A test found NaN or infinity in x, the gradient or the value.
+        TIME_LIMIT: The time was up.
+        INTERRUPTED: Ctrl-C was pressed.
+        STALLED: More steps would be of no use, for a reason that the printed solution gives.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> sol = bj.solve(lambda x: ((x - 2) ** 2).sum(), [0.0, 0.0, 0.0], max_steps=3)
+        >>> print(bj.Status(int(sol.status)).name)
+        MAX_STEPS
+    """
 
     CONVERGED = 0
     MAX_STEPS = 1

@@ -42,19 +42,29 @@ class TracedLoss(Loss):
 
 
 class GeneralizedLinear(LinearProblem):
-    """f(x) = loss(A @ x, *args). The product is kept from step to step, so a step costs one block of A's columns.
+    """Any loss of a linear prediction.
 
-    x is a vector, or a matrix with a column per output. The blocks of a matrix are sets of whole rows.
+        f(x) = loss(A @ x, *args)
+
+    The product is kept from step to step, so a step reads only its block of columns. x is a vector, or a matrix with a
+    column for each output. The blocks of a matrix are sets of whole rows.
 
     Args:
-        A: an m × n matrix: dense, SciPy sparse or BCOO.
-        loss: any JAX function of A @ x that returns one number.
-        args: its further arguments.
+        A: An m × n matrix. It may be dense, a SciPy sparse matrix or a JAX `BCOO`.
+        loss: A JAX function of `A @ x` that returns one number.
+        args: Further arguments of `loss`.
 
-    >>> import jax.numpy as jnp, badag_jax as bj
-    >>> poisson = bj.GeneralizedLinear([[1], [1]], lambda z, y: jnp.sum(jnp.exp(z) - y * z), args=(jnp.array([2, 4]),))
-    >>> print(jnp.exp(bj.solve(poisson, [0], method=bj.Accelerated()).x).round(3))
-    [3.]
+    Raises:
+        TypeError: If `loss` is not callable, or `args` is not a tuple.
+        ValueError: If `A` is not a matrix, or holds NaN or infinity.
+
+    Examples:
+        >>> import jax.numpy as jnp, badag_jax as bj
+        >>> def poisson(z, counts):
+        ...     return jnp.sum(jnp.exp(z) - counts * z)
+        >>> problem = bj.GeneralizedLinear([[1], [1]], poisson, args=(jnp.array([2, 4]),))
+        >>> print(jnp.exp(bj.solve(problem, [0]).x).round(3))
+        [3.]
     """
 
     _many_outputs = True

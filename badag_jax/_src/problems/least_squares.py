@@ -41,17 +41,23 @@ class SquaredLoss(Loss):
 
 
 class LeastSquares(LinearProblem):
-    """f(x) = ½ Σᵢ wᵢ (Ax - b)ᵢ².
+    """Linear least squares, for a vector x of n entries.
+
+        f(x) = ½ Σᵢ wᵢ (Ax - b)ᵢ²
 
     Args:
-        A: an m × n matrix: dense, SciPy sparse or BCOO.
-        b: m targets.
-        sample_weight: m weights wᵢ ≥ 0. All 1 by default.
+        A: An m × n matrix. It may be dense, a SciPy sparse matrix or a JAX `BCOO`, and is never made dense.
+        b: The m targets.
+        sample_weight: The m weights w, none of them negative. They are 1 by default.
 
-    >>> import badag_jax as bj
-    >>> sol = bj.solve(bj.LeastSquares([[2, 0], [0, 1], [1, 1]], [2, 3, 4]), [0, 0])
-    >>> [round(entry, 3) for entry in sol.x.tolist()]
-    [1.0, 3.0]
+    Raises:
+        ValueError: If the shapes do not match, or the data holds NaN or infinity.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> sol = bj.solve(bj.LeastSquares([[2, 0], [0, 1], [1, 1]], [2, 3, 4]), [0, 0])
+        >>> print(sol.x.round(3))
+        [1. 3.]
     """
 
     _loss: SquaredLoss

@@ -45,15 +45,28 @@ class LogisticLoss(Loss):
 
 
 class LogisticLSP(LinearProblem):
-    """f(x) = meanᵢ log(1 + exp(-yᵢ (Xx)ᵢ)) + λ Σⱼ log(1 + α xⱼ²).
+    """Logistic regression with a log-sum penalty, for a vector x of n coefficients.
+
+        f(x) = meanᵢ log(1 + exp(-yᵢ (Xx)ᵢ)) + λ Σⱼ log(1 + α xⱼ²)
+
+    The defaults are those printed in the paper, and are a strong penalty. Its tables fit `lam=0.01` and `alpha=1`.
 
     Args:
-        X: an m × n matrix of features: dense, SciPy sparse or BCOO.
-        y: m labels with any two values. The one that sorts last is +1, so `X @ x > 0` predicts it.
-        lam: λ.
-        alpha: α.
-        sample_weight: m weights ≥ 0, which turn the mean into a weighted mean.
-        intercept: if true, x has n + 1 entries, and the last is an intercept that is not penalised.
+        X: An m × n matrix of features. It may be dense, a SciPy sparse matrix or a JAX `BCOO`.
+        y: The m labels, with any two values. The one that sorts last is +1, and is predicted where `X @ x > 0`.
+        lam: λ, the weight of the penalty.
+        alpha: α. The penalty shrinks coefficients beyond 1 / √α only a little.
+        sample_weight: The m weights of a weighted mean, none of them negative.
+        intercept: Whether x has one more entry at its end, an intercept that is not penalised.
+
+    Raises:
+        ValueError: If the shapes do not match, `y` has more than two values, or the data holds NaN or infinity.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> problem = bj.LogisticLSP([[1.0], [-1.0]], ["yes", "no"])
+        >>> print(f"{problem.value([0.0]):.4f}", problem.gradient([0.0]))
+        0.6931 [-0.5]
     """
 
     @relaxed()

@@ -18,16 +18,30 @@ from badag_jax._src.problems.model import BuiltIn, Model, PlainModel, evaluation
 
 
 class HuberNMF(BuiltIn):
-    """f(W, H) = Σᵢⱼ cᵢⱼ Ψ(X - WH)ᵢⱼ + λ_W‖W‖² + λ_H‖H‖² over W, H ≥ 0.
+    """Non-negative matrix factorisation X ≈ WH with the Huber loss. The variables are the pair `(W, H)`.
 
-    Ψ(a) is a²/2 for |a| ≤ ρ and ρ(|a| - ρ/2) beyond, so an outlier has a bounded influence.
+        f(W, H) = Σᵢⱼ cᵢⱼ Ψ(X - WH)ᵢⱼ + λ_W ‖W‖² + λ_H ‖H‖²,   W ≥ 0, H ≥ 0
+
+    Ψ(a) is a²/2 up to |a| = ρ, and ρ(|a| - ρ/2) beyond, so an outlier has a bounded influence. The factors stay
+    non-negative, within any `bounds` that you add. `Accelerated` solves it soonest.
 
     Args:
-        X: an m × n matrix ≥ 0. NaN marks a missing entry.
-        rho: ρ. By default the mean of X (over the entries that are present, with their weights).
+        X: An m × n matrix without negative entries. NaN marks a missing entry.
+        rho: ρ. By default it is the weighted mean of the entries that are present.
         lam_w: λ_W.
         lam_h: λ_H.
-        weights: the weights cᵢⱼ ≥ 0, in any shape that broadcasts to that of X. All 1 by default.
+        weights: The weights c, in any shape that broadcasts to that of X. They are 1 by default.
+
+    Raises:
+        ValueError: If `X` has a negative entry, or no entry that is present and has a positive weight.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> problem = bj.HuberNMF([[1.0, 2.0], [3.0, float("nan")]])
+        >>> W, H = bj.solve(problem, problem.random_start(0, rank=1), rtol=1e-4).x
+        >>> print((W @ H).round())
+        [[1. 2.]
+         [3. 6.]]
     """
 
     bounds = (0.0, None)
@@ -59,7 +73,15 @@ class HuberNMF(BuiltIn):
 
     @relaxed()
     def random_start(self, key: Any, rank: int) -> tuple[jax.Array, jax.Array]:
-        """Uniform factors (W, H), each scaled to the norm √‖X‖."""
+        """Draws a starting point. Its entries are uniform, and each factor is scaled to the norm √‖X‖.
+
+        Args:
+            key: An int or a JAX key.
+            rank: The number of columns of W, and of rows of H.
+
+        Returns:
+            The pair `(W, H)`.
+        """
         rank = int(inputs.as_count(rank, "rank", least=1))
         (height, width), dtype = self._data.shape, self._data.dtype
         keys = jax.random.split(wrap(inputs.as_key_data(key)))

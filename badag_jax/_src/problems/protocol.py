@@ -11,15 +11,26 @@ from badag_jax._src.basics.pytrees import PyTree
 
 @runtime_checkable
 class Problem(Protocol):
-    """An objective as an object. No inheritance is needed.
+    """The protocol for an objective that is an object. Any class with `value` and `gradient` follows it.
 
-    It may have a `bounds` attribute. For steps that cost a block and not a full gradient, add all three of::
+    The object may also have an attribute `bounds`. To make a step cost only as much as its block, add all three of
+    these methods, in which `indices` are distinct positions in the flattened variables:
 
-        make_cache(x) -> cache                          any pytree of arrays, such as the residual Ax - b
-        block_gradient(x, cache, indices) -> vector     the gradient's entries at `indices`
-        move_cache(x, cache, indices, step) -> cache    after x (already moved) changed by `step` at `indices`
+    - `make_cache(x)` returns any pytree of arrays, such as the residual Ax - b.
+    - `block_gradient(x, cache, indices)` returns the entries of the gradient at `indices`.
+    - `move_cache(x, cache, indices, step)` returns the cache after x has changed by `step` at `indices`. It is given
+      the new x.
 
-    `indices` are distinct positions in the flattened variables.
+    Examples:
+        >>> import badag_jax as bj
+        >>> class Bowl:
+        ...     def value(self, x):
+        ...         return ((x - 2) ** 2).sum()
+        ...
+        ...     def gradient(self, x):
+        ...         return 2 * (x - 2)
+        >>> print(bj.solve(Bowl(), [0.0]).x.round(3))
+        [2.]
     """
 
     def value(self, x: PyTree) -> jax.Array:
@@ -35,12 +46,22 @@ CACHE_METHODS = ("make_cache", "block_gradient", "move_cache")
 
 
 class GradientOracle:
-    """A problem known only through `grad_fn(x, key, *args)`, such as a simulator or a minibatch gradient.
+    """A problem that is known only through its gradient, such as a minibatch estimate or the output of a simulator.
 
     Args:
-        grad_fn: returns a gradient shaped like x. It should take all its randomness from `key`.
-        host: if true, it is plain Python and is never traced. It is called as `grad_fn(x, rng, *args)`, with NumPy
-            arrays that it may overwrite, and a `numpy.random.Generator` made from the key.
+        grad_fn: A function `grad_fn(x, key, *args)` that returns a gradient shaped like x. It should take all its
+            randomness from the JAX key.
+        host: Whether `grad_fn` is plain Python that JAX must not trace. It is then called as `grad_fn(x, rng, *args)`,
+            with NumPy arrays that it may overwrite and a `numpy.random.Generator`.
+
+    Raises:
+        TypeError: If `grad_fn` is not callable.
+
+    Examples:
+        >>> import numpy as np, badag_jax as bj
+        >>> oracle = bj.GradientOracle(lambda x, rng: np.tanh(x - 2), host=True)
+        >>> print(bj.solve(oracle, [0.0]).x.round(3))
+        [2.]
     """
 
     host = False  # For oracles that were pickled without it.

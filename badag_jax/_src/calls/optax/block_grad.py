@@ -21,21 +21,29 @@ More share one pass, of which they skip parts, so that compile time does not gro
 
 
 def block_value_and_grad(fun: Callable[..., Any], *, blocks: Any = None, has_aux: bool = False) -> Callable[..., Any]:
-    """Like `jax.value_and_grad(fun)`, but only for the leaves that the optimiser updates next. The rest get zeros.
+    """Like `jax.value_and_grad`, but differentiates only the leaves that the optimiser will update next.
 
-    The result is called as `(params, opt_state, *args, **kwargs)`. Use it inside a jitted training step.
+    That saves part of the backward pass. Use it inside a jitted training step.
 
     Args:
-        fun: `fun(params, *args, **kwargs)`, the loss.
-        blocks: the optimiser's `blocks`. If none of them covers the optimiser's next block,
-            as with Gauss-Southwell, the full gradient is computed.
-        has_aux: as in `jax.value_and_grad`.
+        fun: The loss, called as `fun(params, *args, **kwargs)`.
+        blocks: The `blocks` that the optimiser was given. If none of them covers the optimiser's next block, as with
+            the rule `"gauss_southwell"`, the full gradient is computed.
+        has_aux: Whether `fun` returns a pair of the loss and other results, as for `jax.value_and_grad`.
 
-    >>> import jax.numpy as jnp, badag_jax as bj
-    >>> params = {"a": jnp.array(3.0), "b": jnp.array(4.0)}
-    >>> value, grads = bj.block_value_and_grad(lambda p: p["a"] * p["b"])(params, bj.badag().init(params))
-    >>> print(value, grads["a"], grads["b"])
-    12.0 4.0 0.0
+    Returns:
+        A function of `(params, opt_state, *args, **kwargs)` that returns the value and the gradient. The gradient is
+            zero for the leaves that were skipped.
+
+    Raises:
+        ValueError: From that function, unless `opt_state` holds the state of one bAdag optimiser for all the leaves.
+
+    Examples:
+        >>> import jax.numpy as jnp, badag_jax as bj
+        >>> params = {"a": jnp.array(3.0), "b": jnp.array(4.0)}
+        >>> value, grads = bj.block_value_and_grad(lambda p: p["a"] * p["b"])(params, bj.badag().init(params))
+        >>> print(value, grads["a"], grads["b"])
+        12.0 4.0 0.0
     """
 
     def value_and_grad(params: PyTree, opt_state: Any, *args: Any, **kwargs: Any) -> tuple[Any, PyTree]:

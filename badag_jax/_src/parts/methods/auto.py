@@ -1,4 +1,8 @@
-"""A scale-free variant of the paper's method."""
+"""A scale-free variant of the paper's method.
+
+The constants were chosen on Gaussian, DCT and Bernoulli matrices (other instances than those of `benchmarks.auto`),
+Sparco 9, the faces, a few small functions and minibatches of a9a.
+"""
 
 from typing import Any, NamedTuple
 
@@ -54,14 +58,27 @@ class _BlockScalars(NamedTuple):
 
 
 class AutoBAdag(BlockMethod):
-    """Block-coordinate AdaGrad that finds the scale of x and of f by itself, still without function values.
+    """Block-coordinate AdaGrad that finds its own learning rates, still without function values.
 
-    Each block has its own learning rate, its radius r, and steps to z = clip(x - r g / √S). Steps get longer while
-    they keep their direction, and shorter when they keep reversing. The paper's theorems do not cover this method.
+    Each block has a learning rate r, and steps to
+
+        z = clip(x - r g / √S)
+
+    The rate grows while the steps keep their direction, and shrinks when they keep reversing, so the units of x and of
+    f do not matter. The paper's theorems do not cover this method.
 
     Args:
-        momentum: β. The block becomes clip(z + β(z - z_previous)) unless that goes uphill. 0.8 to 0.9 speeds up matrix
-            factorisation.
+        momentum: β. The block goes on to clip(z + β(z - z_previous)) unless that is uphill. A value of 0.8 to 0.9
+            speeds up matrix factorisation. Leave it at 0 for least squares and for minibatches.
+
+    Raises:
+        ValueError: If `momentum` is negative, or not below 1.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> sol = bj.solve(lambda x: ((x - 5000) ** 2).sum(), [0.0, 0.0], method=bj.AutoBAdag(), rtol=1e-6)
+        >>> print(sol.x.round())
+        [5000. 5000.]
     """
 
     needs_position = True

@@ -17,23 +17,35 @@ from badag_jax._src.parts.penalties.terms import BlockPenalty
 
 
 class BAdag(BlockMethod):
-    """Block-coordinate AdaGrad, as in G. Seraghiti, "bAdag: an adaptive block coordinate gradient method".
+    """Block-coordinate AdaGrad, the default method.
 
-    On the chosen block, with S starting at ς::
+    It is that of G. Seraghiti, "bAdag: an adaptive block coordinate gradient method for smooth nonconvex functions".
+    Each coordinate has an accumulator S that starts at ς. A step changes only the chosen block:
 
-        no bounds:  S += g²;  x -= γ g / √S
-        in a box:   v = clip(x - g, lo, hi) - x;  S += v²;  x += v min(1, γ / √S)
+        without bounds:  S += g²;  x -= γ g / √S
+        with bounds:     v = clip(x - g, lo, hi) - x;  S += v²;  x += v min(1, γ / √S)
 
-    With a penalty, which the paper does not treat, S sums the squares of the gradient map in place of g², and
-    x becomes prox(x - γ g / √S).
+    The paper does not treat penalties. With one, S sums the squares of the gradient map in place of g², and x becomes
+    prox(x - γ g / √S).
 
-    The first step moves each coordinate by about γ, so γ should be near the size of the solution's entries.
-    `AutoBAdag` finds that size by itself.
+    The first step moves each coordinate by about γ, so γ should be near the size of the solution's entries. `AutoBAdag`
+    finds that size by itself.
 
     Args:
-        learning_rate: γ, or a pytree prefix of x with one per subtree. The paper has 1.
-        varsigma: ς, where the accumulator starts.
-        extrapolation: β. With z the block after its step, it becomes clip(z + β(z - x)). The paper's ebAdag has 0.9.
+        learning_rate: γ, or a pytree prefix of x with one for each subtree. The paper has 1.
+        varsigma: ς, the first value of the accumulator.
+        extrapolation: β. If the step took the block from x to z, it goes on to clip(z + β(z - x)). The paper's ebAdag
+            has 0.9.
+
+    Raises:
+        ValueError: If `learning_rate` or `varsigma` is not positive, or `extrapolation` is negative.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> method = bj.BAdag(learning_rate=100)
+        >>> sol = bj.solve(lambda x: ((x - 200) ** 2).sum(), [0.0, 0.0, 0.0], method=method, noise=0.3, rtol=1e-5)
+        >>> print(sol.x.round())
+        [200. 200. 200.]
     """
 
     approaches_bounds = True

@@ -20,17 +20,30 @@ NO_VALUES = (
 
 
 class LineSearch(BlockMethod):
-    """Block gradient descent with Armijo backtracking: the paper's BCG-LS.
+    """Block gradient descent with Armijo backtracking. This is the paper's baseline, BCG-LS.
 
-    A step takes x - αg on the block, for the first α in α₀, α₀·shrink, … with f(x - αg) ≤ f(x) - c₁α‖g‖², or for
-    the last α tried. Under noise, every value of f has its own draw. In a box, the search runs along the segment
-    from x to clip(x - α₀g).
+    A step takes x - αg on the block, for the first α in α₀, α₀·shrink, … that satisfies
+
+        f(x - αg) ≤ f(x) - c₁ α ‖g‖²
+
+    or else for the last α that it tried. With bounds, it searches the segment from x to clip(x - α₀g). It needs
+    function values, so it works with neither a `GradientOracle` nor `update`. Simulated noise is drawn anew for every
+    value.
 
     Args:
-        first_step: α₀: a number, or "relative" for ‖x‖ / ‖g_block‖ (1 / ‖g_block‖ where x = 0).
+        first_step: α₀, or `"relative"` for ‖x‖ over the norm of the block's gradient. Where x is 0, ‖x‖ counts as 1.
         c1: c₁, the share of the predicted decrease that a trial must achieve.
-        shrink: what α is multiplied by after a failed trial.
-        max_trials: the most trials in one step.
+        shrink: The factor by which α shrinks after a failed trial.
+        max_trials: The largest number of trials in one step.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> sol = bj.solve(lambda x: ((x - 2) ** 2).sum(), [0.0], method=bj.LineSearch(), max_steps=1)
+        >>> print(sol.x, sol.counts.function_values)
+        [2.] 2
     """
 
     _static = ("relative", "max_trials")

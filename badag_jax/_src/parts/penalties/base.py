@@ -18,7 +18,19 @@ Sides = tuple[jax.Array, jax.Array] | None
 
 @runtime_checkable
 class Penalty(Protocol):
-    """A penalty R of your own, on one leaf. No inheritance is needed."""
+    """The protocol for a penalty R of your own. Any class with `value` and `prox` follows it. Both get one leaf of x.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> class Ridge:
+        ...     def value(self, x):
+        ...         return (x**2).sum()
+        ...
+        ...     def prox(self, x, step):
+        ...         return x / (1 + 2 * step)
+        >>> print(bj.solve(lambda x: ((x - 2) ** 2).sum(), [0.0], penalty=Ridge()).x.round(3))
+        [1.]
+    """
 
     def value(self, x: jax.Array) -> jax.Array:
         """R(x), a scalar."""

@@ -42,11 +42,24 @@ class _AlongAxis(Term):
 
 
 class GroupL1(_AlongAxis, SmoothOffZero):
-    """λ times the sum of the Euclidean norms along `axis`. It zeroes whole groups.
+    """The penalty of the group Lasso, which sets whole groups of entries to zero.
+
+        R(x) = Σ λ ‖group‖
+
+    It combines only with bounds that are 0 or infinite.
 
     Args:
-        lam: λ ≥ 0: a number, or one per group, shaped like the leaf without `axis` or with length 1 there.
-        axis: along which a group lies. By default each row of a matrix is one, as in the multi-task Lasso.
+        lam: λ, as a number or one for each group, shaped like the leaf without `axis` or with length 1 there.
+        axis: The axis along which a group lies. By default each row of a matrix is a group, as in the multi-task Lasso.
+
+    Raises:
+        ValueError: If `lam` is negative.
+
+    Examples:
+        >>> from badag_jax import penalties
+        >>> print(penalties.GroupL1(2.5).prox([[3.0, 4.0], [1.0, 1.0]], step=1.0))
+        [[1.5 2. ]
+         [0.  0. ]]
     """
 
     def __init__(self, lam: Any, axis: int = -1) -> None:
@@ -107,10 +120,17 @@ class GroupL1(_AlongAxis, SmoothOffZero):
 
 
 class Simplex(_AlongAxis):
-    """The constraint x ≥ 0, Σx = 1 along `axis`.
+    """The constraint that entries are not negative and sum to 1. The starting point is projected onto it.
 
-    >>> print(Simplex().prox([1.0, 0.5, -2.0], step=1.0))
-    [0.75 0.25 0.  ]
+    It combines only with bounds that it keeps anyway.
+
+    Args:
+        axis: The axis along which the entries sum to 1.
+
+    Examples:
+        >>> from badag_jax import penalties
+        >>> print(penalties.Simplex().prox([1.0, 0.5, -2.0], step=1.0))
+        [0.75 0.25 0.  ]
     """
 
     _projects = True

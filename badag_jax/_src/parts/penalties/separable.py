@@ -16,13 +16,20 @@ def _shrink(x: jax.Array, by: jax.Array) -> jax.Array:
 
 
 class L1(SmoothOffZero):
-    """Σ λ|x|, the Lasso's penalty.
+    """The penalty of the Lasso, which sets small entries to zero. It combines with any bounds.
+
+        R(x) = Σ λ |x|
 
     Args:
-        lam: λ ≥ 0: a number, or an array that broadcasts to the leaf. A zero leaves an intercept free.
+        lam: λ, as a number or an array that broadcasts to the leaf. A zero entry leaves an intercept free.
 
-    >>> print(L1(1.0).prox([3.0, -0.5], step=2.0))
-    [1. 0.]
+    Raises:
+        ValueError: If `lam` is negative.
+
+    Examples:
+        >>> from badag_jax import penalties
+        >>> print(penalties.L1(1.0).prox([3.0, -0.5], step=2.0))
+        [1. 0.]
     """
 
     _separable = True
@@ -42,7 +49,22 @@ class L1(SmoothOffZero):
 
 
 class ElasticNet(SmoothOffZero):
-    """l1 Σ|x| + l2 Σx²/2. Each weight is a number, or an array that broadcasts to the leaf."""
+    """The sum of the Lasso's penalty and a ridge term. It combines with any bounds.
+
+        R(x) = Σ l1 |x| + l2 x² / 2
+
+    Args:
+        l1: The weight of the first term, as a number or an array that broadcasts to the leaf.
+        l2: The weight of the second term, likewise.
+
+    Raises:
+        ValueError: If a weight is negative.
+
+    Examples:
+        >>> from badag_jax import penalties
+        >>> print(penalties.ElasticNet(1.0, 1.0).prox([3.0, -0.5], step=1.0))
+        [1. 0.]
+    """
 
     _separable = True
 
@@ -61,13 +83,23 @@ class ElasticNet(SmoothOffZero):
 
 
 class MCP(SmoothOffZero):
-    """The minimax concave penalty: Σ λ|x| - x²/(2γ) up to |x| = γλ, and constant beyond.
+    """The minimax concave penalty, which sets small entries to zero and does not shrink large ones.
 
-    It zeroes small entries as `L1` does, and leaves large ones unshrunk. It is not convex.
+        R(x) = Σ λ |x| - x² / (2γ) up to |x| = γλ, and constant beyond
+
+    It is not convex. It combines with any bounds.
 
     Args:
-        lam: λ ≥ 0: a number, or an array that broadcasts to the leaf.
-        gamma: γ > 0. As it grows, the penalty tends to `L1`.
+        lam: λ, as a number or an array that broadcasts to the leaf.
+        gamma: γ. As it grows, the penalty tends to `L1`.
+
+    Raises:
+        ValueError: If `lam` is negative, or `gamma` is not positive.
+
+    Examples:
+        >>> from badag_jax import penalties
+        >>> print(penalties.MCP(1.0).prox([4.0, -0.5], step=1.0))
+        [4. 0.]
     """
 
     _separable = True

@@ -1,4 +1,9 @@
-"""Momentum with steps that follow the curvature, from gradients alone."""
+"""Momentum with steps that follow the curvature, from gradients alone.
+
+The constants were chosen on the 103 problems of `benchmarks.cutest`, on seed 0 of the paper's matrices and on its
+logistic sets. Those for noise and barriers come from a made-up logistic problem and a few functions of one or two
+variables, and that for kinks from robust regressions.
+"""
 
 from collections.abc import Callable, Iterator
 
@@ -49,17 +54,24 @@ DECAY = 8  # noisy iterations that halve the rates
 
 
 class Accelerated(BlockMethod):
-    """An accelerated block gradient method with nothing to tune, which uses no function values.
+    """An accelerated proximal gradient method by blocks, which has nothing to tune and uses no function values.
 
-    An iteration visits the blocks there and back and ends at z. Then all blocks move to z + β(z - z_previous), unless
-    that is uphill. Each block has a rate, which is tested against the change of its gradient over a step. The number
-    of steps grows with the square root of the condition number. The paper's theorems do not cover this method.
+    Use it for a penalty, or for noise that vanishes at the solution. An iteration visits the blocks forwards and then
+    backwards, with a step size η for each block that is fitted to the change of its gradient:
 
-    >>> import badag_jax as bj
-    >>> def rosenbrock(x):
-    ...     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
-    >>> print(bj.solve(rosenbrock, [-1.2, 1.0], method=bj.Accelerated(), noise=0.3).x.round(3))
-    [1. 1.]
+        on each block:      x ← prox(x - η g), which ends at z
+        then on all blocks: x ← z + β(z - z_previous), unless that is uphill
+
+    The number of steps grows with the square root of the condition number. By default all variables are one block,
+    unless the problem makes the gradient of a block cheap. The method chooses the order of the blocks, so it takes no
+    `rule`. The paper's theorems do not cover it.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> def rosenbrock(x):
+        ...     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+        >>> print(bj.solve(rosenbrock, [-1.2, 1.0], method=bj.Accelerated(), noise=0.3).x.round(3))
+        [1. 1.]
     """
 
     takes_rule = False

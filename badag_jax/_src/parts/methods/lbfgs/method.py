@@ -1,4 +1,8 @@
-"""`LBFGS`. One step is one gradient. The modules beside this one hold the rules, each with its reason."""
+"""`LBFGS`. One step is one gradient. The modules beside this one hold the rules, each with its reason.
+
+The constants were checked on the 103 problems of `benchmarks.cutest`, and those for stalls chosen on 17 small
+functions.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,19 +24,29 @@ from badag_jax._src.parts.stored import after_change, as_row, from_shared, to_sh
 
 
 class LBFGS(FullGradientMethod):
-    """Limited-memory BFGS with bounds, for exact gradients of a smooth function. It needs no function values.
+    """Limited-memory BFGS with bounds, for exact gradients of a smooth function.
 
-    Each iteration searches along clip(x - t H g), where H estimates the inverse Hessian on the free coordinates, for a
-    point at which the slope has flattened. Values, where f has them, only reject a step that has jumped a hill.
+    Each iteration searches along
+
+        clip(x - t H g)
+
+    for a point where the slope has flattened. H estimates the inverse Hessian of the coordinates that no bound holds.
+    The search needs no function values. If there are any, they only serve to reject a step that has jumped over a hill.
+
+    The method treats all variables as one block, and takes no penalty. Each gradient counts as a step.
 
     Args:
-        memory: how many steps H is made from. Each takes two arrays like x.
+        memory: The number of past steps that H is made from. Each takes two arrays of the size of x.
 
-    >>> import badag_jax as bj
-    >>> def rosenbrock(x):
-    ...     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
-    >>> print(bj.solve(rosenbrock, [-1.2, 1.0], method=bj.LBFGS(), bounds=(None, 0.5), rtol=1e-5).x.round(3))
-    [0.5  0.25]
+    Raises:
+        ValueError: If `memory` is less than 1.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> def rosenbrock(x):
+        ...     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+        >>> print(bj.solve(rosenbrock, [-1.2, 1.0], method=bj.LBFGS(), bounds=(None, 0.5), rtol=1e-5).x.round(3))
+        [0.5  0.25]
     """
 
     _static = ("memory",)

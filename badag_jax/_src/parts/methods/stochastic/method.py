@@ -1,4 +1,8 @@
-"""`Stochastic`. One step is one gradient. The modules beside this one hold the rules, each with its reason."""
+"""`Stochastic`. One step is one gradient. The modules beside this one hold the rules, each with its reason.
+
+The constants were chosen on the problems of `benchmarks.sampled`, on noisy CUTEst problems of up to ten variables, and
+on a cluster of 13 atoms.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -35,17 +39,25 @@ MIN_SAMPLES = 100
 
 
 class Stochastic(FullGradientMethod):
-    """For gradients whose noise does not vanish: minibatches, Monte Carlo, instruments. It has nothing to tune.
+    """Preconditioned stochastic gradient descent with averaging, for noise that does not vanish.
 
-    A step is x ← clip(x - η QQᵀ g), and the answer is an average of the x. Each block has a full matrix Q, learnt from
-    pairs of gradients that share a sample, so neither the units of the variables nor their correlations slow it down.
-    `blocks` says which coordinates share a matrix. Every step moves all of them.
+    Use it for minibatches, Monte Carlo estimates and measurements. It has nothing to tune. The answer is an average of
+    the iterates of
 
-    >>> import jax, badag_jax as bj
-    >>> def draw(x, key):  # the gradient of (1000 x₀ - y)² / 2 + (x₁ - 1)² / 2, for y ~ N(3000, 1)
-    ...     return jax.numpy.array([1000 * (1000 * x[0] - 3000 - jax.random.normal(key)), x[1] - 1])
-    >>> print(bj.solve(bj.GradientOracle(draw), [0.0, 0.0], method=bj.Stochastic(), rtol=1e-4).x.round(2))
-    [3. 1.]
+        x ← clip(x - η QQᵀ g)
+
+    The matrix Q is learnt from pairs of gradients that share a sample, until QQᵀ is about the inverse Hessian. Neither
+    the units of the variables nor their correlations then slow it down.
+
+    Every step moves all variables, and `blocks` only says which of them share a dense block of Q. By default that is up
+    to 256 neighbours. The method takes no penalty.
+
+    Examples:
+        >>> import jax, badag_jax as bj
+        >>> def draw(x, key):  # the gradient of (1000 x₀ - y)² / 2 + (x₁ - 1)² / 2, for y ~ N(3000, 1)
+        ...     return jax.numpy.array([1000 * (1000 * x[0] - 3000 - jax.random.normal(key)), x[1] - 1])
+        >>> print(bj.solve(bj.GradientOracle(draw), [0.0, 0.0], method=bj.Stochastic(), rtol=1e-4).x.round(2))
+        [3. 1.]
     """
 
     _static = ("count", "size")
