@@ -118,10 +118,12 @@ def contenders(
         return x, state.iter_num
 
     def with_sklearn(tol: float) -> tuple[Any, Any]:
-        model = Ridge(0, solver="lsqr", tol=tol, fit_intercept=False)
+        model, weights = Ridge(0, solver="lsqr", tol=tol, fit_intercept=False), None
         if logistic:
-            model = LogisticRegression(C=1 / (2 * RIDGE * len(b)), tol=tol, max_iter=FULL_STEPS, fit_intercept=False)
-        return model.fit(A, b).coef_.ravel(), model.n_iter_[0]
+            model = LogisticRegression(tol=tol, max_iter=FULL_STEPS, fit_intercept=False)
+            # Weights set the strength of the penalty in every release of scikit-learn.
+            weights = np.full(len(b), 1 / (2 * RIDGE * len(b)))
+        return model.fit(A, b, sample_weight=weights).coef_.ravel(), model.n_iter_[0]
 
     tolerances = np.logspace(-1, -10, 10)
     yield (

@@ -27,6 +27,9 @@ pytestmark = pytest.mark.usefixtures("without_x64")
 rng = np.random.default_rng(0)
 CLEAN = rng.random((60, 3)) @ rng.random((3, 20))
 
+# Weights do what `C` and its successor `alpha` do, in every release of scikit-learn.
+UNPENALISED = np.full(len(A), 1e12)
+
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
@@ -47,7 +50,8 @@ def test_the_classifier_minimises_its_objective_in_float64():
 @pytest.mark.parametrize("convert", [np.asarray, sparse.csr_matrix, BCOO.fromdense])
 def test_without_a_penalty_it_is_logistic_regression(convert):
     X, y = np.float32(A[:, :3] + 2).astype(float), np.where(LABELS > 0, "spam", "ham")
-    ours, theirs = LogSumClassifier(0.0, tol=1e-5).fit(convert(X), y), LogisticRegression(C=1e12, tol=1e-10).fit(X, y)
+    ours, theirs = LogSumClassifier(0.0, tol=1e-5).fit(convert(X), y), LogisticRegression(tol=1e-10)
+    theirs.fit(X, y, sample_weight=UNPENALISED)
     assert_close(ours.predict_proba(convert(X)), theirs.predict_proba(X), 1e-3)
     assert (ours.predict(convert(X)) == theirs.predict(X)).all()
 
@@ -132,8 +136,8 @@ def test_weights_of_classes_and_a_scalar_weight():
         return model.set_params(tol=1e-10).fit(A[:, :3], A[:, 3] > 0.5, **options).coef_
 
     for class_weight in ("balanced", {True: 3}):
-        theirs = LogisticRegression(C=1e12, class_weight=class_weight)
-        assert_close(fit(LogSumClassifier(0, class_weight=class_weight)), fit(theirs), 1e-5)
+        theirs = LogisticRegression(class_weight=class_weight)
+        assert_close(fit(LogSumClassifier(0, class_weight=class_weight)), fit(theirs, sample_weight=UNPENALISED), 1e-5)
     assert_close(fit(LogSumClassifier(), sample_weight=2.5), fit(LogSumClassifier()))
     for wrong in ("even", {True: -1}):
         with pytest.raises(ValueError, match="`class_weight`"):

@@ -63,7 +63,8 @@ def test_l1_logistic_regression_with_a_free_intercept():
     problem = bj.GeneralizedLinear(np.c_[X, np.ones(len(y))], lambda z: jnp.mean(jnp.logaddexp(0, z) - y * z))
     sol = bj.solve(problem, np.zeros(11), penalty=L1(0.02 * (np.arange(11) < 10)), **FAST, **TIGHT)
     kind = {"penalty": "l1"} if linear_model.LogisticRegression().l1_ratio is None else {"l1_ratio": 1}
-    theirs = linear_model.LogisticRegression(C=50 / len(y), solver="saga", tol=1e-13, max_iter=10**5, **kind).fit(X, y)
+    theirs = linear_model.LogisticRegression(solver="saga", tol=1e-13, max_iter=10**5, **kind)
+    theirs.fit(X, y, sample_weight=np.full(len(y), 50 / len(y)))
     assert_same_fit(sol, np.append(theirs.coef_, theirs.intercept_))
 
 
