@@ -14,7 +14,7 @@ MATRIX_PYTHON ?= $(call python,3.13)
 PINS_colab = jax==0.7.2 jaxlib==0.7.2 optax==0.2.8
 PINS_newest = --upgrade jax jaxlib optax flax
 
-.PHONY: demo test test-all lint test-matrix test-colab test-newest paper benchmark notebooks
+.PHONY: demo test test-all test-optimised lint docs test-matrix test-colab test-newest paper benchmark notebooks
 .PRECIOUS: .venv/has-% .venv-%/ready
 
 demo: .venv/has-experiments
@@ -25,6 +25,12 @@ test: .venv/has-test
 
 test-all: .venv/has-test
 	.venv/bin/python $(PYTEST) $(ARGS)
+
+test-optimised: .venv/has-test
+	XLA_FLAGS= .venv/bin/python $(PYTEST) -m xla_defaults $(ARGS)
+
+docs: .venv/has-docs
+	.venv/bin/mkdocs build
 
 lint: .venv/has-test .venv/has-lint
 	.venv/bin/ruff check .

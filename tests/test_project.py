@@ -1,5 +1,6 @@
 """The README, the manual, the notebooks, the scripts and the package work as they are published."""
 
+import inspect
 import os
 import re
 import shutil
@@ -23,22 +24,8 @@ NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 @pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.name)
 def test_the_code_on_a_page_runs_and_its_assertions_hold(page, tmp_path, monkeypatch, without_x64):
     monkeypatch.chdir(tmp_path)
-    assert "assert " in code_of(page)
+    assert "assert " in code_of(page) and "_src" not in code_of(page)
     exec(compile(code_of(page), page.name, "exec"), {"__name__": "__main__"})
-
-
-def anchors_of(page):
-    """As GitHub makes them from the headings."""
-    prose = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.S)
-    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in re.findall(r"^#+ (.*)", prose, re.M)}
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for link in re.findall(r"\]\(([^):]+)\)", page.read_text(encoding="utf-8")):
-        path, _, anchor = link.partition("#")
-        target = page.parent / path if path else page
-        assert target.exists() and (not anchor or anchor in anchors_of(target)), link
 
 
 @pytest.mark.slow
@@ -70,12 +57,16 @@ def test_a_notebook_installs_beside_a_clone_of_the_same_name(path, tmp_path):
 
 
 @pytest.mark.parametrize("module", [bj, penalties, theory, estimators, experiments], ids=lambda module: module.__name__)
-def test_every_public_name_is_in_the_manual(module):
-    prose = [re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.S) for page in PAGES[1:]]
-    # A name counts where a piece of code begins with it, and not as an argument or as a word between two pieces.
-    pieces = [piece for text in prose for piece in re.findall(r"`([^`\n]+)`", text)]
-    named = {re.match(r"(?:(?:bj|ex|badag_jax|penalties|theory|Status)\.)*(\w*)", piece)[1] for piece in pieces}
-    assert set(module.__all__) | {status.name for status in bj.Status} <= named
+def test_every_public_docstring_has_an_example_and_lists_its_arguments(module):
+    for name in module.__all__:
+        if callable(public := getattr(module, name)):
+            text = inspect.getdoc(public)
+            assert "Examples:" in text and ">>> " in text and "_src" not in text, name
+            if inspect.isfunction(public):
+                assert "Returns:" in text or inspect.signature(public).return_annotation is None, name
+            if name not in ("Solution", "State", "Status", "Interrupted", "Problem", "Penalty", "DatasetNotFound"):
+                listed = re.findall(r"^    \**(\w+):", text.partition("Args:")[2].partition("\n\n")[0], re.M)
+                assert listed == list(inspect.signature(public).parameters), name
 
 
 @pytest.mark.slow
