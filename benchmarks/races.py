@@ -51,11 +51,18 @@ def race(work: str, ours: Callable[[], Any], peer: Callable[[], Any]) -> Row:
     return {"work": work, "ms": 1e3 * mine, "the peer's ms": 1e3 * theirs, "ratio": mine / theirs} | counts
 
 
-def against_optax(work: str, loss: Callable[..., Any], x0: Any, args: tuple[Any, ...], share: float) -> Row:
+def against_optax(
+    work: str, loss: Callable[..., Any], x0: Any, args: tuple[Any, ...], share: float, jitted: bool = False
+) -> Row:
     tol = share * float(jnp.linalg.norm(jax.grad(loss)(x0, *args)))
-    solve = functools.partial(bj.solve, loss, x0, args=args, method=bj.LBFGS(MEMORY), tol=tol)
-    assert solve().status == bj.Status.CONVERGED
-    return race(work, lambda: solve().steps, lambda: optax_lbfgs(loss, x0, args, tol)[1])
+
+    def solve(x0: Any) -> Any:
+        sol = bj.solve(loss, x0, args=args, method=bj.LBFGS(MEMORY), tol=tol)
+        return sol.steps, sol.status
+
+    ours = jax.jit(solve) if jitted else solve
+    assert ours(x0)[1] == bj.Status.CONVERGED
+    return race(work, lambda: ours(x0)[0], lambda: optax_lbfgs(loss, x0, args, tol)[1])
 
 
 def many_fits(count: int) -> Row:
@@ -76,6 +83,8 @@ def lbfgs_races(quick: bool) -> Iterator[Row]:
         noisy = noisy_disc(*shape)
         yield against_optax(f"total variation, {noisy.size:,} variables", total_variation, noisy, (noisy,), 1e-3)
     yield against_optax("Rosenbrock, 10 variables", rosenbrock, jnp.zeros(10), (), 1e-4)
+    yield against_optax("the same, with a jitted loss", jax.jit(rosenbrock), jnp.zeros(10), (), 1e-4)
+    yield against_optax("the same, with `solve` under `jit`", rosenbrock, jnp.zeros(10), (), 1e-4, jitted=True)
 
 
 def traffic(quick: bool) -> Row:

@@ -69,8 +69,9 @@ def test_finished_runs_stop_costing_steps(batch_size, monkeypatch):
     work, advance = [], kernel.Kernel.advance
 
     def counted(self, solution, *rest):
+        before = np.array(solution.steps)
         result = advance(self, solution, *rest)
-        work.append(solution.steps.size * int((result[0].steps - solution.steps).max()))
+        work.append(before.size * int((result[0].steps - before).max()))
         return result
 
     monkeypatch.setattr(kernel.Kernel, "advance", counted)

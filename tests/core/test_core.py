@@ -30,6 +30,7 @@ def test_first_step_by_hand():
 
 @pytest.mark.parametrize("bounds", [None, (-0.3, 0.4)])
 @pytest.mark.parametrize("rule", ["cyclic", "gauss_southwell"])
+@pytest.mark.xla_defaults
 def test_own_loop_is_the_papers_algorithm(rule, bounds):
     state = bj.init(as_tree(X0), method=bj.BAdag(0.5, extrapolation=0.3), blocks=4, rule=rule, bounds=bounds)
     state, _ = own_loop(state, lambda x: jax.grad(squares)(x, A, B), 100)
@@ -60,6 +61,7 @@ _iterates = jax.jit(lambda state, target: own_loop(state, lambda x: (50 * (x - t
     rate=st.floats(0.1, 100),
     seed=st.integers(0, 99),
 )
+@pytest.mark.xla_defaults
 def test_every_iterate_is_exactly_inside_the_box(dtype, box, rate, seed):
     start, target = 4 * np.random.default_rng(seed).standard_normal((2, 50))
     state = bj.init(start.astype(dtype), method=bj.BAdag(rate, extrapolation=0.5), blocks=2, bounds=box)
@@ -117,6 +119,7 @@ def test_the_states_types_never_change(either_precision):
     assert not any(jax.typeof(leaf).weak_type for leaf in jax.tree.leaves(after))
 
 
+@pytest.mark.xla_defaults
 def test_a_small_gradient_is_not_lost_beside_a_large_x():
     state = bj.init(np.float32([1e8, 0]), rule="gauss_southwell", bounds=(-np.inf, np.inf))
     assert bj.select_block(state, np.float32([1e-2, 1e-3]))[0] == 0

@@ -28,6 +28,7 @@ def test_it_sees_through_additive_noise(method):
     assert np.mean((runs.x - 3) ** 2) < min(4 * 25 / 20_000, np.mean((runs.state.x - 3) ** 2) / 5)
 
 
+@pytest.mark.xla_defaults
 def test_auto_badag_is_no_worse_than_badag_on_minibatches(real_data):
     X, y = (np.asarray(a, float) for a in ex.load_classification("a9a"))
     value, gradient = reference.logistic(X, y, 1e8, 1e-12)

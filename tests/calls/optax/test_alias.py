@@ -147,6 +147,7 @@ def _boxed_iterates(params, target, lo, hi, grad_like):
     ],
 )
 @given(box=st.sampled_from([(0.1, 0.7), (0.1, 5.3), (-7.7, -0.3), (0.0, 1.1)]), seed=st.integers(0, 99))
+@pytest.mark.xla_defaults
 def test_apply_updates_lands_exactly_inside_the_box(dtype, grad_dtype, box, seed):
     start, target = 5 * np.random.default_rng(seed).standard_normal((2, 2000))
     iterates = np.float64(_boxed_iterates(jnp.asarray(start, dtype), target, *box, jnp.zeros((), grad_dtype)))

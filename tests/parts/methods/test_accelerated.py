@@ -46,6 +46,7 @@ def test_steps_grow_with_the_root_of_the_condition_number(noise):
 
 @pytest.mark.parametrize("blocks", [None, pytest.param(4, marks=pytest.mark.quick)])
 @pytest.mark.parametrize("kind", ["dense", "sparse", "tree", "cached"])
+@pytest.mark.xla_defaults
 def test_bounded_least_squares_in_every_form(kind, blocks):
     problem, x0, args = {
         "dense": (PROBLEM, X0, ()),
@@ -122,6 +123,7 @@ def test_hard_functions(name, either_precision):
 
 
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
+@pytest.mark.xla_defaults
 def test_gradients_whose_squares_are_out_of_range(scale, without_x64):
     assert_close(solve(lambda x: scale * bowl(x), [3.0, -2.0], rtol=1e-4).x, np.ones(2), 1e-3)
 
@@ -143,6 +145,7 @@ def test_nmf_has_a_block_per_factor():
 
 
 @pytest.mark.parametrize("blocks", [None, 4])
+@pytest.mark.xla_defaults
 def test_it_stops_where_rounding_stops_it(blocks, either_precision):
     problem = bj.LeastSquares(A, B)
     sol = solve(problem, X0, blocks=blocks, tol=1e-30, max_steps=10**6)

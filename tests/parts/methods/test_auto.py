@@ -18,6 +18,7 @@ def relative_run(A, b, x0, method, **options):
 
 @pytest.mark.parametrize("noise", [0, 0.3])
 @pytest.mark.parametrize("start", [0, 1])
+@pytest.mark.xla_defaults
 def test_any_scale_within_five_times_badags_steps(start, noise):
     A, b, _ = ex.least_squares_problem("gaussian_tall", seed=3)
     x0 = start * np.asarray(ex.unit_start(3, 500))
@@ -27,6 +28,7 @@ def test_any_scale_within_five_times_badags_steps(start, noise):
         assert sol.status == bj.Status.CONVERGED
 
 
+@pytest.mark.xla_defaults
 def test_iterates_do_not_depend_on_units(either_precision):
     def run(x_unit, f_unit):
         problem = bj.LeastSquares(A * f_unit / x_unit, B * f_unit)
@@ -81,6 +83,7 @@ def test_a_start_at_the_minimum_stays_there():
     assert (bj.solve(lambda x: jnp.sum(x**2), np.zeros(3), method=AUTO, tol=0, max_steps=50).x == 0).all()
 
 
+@pytest.mark.xla_defaults
 def test_faces(real_data):
     clean = 255 * ex.load_faces().T.astype(np.float32)
     problem = bj.HuberNMF(ex.whiten_pixels(clean, white=255))

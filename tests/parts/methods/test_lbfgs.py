@@ -36,6 +36,7 @@ def rosenbrock(x):
 
 
 @pytest.mark.parametrize("kind", ["dense", "sparse", pytest.param("tree", marks=pytest.mark.quick), "cached", "oracle"])
+@pytest.mark.xla_defaults
 def test_bounded_least_squares_in_every_form(kind):
     problem, x0, args = {
         "dense": (PROBLEM, X0, ()),
@@ -66,6 +67,7 @@ def test_it_needs_about_as_many_gradients_as_scipy_tests_included(bounds):
     assert_close(sol.x, expected.x, 1e-5)
 
 
+@pytest.mark.xla_defaults
 def test_an_own_loop_a_sweep_resume_and_a_checkpoint_take_the_same_steps(tmp_path):
     options = {"method": bj.LBFGS(3), "bounds": (-0.2, None)}
     state = bj.init(X0, **options)
@@ -82,6 +84,7 @@ def test_an_own_loop_a_sweep_resume_and_a_checkpoint_take_the_same_steps(tmp_pat
     assert whole.optimality > 1e-4
 
 
+@pytest.mark.xla_defaults
 def test_each_run_of_a_batch_ends_at_its_own_step():
     starts = np.random.default_rng(0).uniform(-1, 2, (6, 4))
     runs = jax.vmap(lambda x0: solve(rosenbrock, x0, bounds=(-1, 0.9), tol=1e-6))(starts)
@@ -102,6 +105,7 @@ def test_the_units_of_a_feature_do_not_matter():
     assert_close(scaled, plain, 1e-7)
 
 
+@pytest.mark.xla_defaults
 def test_nor_do_those_of_f_even_where_squares_are_out_of_range(without_x64):
     for scale in (1e-25, 1e-8, 1.0, 1e8, 1e25):
         sol = solve(lambda x, c: c * squares(x, A, B), X0, args=(scale,), rtol=1e-5)
@@ -145,6 +149,7 @@ STOPS = {
 
 
 @pytest.mark.parametrize("cause", STOPS)
+@pytest.mark.xla_defaults
 def test_it_stops_promptly_and_says_why(cause, either_precision):
     sol = solve(STOPS[cause][0](), X0, tol=1e-30, max_steps=10**6)
     assert sol.status == bj.Status.STALLED and sol.steps < (150 if cause == "noise" else 500)
@@ -153,6 +158,7 @@ def test_it_stops_promptly_and_says_why(cause, either_precision):
         assert_close(sol.x, B[:11] if cause == "kink" else MINIMISER, 1e-4)
 
 
+@pytest.mark.xla_defaults
 def test_the_rounding_floor_is_usually_found_within_150_steps(either_precision):
     """One run's count is the luck of its rounding, which differs between versions of JAX."""
     targets = np.random.default_rng(0).standard_normal((21, len(A)))

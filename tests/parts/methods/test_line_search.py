@@ -17,6 +17,7 @@ CASES = {
 
 @pytest.mark.parametrize("rule", ["cyclic", "gauss_southwell"])
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.xla_defaults
 def test_equals_numpy_and_counts_its_work(name, rule):
     problem, args, x0, functions, first = CASES[name]
     sol = bj.solve(problem, x0, args=args, method=bj.LineSearch(first), blocks=4, rule=rule, tol=0, max_steps=25)

@@ -40,6 +40,7 @@ LIMIT = np.trace(np.linalg.solve(A.T @ A, RESIDUALS.T @ RESIDUALS * 30 / 8)) / (
 @pytest.mark.parametrize(
     ("units", "keyed", "factor"), [(1.0, 1.0, 4), (UNITS, 1.0, 6), (1.0, 0.0, 10)], ids=["plain", "raw", "unkeyed"]
 )
+@pytest.mark.xla_defaults
 def test_it_ends_near_the_statistical_limit(units, keyed, factor):
     assert np.median([excess(fit(units, keyed, key=key).x * units) for key in range(5)]) < factor * LIMIT
 
@@ -172,6 +173,7 @@ def test_an_icosahedron_of_atoms_holds_together_wherever_the_origin_is(keyed):
 
 
 @pytest.mark.parametrize("options", [{"method": METHOD}, {"method": bj.BAdag(), "average": True}], ids=str)
+@pytest.mark.xla_defaults
 def test_a_long_average_does_not_round_away(options):
     oracle = bj.GradientOracle(lambda x, key: x - 1000 + jax.random.normal(key, x.shape))
     sol = bj.solve(oracle, np.full(8, 997.0), tol=0, max_steps=10**6, blocks=1, **options)
@@ -185,6 +187,7 @@ def far_mean(p, key):
     return x**2 / 2 + (1e4 - x) ** 2 / 2 - jnp.log(s)
 
 
+@pytest.mark.xla_defaults
 def test_a_log_scale_far_from_its_mean_ends_right_on_every_key():
     oracle = bj.GradientOracle(jax.grad(far_mean))
     x = np.array([bj.solve(oracle, np.zeros(2), method="auto", key=key).x for key in range(20)])
@@ -197,6 +200,7 @@ def test_a_run_that_has_just_started_again_is_not_converged():
     assert unfinished.sum() >= 10 and np.all(runs.status[unfinished] == bj.Status.MAX_STEPS)
 
 
+@pytest.mark.xla_defaults
 def test_a_hundred_log_scales_come_back():
     y = np.linspace(-100, 100, 100)
 
