@@ -77,7 +77,8 @@ class Secant:
         self.descent, (self.gradient_change, self.length, size) = -gs, map(jnp.sqrt, squares)
         sizes, tiny = state.sizes(at.x) + jnp.sqrt(at.rtol + at.finest_eps) * size * units, jnp.finfo(s.dtype).tiny
         largest = jnp.clip(lax.stop_gradient(largest), tiny, 1 / tiny)
-        square, self.relative_step = sums_and_maxima([(new / largest) ** 2], [jnp.abs(s) / jnp.maximum(sizes, tiny)])
+        shares = jnp.where(s != 0, jnp.abs(s) / jnp.maximum(sizes, tiny), 0)
+        square, self.relative_step = sums_and_maxima([(new / largest) ** 2], [shares])
         self.new_gradient_norm = largest * safe_sqrt(square)
 
     def pair(self) -> tuple[jax.Array, jax.Array]:
