@@ -173,3 +173,16 @@ def test_bounds_are_prefixes_that_broadcast():
 def test_bad_calls(call, error, message):
     with pytest.raises(error, match=message):
         call(bj.init(X0, rule="gauss_southwell"))
+
+
+@pytest.mark.parametrize("method", [bj.LBFGS(), bj.Stochastic()], ids=str)
+def test_forward_mode_follows_an_own_loop_of_a_full_gradient_method(method):
+    def end(shift):
+        def step(state, _):
+            return bj.update(state, 0, A.T @ (A @ state.x - B - shift)), None
+
+        return jax.lax.scan(step, bj.init(X0, method=method), length=6)[0].x
+
+    push = jax.jit(lambda shift: jax.jvp(end, (shift,), (1.0,)))
+    derivative = push(0.0)[1]
+    np.testing.assert_allclose(derivative, (push(1e-5)[0] - push(-1e-5)[0]) / 2e-5, atol=1e-4 * abs(derivative).max())

@@ -141,19 +141,30 @@ def inner_products(*pairs: tuple[Parts, Parts]) -> list[jax.Array]:
     return list(jnp.unstack(jnp.sum(jnp.stack([jnp.concatenate(row) for row in rows]), axis=1)))
 
 
-def sums_and_maxima(summed: Parts, maximised: Parts) -> list[jax.Array]:
+def sums_and_maxima(summed: Parts, maximised: Parts) -> Parts:
     """The sum of each of the first vectors, and then the maximum of each of the others, none of which is negative.
 
     Short vectors share one reduction, since each is a kernel to compile and to launch. A CPU does not vectorise that.
     """
+    return (_reduce_together if len(summed[0]) <= SHORT_VECTOR else _reduce_each)(summed, maximised)
+
+
+def _reduce_each(summed: Parts, maximised: Parts) -> Parts:
+    return [*map(jnp.sum, summed), *map(jnp.max, maximised)]
+
+
+@jax.custom_jvp
+def _reduce_together(summed: Parts, maximised: Parts) -> Parts:
     vectors, operations = summed + maximised, [lax.add] * len(summed) + [lax.max] * len(maximised)
-    if len(vectors[0]) > SHORT_VECTOR:
-        return [*map(jnp.sum, summed), *map(jnp.max, maximised)]
 
     def combine(first: Parts, second: Parts) -> Parts:
         return [operation(a, b) for operation, a, b in zip(operations, first, second, strict=True)]
 
     return lax.reduce(vectors, [np.zeros((), vector.dtype) for vector in vectors], combine, (0,))
+
+
+# JAX's own rule for `lax.reduce` fails unless every operand has a tangent.
+_reduce_together.defjvp(lambda vectors, changes: jax.jvp(_reduce_each, vectors, changes))
 
 
 def dots(*pairs: tuple[jax.Array, jax.Array]) -> list[jax.Array]:

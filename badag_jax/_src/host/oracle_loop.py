@@ -105,11 +105,6 @@ def _leave(model: SuppliedModel, run: Run, state: State) -> Solution:
     return to_solution(model.layout, run, state)
 
 
-@jax.jit
-def _copied(point: Point) -> Point:
-    return jax.tree.map(jnp.copy, point)
-
-
 class _Stopped(Exception):
     """The time is up, or Ctrl-C was pressed."""
 
@@ -171,7 +166,7 @@ class _HostRun:
             shared = all(map(np.array_equal, request.x, request.answer))
             if not (shared or log or self._may_end or self.now >= self._limit):
                 self.run = self._untested(Phase.RUNNING)._replace(optimality=self.run.optimality)
-                self.point = _copied(self.point)
+                self.point = jax.device_put(self.point, may_alias=False)
                 self.status = Phase.RUNNING
                 return
             call = _Call(request.answer, request.step_key if shared else request.check_key, None)
