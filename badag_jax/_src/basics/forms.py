@@ -32,9 +32,9 @@ class Form(enum.Enum):
     def branches(self) -> bool:
         return self is Form.BRANCHING
 
-    def either(self, flag: jax.Array, chosen: Callable[[], T], other: Callable[[], T], like: Any = None) -> T:
+    def either(self, flag: jax.Array, chosen: Callable[[], T], other: Callable[[], T]) -> T:
         """`lax.cond`."""
-        return manual.cond(flag, chosen, other, like) if self.branches else pick(flag, chosen(), other())
+        return manual.cond(flag, chosen, other) if self.branches else pick(flag, chosen(), other())
 
     def unless_idle(self, needed: jax.Array, work: Callable[[], T], idle: Callable[[], T], like: Any = None) -> T:
         """`work()`, for which `idle()` may stand in when no run has `needed` it."""

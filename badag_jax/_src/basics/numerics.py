@@ -129,7 +129,7 @@ def norm(parts: Parts) -> jax.Array:
 
 
 def all_finite(tree: Any) -> jax.Array:
-    """An infinity less itself is NaN. A CPU sums such differences three times as fast as it reduces booleans."""
+    """An infinity less itself is NaN. A CPU sums such differences faster than it reduces booleans."""
     leaves = [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
     return jnp.all(_gathered([jnp.sum(leaf - leaf) == 0 for leaf in _joined(leaves)]))
 
@@ -170,6 +170,15 @@ _reduce_together.defjvp(lambda vectors, changes: jax.jvp(_reduce_each, vectors, 
 def dots(*pairs: tuple[jax.Array, jax.Array]) -> list[jax.Array]:
     """The inner product of each pair of real vectors."""
     return sums_and_maxima([a * b for a, b in pairs], [])
+
+
+def entry(array: jax.Array, index: Any, axis: int = 0) -> jax.Array:
+    """`array[index]` for an index that is not negative. Indexing would add kernels to handle one that is."""
+    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
+
+
+def with_entry(array: jax.Array, index: Any, new: jax.Array) -> jax.Array:
+    return lax.dynamic_update_index_in_dim(array, new, index, 0, allow_negative_indices=False)
 
 
 def widened(parts: Parts, x: Parts | None = None) -> Parts:

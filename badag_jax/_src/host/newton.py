@@ -28,7 +28,7 @@ def _begin(model: Model, solution: Solution, limit: jax.Array) -> Checking:
 
 
 def _advance(model: Model, solution: Solution, limit: jax.Array, now: Checking, budget: jax.Array) -> Any:
-    """Also whether it is still running, and for a host oracle the point and the key of the next call."""
+    """The check's state, whether it is still running, and for a host oracle the point and key of the next call."""
     stage = NewtonStage(model, solution, limit)
     now = stage.advance(now, budget)
     if not isinstance(model, SuppliedModel):

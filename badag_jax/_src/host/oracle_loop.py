@@ -74,11 +74,8 @@ def _query(loop: Loop, baseline: Baseline, status: Any, point: Point, now: jax.A
 @jax.jit
 def _enter(model: SuppliedModel, solution: Solution) -> tuple[Run, Point, Any]:
     run = to_run(model.layout, solution)
-    return (
-        run,
-        run.point,
-        _query(loop_for(model, solution.state.settings), run.baseline, run.status, run.point, run.steps),
-    )
+    loop = loop_for(model, solution.state.settings)
+    return run, run.point, _query(loop, run.baseline, run.status, run.point, run.steps)
 
 
 @functools.partial(jax.jit, donate_argnames="point")

@@ -61,7 +61,7 @@ def _children(node: Any) -> list[Any]:
         own = [node.__closure__, node.__defaults__, node.__kwdefaults__]
         return own if node.__code__.co_filename.startswith(_INSTALLED) else own + _globals_read(node)
     if type(node) is _JITTED:
-        return [node.__wrapped__]
+        return [getattr(node, "__wrapped__", None)]
     if isinstance(node, types.ModuleType | jax.Array) or (isinstance(node, type) and _is_installed(node.__module__)):
         return []
     return gc.get_referents(node)

@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from badag_jax._src.basics.numerics import ROUNDING, by_phase, matmul, norm, pick
+from badag_jax._src.basics.numerics import ROUNDING, by_phase, entry, matmul, norm, pick, with_entry
 from badag_jax._src.parts.methods.full_gradient import Evaluation
 from badag_jax._src.parts.methods.lbfgs.iteration import MAX_RISE
 from badag_jax._src.parts.methods.lbfgs.line_search import TOO_FAR, TOO_SHORT
@@ -103,14 +102,14 @@ class NewtonCheck:
         column, ahead = _difference_number(index)
         # Once Q is known to follow the curvature, a coordinate whose answer is zero may move by more than its size.
         most = jnp.maximum(_sizes(x), jnp.where(first, 0, jnp.max(jnp.abs(x)) / 100))
-        length = jnp.where(first, np.max(self.eps) ** 0.5, _entry(state.length, column)).astype(x.dtype)
-        step = hessian.difference_step(_entry(state.factor, column, 1), length, _sizes(x), most, self.eps)
+        length = jnp.where(first, np.max(self.eps) ** 0.5, entry(state.length, column)).astype(x.dtype)
+        step = hessian.difference_step(entry(state.factor, column, 1), length, _sizes(x), most, self.eps)
         signs = jnp.sign(jnp.cos((jnp.arange(len(x), dtype=x.dtype) % 1021 + 1 + 7 * index.astype(x.dtype)) ** 2))
         across = state.least_curved / jnp.max(jnp.abs(state.least_curved) / jnp.maximum(_sizes(x), most))
         moves = {
             CheckPhase.DIFFERENCES: jnp.where(ahead, step, -step),
             CheckPhase.ROUNDING_ERROR: x * self.eps * signs,
-            CheckPhase.SADDLE: _entry(jnp.array(SADDLE_STEPS, x.dtype), index) * across,
+            CheckPhase.SADDLE: entry(jnp.array(SADDLE_STEPS, x.dtype), index) * across,
             CheckPhase.SEARCH: state.bracket[0] * state.newton,
         }
         return self.bounds.clip(x + jnp.nan_to_num(by_phase(state.phase, moves, 0 * x), posinf=0, neginf=0))
@@ -124,9 +123,9 @@ class NewtonCheck:
         )
 
         def add(rows: jax.Array, row: jax.Array) -> jax.Array:
-            old = _entry(rows, column)
+            old = entry(rows, column)
             new = jnp.where(state.phase == CheckPhase.DIFFERENCES, jnp.where(ahead, row, old + row), old)
-            return lax.dynamic_update_index_in_dim(rows, new, column, 0, allow_negative_indices=False)
+            return with_entry(rows, column, new)
 
         sign, state = jnp.where(ahead, 1, -1), state._replace(index=index + 1)
         state = state._replace(
@@ -223,10 +222,6 @@ def wants_gradient(state: CheckState) -> jax.Array:
 def _difference_number(index: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The column of the factor that this gradient is taken along, and whether it is ahead of x or behind."""
     return index >> 1, (index & 1) == 0
-
-
-def _entry(array: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:
-    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
 
 
 def _sizes(x: jax.Array) -> jax.Array:

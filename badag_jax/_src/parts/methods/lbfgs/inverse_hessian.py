@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from badag_jax._src.basics.batching import shared_min
-from badag_jax._src.basics.numerics import dots
+from badag_jax._src.basics.numerics import dots, entry, with_entry
 from badag_jax._src.basics.sharding import manual
 from badag_jax._src.parts.methods.full_gradient import Evaluation
 from badag_jax._src.parts.methods.lbfgs.state import LBFGSState
@@ -22,9 +22,7 @@ def add_pair(state: LBFGSState, s: jax.Array, y: jax.Array, wanted: jax.Array) -
     slot, old = lax.rem(state.scalars.pairs.astype(np.int32), np.int32(len(state.s))), state.diagonal
 
     def put(rows: jax.Array, row: jax.Array) -> jax.Array:
-        return lax.dynamic_update_index_in_dim(
-            rows, jnp.where(wanted, row, _row(rows, slot)), slot, 0, allow_negative_indices=False
-        )
+        return with_entry(rows, slot, jnp.where(wanted, row, entry(rows, slot)))
 
     scale, curvature = dots((y, y / old), (s, old * s))
     scaled = scale * old
@@ -42,29 +40,22 @@ def two_loop_recursion(state: LBFGSState, gradient: jax.Array, free: jax.Array, 
 
     def pair(age: Any) -> tuple[jax.Array, ...]:
         slot = newest - age + jnp.where(age > newest, np.int32(memory), 0)
-        return tuple(jnp.where(free, _row(rows, slot), 0) for rows in (state.s, state.y))
+        return tuple(jnp.where(free, entry(rows, slot), 0) for rows in (state.s, state.y))
 
     def newest_to_oldest(age: jax.Array, carry: Any) -> Any:
         (q, coefficients), (s, y) = carry, pair(age)
         sq, sy = (jnp.sum(s * q), 1) if at.bounds.absent else dots((s, q), (s, y))
         rho = jnp.where((age < count) & (sy > MIN_CURVATURE), 1 / sy, 0).astype(q.dtype)
-        row = jnp.where(np.array([True, False]), rho, rho * sq)
-        return q - rho * sq * y, lax.dynamic_update_index_in_dim(
-            coefficients, row, age, 0, allow_negative_indices=False
-        )
+        return q - rho * sq * y, with_entry(coefficients, age, jnp.where(np.array([True, False]), rho, rho * sq))
 
     def oldest_to_newest(turn: jax.Array, r: jax.Array) -> jax.Array:
-        (s, y), (rho, alpha) = pair(filled - 1 - turn), _row(coefficients, filled - 1 - turn)
+        (s, y), (rho, alpha) = pair(filled - 1 - turn), entry(coefficients, filled - 1 - turn)
         return r + (alpha - rho * jnp.sum(y * r)) * s
 
     start = gradient, jnp.zeros((memory, 2), gradient.dtype)
     q, coefficients = manual.fori_loop(np.int32(0), filled, newest_to_oldest, start, state.s)
     # The initial matrix is scaled to fit the newest pair that is used.
     age = np.int32(0) if at.bounds.absent else jnp.argmax(coefficients[:, 0] > 0).astype(np.int32)
-    inverse_gamma = _row(coefficients, age)[0] * jnp.sum(pair(age)[1] ** 2 / state.diagonal)
+    inverse_gamma = entry(coefficients, age)[0] * jnp.sum(pair(age)[1] ** 2 / state.diagonal)
     r = q / (jnp.where(inverse_gamma > 0, inverse_gamma, 1) * state.diagonal)
     return manual.fori_loop(np.int32(0), filled, oldest_to_newest, r)
-
-
-def _row(rows: jax.Array, index: Any) -> jax.Array:
-    return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)

@@ -35,6 +35,7 @@ def new_direction(state: LBFGSState, at: Evaluation) -> LBFGSState:
         return jnp.minimum(1, max_step / jnp.sqrt(length))
 
     def other_line(_: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """For the first iteration, for one without a descent direction, and for the rescaled search."""
         steepest = -units * units * g
         shares = jnp.where(x != 0, jnp.abs(steepest / x), 0)
         size, share, largest = sums_and_maxima([(x / units) ** 2], [shares, jnp.abs(x * g)])
@@ -71,14 +72,14 @@ class Secant:
         g = state.gradient / self.scale
         self.s, self.y = s, y = at.x - state.x, at.gradient / self.scale - g
         free_y = jnp.where(at.bounds.allow(state.x, -g), y, 0) * units
-        new = jnp.abs(jnp.where(at.bounds.allow(at.x, -at.gradient), at.gradient, 0) * units)
+        slopes = jnp.abs(jnp.where(at.bounds.allow(at.x, -at.gradient), at.gradient, 0) * units)
         products = [g * s, y * s, free_y**2, (s / units) ** 2, (at.x / units) ** 2]
-        gs, self.curvature, *squares, largest = sums_and_maxima(products, [new])
+        gs, self.curvature, *squares, largest = sums_and_maxima(products, [slopes])
         self.descent, (self.gradient_change, self.length, size) = -gs, map(jnp.sqrt, squares)
         sizes, tiny = state.sizes(at.x) + jnp.sqrt(at.rtol + at.finest_eps) * size * units, jnp.finfo(s.dtype).tiny
         largest = jnp.clip(lax.stop_gradient(largest), tiny, 1 / tiny)
         shares = jnp.where(s != 0, jnp.abs(s) / jnp.maximum(sizes, tiny), 0)
-        square, self.relative_step = sums_and_maxima([(new / largest) ** 2], [shares])
+        square, self.relative_step = sums_and_maxima([(slopes / largest) ** 2], [shares])
         self.new_gradient_norm = largest * safe_sqrt(square)
 
     def pair(self) -> tuple[jax.Array, jax.Array]:

@@ -56,10 +56,9 @@ class LBFGS(FullGradientMethod):
 
     def step(self, at: Evaluation, memory: Memory) -> tuple[jax.Array, Memory]:
         state = from_shared(LBFGSState, memory.shared)
-        phase, secant = (
-            jnp.where(at.for_step, state.scalars.phase, int(LBFGSPhase.STALLED)),
-            iteration.Secant(state, at),
-        )
+        secant = iteration.Secant(state, at)
+        # No rule applies to a run that has stalled.
+        phase = jnp.where(at.for_step, state.scalars.phase, int(LBFGSPhase.STALLED))
 
         def apply(due: jax.Array, rule: Callable[[LBFGSState], LBFGSState], shared: Any) -> Any:
             def change(shared: Any) -> Any:
@@ -90,9 +89,8 @@ class LBFGS(FullGradientMethod):
         state = from_shared(LBFGSState, memory.shared)
         same = jnp.max(jnp.abs(at.gradient - state.gradient)) <= 1e-3 * jnp.max(jnp.abs(state.gradient))
         scalars = pick(same, state.scalars._replace(value=jnp.nan_to_num(at.value)), LBFGSScalars())
-        return jnp.where(same, x, state.x), Memory(
-            {}, {}, after_change(memory.shared, state, state._replace(scalars=scalars))
-        )
+        shared = after_change(memory.shared, state, state._replace(scalars=scalars))
+        return jnp.where(same, x, state.x), Memory({}, {}, shared)
 
     def progress(self, x: Parts, memory: Memory, rtol: jax.Array) -> Progress:
         state = from_shared(LBFGSState, memory.shared)

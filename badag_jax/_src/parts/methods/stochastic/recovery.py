@@ -32,7 +32,7 @@ MIN_PROBES = 300
 
 
 def may_be_lost(state: StochasticState) -> jax.Array:
-    """Just before each comparison of the average with its past."""
+    """Whether to look, which is done just before each comparison of the average with its past."""
     scalars = state.scalars
     due = (state.sample + 1 >= scalars.next_comparison) & (scalars.phase == StochasticPhase.STEP)
     return due & (scalars.probes >= MIN_PROBES)
