@@ -19,8 +19,8 @@ def looping(x):
     [
         (lambda x: bowl(A @ x), {}, True),
         (bj.LogisticLSP(np.float32(A), B > 0), {}, True),
-        (lambda x: bowl(np.tile(A, (5000, 1)) @ x), {}, False),
-        (bj.LogisticLSP(np.tile(np.float32(A), (5000, 1)), np.tile(B > 0, 5000)), {}, False),
+        (lambda x: bowl(np.tile(A, (1000, 1)) @ x), {}, False),
+        (bj.LogisticLSP(np.tile(np.float32(A), (1000, 1)), np.tile(B > 0, 1000)), {}, False),
         (lambda x: jax.lax.scan(lambda y, _: (jnp.sin(y), None), x, length=10**5)[0].sum(), {}, False),
         (bj.GradientOracle(lambda x, key: looping(x)), {}, False),
         (bowl, {"x0": np.zeros(1001)}, False),

@@ -13,10 +13,14 @@ import jax
 from badag_jax._src.basics.tracing.traced import Traced
 from badag_jax._src.problems.model import Model
 
-SMALL = 1_000_000
-"""Numbers that a step reads. Beyond this, unoptimised code loses in a few dozen calls what it saves in the first."""
+SMALL = 250_000
+"""Numbers that a step reads. Unoptimised code reads them about half as fast, which beyond this shows in a warm call."""
 
-FAST_COMPILE_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+FAST_COMPILE_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+}
 
 
 def is_small(model: Model) -> bool:
