@@ -88,9 +88,10 @@ def solve(
             most this. It is 1e-5 unless you pass `rtol` or `method="auto"`. With 0, the run takes all `max_steps`.
         rtol: The run stops once the optimality is at most this share of its first value. `LBFGS`, `Accelerated` and
             `Stochastic` also wait until x has stopped moving. If both tolerances are given, either is enough.
-        max_steps: The largest number of steps. A step uses one gradient, of a block or of all variables.
-        check_every: The number of steps between two tests of convergence. The start and the end are tested too. A test
-            can cost a full gradient, so raise this if there are many blocks.
+        max_steps: The largest number of steps, 10,000 by default. A step uses one gradient, of a block or of all
+            variables.
+        check_every: The number of steps between two tests of convergence, 20 by default. The start and the end are
+            tested too. A test can cost a full gradient, so raise this if there are many blocks.
         history: Whether to record the step, the optimality and the value at each test.
         progress: Whether to show a progress bar.
         time_limit: The run stops about this many seconds after the call began.
@@ -175,7 +176,7 @@ def resume(
         args: Further arguments of the function.
         tol: A new absolute tolerance. Passing either tolerance replaces both of those in the state.
         rtol: A new relative tolerance. It still refers to the very first point of the run.
-        max_steps: The largest number of further steps.
+        max_steps: The largest number of further steps, 10,000 by default.
         history: Whether to record each test, from `state` on.
         progress: Whether to show a progress bar.
         time_limit: The run stops about this many seconds after the call began.

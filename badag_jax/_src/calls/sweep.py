@@ -60,7 +60,7 @@ def sweep(
         seeds: A number n, which stands for the seeds 0 to n - 1, or a list of ints.
         noise: One level of simulated noise, or a list of levels.
         args: Further arguments of the function.
-        method: `"auto"` or a method, as for `solve`.
+        method: `"auto"` or a method, as for `solve`. The default is `BAdag()`.
         blocks: How the variables are split into blocks, as for `solve`.
         rule: How the next block is chosen, as for `solve`. `"cyclic"` is the fastest, since all runs share the block.
         bounds: A pair `(lower, upper)`, as for `solve`.
@@ -68,8 +68,8 @@ def sweep(
         average: Whether each run returns a running average of its iterates.
         tol: The absolute tolerance, as for `solve`.
         rtol: The tolerance relative to each run's first optimality, as for `solve`.
-        max_steps: The largest number of steps in each run.
-        check_every: The number of steps between two tests of convergence.
+        max_steps: The largest number of steps in each run, 10,000 by default.
+        check_every: The number of steps between two tests of convergence, 20 by default.
         history: Whether to record each test of each run.
         progress: Whether to show a progress bar.
         time_limit: The sweep stops about this many seconds after the call began.

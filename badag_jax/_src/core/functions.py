@@ -61,7 +61,7 @@ def init(
 
     Args:
         x0: The starting point, as an array or any pytree of arrays. It is projected into the bounds.
-        method: Any method but `LineSearch`, which needs function values.
+        method: Any method but `LineSearch`, which needs function values. The default is `BAdag()`.
         blocks: How the variables are split into blocks, as for `solve`.
         rule: How the next block is chosen, as for `solve`.
         bounds: A pair `(lower, upper)`, as for `solve`.
