@@ -189,3 +189,12 @@ def test_what_it_cannot_use_is_refused_with_the_method_that_can(option, other):
         solve(bowl, X0, **option)
     with pytest.raises(ValueError, match="`memory` must be a whole number from 1"):
         bj.LBFGS(0)
+
+
+def test_fine_ripples_far_from_the_start_are_not_taken_for_a_rough_gradient(without_x64):
+    def humps(x):
+        return jnp.prod(jnp.sin(20 * x)) ** 2 + 0.05 * x @ x
+
+    starts = -506 + np.random.default_rng(0).uniform(-1, 1, (30, 2))
+    runs = [bj.solve(humps, x0, method=LBFGS, tol=1e-2) for x0 in starts]
+    assert sum(sol.status == bj.Status.CONVERGED for sol in runs) >= 12

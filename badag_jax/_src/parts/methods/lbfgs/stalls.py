@@ -61,7 +61,9 @@ def probe_point(state: LBFGSState, at: Evaluation) -> jax.Array:
     sizes = jnp.where(jnp.max(sizes) < 1e3 * at.finest_eps, 1, jnp.where(wide, largest * state.units, sizes))
     signs = jnp.sign(jnp.cos((jnp.arange(len(sizes), dtype=sizes.dtype) % 1021 + wide) ** 2))
     shift = jnp.where(wide | (at.eps == at.finest_eps), _probe_length(state, at.eps) * sizes * signs, 0)
-    shift *= jnp.where(twin, 1 - 1 / (4 * MARGIN), 1).astype(shift.dtype)
+    # The twin's distance does not grow with the way from x0, or a smooth f with fine ripples would look rough.
+    nearness = jnp.minimum((jnp.abs(state.x) + jnp.abs(shift)) / jnp.where(sizes > 0, sizes, 1), 1)
+    shift *= jnp.where(twin, 1 - nearness / (4 * MARGIN), 1).astype(shift.dtype)
     return state.x + jnp.where(at.bounds.allow(state.x, shift), shift, -shift)
 
 
