@@ -34,6 +34,7 @@ UNPENALISED = np.full(len(A), 1e12)
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("estimator", [LogSumClassifier(), RobustNMF(2)], ids=repr)
+@pytest.mark.slowest
 def test_check_estimator(estimator):
     results = check_estimator(estimator)
     assert len(results) > 40 and all(result["status"] in ("passed", "skipped") for result in results)

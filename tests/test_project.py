@@ -82,6 +82,7 @@ def test_the_demo(tmp_path):
 @pytest.mark.parametrize(
     ("name", "picture"), [("least_squares", "profiles"), ("logistic", "objectives"), ("nmf", "faces")]
 )
+@pytest.mark.slowest
 def test_an_experiments_quick_mode_picks_up_where_it_stopped(name, picture, tmp_path):
     def run():
         output_of(python("-m", f"benchmarks.{name}", "--quick", "--out", tmp_path, env=environment))

@@ -99,6 +99,7 @@ def test_a_version_1_checkpoint_still_continues(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.slowest
 def test_a_sweep_killed_twenty_times_ends_the_same(tmp_path):
     rng, in_a_write, progress = np.random.default_rng(0), 0, []
     for attempt in range(20):
