@@ -29,7 +29,9 @@ def test_the_code_on_a_page_runs_and_its_assertions_hold(page, tmp_path, monkeyp
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path", [pytest.param(path, id=path.name, marks=[pytest.mark.slowest] * ("nmf" in path.name)) for path in NOTEBOOKS]
+)
 def test_a_notebook_runs_offline_and_is_stored_with_its_plots(path, tmp_path, monkeypatch):
     def plots(notebook):
         return sum(

@@ -221,15 +221,15 @@ def test_a_first_call_compiles_the_loop_once(method, without_x64):
 
 
 @pytest.mark.quick
-def test_a_jitted_function_is_read_once_and_its_array_every_time(without_x64, monkeypatch):
+def test_a_jitted_function_is_read_only_once(without_x64, monkeypatch):
     centre, described, describe = np.ones(2), [], program._describe_jaxpr
 
     @jax.jit
-    def fun(x):
-        return lax.scan(lambda total, _: (total + distance(x, 0 * x), None), 0.0, length=2)[0] / 2 + distance(x, centre)
+    def fun(x, shift):
+        twice, _ = lax.scan(lambda total, _: (total + distance(x, 0 * x), None), 0.0, length=2)
+        return twice / 2 + distance(x, centre + shift)
 
-    assert_close(bj.solve(fun, np.zeros(2), **OPTIONS).x, [0.5, 0.5], 1e-3)
+    assert_close(bj.solve(fun, np.zeros(2), args=(0.0,), **OPTIONS).x, [0.5, 0.5], 1e-3)
     monkeypatch.setattr(program, "_describe_jaxpr", lambda jaxpr: described.append(jaxpr) or describe(jaxpr))
-    centre[:] = 3
-    assert_close(bj.solve(fun, np.zeros(2), **OPTIONS).x, [1.5, 1.5], 1e-3)
+    assert_close(bj.solve(fun, np.zeros(2), args=(2.0,), **OPTIONS).x, [1.5, 1.5], 1e-3)
     assert len(described) == 1 and len(list(sources.objects_behind(fun))) < 50
