@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from badag_jax._src.basics.numerics import with_entry
 from badag_jax._src.core.solution import History, Solution
 
 
@@ -26,7 +26,7 @@ class Log(NamedTuple):
         length = self.length + (wanted & (entry.step != self.last_step))
         slot = jnp.where(wanted, length - 1, len(self.entries.step) - 1)
         columns = [
-            lax.dynamic_update_index_in_dim(column, value.astype(column.dtype), slot, 0, allow_negative_indices=False)
+            with_entry(column, slot, value.astype(column.dtype))
             for column, value in zip(self.entries, entry, strict=True)
         ]
         return Log(History(*columns), length, jnp.where(wanted, entry.step, self.last_step))

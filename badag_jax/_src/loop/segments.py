@@ -78,7 +78,7 @@ def check(loop: Loop, run: Run, scratch: Scratch, segment: Segment) -> tuple[Run
 
 
 def blank_scratch(model: Model, solution: Solution, room: int | None) -> Scratch:
-    """`room` is the number of tests that the log can hold, or `None` for no log."""
+    """It starts at the solution's point, as `advance` expects. `room` is the length of the log, or `None` for none."""
     point = to_run(model.layout, solution).point
     shapes = jax.eval_shape(lambda: loop_for(model, solution.state.settings).cache_at(point.x))
     cache = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)

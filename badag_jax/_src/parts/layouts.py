@@ -17,7 +17,7 @@ from jax import lax
 
 from badag_jax._src.basics.batching import by_block, shared_min
 from badag_jax._src.basics.forms import Form
-from badag_jax._src.basics.numerics import FEW_LEAVES, norm, pick, scaled_squares
+from badag_jax._src.basics.numerics import FEW_LEAVES, entry, norm, pick, scaled_squares
 from badag_jax._src.basics.pytrees import Parts
 from badag_jax._src.basics.sharding import manual
 from badag_jax._src.basics.sums import sum_runs
@@ -161,7 +161,7 @@ def masked(view: View, inside: Parts, outside: Any) -> Parts:
 
 
 def _lookup(table: np.ndarray, index: jax.Array) -> jax.Array:
-    return lax.dynamic_index_in_dim(jnp.asarray(table, np.int32), index, keepdims=False, allow_negative_indices=False)
+    return entry(jnp.asarray(table, np.int32), index)
 
 
 @dataclasses.dataclass(frozen=True)
