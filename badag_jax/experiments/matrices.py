@@ -77,7 +77,14 @@ _MAKERS: dict[str, _Maker] = {
     "sparco11": lambda rng: (rng.standard_normal((256, 1024)), _spikes(rng, 1024, rng.standard_normal(32))),
 }
 MATRICES = tuple(_MAKERS)
-"""The names that `least_squares_problem` takes."""
+"""The names that `least_squares_problem` takes.
+
+- `"gaussian_tall"`, `"gaussian_square"` and `"gaussian_wide"` are standard normal matrices of 1000 × 500, 500 × 500 and
+  500 × 1000. In `"sparse_tall"`, `"sparse_square"` and `"sparse_wide"`, about half of those entries are zero.
+- `"bernoulli"` has random zeros and ones, and `"dct"` is the first half of a cosine transform. Both are 500 × 1000.
+- `"sparco3"`, `"sparco5"`, `"sparco7"`, `"sparco9"`, `"sparco10"` and `"sparco11"` follow the Sparco collection of
+  sparse reconstruction problems.
+"""
 
 
 def least_squares_problem(name: str, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -89,8 +96,7 @@ def least_squares_problem(name: str, seed: int = 0) -> tuple[np.ndarray, np.ndar
 
     Returns:
         The triple `(A, b, solution)`, with `b = A @ solution`. Except in the Sparco problems, the solution is drawn
-        from
-            the standard normal distribution.
+            from the standard normal distribution.
 
     Raises:
         ValueError: If there is no problem of that name.
