@@ -31,6 +31,7 @@ PROBLEMS: dict[str, tuple[Callable[..., Any], int, Callable[[], Any]]] = {
     "least squares 442 × 10": (squared_loss, 10, functools.partial(load_diabetes, return_X_y=True)),
     "Rosenbrock, 10": (rosenbrock, 10, tuple),
     "logistic 5,690 × 30": (logistic_loss, 30, functools.partial(cancer, 10)),
+    "logistic 11,380 × 30": (logistic_loss, 30, functools.partial(cancer, 20)),
 }
 
 
