@@ -25,7 +25,7 @@ from badag_jax._src.problems.protocol import GradientOracle, Problem
 
 _moved.answer_to_old_names()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Accelerated",
