@@ -117,21 +117,21 @@ class Stochastic(FullGradientMethod):
 
     def advice(self, run: Outcome) -> Iterator[str]:
         state = from_shared(StochasticState, run.memory.shared)
-        if _has_arrived(state, Bounds(run.box, run.progress.answer)):
+        if _is_within_noise(state, Bounds(run.box, run.progress.answer)):
             yield (
-                "The run has arrived: its mean gradient is within sampling noise of zero. Four times the steps, or "
-                "samples four times as large, would at best halve the error in x."
+                "The mean gradient is within sampling noise of zero, so the run has arrived near a stationary point. "
+                "Four times the steps, or samples four times as large, would at best halve the error in x."
             )
         elif state.sample >= MIN_SAMPLES and state.scalars.relative_change <= ROUNDING * np.finfo(state.x.dtype).eps:
             yield "x no longer moves. Unless the optimality is small enough, solve again from `sol.x`."
         else:
-            yield "The run is still on its way: its mean gradient is more than noise. More steps will move x further."
+            yield "The mean gradient exceeds its sampling noise, so x is still on its way. More steps will help."
 
     def __repr__(self) -> str:
         return "Stochastic()"
 
 
-def _has_arrived(state: StochasticState, bounds: Bounds) -> bool:
+def _is_within_noise(state: StochasticState, bounds: Bounds) -> bool:
     """Whether the mean gradient has been within noise for much of the run, and is so in every free coordinate."""
     window, free = state.scalars.window, bounds.allow(state.x, -state.mean_gradient)
     errors = STANDARD_ERRORS * state.rms_gradient / np.sqrt(1 + window)
