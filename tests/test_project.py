@@ -30,7 +30,9 @@ def test_the_code_on_a_page_runs_and_its_assertions_hold(page, tmp_path, monkeyp
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "path", [pytest.param(path, id=path.name, marks=[pytest.mark.slowest] * ("nmf" in path.name)) for path in NOTEBOOKS]
+    "path",
+    [NOTEBOOKS[0], *(pytest.param(path, marks=pytest.mark.slowest) for path in NOTEBOOKS[1:])],
+    ids=lambda path: path.name,
 )
 def test_a_notebook_runs_offline_and_is_stored_with_its_plots(path, tmp_path, monkeypatch):
     def plots(notebook):
