@@ -195,7 +195,7 @@ def test_a_log_scale_far_from_its_mean_ends_right_on_every_key():
 
 
 def test_a_run_that_has_just_started_again_is_not_converged():
-    runs = bj.sweep(bj.GradientOracle(jax.grad(far_mean)), np.zeros(2), method="auto", seeds=100, max_steps=2000)
+    runs = bj.sweep(bj.GradientOracle(jax.grad(far_mean)), np.zeros(2), method="auto", seeds=400, max_steps=2000)
     unfinished = np.abs(runs.x[..., 0] - 5000) > 50
     assert unfinished.sum() >= 10 and np.all(runs.status[unfinished] == bj.Status.MAX_STEPS)
 
