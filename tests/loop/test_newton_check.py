@@ -208,6 +208,23 @@ def test_a_function_that_falls_without_end_has_not_converged(name, either_precis
     assert sol.status == bj.Status.STALLED and "may have no minimum" in repr(sol)
 
 
+def neals_funnel(p):
+    return 4 * p[0] + jnp.sum((p[1:] * jnp.exp(-p[0])) ** 2) / 2
+
+
+@pytest.mark.parametrize(
+    ("function", "size", "values"),
+    [pytest.param(neals_funnel, 5, True, marks=pytest.mark.quick), (centred_hierarchy, 6, False)],
+    ids=["curvature beyond float32", "spike without values"],
+)
+@in_float32
+def test_no_start_converges_where_there_is_no_minimum(function, size, values):
+    problem = function if values else bj.GradientOracle(lambda x, key: jax.grad(function)(x))
+    starts = np.random.default_rng(0).normal(size=(200, size))
+    statuses = jax.lax.map(lambda x0: solve(problem, x0).status, starts)
+    np.testing.assert_array_equal(statuses, bj.Status.STALLED)
+
+
 def separable(w):
     z = w[0] + w[1] * np.arange(1, 7)
     return jnp.sum(jnp.logaddexp(0, z) - np.array([0, 0, 0, 1, 1, 1]) * z)

@@ -103,7 +103,7 @@ class NewtonCheck:
         # Once Q is known to follow the curvature, a coordinate whose answer is zero may move by more than its size.
         most = jnp.maximum(_sizes(x), jnp.where(first, 0, jnp.max(jnp.abs(x)) / 100))
         length = jnp.where(first, np.max(self.eps) ** 0.5, entry(state.length, column)).astype(x.dtype)
-        step = hessian.difference_step(entry(state.factor, column, 1), length, _sizes(x), most, self.eps)
+        step = hessian.difference_step(entry(state.factor, column, 1), length, x, most, self.eps)
         signs = jnp.sign(jnp.cos((jnp.arange(len(x), dtype=x.dtype) % 1021 + 1 + 7 * index.astype(x.dtype)) ** 2))
         across = state.least_curved / jnp.max(jnp.abs(state.least_curved) / jnp.maximum(_sizes(x), most))
         moves = {
@@ -179,14 +179,10 @@ class NewtonCheck:
         columns = jnp.max(jnp.abs(Q), axis=0)
         large = (jnp.abs(u) > 1e-6 * self.first_slope * columns) | (value < -jnp.abs(u) / columns)
         falling = jnp.any((signs <= 0) & (jnp.abs(u) > SIGNIFICANT**2 * slope_errors) & large)
-        # Where such a fall has narrowed into a spike, x's last digit ends it.
-        spike = (norm([jnp.where(state.free, gradient, 0)]) > 100 * self.first_slope) | (
-            rounding**2 > -1e-3 * value
-        ) & (value < 0)
         minimum = pick(hessian.is_limited_by(float(np.max(self.eps)), Q), Finding.LIMITED_BY_DTYPE, Finding.MINIMUM)
         convex = jnp.min(signs) > 0
         if_idle = pick(stationary, pick(convex, minimum, Finding.FLAT), Finding.NO_DESCENT)
-        if_idle = pick(falling | (spike & ~convex), Finding.NO_MINIMUM, if_idle)
+        if_idle = pick(falling | (self._is_in_a_spike(state, rounding) & ~convex), Finding.NO_MINIMUM, if_idle)
 
         state = state._replace(
             factor=Q,
@@ -203,6 +199,14 @@ class NewtonCheck:
         return pick(
             convex & ((short & clear) | (stationary & (state.idle_rounds > 0))), _conclude(state, minimum), going
         )
+
+    def _is_in_a_spike(self, state: CheckState, rounding: jax.Array) -> jax.Array:
+        """Whether f has fallen into a trough so narrow that only the last digit of x ends the fall."""
+        x, value, gradient = state.iterate
+        slope, slope_error = (norm([jnp.where(state.free, a, 0)]) for a in (gradient, state.errors))
+        # At the very bottom, only the gradient's rounding error is large. That proves nothing if x0 was a minimum.
+        at_bottom = ~(slope_error <= 1e3 * self.first_slope) & (norm([x - state.x0]) > norm([x]) / 10)
+        return (slope > 100 * self.first_slope) | at_bottom | ((rounding**2 > -1e-3 * value) & (value < 0))
 
     def _move(self, state: CheckState) -> CheckState:
         before, after = state.iterate.value, state.best.value

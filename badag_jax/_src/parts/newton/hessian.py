@@ -45,9 +45,10 @@ def first_factor(sizes: jax.Array, free: jax.Array) -> jax.Array:
     return jnp.diag(jnp.where(free, sizes, 0))[:, jnp.argsort(~free, stable=True)]
 
 
-def difference_step(column: jax.Array, length: jax.Array, sizes: jax.Array, most: jax.Array, eps: Any) -> jax.Array:
-    """`length` times the column, but well above the rounding of `sizes`, and small beside `most`."""
-    longest, shortest = eps ** (1 / 3) * most, jnp.minimum(ROUNDING * eps, eps ** (1 / 3)) * sizes
+def difference_step(column: jax.Array, length: jax.Array, x: jax.Array, most: jax.Array, eps: Any) -> jax.Array:
+    """`length` times the column, but well above the rounding of x, and small beside `most`."""
+    longest = eps ** (1 / 3) * most
+    shortest = jnp.maximum(jnp.minimum(ROUNDING * eps, eps ** (1 / 3)) * jnp.abs(x), jnp.finfo(x.dtype).tiny)
     return column * jnp.clip(length, *(1 / jnp.max(jnp.abs(column) / limit) for limit in (shortest, longest)))
 
 
@@ -55,8 +56,8 @@ def factorise(differences: Differences, count: jax.Array) -> Hessian:
     """From the first `count` rows."""
     eps, used = jnp.finfo(differences.steps.dtype).eps, jnp.arange(len(differences.steps)) < count
     steps, first, second = (jnp.where(used[:, None], jnp.nan_to_num(a, posinf=0, neginf=0), 0) for a in differences)
-    # Scaled twice: first so that no product underflows, and then to a diagonal of ones.
-    sizes = jnp.sqrt(jnp.max(jnp.abs(steps), axis=1)) * jnp.sqrt(jnp.max(jnp.abs(first), axis=1))
+    # Scaled twice: first so that no product underflows, whatever each coordinate's units, and then to a unit diagonal.
+    sizes = jnp.max(jnp.sqrt(jnp.max(jnp.abs(steps), axis=0)) * jnp.sqrt(jnp.abs(first)), axis=1)
     steps, first, second = (a / jnp.where(sizes > 0, sizes, 1)[:, None] for a in (steps, first, second))
     M = matmul(steps, first.T)
     scales = jnp.sqrt(jnp.maximum(jnp.abs(jnp.diag(M)), eps * jnp.max(jnp.abs(M), axis=1)))
