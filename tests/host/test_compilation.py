@@ -61,7 +61,10 @@ def test_a_chunk_of_lbfgs_holds_no_further_copy_of_its_history(monkeypatch):
         bj.solve(bowl, np.zeros(size), method=bj.LBFGS(memory))
     history = 2 * memory * size * 8
     # One copy is as of the last test, and the other is being stepped.
-    assert found[0].alias_size_in_bytes > 2 * history and found[0].temp_size_in_bytes < history / 2
+    assert found[0].alias_size_in_bytes > 2 * history
+    # The test for NaN is such a sum. JAX 0.7 writes its terms to memory first, and JAX 0.10 does not.
+    summing = jax.jit(lambda a: jnp.sum(a - a)).lower(np.zeros((2 * memory, size))).compile().memory_analysis()
+    assert found[0].temp_size_in_bytes - summing.temp_size_in_bytes < history / 2
 
 
 @pytest.mark.parametrize("host", [False, True])
