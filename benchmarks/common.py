@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import functools
 import json
 import os
 import pathlib
@@ -58,6 +59,23 @@ def best_times(works: Sequence[Callable[[], Any]], repeats: int) -> list[float]:
             # A short call is repeated, since the first after a sleep finds the caches cold.
             best[index] = min(best[index], seconds, *(timed(work)[0] for _ in range(min(10, int(0.2 / seconds)))))
     return best
+
+
+def tuned_threads(work: Callable[[], Any], trial: Callable[[], Any] | None = None) -> Callable[[], Any]:
+    """`work` with one BLAS thread or all, whichever is faster for it, or for a shorter `trial` in its place.
+
+    With all of them, a peer in SciPy or scikit-learn can be ten times slower.
+    """
+    from threadpoolctl import ThreadpoolController
+
+    libraries = ThreadpoolController()
+
+    def with_threads(threads: int | None, work: Callable[[], Any]) -> Any:
+        with libraries.limit(limits=threads, user_api="blas"):
+            return work()
+
+    one, every = best_times([functools.partial(with_threads, threads, trial or work) for threads in (1, None)], 1)
+    return functools.partial(with_threads, 1 if one < every else None, work)
 
 
 def write_csv(path: pathlib.Path, rows: Sequence[Row]) -> None:

@@ -21,7 +21,7 @@ from sklearn.preprocessing import scale
 from badag_jax import experiments as ex
 from badag_jax.estimators import LogSumClassifier, RobustNMF
 from benchmarks import data
-from benchmarks.common import Row, options, report, timed
+from benchmarks.common import Row, options, report, timed, tuned_threads
 from benchmarks.scaling import measure
 
 
@@ -45,7 +45,7 @@ def classifier_row(name: str, X: Any, y: np.ndarray) -> Row:
     with warnings.catch_warnings(record=True, action="always", category=ConvergenceWarning) as caught:
         first, warm = (timed(lambda: ours.fit(X, y).coef_)[0] for _ in range(2))
     with warnings.catch_warnings(action="ignore"):
-        their_time = timed(lambda: theirs.fit(X, y).coef_)[0]
+        their_time = timed(tuned_threads(lambda: theirs.fit(X, y).coef_))[0]
         scores = [cross_val_score(m, *whole).mean() if small else m.score(X_test, y_test) for m in (ours, theirs)]
     row = {"data": name, "first, s": first, "warm, s": warm, "scikit-learn, s": their_time, "cycles": ours.n_iter_}
     accuracies = {"accuracy": scores[0], "scikit-learn's": scores[1]}

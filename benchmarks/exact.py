@@ -11,7 +11,7 @@ from scipy import optimize
 
 import badag_jax as bj
 from benchmarks import data
-from benchmarks.common import Row, best_times, options, report
+from benchmarks.common import Row, best_times, options, report, tuned_threads
 from benchmarks.peers import squared_loss
 from benchmarks.scaling import alone, measure
 
@@ -49,6 +49,7 @@ def bounded(height: int, width: int) -> Iterator[Row]:
     ):
         tries = (functools.partial(peer, goal / 2**halvings) for halvings in range(12))
         runs[name] = next(run for run in tries if optimality(A, b, run()) <= goal)
+    runs["SciPy"] = tuned_threads(runs["SciPy"])
     for name, seconds in zip(runs, best_times(list(runs.values()), 2), strict=True):
         yield {"solver": name, "ms": 1e3 * seconds}
 
@@ -65,7 +66,7 @@ def many(count: int) -> Iterator[Row]:
 
     runs = {
         "`LBFGS` under `vmap`": lambda: ours(As, bs),
-        "SciPy": lambda: [with_scipy(*fit, 1e-6) for fit in zip(As, bs, strict=True)],
+        "SciPy": tuned_threads(lambda: [with_scipy(*fit, 1e-6) for fit in zip(As, bs, strict=True)]),
     }
     for (name, run), seconds in zip(runs.items(), best_times(list(runs.values()), 1), strict=True):
         yield {"solver": name, "ms": 1e3 * seconds, "worst optimality": max(map(optimality, As, bs, run()))}

@@ -20,7 +20,7 @@ from sklearn.linear_model import LogisticRegression, Ridge
 import badag_jax as bj
 from badag_jax import experiments as ex
 from benchmarks import data, peers
-from benchmarks.common import Row, best_times, options, report
+from benchmarks.common import Row, best_times, options, report, tuned_threads
 
 RATES = (1e-3, 1e-2, 1e-1, 1.0, 10.0, 100.0)
 FULL_STEPS = 3000
@@ -134,7 +134,8 @@ def contenders(
         "`jaxopt.BlockCoordinateDescent`",
         {None: loosest([functools.partial(with_jaxopt, t, arrays) for t in tolerances], loss, arrays, tol)},
     )
-    yield "scikit-learn", {None: loosest([functools.partial(with_sklearn, t) for t in tolerances], loss, arrays, tol)}
+    fit = loosest([functools.partial(with_sklearn, t) for t in tolerances], loss, arrays, tol)
+    yield "scikit-learn", {None: tuned_threads(fit)}
 
 
 def reaches(x: Any, loss: Any, arrays: Any, tol: float) -> bool:

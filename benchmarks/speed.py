@@ -9,27 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
-from threadpoolctl import ThreadpoolController
 
 import badag_jax as bj
 from badag_jax import experiments as ex
 from benchmarks import data, peers
-from benchmarks.common import Row, best_times, compile_time, options, report
+from benchmarks.common import Row, best_times, compile_time, options, report, tuned_threads
 
 NOISE = [0.0, 0.2, 0.3, 0.4]
-BLAS = ThreadpoolController()
 Work = Callable[[], Any]
-
-
-def tuned_threads(work: Callable[[int], Any], steps: int) -> Work:
-    """`work(steps)` with one BLAS thread or all, whichever is faster."""
-
-    def with_threads(threads: int | None, steps: int) -> Any:
-        with BLAS.limit(limits=threads, user_api="blas"):
-            return work(steps)
-
-    one, every = best_times([functools.partial(with_threads, threads, max(steps // 20, 2)) for threads in (1, None)], 1)
-    return functools.partial(with_threads, 1 if one < every else None, steps)
 
 
 @functools.cache
@@ -76,7 +63,8 @@ def compare(
     """A row for each of `ours`. All functions take a number of steps."""
     compiling = [compile_time(functools.partial(work, 20)) for work in ours.values()]
     works: list[Work] = [functools.partial(work, steps) for work in ours.values()]
-    works += [tuned_threads(b, steps)] + ([] if a is None else [functools.partial(a, steps)])
+    works.append(tuned_threads(functools.partial(b, steps), trial=functools.partial(b, max(steps // 20, 2))))
+    works += [] if a is None else [functools.partial(a, steps)]
     times = best_times(works, 1 if limit > 0.2 else 2 if runs > 1 else 4)
     return [
         {
