@@ -31,7 +31,7 @@ def product_rate(dtype: np.dtype) -> float:
 def read_rate(size: int) -> float:
     """Bytes a second in repeated matrix-vector products over `size` bytes, which may fit in a cache."""
     matrix, vector, repeats = np.ones((max(size // 4000, 1), 500)), np.ones(500), max(3, 2**28 // size)
-    (seconds,) = best_times([tuned_threads(lambda n: [matrix @ vector for _ in range(n)][0], repeats)], 2)
+    (seconds,) = best_times([tuned_threads(lambda: [matrix @ vector for _ in range(repeats)][0])], 2)
     return repeats * matrix.nbytes / seconds
 
 
