@@ -8,7 +8,7 @@ from tests.released_runs import RUNS, recorded, run
 
 pytestmark = pytest.mark.usefixtures("without_x64")
 
-RECORDED = {version: recorded(version) for version in ("0.2.0", "0.3.0")}
+RECORDED = {version: recorded(version) for version in ("0.2.0", "0.3.0", "0.4.0")}
 CUT_OFF = "CONVERGED far from the minimum: the first optimality counted a slope that was cut off"
 ENDLESS = "it met `rtol`, but waited without end for x to settle"
 LEFT_OUT = {
@@ -26,7 +26,7 @@ LEFT_OUT = {
 
 
 def test_every_run_is_recorded():
-    assert list(RECORDED["0.3.0"]) == RUNS and set(RECORDED["0.2.0"]) < set(RUNS)
+    assert list(RECORDED["0.3.0"]) == list(RECORDED["0.4.0"]) == RUNS and set(RECORDED["0.2.0"]) < set(RUNS)
     assert all(name in RECORDED[version] for version, name in LEFT_OUT)
 
 
