@@ -295,3 +295,63 @@ def test_a_quadratic_with_random_scales_offsets_and_rotation_ends_at_its_minimis
 def test_a_limit_of_the_dtype_names_the_way_to_float64():
     summary = repr(pick(bj.sweep(trend, np.zeros(3), method="auto", seeds=1), 0, 0))
     assert "limits the answer" in summary and "float64" in summary and "jax_enable_x64" in summary
+
+
+TIMES = np.linspace(-2, 2, 30)
+
+
+def network(w, amplitude=1.0, ripple=0.0):
+    slopes, biases, heights = w.reshape(3, -1)
+    targets = amplitude * np.sin(TIMES) + ripple * np.cos(50 * TIMES**2 + TIMES)
+    return jnp.mean((jnp.tanh(TIMES[:, None] * slopes + biases) @ heights - targets) ** 2)
+
+
+def network_start(seed, size=12):
+    return 0.5 * np.random.default_rng(seed).standard_normal(size)
+
+
+@pytest.mark.parametrize(("size", "values"), [(12, True), (12, False), (48, True)])
+@in_float32
+def test_a_small_network_converges_and_its_check_costs_about_as_much_as_the_search(size, values):
+    problem = network if values else bj.GradientOracle(lambda w, key: jax.grad(network)(w))
+    ratios = []
+    for seed in range(10):
+        x0 = network_start(seed, size)
+        sol, search = solve(problem, x0), bj.solve(problem, x0, method=bj.LBFGS(), rtol=1e-6)
+        assert sol.status == bj.Status.CONVERGED and "x is not determined" in repr(sol)
+        assert network(sol.x) < 1e-4 * np.var(np.sin(TIMES))
+        ratios.append((sol.steps - search.steps) / (max(search.steps, 300) + 4 * (2 * size + 10)))
+    assert np.median(ratios) <= 1 and max(ratios) < 4
+
+
+@in_float32
+def test_so_does_one_that_cannot_fit_its_data():
+    runs = [solve(network, network_start(seed, 18), args=(1.0, 0.1)) for seed in range(10)]
+    assert all(sol.status == bj.Status.CONVERGED for sol in runs)
+    assert np.median([sol.steps for sol in runs]) < 2500
+
+
+@in_float32
+def test_the_value_of_a_networks_fit_has_a_derivative():
+    slope = jax.jit(jax.grad(lambda amplitude: solve(network, network_start(3), args=(amplitude,)).value))(1.0)
+    assert abs(slope) < 2e-3
+
+
+SADDLES_ON_A_BOUND = {
+    "maximum": (lambda x: -jnp.sum(x**2), np.zeros(3), (0, 1), -3),
+    "maximum of many": (lambda x: -jnp.sum(x**2), np.zeros(40), (0, 1), -40),
+    "upper bounds": (lambda x: -jnp.sum(x**2), np.zeros(3), (-1, 0), -3),
+    "double well": (lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2, [1.0, 0.0], (0, 2), 0),
+    "product": (lambda x: (x[0] * x[1] - 1) ** 2, [0.0, 0.0], (0, None), 0),
+    "held by the bounds": (lambda x: x[0] * x[1], [0.0, 0.0], (0, 1), 0),
+}
+
+
+@pytest.mark.parametrize("name", SADDLES_ON_A_BOUND)
+@in_float32
+def test_it_leaves_a_saddle_on_a_bound(name):
+    function, x0, bounds, least = SADDLES_ON_A_BOUND[name]
+    sol = solve(function, x0, bounds=bounds)
+    assert sol.status == bj.Status.CONVERGED and sol.steps < 1000
+    assert_close(sol.value, least, 1e-6)
+    assert ("Checked" in repr(sol)) == (name not in ("product", "held by the bounds"))

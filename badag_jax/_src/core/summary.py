@@ -29,12 +29,13 @@ FINDINGS: dict[int, str] = {
         "Centre or decorrelate the variables{wider}."
     ),
     Finding.FLAT: (
-        "f no longer falls, but x is not determined: f is flat in some directions, as far as {dtype} can tell. The "
-        "cause may be a symmetry, a plateau, or a minimum at infinity. Try another x0, add a ridge term{wider}."
+        "f no longer falls, or hardly, but x is not determined: f is flat or nearly so in some directions, as far as "
+        "{dtype} can tell. The cause may be a symmetry, a plateau, or a minimum at infinity. Try another x0, add a "
+        "ridge term{wider}."
     ),
     Finding.NO_DESCENT: (
-        "The Hessian shows that x is not a minimum, but no step lowers f. The gradient may be wrong, or have too few "
-        "digits: check it{wider}."
+        "The gradient and the Hessian point to a lower value nearby, but no step towards it lowered f. If you wrote "
+        "the gradient yourself, compare it with differences of f. Otherwise try another x0{wider}."
     ),
     Finding.NO_MINIMUM: (
         "f may have no minimum: it still has a slope, and no curvature that would end it. A scale that can shrink to "

@@ -61,10 +61,13 @@ class NewtonStage:
         self.run = run = to_run(model.layout, solution)
         self.lbfgs, self.progress = from_shared(LBFGSState, run.point.memory.shared), self.loop.progress(run.point)
         start = self.loop.evaluation(self.progress.answer, self.progress.value, self.progress.gradient or [])
-        self.check = NewtonCheck(start, model.has_values, run.first_optimality)
+        self.check = NewtonCheck(start, model.has_values)
 
     def begin(self) -> Checking:
-        return Checking(self.check.init(self.lbfgs.x0), self.run.steps, self._is_wanted())
+        # As many gradients as the search took, but few enough to leave room for a conclusion.
+        allowance = jnp.minimum(self.run.steps, (self.limit - self.run.steps) // 2)
+        state = self.check.init(self.lbfgs.x0, self.run.first_optimality, allowance)
+        return Checking(state, self.run.steps, self._is_wanted())
 
     def _is_wanted(self) -> jax.Array:
         progress, status, (scalars, *_, units, s, y, diagonal) = self.progress, self.run.status, self.lbfgs
@@ -120,7 +123,7 @@ class NewtonStage:
         moved = jnp.any(x != old.x)
         finding = jnp.where((finding == 0) & (moved | (self.progress.finding != 0)), np.int32(Finding.PENDING), finding)
         # Where the check finds no way on either, L-BFGS's own reason is the better one.
-        explained = (old.scalars.stall == Stall.ROUGH) & (finding >= Finding.FLAT)
+        explained = (old.scalars.stall == Stall.ROUGH) & (finding >= Finding.FLAT) & (now.state.gradients_left > 0)
         stall = jnp.where((finding == 0) | explained, old.scalars.stall, finding)
         new = old._replace(x=x, gradient=gradient).with_scalars(phase=LBFGSPhase.START, value=value, small_steps=0.0)
         new = pick(moved, new.with_scalars(phase=pick(explained, LBFGSPhase.STALLED, LBFGSPhase.START)), old)

@@ -28,6 +28,9 @@ class Bounds:
     def clip(self, x: jax.Array) -> jax.Array:
         return x if self._sides is None else jnp.clip(x, *self._sides)
 
+    def count_outside(self, x: jax.Array) -> jax.Array:
+        return jnp.int32(0) if self._sides is None else jnp.sum(self.clip(x) != x)
+
     def allow(self, x: jax.Array, direction: jax.Array) -> jax.Array:
         """For each coordinate, whether it can move that way."""
         if self._sides is None:

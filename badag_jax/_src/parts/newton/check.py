@@ -26,6 +26,15 @@ SADDLE_STEPS = (0.3, -0.3, 0.01, -0.01)  # shares of the coordinates' sizes
 MAX_TRIALS = 25
 NO_DECREASE = 1e-6  # a share of |f|
 FLAT_AFTER, STALLED_AFTER = 2, 4  # rounds in a row without a decrease
+STEEP = 1e-2  # A slope without curvature suggests that there is no minimum if it is above this share of the first.
+
+MIN_ALLOWANCE = 300
+"""Gradients. With fewer, the check would give up on narrow valleys that do lead to a minimum."""
+SLOW_DECREASE = 1e-3
+"""Beyond its allowance, a round must lower f by this share of the run's whole decrease, unless H was ever convex.
+
+A small network has valleys along which f falls for ever, by amounts that mean nothing beside the scale of the data.
+"""
 
 
 class CheckPhase(enum.IntEnum):
@@ -63,7 +72,8 @@ class CheckState(NamedTuple):
     length: jax.Array
     """Of each difference, in units of its column of the factor. 0 until the factor is from a Hessian."""
     newton: jax.Array
-    least_curved: jax.Array
+    downhill: jax.Array
+    """A direction of negative curvature, if there is one."""
     bracket: jax.Array
     """The multiples of the Newton step to try next, that were too short, and that were too far (0 if none was)."""
     best: Iterate
@@ -72,21 +82,57 @@ class CheckState(NamedTuple):
     """The `Finding` if f does not fall in this round."""
     idle_rounds: Any
     finding: Any
+    gradients_left: Any
+    """Of the allowance."""
+    was_convex: Any
+    """Whether a round has found H positive definite, which is the sign of a minimum that is worth the search."""
+    first_slope: jax.Array
+    """The slope at x0 or, if x0 was a saddle, just beside it."""
+    decrease: jax.Array
+    """Of f since x0. The search's part is an estimate from the first slope, which needs no values."""
 
 
 class NewtonCheck:
-    """`start` is the evaluation where L-BFGS stopped, and `first_slope` the slope at x0."""
+    """`start` is the evaluation where L-BFGS stopped."""
 
-    def __init__(self, start: Evaluation, has_values: bool, first_slope: jax.Array) -> None:
-        self.start, self.has_values, self.first_slope = start, has_values, first_slope
-        self.bounds, self.eps = start.bounds, start.eps
+    def __init__(self, start: Evaluation, has_values: bool) -> None:
+        self.start = start
+        self.has_values = has_values
+        self.bounds = start.bounds
+        self.eps = start.eps
 
-    def init(self, x0: jax.Array) -> CheckState:
-        x, count = self.start.x, jnp.int32(0)
-        here, square, none = Iterate(x, self.start.value, self.start.gradient), jnp.zeros(2 * x.shape, x.dtype), 0 * x
-        measured = jnp.zeros(x.shape, bool), square, Differences(square, square, square), jnp.stack([none, none]), none
-        searched = none, none, jnp.zeros(3, x.dtype), here
-        return self._new_round(CheckState(count, count, here, x0, *measured, *searched, count > 0, count, count, count))
+    def init(self, x0: jax.Array, first_slope: jax.Array, allowance: jax.Array) -> CheckState:
+        """For a search that began at `x0`, where the slope was `first_slope`."""
+        x = self.start.x
+        here = Iterate(x, self.start.value, self.start.gradient)
+        zero = jnp.int32(0)
+        vector = 0 * x
+        square = jnp.zeros(2 * x.shape, x.dtype)
+        first_slope = first_slope.astype(x.dtype)
+        state = CheckState(
+            phase=zero,
+            index=zero,
+            iterate=here,
+            x0=x0,
+            free=jnp.zeros(x.shape, bool),
+            factor=square,
+            differences=Differences(square, square, square, vector),
+            errors=jnp.stack([vector, vector]),
+            length=vector,
+            newton=vector,
+            downhill=vector,
+            bracket=jnp.zeros(3, x.dtype),
+            best=here,
+            stationary=zero > 0,
+            if_idle=zero,
+            idle_rounds=zero,
+            finding=zero,
+            gradients_left=jnp.maximum(allowance, MIN_ALLOWANCE),
+            was_convex=zero > 0,
+            first_slope=first_slope,
+            decrease=first_slope * norm([x - x0]) / 2,
+        )
+        return self._new_round(state)
 
     def _new_round(self, state: CheckState) -> CheckState:
         x, _, gradient = state.iterate
@@ -98,6 +144,9 @@ class NewtonCheck:
 
     def query(self, state: CheckState) -> jax.Array:
         """The next point to evaluate."""
+        return self.bounds.clip(self._unbounded_query(state))
+
+    def _unbounded_query(self, state: CheckState) -> jax.Array:
         x, index, first = state.iterate.x, state.index, state.length[0] == 0
         column, ahead = _difference_number(index)
         # Once Q is known to follow the curvature, a coordinate whose answer is zero may move by more than its size.
@@ -105,14 +154,14 @@ class NewtonCheck:
         length = jnp.where(first, np.max(self.eps) ** 0.5, entry(state.length, column)).astype(x.dtype)
         step = hessian.difference_step(entry(state.factor, column, 1), length, x, most, self.eps)
         signs = jnp.sign(jnp.cos((jnp.arange(len(x), dtype=x.dtype) % 1021 + 1 + 7 * index.astype(x.dtype)) ** 2))
-        across = state.least_curved / jnp.max(jnp.abs(state.least_curved) / jnp.maximum(_sizes(x), most))
+        across = state.downhill / jnp.max(jnp.abs(state.downhill) / jnp.maximum(_sizes(x), most))
         moves = {
             CheckPhase.DIFFERENCES: jnp.where(ahead, step, -step),
             CheckPhase.ROUNDING_ERROR: x * self.eps * signs,
             CheckPhase.SADDLE: entry(jnp.array(SADDLE_STEPS, x.dtype), index) * across,
             CheckPhase.SEARCH: state.bracket[0] * state.newton,
         }
-        return self.bounds.clip(x + jnp.nan_to_num(by_phase(state.phase, moves, 0 * x), posinf=0, neginf=0))
+        return x + jnp.nan_to_num(by_phase(state.phase, moves, 0 * x), posinf=0, neginf=0)
 
     def step(self, state: CheckState, at: Evaluation) -> CheckState:
         """The state after the evaluation that `query` asked for."""
@@ -127,9 +176,12 @@ class NewtonCheck:
             new = jnp.where(state.phase == CheckPhase.DIFFERENCES, jnp.where(ahead, row, old + row), old)
             return with_entry(rows, column, new)
 
-        sign, state = jnp.where(ahead, 1, -1), state._replace(index=index + 1)
+        sign = jnp.where(ahead, 1, -1)
+        clipped = self.bounds.count_outside(self._unbounded_query(state)).astype(x.dtype)
         state = state._replace(
-            differences=jax.tree.map(add, state.differences, Differences(sign * s, sign * change, change))
+            index=index + 1,
+            gradients_left=state.gradients_left - 1,
+            differences=jax.tree.map(add, state.differences, Differences(sign * s, sign * change, change, clipped)),
         )
         measured = state._replace(errors=jnp.where(np.arange(2)[:, None] == index, change, state.errors))
         complete = state.index == 2 * jnp.sum(state.free)
@@ -145,7 +197,9 @@ class NewtonCheck:
         value = state.iterate.value
         lower = (there.value < value - ROUNDING * self.start.finest_eps * jnp.abs(value)) & _is_finite(there)
         failed = pick(state.index == len(SADDLE_STEPS), _in_phase(state, CheckPhase.SEARCH), state)
-        return pick(lower, _in_phase(state._replace(best=there, stationary=False), CheckPhase.DONE), failed)
+        first_slope = jnp.where(state.first_slope > 0, state.first_slope, norm([there.gradient]))
+        left = state._replace(best=there, stationary=False, first_slope=first_slope)
+        return pick(lower, _in_phase(left, CheckPhase.DONE), failed)
 
     def _search(self, state: CheckState, there: Iterate) -> CheckState:
         """By slopes, as L-BFGS does."""
@@ -177,18 +231,23 @@ class NewtonCheck:
 
         # A slope that no curvature ends, and that is neither rounding nor on its way to vanishing.
         columns = jnp.max(jnp.abs(Q), axis=0)
-        large = (jnp.abs(u) > 1e-6 * self.first_slope * columns) | (value < -jnp.abs(u) / columns)
+        large = (jnp.abs(u) > STEEP * state.first_slope * columns) | (value < -jnp.abs(u) / columns)
         falling = jnp.any((signs <= 0) & (jnp.abs(u) > SIGNIFICANT**2 * slope_errors) & large)
         minimum = pick(hessian.is_limited_by(float(np.max(self.eps)), Q), Finding.LIMITED_BY_DTYPE, Finding.MINIMUM)
         convex = jnp.min(signs) > 0
-        if_idle = pick(stationary, pick(convex, minimum, Finding.FLAT), Finding.NO_DESCENT)
+        # After so long a way, what is left of the Newton step lies along a valley that is nearly flat.
+        unfinished = pick(state.gradients_left > 0, Finding.NO_DESCENT, Finding.FLAT)
+        if_idle = pick(stationary, pick(convex, minimum, Finding.FLAT), unfinished)
         if_idle = pick(falling | (self._is_in_a_spike(state, rounding) & ~convex), Finding.NO_MINIMUM, if_idle)
 
+        # Where nothing is rounded, as at x = 0, a difference must still be long enough not to underflow.
+        length = jnp.maximum(OVER_ROUNDING * rounding, float(jnp.finfo(x.dtype).tiny) ** 0.5)
         state = state._replace(
             factor=Q,
-            length=jnp.where(unchanged, jnp.inf, jnp.maximum(OVER_ROUNDING * rounding, jnp.finfo(x.dtype).tiny)),
+            length=jnp.where(unchanged, jnp.inf, length),
             newton=newton,
-            least_curved=Q[:, 0],
+            downhill=self._downhill(x, Q, signs),
+            was_convex=state.was_convex | convex,
             bracket=jnp.array([1, 0, 0], x.dtype),
             best=state.iterate,
             stationary=stationary,
@@ -200,21 +259,30 @@ class NewtonCheck:
             convex & ((short & clear) | (stationary & (state.idle_rounds > 0))), _conclude(state, minimum), going
         )
 
+    def _downhill(self, x: jax.Array, Q: jax.Array, signs: jax.Array) -> jax.Array:
+        """The sum of the columns with negative curvature, each turned away from the bounds that x lies on."""
+        inwards = self.bounds.allow(x, jnp.ones_like(x)).astype(x.dtype) - self.bounds.allow(x, -jnp.ones_like(x))
+        turns = jnp.where(jnp.sum(Q * jnp.reshape(inwards, (-1, 1)), axis=0) < 0, -1, 1)
+        return matmul(Q, jnp.where(signs < 0, turns, 0).astype(x.dtype))
+
     def _is_in_a_spike(self, state: CheckState, rounding: jax.Array) -> jax.Array:
         """Whether f has fallen into a trough so narrow that only the last digit of x ends the fall."""
         x, value, gradient = state.iterate
         slope, slope_error = (norm([jnp.where(state.free, a, 0)]) for a in (gradient, state.errors))
         # At the very bottom, only the gradient's rounding error is large. That proves nothing if x0 was a minimum.
-        at_bottom = ~(slope_error <= 1e3 * self.first_slope) & (norm([x - state.x0]) > norm([x]) / 10)
-        return (slope > 100 * self.first_slope) | at_bottom | ((rounding**2 > -1e-3 * value) & (value < 0))
+        at_bottom = ~(slope_error <= 1e3 * state.first_slope) & (norm([x - state.x0]) > norm([x]) / 10)
+        return (slope > 100 * state.first_slope) | at_bottom | ((rounding**2 > -1e-3 * value) & (value < 0))
 
     def _move(self, state: CheckState) -> CheckState:
         before, after = state.iterate.value, state.best.value
-        fell = (
-            after < before - NO_DECREASE * jnp.abs(before) if self.has_values else (after < before) & ~state.stationary
-        )
+        decrease = state.decrease + jnp.maximum(before - after, 0)
+        if self.has_values:
+            fell = after < before - NO_DECREASE * jnp.abs(before)
+        else:
+            fell = (after < before) & ~state.stationary
+        fell &= (state.gradients_left > 0) | state.was_convex | (before - after > SLOW_DECREASE * decrease)
         iterate = state.best if self.has_values else state.best._replace(value=0 * after)
-        state = state._replace(iterate=iterate, idle_rounds=jnp.where(fell, 0, state.idle_rounds + 1))
+        state = state._replace(iterate=iterate, decrease=decrease, idle_rounds=jnp.where(fell, 0, state.idle_rounds + 1))
         over = state.idle_rounds >= jnp.where(state.if_idle == Finding.FLAT, FLAT_AFTER, STALLED_AFTER)
         return pick(over, _conclude(state, state.if_idle), self._new_round(state))
 

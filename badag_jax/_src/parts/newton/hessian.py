@@ -26,6 +26,8 @@ class Differences(NamedTuple):
     """The gradient ahead, less the one behind."""
     second: jax.Array
     """Their sum, less twice the one between them. It is mostly rounding error."""
+    clipped: jax.Array
+    """The number of coordinates that the bounds held back. If there are any, `second` holds curvature too."""
 
 
 class Hessian(NamedTuple):
@@ -55,7 +57,7 @@ def difference_step(column: jax.Array, length: jax.Array, x: jax.Array, most: ja
 def factorise(differences: Differences, count: jax.Array) -> Hessian:
     """From the first `count` rows."""
     eps, used = jnp.finfo(differences.steps.dtype).eps, jnp.arange(len(differences.steps)) < count
-    steps, first, second = (jnp.where(used[:, None], jnp.nan_to_num(a, posinf=0, neginf=0), 0) for a in differences)
+    steps, first, second = (jnp.where(used[:, None], jnp.nan_to_num(a, posinf=0, neginf=0), 0) for a in differences[:3])
     # Scaled twice: first so that no product underflows, whatever each coordinate's units, and then to a unit diagonal.
     sizes = jnp.max(jnp.sqrt(jnp.max(jnp.abs(steps), axis=0)) * jnp.sqrt(jnp.abs(first)), axis=1)
     steps, first, second = (a / jnp.where(sizes > 0, sizes, 1)[:, None] for a in (steps, first, second))
@@ -73,7 +75,8 @@ def factorise(differences: Differences, count: jax.Array) -> Hessian:
     resolved, weights = jnp.abs(values) > SIGNIFICANT * error, vectors**2
     # A straight line out of a curved valley of minima rises too, but only as much as its second difference explains.
     bends = jnp.nan_to_num(matmul(second / scales[:, None], factor))
-    resolved &= jnp.abs(values) > 4 * matmul(jnp.sum(jnp.square(bends), axis=1, where=resolved), weights)
+    explained = jnp.where(differences.clipped > 0, 0, jnp.sum(jnp.square(bends), axis=1, where=resolved))
+    resolved &= jnp.abs(values) > 4 * matmul(explained, weights)
     return Hessian(
         factor,
         jnp.where(used, jnp.sign(values) * resolved, 1),
