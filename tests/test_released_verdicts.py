@@ -23,6 +23,8 @@ LEFT_OUT = {
     ("0.3.0", "Accelerated; network; rtol=1e-2 max_steps=200"): ENDLESS,
     ("0.3.0", "Accelerated; nmf; rtol=1e-4"): ENDLESS,
 }
+FALLING = {"BAdag": 1.3, "AutoBAdag": 1.05, "Accelerated": 3}
+"""By method, how far above the recorded value a run may end if it has not reached a minimum."""
 
 
 def test_every_run_is_recorded():
@@ -42,6 +44,7 @@ def test_the_status_is_the_same_and_the_steps_are_alike(name):
     checks = 24 * name.startswith("auto")
     assert min(steps) / 3 <= sol.steps <= (3 * min(steps) + 500 if waits else 2 * max(steps) + 20 + checks)
     if sol.status == bj.Status.CONVERGED and None not in values:
-        assert sol.value <= max(values) + 1e-3 * np.abs(values).max() + 1e-4 or any(
-            k in name for k in ("nmf", "network")
-        )
+        assert sol.value <= max(values) + 1e-3 * np.abs(values).max() + 1e-4 or "nmf" in name or "network" in name
+    if "nmf" in name or "network" in name:
+        # These runs end while f still falls, so rounding moves their values. The last release's is the one to keep.
+        assert sol.value <= FALLING[name.split(";")[0]] * values[-1]

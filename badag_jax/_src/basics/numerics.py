@@ -186,6 +186,11 @@ def widened(parts: Parts, x: Parts | None = None) -> Parts:
     return [part.astype(wide(a.dtype)) for part, a in zip(parts, x or parts, strict=True)]
 
 
+def with_rounding(value: Any) -> Any:
+    """The most that a value of f may come out as, when it is computed again at a point that is no worse."""
+    return value + 1e-4 * abs(value) + ROUNDING * np.finfo(value.dtype).eps
+
+
 def coarsest_eps(x: Parts) -> float:
     return max(float(jnp.finfo(a.dtype).eps) for a in x)
 

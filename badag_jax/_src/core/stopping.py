@@ -1,6 +1,7 @@
-"""Why a run stops. Every test of every method ends in `status`, and nothing else decides.
+"""Why a run stops. Every test of every method ends in `status`.
 
-The time limit and Ctrl-C stop a run from outside, by lowering its step limit to where it stands.
+Two things end a run without a test. The host names the time limit or Ctrl-C as the reason where it has cut a run short.
+And the loop of host oracles sets `NOT_FINITE` itself, so that the oracle is never called at a point that is not finite.
 """
 
 from typing import Any, NamedTuple

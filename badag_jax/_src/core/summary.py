@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src.basics.flags import relaxed
-from badag_jax._src.basics.numerics import ROUNDING, like, norm, wide
+from badag_jax._src.basics.numerics import like, norm, wide, with_rounding
 from badag_jax._src.basics.pytrees import PyTree
 from badag_jax._src.core.state import State, progress_of
 from badag_jax._src.core.stopping import meets_rtol
@@ -118,7 +118,7 @@ def _advice(run: Ending) -> Iterator[str]:
         if not settings.tolerances.automatic and _meets_rtol(run, progress):
             yield "The gradient is within `rtol`, but x has not settled."
         yield from [RESUME] if settings.tolerances.any else []
-        cause_known = progress.crawling or progress.stall in (Stall.KINK, Stall.NOISE, Stall.ROUGH)
+        cause_known = progress.crawling or progress.stall in (Stall.KINK, Stall.NOISE, Stall.ROUGH, Stall.NOT_FINITE)
         yield from own or ([_stalled(run, progress)] if cause_known else [])
     elif settings.tolerances.any and (stuck := _stuck(run)):
         yield stuck
@@ -130,6 +130,8 @@ def _advice(run: Ending) -> Iterator[str]:
                 "`method=bj.Stochastic()`. If it does, use `method=bj.Accelerated()`."
             )
         yield from own or ['`method="auto"` usually needs far fewer steps.'] * (not np.isnan(run.value))
+    if _above_start(run) and (run.status == Status.CONVERGED or settings.tolerances.automatic):
+        yield f"The value is above the {run.first_value:.6g} at the start, so better points exist. Try another x0."
 
 
 def _progress(run: Ending) -> Progress:
@@ -159,14 +161,12 @@ def _reservations(run: Ending, progress: Progress) -> Iterator[str]:
     yield from _narrow_box(run)
     if tolerances.automatic and dtype.itemsize < 4:
         yield f"The leaves in {dtype} have two or three digits. For a closer answer, pass x0 in float32."
-    if _above_start(run):
-        yield f"The value is above the {run.first_value:.6g} at the start, so better points exist. Try another x0."
 
 
 def _above_start(run: Ending) -> Any:
     """By more than rounding explains."""
     with np.errstate(invalid="ignore"):
-        return run.value - run.first_value > 1e-4 * np.abs(run.first_value) + ROUNDING * np.finfo(run.value.dtype).eps
+        return run.value > with_rounding(run.first_value.astype(run.value.dtype))
 
 
 def _narrow_box(run: Ending) -> Iterator[str]:
@@ -190,8 +190,12 @@ def _not_finite(run: Ending) -> str:
     if undefined or not np.isfinite(run.optimality):
         where = "at the iterate shown: check the data" if run.state.steps else "at x0: check x0 and the data"
         return f"The gradient or the value is NaN or infinite {where}."
+    return f"A NaN or infinity appeared after the iterate shown. {_keep_to_the_domain(run)}"
+
+
+def _keep_to_the_domain(run: Ending) -> str:
     remedy = "set `bounds`" if run.state.settings.box is None else "move `bounds` inside that part"
-    return f"A NaN or infinity appeared after the iterate shown. If f is defined only in part, {remedy}."
+    return f"If f is defined only in part, {remedy}."
 
 
 def _precision(run: Ending) -> tuple[Any, str]:
@@ -218,6 +222,8 @@ def _stalled(run: Ending, progress: Progress) -> str:
             "The gradient is no larger than its own error, so it cannot lead x any further. The cause is rounding "
             f"within f, or the tolerance of a solver that f calls. Tighten that{wider}."
         )
+    if stall == Stall.NOT_FINITE:
+        return f"The steps downhill from here end at a NaN or infinity. {_keep_to_the_domain(run)}"
     if stall == Stall.KINK:
         return (
             "The gradient jumps here: f has a kink. Pass a term such as |x| as a `penalty` with "

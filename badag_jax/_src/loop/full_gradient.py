@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src.basics.batching import any_run
-from badag_jax._src.basics.numerics import default_float, pick, widened
+from badag_jax._src.basics.numerics import default_float, pick, widened, with_rounding
 from badag_jax._src.basics.pytrees import Parts
 from badag_jax._src.basics.randomness import Stream, child, stream, wrap
 from badag_jax._src.basics.sharding import manual
@@ -39,6 +39,8 @@ class _State(NamedTuple):
 
 class FullGradientLoop(Loop):
     def take_steps(self, run: Run, scratch: Scratch, segment: Segment, begin: jax.Array, end: jax.Array) -> Any:
+        ceiling = jnp.where(self._has_exact_values, with_rounding(run.first_value), jnp.inf)
+
         def at(now: jax.Array, point: Point, evaluation: ValueAndGradient, asks_to_end: Any) -> _State:
             stepping = (now < end) & ~any_run(asks_to_end)
             tested = segment.checked & ((now == segment.stop) | any_run(asks_to_end))
@@ -54,7 +56,7 @@ class FullGradientLoop(Loop):
         def step(state: _State, evaluation: ValueAndGradient) -> _State:
             stepping = any_run(state.stepping)
             evaluation = self._with_noise(evaluation, state.now, stepping)
-            point = self._step(state.point, *evaluation, stepping)
+            point = self._step(state.point, *evaluation, stepping, ceiling)
             asks = jnp.where(stepping, segment.checked & self.asks_to_end(run.baseline, point), state.asks_to_end)
             after = at(state.now + stepping, point, evaluation, asks)
             return after._replace(testing=after.testing & stepping)
@@ -87,13 +89,18 @@ class FullGradientLoop(Loop):
 
         return evaluation[0], when(self.layout.form, wanted & (self.settings.noise > 0), noisy, evaluation[1])
 
-    def _step(self, point: Point, value: jax.Array, gradient: Parts, wanted: Any) -> Point:
+    def _step(self, point: Point, value: jax.Array, gradient: Parts, wanted: Any, ceiling: Any = np.inf) -> Point:
         method: Any = self.settings.method
-        x, memory = method.step(self.evaluation(point.x, value, gradient)._replace(for_step=wanted), point.memory)
+        at = self.evaluation(point.x, value, gradient)._replace(for_step=wanted, ceiling=ceiling)
+        x, memory = method.step(at, point.memory)
         return point._replace(x=pick(wanted, to_variables(x, point.x, self.box), point.x), memory=memory)
 
+    @property
+    def _has_exact_values(self) -> jax.Array:
+        return self.model.has_values & (self.settings.noise == 0)
+
     def evaluation(self, x: Parts, value: jax.Array, gradient: Parts) -> Evaluation:
-        value = jnp.where(self.model.has_values & (self.settings.noise == 0), value, 0)
+        value = jnp.where(self._has_exact_values, value, 0)
         return evaluation_of(x, value, gradient, self.box, self.settings.tolerances.rtol, self.layout.form)
 
     def asks_to_end(self, baseline: Baseline, point: Point) -> Any:

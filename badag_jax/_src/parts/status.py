@@ -61,6 +61,8 @@ class Stall(enum.IntEnum):
     """`FLOOR`, but with so few digits that it holds everywhere in a narrow valley."""
     SHORT_STEPS = 6
     """The steps are lost to rounding, although x has not settled."""
+    NOT_FINITE = 7
+    """x is at the edge of the region where f and its gradient are finite."""
 
 
 class Finding(enum.IntEnum):

@@ -195,6 +195,66 @@ def test_fine_ripples_far_from_the_start_are_not_taken_for_a_rough_gradient(with
     def humps(x):
         return jnp.prod(jnp.sin(20 * x)) ** 2 + 0.05 * x @ x
 
-    starts = -506 + np.random.default_rng(0).uniform(-1, 1, (30, 2))
+    starts = -506 + np.random.default_rng(0).uniform(-1, 1, (300, 2))
     runs = [bj.solve(humps, x0, method=LBFGS, tol=1e-2) for x0 in starts]
-    assert sum(sol.status == bj.Status.CONVERGED for sol in runs) >= 12
+    # Rounding decides each run. About 86% converge, and 63% if false alarms of roughness bring the stall test forward.
+    assert sum(sol.status == bj.Status.CONVERGED for sol in runs) >= 235
+
+
+FREQUENCIES = 2 * np.pi * np.logspace(0, 5, 40)
+CIRCUIT = np.array([12, 210, 3.1e-6, 0.82])
+
+
+def impedance(p):
+    return p[0] + p[1] / (1 + p[1] * p[2] * (1j * FREQUENCIES) ** p[3])
+
+
+def test_a_kink_is_not_blamed_before_a_fresh_start_has_failed_too(without_x64):
+    def misfit(p):
+        return jnp.sum(jnp.abs(impedance(p) / impedance(CIRCUIT) - 1) ** 2)
+
+    bounds = [1e-3, 1e-3, 1e-12, 0.3], [1e5, 1e6, 0.1, 1]
+    for x0 in np.array([10, 100, 1e-5, 0.7]) * (1 + 1e-3 * np.arange(20)[:, None]):
+        sol = bj.solve(misfit, x0, bounds=bounds, method="auto")
+        assert sol.status == bj.Status.CONVERGED
+        np.testing.assert_allclose(sol.x, CIRCUIT, rtol=1e-2)
+
+
+def saturation(p, offset=0.0):
+    """It has a pole for each concentration, a short way from the start."""
+    c = np.linspace(0, 5e-3, 25)
+    return jnp.mean((p[0] * c / (p[1] - offset + c) - 400 * c / (2e-4 + c)) ** 2)
+
+
+def test_a_small_coordinate_does_not_jump_a_pole_uphill(without_x64):
+    sol = bj.solve(saturation, [200, 1e-3], method="auto")
+    assert sol.status == bj.Status.CONVERGED
+    np.testing.assert_allclose(sol.x, [400, 2e-4], rtol=1e-3)
+
+
+def test_a_method_that_reads_no_values_says_when_it_has(without_x64):
+    sol = bj.solve(saturation, [218.4, 9.1e-4], method="auto", penalty=L1(1e-3), max_steps=1000)
+    assert sol.value > saturation([218.4, 9.1e-4]) and "The value is above" in repr(sol)
+
+
+@pytest.mark.parametrize("offset", [0.0, 3.0])
+def test_it_does_not_end_above_its_start(offset, without_x64):
+    starts = np.array([200, 1e-3]) * np.exp(0.7 * np.random.default_rng(0).standard_normal((30, 2))) + [0, offset]
+    for x0 in np.float32(starts):
+        sol = bj.solve(saturation, x0, args=(offset,), method="auto")
+        assert saturation(sol.x, offset) <= 1.001 * saturation(x0, offset)
+
+
+UNDEFINED_BEYOND_3 = {
+    "nan": lambda x: jnp.sum((x - 5) ** 2 * jnp.where(x > 3, jnp.nan, 1.0)),
+    "infinity": lambda x: jnp.sum((x - 5) ** 2) * jnp.where(x @ x > 9, jnp.inf, 1.0),
+}
+
+
+@pytest.mark.parametrize("method", ["auto", bj.Accelerated()], ids=str)
+@pytest.mark.parametrize("name", UNDEFINED_BEYOND_3)
+def test_a_run_that_ends_at_the_edge_of_the_domain_says_so(name, method, without_x64):
+    for x0 in [np.zeros(2), *np.random.default_rng(0).uniform(-1, 1, (5, 2))]:
+        sol = bj.solve(UNDEFINED_BEYOND_3[name], x0, method=method)
+        assert sol.status == bj.Status.STALLED and np.isfinite(sol.value)
+        assert "NaN or infinity" in repr(sol) and "`bounds`" in repr(sol) and "kink" not in repr(sol)

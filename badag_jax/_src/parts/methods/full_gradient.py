@@ -53,6 +53,8 @@ class Evaluation(NamedTuple):
     form: Form
     for_step: Any = True
     """If not, the gradient was taken for a test, and the step leaves the memory as it is."""
+    ceiling: Any = np.inf
+    """A value above this is higher than that at the start of the call, by more than rounding explains."""
 
     @property
     def finest_eps(self) -> float:

@@ -235,9 +235,7 @@ class NewtonCheck:
         falling = jnp.any((signs <= 0) & (jnp.abs(u) > SIGNIFICANT**2 * slope_errors) & large)
         minimum = pick(hessian.is_limited_by(float(np.max(self.eps)), Q), Finding.LIMITED_BY_DTYPE, Finding.MINIMUM)
         convex = jnp.min(signs) > 0
-        # After so long a way, what is left of the Newton step lies along a valley that is nearly flat.
-        unfinished = pick(state.gradients_left > 0, Finding.NO_DESCENT, Finding.FLAT)
-        if_idle = pick(stationary, pick(convex, minimum, Finding.FLAT), unfinished)
+        if_idle = pick(stationary, pick(convex, minimum, Finding.FLAT), Finding.NO_DESCENT)
         if_idle = pick(falling | (self._is_in_a_spike(state, rounding) & ~convex), Finding.NO_MINIMUM, if_idle)
 
         # Where nothing is rounded, as at x = 0, a difference must still be long enough not to underflow.
@@ -282,9 +280,15 @@ class NewtonCheck:
             fell = (after < before) & ~state.stationary
         fell &= (state.gradients_left > 0) | state.was_convex | (before - after > SLOW_DECREASE * decrease)
         iterate = state.best if self.has_values else state.best._replace(value=0 * after)
-        state = state._replace(iterate=iterate, decrease=decrease, idle_rounds=jnp.where(fell, 0, state.idle_rounds + 1))
+        # A Newton step that promised next to nothing, at the scale of this run, lay along a nearly flat valley.
+        promised = -jnp.sum(state.iterate.gradient * state.newton) / 2
+        nearly_flat = (state.if_idle == Finding.NO_DESCENT) & (promised <= SLOW_DECREASE * decrease)
+        finding = pick(nearly_flat, Finding.FLAT, state.if_idle)
+        state = state._replace(
+            iterate=iterate, decrease=decrease, idle_rounds=jnp.where(fell, 0, state.idle_rounds + 1)
+        )
         over = state.idle_rounds >= jnp.where(state.if_idle == Finding.FLAT, FLAT_AFTER, STALLED_AFTER)
-        return pick(over, _conclude(state, state.if_idle), self._new_round(state))
+        return pick(over, _conclude(state, finding), self._new_round(state))
 
 
 def wants_gradient(state: CheckState) -> jax.Array:

@@ -143,7 +143,7 @@ class Accelerated(BlockMethod):
         unsettled = (
             step.scaled_gradient > jnp.maximum(resolution(block.eps), 3 * block.rtol) * start.rate_state.curvature_scale
         )
-        after = scalars._replace(
+        after = scalars.noting(observed.finite)._replace(
             position=position,
             phase=phase,
             ascent_slope=ascent_slope,
@@ -242,6 +242,7 @@ class Accelerated(BlockMethod):
         scalars, kept = AcceleratedScalars(*memory.shared), memory.coordinates
         settled = scalars.small_steps >= SETTLED_AFTER
         cause = pick(scalars.noise_evidence >= 2, Stall.NOISE, pick(settled, Stall.FLOOR, Stall.SHORT_STEPS))
+        cause = pick(scalars.met_not_finite & ~settled, Stall.NOT_FINITE, cause)
         return Progress(
             pick(scalars.phase == AcceleratedPhase.AFTER_EXTRAPOLATION, kept["previous"], kept["latest"]),
             settled=settled,

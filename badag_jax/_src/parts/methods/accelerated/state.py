@@ -66,7 +66,15 @@ class AcceleratedScalars(NamedTuple):
     steps_without_progress: Any
     """Iterations without progress, at the resolution of the numbers."""
     reference_norm: Any
-    """The size of the gradient when `steps_without_progress` was last 0."""
+    """The size of the gradient when `steps_without_progress` was last 0. Negative if one since then was not finite."""
+
+    @property
+    def met_not_finite(self) -> jax.Array:
+        return self.reference_norm < 0
+
+    def noting(self, finite: jax.Array) -> "AcceleratedScalars":
+        """After a gradient that was `finite`, or not."""
+        return self._replace(reference_norm=jnp.where(finite, self.reference_norm, -jnp.abs(self.reference_norm)))
 
 
 def after_repeat(scalars: AcceleratedScalars, difference: jax.Array, mean: jax.Array, count: int) -> AcceleratedScalars:
@@ -83,7 +91,7 @@ def count_stagnation(
 ) -> AcceleratedScalars:
     """Slow progress keeps its direction. At the limit of the arithmetic, x stands still or turns back and forth."""
     steps_without_progress = jnp.where(
-        tiny & (reference_norm >= scalars.reference_norm / 2), scalars.steps_without_progress + undirected, 0
+        tiny & (reference_norm >= jnp.abs(scalars.reference_norm) / 2), scalars.steps_without_progress + undirected, 0
     )
     return scalars._replace(
         steps_without_progress=steps_without_progress,

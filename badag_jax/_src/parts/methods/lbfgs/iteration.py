@@ -9,7 +9,7 @@ from jax import lax
 from badag_jax._src.basics.numerics import dots, pick, safe_sqrt, sums_and_maxima
 from badag_jax._src.parts.methods.full_gradient import Evaluation, when
 from badag_jax._src.parts.methods.lbfgs.inverse_hessian import two_loop_recursion
-from badag_jax._src.parts.methods.lbfgs.line_search import GROWTH, Bracket, TrialOutcome, next_trial
+from badag_jax._src.parts.methods.lbfgs.line_search import GROWTH, UNDEFINED, Bracket, TrialOutcome, next_trial
 from badag_jax._src.parts.methods.lbfgs.stalls import looks_rough, needs_stall_test
 from badag_jax._src.parts.methods.lbfgs.state import LBFGSPhase, LBFGSState
 
@@ -79,7 +79,10 @@ class Secant:
         sizes, tiny = state.sizes(at.x) + jnp.sqrt(at.rtol + at.finest_eps) * size * units, jnp.finfo(s.dtype).tiny
         largest = jnp.clip(lax.stop_gradient(largest), tiny, 1 / tiny)
         shares = jnp.where(s != 0, jnp.abs(s) / jnp.maximum(sizes, tiny), 0)
-        square, self.relative_step = sums_and_maxima([(slopes / largest) ** 2], [shares])
+        sums = [(slopes / largest) ** 2, jnp.abs(y * s), jnp.abs(y) * state.sizes(at.x)]
+        square, weighted_move, weighted_size, self.relative_step = sums_and_maxima(sums, [shares])
+        # The floor under the sizes hides a small coordinate beside a large one. Weighted by y, their units cancel.
+        self.is_long = (self.relative_step > LONG_STEP) | (weighted_move > LONG_STEP * weighted_size)
         self.new_gradient_norm = largest * safe_sqrt(square)
 
     def pair(self) -> tuple[jax.Array, jax.Array]:
@@ -90,9 +93,9 @@ class Secant:
 def judge_trial(state: LBFGSState, at: Evaluation, secant: Secant) -> TrialOutcome:
     value, search, first = state.scalars.value, state.search, state.scalars.pairs == 0
     slope = jnp.where(secant.descent > 0, secant.curvature / secant.descent - 1, jnp.nan)
-    uphill = (at.value > value + MAX_RISE * jnp.abs(value)) & (secant.relative_step > LONG_STEP)
+    uphill = ((at.value > value + MAX_RISE * jnp.abs(value)) & secant.is_long) | (at.value > at.ceiling)
     slope = jnp.where(uphill, jnp.maximum(slope, 1), slope)
-    slope = jnp.where(jnp.isfinite(slope) & (at.value < jnp.inf), slope, jnp.nan)
+    slope = jnp.where(jnp.isfinite(secant.curvature) & (at.value < jnp.inf), slope, UNDEFINED)
     # A path that has met a bound is taken as it is, unless it is still finding the scale.
     line = state.x + search.length * state.direction
     clipped, ends = at.bounds.clip(line) != line, trial_point(state, at, 4) == trial_point(state, at)
@@ -107,7 +110,7 @@ def move_to(state: LBFGSState, at: Evaluation, secant: Secant) -> LBFGSState:
         value=jnp.nan_to_num(at.value),
         gradient_norm=size,
         reference_norm=size,
-        stall=0.0,
+        stall=jnp.where(secant.is_long, 0, jnp.minimum(state.scalars.stall, 0)),
     )
 
 

@@ -14,6 +14,8 @@ from badag_jax._src.basics.numerics import pick
 TOO_SHORT, TOO_FAR = -0.9, 0.8  # values of r
 GROWTH, FIRST_GROWTH = 10.0, 100.0
 MOST_TRIALS = 30
+UNDEFINED = 2.0**100
+"""Stands for r where f or its gradient is not finite. The state itself must stay finite."""
 
 
 class Bracket(NamedTuple):
@@ -44,7 +46,7 @@ def next_trial(
 
     Args:
         search: as it was when the trial was made.
-        slope: r, or NaN where the trial is of no use.
+        slope: r, `UNDEFINED`, or NaN where rounding has left the step no descent.
         gradient_change: ‖g′ - g‖ / ‖g‖.
         has_room: whether the bounds leave room for a longer trial.
         first: whether nothing is known of the curvature.

@@ -96,7 +96,8 @@ class LBFGS(FullGradientMethod):
         state = from_shared(LBFGSState, memory.shared)
         scalars, coarse = state.scalars, finest_eps(x) > 1e-6
         checked = scalars.stall >= Finding.PENDING
-        stall = pick(checked, pick(scalars.phase == LBFGSPhase.STALLED, Stall.FLOOR, Stall.NONE), scalars.stall)
+        before_check = pick(scalars.phase == LBFGSPhase.STALLED, Stall.FLOOR, Stall.NONE)
+        stall = pick(checked, before_check, jnp.maximum(scalars.stall, 0))
         return Progress(
             from_vector(state.x, x),
             scalars.value,

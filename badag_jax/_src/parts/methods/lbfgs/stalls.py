@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from badag_jax._src.basics.numerics import ROUNDING, by_phase, dots, pick
 from badag_jax._src.parts.methods.full_gradient import Evaluation
+from badag_jax._src.parts.methods.lbfgs.line_search import UNDEFINED
 from badag_jax._src.parts.methods.lbfgs.state import LBFGSPhase, LBFGSScalars, LBFGSState
 from badag_jax._src.parts.status import Stall
 
@@ -72,6 +73,8 @@ def _after_probes(state: LBFGSState, at: Evaluation) -> dict[LBFGSPhase, LBFGSSt
     scalars, free, first_change = state.scalars, at.bounds.allow(state.x, -state.gradient), state.direction
     scale = jnp.where(scalars.gradient_norm > 0, scalars.gradient_norm, 1)
     gradient, change = (jnp.where(free, a, 0) / scale for a in (state.gradient, at.gradient - state.gradient))
+    # An infinite change would excuse any gradient as rounding error.
+    change = jnp.where(jnp.isinf(change), jnp.nan, change)
     weights = jnp.abs(at.x - state.x)
     weights /= jnp.maximum(jnp.max(weights), jnp.finfo(weights.dtype).tiny)
     # The share of a probe's change that rounding explains.
@@ -85,11 +88,11 @@ def _after_probes(state: LBFGSState, at: Evaluation) -> dict[LBFGSPhase, LBFGSSt
     rough = (error > size / 4) & (error > response / MARGIN**2)
     # A step far shorter than the probe changed the gradient by about its size, and the probe does little more.
     short, stuck = scalars.relative_step <= _probe_length(state, at.finest_eps) / MARGIN, scalars.relative_step == 0
-    kink = stuck | (short & (response < (MARGIN / 4) ** 2 * size))
+    kink = stuck | (short & ~(response >= (MARGIN / 4) ** 2 * size))
     # A run that only looked rough is not yet judged on anything else.
-    overdue, waited = needs_stall_test(scalars) | stuck, scalars.steps_without_progress + 2
-    early = state.with_scalars(phase=LBFGSPhase.NEW_DIRECTION, steps_without_progress=waited)
-    otherwise = pick(overdue, pick(kink, _stalled(state, Stall.KINK), _not_stalled(state)), early)
+    overdue = needs_stall_test(scalars) | stuck
+    early = state.with_scalars(phase=LBFGSPhase.NEW_DIRECTION)
+    otherwise = pick(overdue, pick(kink, _at_a_kink(state), _not_stalled(state)), early)
     second = pick(overdue & (size <= share**2 * response), LBFGSPhase.WIDE_PROBE, LBFGSPhase.TWIN_PROBE)
     return {
         LBFGSPhase.PROBE: state.with_scalars(phase=second)._replace(direction=jnp.nan_to_num(change)),
@@ -108,10 +111,20 @@ def _probe_length(state: LBFGSState, eps: Any) -> jax.Array:
     return jnp.clip(2 * MARGIN * state.scalars.relative_step, shortest, jnp.maximum(shortest, 1e-6))
 
 
+def _at_a_kink(state: LBFGSState) -> LBFGSState:
+    """Poor curvature pairs can make a smooth f look like this, so the search must also fail from a fresh start."""
+    fresh = _not_stalled(state).with_scalars(
+        pairs=0.0, iterations=0.0, max_step=0.0, small_steps=0.0, stall=-Stall.KINK
+    )
+    fresh = fresh._replace(diagonal=1 / state.units**2)
+    cause = pick(state.search.far_slope == UNDEFINED, Stall.NOT_FINITE, Stall.KINK)
+    return pick(state.scalars.stall == -Stall.KINK, _stalled(state, cause), fresh)
+
+
 def _not_stalled(state: LBFGSState) -> LBFGSState:
     size = state.scalars.gradient_norm
     return state.with_scalars(phase=LBFGSPhase.NEW_DIRECTION, steps_without_progress=0.0, reference_norm=size)
 
 
-def _stalled(state: LBFGSState, cause: Stall) -> LBFGSState:
+def _stalled(state: LBFGSState, cause: Any) -> LBFGSState:
     return state.with_scalars(phase=LBFGSPhase.STALLED, stall=cause)
