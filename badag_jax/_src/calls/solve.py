@@ -70,8 +70,10 @@ def solve(
             `LineSearch()`.
         blocks: How the variables are split into blocks. `None` gives each leaf a block, or cuts a single array into at
             most ten, unless the method has a default of its own. An int cuts the flattened variables into that many
-            equal blocks. `"layer"` puts leaves with the same parent together. A pytree prefix of x labels each subtree
-            with an int, a string, or an int array that broadcasts to the leaf, and blocks follow the labels' order.
+            equal blocks. `"layer"` puts leaves with the same parent together, and `"stacked"` makes a block of each
+            index of the leading axis. A pytree prefix of x labels each subtree with an int, a string, or an int array
+            that broadcasts to the leaf, and blocks follow the labels' order. Subtrees with the label `"stacked"` form
+            one stack, whose blocks come last.
         rule: How the next block is chosen. `"cyclic"` goes through them in order, `"shuffled"` in a new order in each
             cycle, and `"uniform"` draws each independently. `"gauss_southwell"` takes the block with the largest
             gradient norm, for which it needs the full gradient.

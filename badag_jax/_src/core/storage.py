@@ -88,7 +88,9 @@ def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "penalties": None if settings.penalty is None else list(map(_describe_term, settings.penalty)),
         "average": settings.average,
     }
-    lists = {"x": jax.tree.leaves(state.x), "labels": partition.labels or [], "average": state.average or []}
+    pairs = zip(partition.labels or (), partition.shapes, strict=False)
+    labels = [np.broadcast_to(label, shape) if np.ndim(label) else label for label, shape in pairs]
+    lists = {"x": jax.tree.leaves(state.x), "labels": labels, "average": state.average or []}
     lists |= {f"penalty/{index}": jax.tree.leaves(term) for index, term in enumerate(settings.penalty or ())}
     lists |= {f"coordinates/{name}": parts for name, parts in state.memory.coordinates.items()}
     lists |= {} if settings.box is None else settings.box._asdict()

@@ -185,9 +185,9 @@ class Leaves:
     def _view(self, block: jax.Array, members: list[tuple[int, ...]], member: Any, cut: list[bool]) -> LeafView:
         partition = self.partition
         masks = [block == partition.leaf_labels(leaf) if cut[leaf] else None for leaf in members[0]]
-        return LeafView(
-            block, partition.count, self.form, partition.size, _lookup(partition.sizes, block), masks, members, member
-        )
+        # As a float, since a block of a large model can have more entries than int32 counts.
+        size = entry(jnp.asarray(partition.sizes, float), block)
+        return LeafView(block, partition.count, self.form, partition.size, size, masks, members, member)
 
     def views(self, block: jax.Array, per_run: bool, inputs: list[Any]) -> list[LeafView]:
         """Views of which one has the block. `inputs` are all the lists with an entry per leaf that a step reads."""
@@ -272,13 +272,13 @@ class Leaves:
                 lengths[blocks[0] : blocks[-1] + 1] += np.diff(ends)
                 terms.append(part.ravel())
             elif blocks:
-                labels = np.array(blocks) if len(blocks) == 1 else partition.given_labels(leaf)
+                labels = np.asarray(blocks if partition.labels is None or len(blocks) == 1 else partition.labels[leaf])
                 alike = None if len(blocks) == 1 else tuple(np.flatnonzero(np.array(labels.shape) == 1).tolist())
                 lengths += np.bincount(labels.ravel(), minlength=partition.count)
                 terms.append(jnp.sum(part, alike).ravel())
                 order.append(labels.ravel())
         joined = jnp.concatenate(terms)
-        if partition.order is not None:
+        if not partition.is_sorted:
             joined = joined[np.argsort(np.concatenate(order), kind="stable").astype(np.int32)]
         return sum_runs(joined, lengths)
 

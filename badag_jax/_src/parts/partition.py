@@ -4,7 +4,6 @@ import functools
 import hashlib
 import math
 import numbers
-import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,28 +13,38 @@ import numpy as np
 
 from badag_jax._src.basics.inputs import as_numbers, check_broadcast, is_traced, per_leaf
 from badag_jax._src.basics.pytrees import PyTree, is_leaf
+from badag_jax._src.parts.layers import layer_labels, stack_depth
 
 Shapes = tuple[tuple[int, ...], ...]
 Labels = int | np.ndarray
-"""The block of a whole leaf, or of each of its entries."""
+"""The block of a whole leaf, or an array of the leaf's rank that broadcasts to the block of each of its entries."""
 
 DEFAULT_BLOCKS = 10
+STACKED = "stacked"
+_WHAT_BLOCKS_ARE = "`blocks` must be None, an int, 'layer', 'stacked' or labels shaped like x"
 
 
 class Partition:
     """A split of the coordinates into blocks 0, …, count − 1. Static under `jit`, and quick to hash.
 
-    With `labels=None` the flattened coordinates are cut as by `numpy.array_split`, and no label is stored.
+    With `labels=None` the flattened coordinates are cut as by `numpy.array_split`, and no label is stored. Arrays of
+    labels are held with length 1 along each axis on which they are constant, so a large leaf costs nothing here.
     """
 
     def __init__(self, shapes: Shapes, count: int, labels: Sequence[Labels] | None = None) -> None:
-        self.shapes, self.count, self.labels = shapes, count, labels
+        self.shapes = shapes
+        self.count = count
+        self.labels = None if labels is None else list(map(_compact, labels))
         self.offsets = np.cumsum([0, *map(math.prod, shapes)]).tolist()
         self.size: int = self.offsets[-1]
         digest = hashlib.sha256(repr((shapes, count)).encode())
-        for label in labels or ():
+        for label in self.labels or ():
             digest.update(repr(np.shape(label)).encode() + np.asarray(label, "<i4").tobytes())
         self.digest = digest.hexdigest()
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """Earlier releases pickled a label for each entry, and a digest of those."""
+        vars(self).update(vars(Partition(fields["shapes"], fields["count"], fields["labels"])))
 
     def __hash__(self) -> int:
         return hash(self.digest)
@@ -52,7 +61,7 @@ class Partition:
             return self.size // self.count + (np.arange(self.count) < self.size % self.count)
         sizes = np.zeros(self.count, np.int64)
         for label, shape in zip(self.labels, self.shapes, strict=True):
-            np.add.at(sizes, label, 1 if np.ndim(label) else math.prod(shape))
+            np.add.at(sizes, label, math.prod(shape) // max(np.size(label), 1))
         return sizes
 
     @functools.cached_property
@@ -63,11 +72,24 @@ class Partition:
     @functools.cached_property
     def order(self) -> np.ndarray | None:
         """The flat coordinates sorted by block, or `None` if they already are."""
-        if self.labels is None:
+        if self.is_sorted:
             return None
-        pairs = zip(self.labels, self.shapes, strict=True)
+        pairs = zip(self.labels or (), self.shapes, strict=True)
         flat = np.concatenate([np.broadcast_to(label, shape).ravel() for label, shape in pairs])
-        return None if np.all(flat[1:] >= flat[:-1]) else np.argsort(flat, kind="stable").astype(np.int32)
+        return np.argsort(flat, kind="stable").astype(np.int32)
+
+    @functools.cached_property
+    def is_sorted(self) -> bool:
+        """Whether the flat coordinates come block by block."""
+        if self.labels is None:
+            return True
+        # Two entries along an axis show a repeat of the labels as well as all its entries would.
+        samples = [
+            np.broadcast_to(label, np.maximum(np.shape(label), np.minimum(shape, 2))) if np.ndim(label) else label
+            for label, shape in zip(self.labels, self.shapes, strict=True)
+            if math.prod(shape)
+        ]
+        return bool(np.all(np.diff(np.concatenate(samples, axis=None)) >= 0))
 
     @functools.cached_property
     def blocks_of_leaf(self) -> list[Sequence[int]]:
@@ -98,24 +120,32 @@ class Partition:
         """For each of the `leaf_groups` and each leaf, whether the group has the leaf."""
         return np.array([np.isin(np.arange(len(self.shapes)), group) for group in self.leaf_groups[0]])
 
-    def given_labels(self, leaf: int) -> np.ndarray:
-        """A leaf's array of labels, with length 1 along the axes over which it was broadcast."""
-        assert self.labels is not None
-        labels = np.asarray(self.labels[leaf])
-        return labels[tuple(slice(None) if stride else slice(1) for stride in labels.strides)]
-
     def leaf_labels(self, leaf: int) -> Any:
         """The block of a leaf: an int if it has only one, else an array of the leaf's shape."""
         blocks = self.blocks_of_leaf[leaf]
         if len(blocks) <= 1:
             return int(blocks[0]) if blocks else 0
         if self.labels is not None:
-            # Labels that were broadcast go into the program as they were given.
-            return jnp.broadcast_to(self.given_labels(leaf), self.shapes[leaf])
+            return jnp.broadcast_to(self.labels[leaf], self.shapes[leaf])
         # Computed in the program, so that a large leaf does not put a large constant into it.
         index = jnp.arange(self.offsets[leaf], self.offsets[leaf + 1], dtype=np.int32).reshape(self.shapes[leaf])
         short, longer = divmod(self.size, self.count)
         return jnp.where(index < longer * (short + 1), index // (short + 1), (index - longer) // short)
+
+
+def _compact(label: Labels) -> Labels:
+    if not isinstance(label, np.ndarray) or not label.size:
+        return label
+    label = _unbroadcast(label)
+    for axis in range(label.ndim):
+        first = label.take([0], axis)
+        label = first if np.all(label == first) else label
+    return label
+
+
+def _unbroadcast(array: np.ndarray) -> np.ndarray:
+    """What `numpy.broadcast_to` was given, if it made this array."""
+    return array[tuple(slice(None) if stride else slice(1) for stride in array.strides)] if array.ndim else array
 
 
 class Tie(NamedTuple):
@@ -169,14 +199,21 @@ def _given_partition(blocks: Any, x: PyTree, shapes: Shapes) -> Partition:
             "(`static_argnames` of `jax.jit`, `static_args` of `optax.inject_hyperparams`)."
         )
     if isinstance(blocks, str):
-        if blocks != "layer":
-            raise ValueError(f"`blocks` must be None, an int, 'layer' or labels shaped like x, not {blocks!r}.")
-        return _labelled(shapes, _layer_labels(x))
-    if is_leaf(blocks) and np.ndim(blocks) == 0:
+        if blocks == "layer":
+            return _labelled(shapes, layer_labels(x))
+        if blocks != STACKED:
+            raise ValueError(f"{_WHAT_BLOCKS_ARE}, not {blocks!r}.")
+    elif is_leaf(blocks) and np.ndim(blocks) == 0:
         if np.asarray(blocks).dtype.kind not in "iu":
-            raise TypeError(f"`blocks` must be None, an int, 'layer' or labels shaped like x, not {blocks!r}.")
+            raise TypeError(f"{_WHAT_BLOCKS_ARE}, not {blocks!r}.")
         return _even_partition(shapes, int(blocks))
-    return _labelled(shapes, per_leaf(blocks, x, "blocks"))
+    labels = per_leaf(blocks, x, "blocks")
+    stack = [leaf for leaf, label in enumerate(labels) if _is_stacked(label) and 0 not in shapes[leaf]]
+    return _labelled(shapes, labels, stack_depth(x, stack))
+
+
+def _is_stacked(label: Any) -> bool:
+    return isinstance(label, str) and label == STACKED
 
 
 @functools.lru_cache(maxsize=256)
@@ -200,30 +237,23 @@ def _even_partition(shapes: Shapes, count: int) -> Partition:
     return Partition(shapes, count)
 
 
-def _layer_labels(x: PyTree) -> list[int]:
-    """Leaves with the same parent share a label. Flax's boxes around single arrays do not count as parents."""
-    layers: dict[Any, int] = {}
-    nodes = jax.tree.leaves_with_path(x, is_leaf=_is_flax_box)
-    return [layers.setdefault(path[:-1], len(layers)) for path, node in nodes for _ in jax.tree.leaves(node)]
-
-
-def _is_flax_box(node: Any) -> bool:
-    """An NNX variable, or linen's wrapper for an array's axis names. Flax is not imported for this."""
-    boxes = (("flax.nnx", "Variable"), ("flax.core.meta", "AxisMetadata"))
-    return any(module in sys.modules and isinstance(node, getattr(sys.modules[module], name)) for module, name in boxes)
-
-
-def _labelled(shapes: Shapes, given: list[Any]) -> Partition:
-    labels = [_checked_label(label, shape) for label, shape in zip(given, shapes, strict=True)]
-    used = [label for label, shape in zip(labels, shapes, strict=True) if math.prod(shape)]
+def _labelled(shapes: Shapes, given: list[Any], depth: int = 0) -> Partition:
+    """The labels' blocks come first, in their order, and then the `depth` blocks of the leaves that are stacked."""
+    labels = {leaf: _checked_label(label, shapes[leaf]) for leaf, label in enumerate(given) if not _is_stacked(label)}
+    used = [np.unique(label) for leaf, label in labels.items() if math.prod(shapes[leaf])]
     if len({label.dtype.kind == "U" for label in used}) > 1:
         raise TypeError("`blocks` mixes string and integer labels, which have no common order. Use one kind.")
-    names = np.unique(np.concatenate([np.unique(label) for label in used]))
-    numbered: list[Labels] = []
-    for label, shape in zip(labels, shapes, strict=True):
-        number = np.searchsorted(names, label).astype(np.int32) if math.prod(shape) else np.int32(0)
-        numbered.append(np.broadcast_to(number, shape) if np.ndim(number) else int(number))
-    return Partition(shapes, len(names), numbered)
+    names = np.unique(np.concatenate(used or [np.empty(0)]))
+
+    def numbered(leaf: int, shape: tuple[int, ...]) -> Labels:
+        if not math.prod(shape):
+            return 0
+        if leaf not in labels:
+            return len(names) + np.arange(depth, dtype=np.int32).reshape(depth, *[1] * (len(shape) - 1))
+        number = np.searchsorted(names, labels[leaf]).astype(np.int32)
+        return np.broadcast_to(number, shape) if np.ndim(number) else int(number)
+
+    return Partition(shapes, len(names) + depth, [numbered(leaf, shape) for leaf, shape in enumerate(shapes)])
 
 
 def _checked_label(label: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -233,4 +263,4 @@ def _checked_label(label: Any, shape: tuple[int, ...]) -> np.ndarray:
     if array is None or array.dtype.kind not in "iub":
         raise TypeError(f"`blocks` labels must be ints, strings or integer arrays, not {label!r}.")
     check_broadcast(array.shape, shape, "`blocks` labels")
-    return array.astype(np.int64)
+    return _unbroadcast(array).astype(np.int64)

@@ -33,10 +33,12 @@ def badag(
 
     Args:
         learning_rate: γ. It may be an optax schedule, which counts steps and not cycles, or a pytree prefix of the
-            parameters with a rate or a schedule for each subtree. The first step moves each weight by about γ, so
-            start near 0.1 for a network.
+            parameters with a rate or a schedule for each subtree. Without bounds the first step moves each weight by
+            about γ, so start near 0.1 for a network. With bounds a step is never longer than the gradient, whatever γ
+            is, so a loss with small gradients must be scaled up.
         varsigma: ς, the first value of the accumulator.
-        blocks: How the parameters are split into blocks, as for `solve`. `"layer"` gives each layer a block.
+        blocks: How the parameters are split into blocks, as for `solve`. `"layer"` gives each layer a block, and so
+            does `"stacked"` where the layers lie along the leading axis.
         rule: How the next block is chosen, as for `solve`.
         bounds: A pair `(lower, upper)`, as for `solve`. The result of `optax.apply_updates` is exactly within them.
         key: An int or a JAX key, which seeds the random rules.
@@ -125,7 +127,8 @@ def auto_badag(
 
     Args:
         momentum: β, from 0 up to 1, as for `AutoBAdag`.
-        blocks: How the parameters are split into blocks, as for `solve`. `"layer"` gives each layer a block.
+        blocks: How the parameters are split into blocks, as for `solve`. `"layer"` gives each layer a block, and so
+            does `"stacked"` where the layers lie along the leading axis.
         rule: How the next block is chosen, as for `solve`.
         bounds: A pair `(lower, upper)`, as for `solve`. The result of `optax.apply_updates` is exactly within them.
         key: An int or a JAX key, which seeds the random rules.
