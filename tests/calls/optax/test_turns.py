@@ -83,3 +83,22 @@ def test_lookahead_as_the_manual_writes_it(period, reset):
         params, state = step(params, state)
     # With a reset, every step is a first one, of the full learning rate.
     assert_close(params.slow, np.ones(4), 0.15 if reset else 1e-3)
+
+
+ACCUMULATING = {
+    "apply_every": optax.chain(optax.apply_every(2), bj.badag()),
+    "MultiSteps before": optax.chain(optax.MultiSteps(optax.identity(), 2).gradient_transformation(), bj.badag()),
+    "MultiSteps around": optax.MultiSteps(bj.badag(), 2),
+}
+
+
+@pytest.mark.parametrize("name", ACCUMULATING)
+def test_each_block_sees_all_of_its_microbatches(name):
+    tx, params = ACCUMULATING[name], [jnp.zeros(())] * 3
+    state, skipped = tx.init(params), 0
+    for slope in (3.0, -1.0) * 3:
+        _, grads = bj.block_value_and_grad(lambda p, c: c * sum(p))(params, state, slope)
+        updates, state = tx.update(grads, state, params)
+        params, skipped = optax.apply_updates(params, updates), skipped + grads.count(0)
+    assert_close(params, [-1, -1, -1], 1e-3)
+    assert skipped == (12 if name == "MultiSteps around" else 0)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import lax
 
 from badag_jax._src.basics.batching import shared_min
@@ -28,7 +29,7 @@ def block_value_and_grad(fun: Callable[..., Any], *, blocks: Any = None, has_aux
     Args:
         fun: The loss, called as `fun(params, *args, **kwargs)`.
         blocks: The `blocks` that the optimiser was given. If none of them covers the optimiser's next block, as with
-            the rule `"gauss_southwell"`, the full gradient is computed.
+            the rule `"gauss_southwell"`, the full gradient is computed. So it is after `optax.apply_every`.
         has_aux: Whether `fun` returns a pair of the loss and other results, as for `jax.value_and_grad`.
 
     Returns:
@@ -48,7 +49,7 @@ def block_value_and_grad(fun: Callable[..., Any], *, blocks: Any = None, has_aux
 
     def value_and_grad(params: PyTree, opt_state: Any, *args: Any, **kwargs: Any) -> tuple[Any, PyTree]:
         leaves, treedef = jax.tree.flatten(params)
-        upcoming = _find_upcoming(opt_state, len(leaves))
+        upcoming = _find_upcoming(opt_state, len(leaves)) | _follows_accumulation(opt_state)
         partition = make_partition(blocks, params)
 
         def differentiate(chosen: np.ndarray) -> tuple[Any, Parts]:
@@ -73,8 +74,7 @@ def block_value_and_grad(fun: Callable[..., Any], *, blocks: Any = None, has_aux
 
 
 def _find_upcoming(opt_state: Any, leaves: int) -> jax.Array:
-    nodes = jax.tree.leaves(opt_state, is_leaf=lambda node: isinstance(node, BlockState))
-    found = [node for node in nodes if isinstance(node, BlockState)]
+    found = _block_states(opt_state)
     if len(found) != 1:
         raise ValueError(f"`opt_state` must contain the state of exactly one bAdag optimiser, not of {len(found)}.")
     # Flax NNX wraps each array of the state in a variable.
@@ -86,3 +86,22 @@ def _find_upcoming(opt_state: Any, leaves: int) -> jax.Array:
         )
     # `optax.lookahead` blends states by arithmetic, which turns flags into integers.
     return upcoming.astype(bool)
+
+
+def _follows_accumulation(opt_state: Any) -> bool:
+    """Whether gradients are summed over steps before the optimiser sees them. It moves on through its blocks meanwhile.
+
+    Inside `MultiSteps` it stays on its block instead.
+    """
+    kinds = BlockState | optax.ApplyEvery | optax.MultiStepsState
+    for node in jax.tree.leaves(opt_state, is_leaf=lambda node: isinstance(node, kinds)):
+        if isinstance(node, optax.MultiStepsState) and _block_states(node):
+            return _follows_accumulation(node.inner_opt_state)
+        if isinstance(node, kinds):
+            return not isinstance(node, BlockState)
+    return False
+
+
+def _block_states(opt_state: Any) -> list[BlockState]:
+    nodes = jax.tree.leaves(opt_state, is_leaf=lambda node: isinstance(node, BlockState))
+    return [node for node in nodes if isinstance(node, BlockState)]
