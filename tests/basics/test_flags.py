@@ -77,3 +77,21 @@ def test_a_real_nan_points_at_the_users_function(driver, start):
     with jax.debug_nans(True), pytest.raises(FloatingPointError, match="log") as caught:
         driver(culprit, [start])
     assert "culprit" in [entry.name for entry in caught.traceback]
+
+
+def test_under_debug_nans_a_jitted_call_may_return_all_but_the_padding_of_its_history():
+    with jax.debug_nans(True):
+        assert_close(jax.jit(lambda x: bj.solve(bowl, x, history=True).x)(np.zeros(2)), [1, 1], 1e-4)
+        with pytest.raises(FloatingPointError):
+            jax.jit(lambda x: bj.solve(bowl, x, history=True).history)(np.zeros(2))
+
+
+def test_no_tracing_gets_jaxs_own_error_and_passes_under_jit():
+    jitted, x0 = jax.jit(lambda x: bj.solve(bowl, x).x), jnp.zeros(2)
+    expected = jitted(x0), bj.solve(bowl, x0).x
+    with jax.no_tracing(True):
+        again = jitted(x0)
+        with pytest.raises(RuntimeError, match="no_tracing") as caught:
+            bj.solve(bowl, x0)
+    assert "host=True" not in str(caught.value)
+    assert_close((again, again), expected)

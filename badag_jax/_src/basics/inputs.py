@@ -193,10 +193,14 @@ def as_scalar(value: Any, name: str, *, positive: bool = False, below: float = n
     """A finite number that is at least 0 (above 0 if `positive`) and below `below`. It may be traced."""
     if isinstance(value, bool | str) or callable(value) or value is None or np.ndim(value) != 0:
         raise TypeError(f"`{name}` must be a single number, not {value!r}.")
+    # `optax.inject_hyperparams` gives each number the dtype of the parameters, which may be complex.
     if is_traced(value):
-        return jax.lax.convert_element_type(value, default_float())
+        return jax.lax.convert_element_type(value.real, default_float())
+    given = np.asarray(as_numbers(value, name))
+    if given.imag != 0:
+        raise TypeError(f"`{name}` must be real, not {value}.")
     # float64 until `jit` receives it, since x64 may be switched on after this call.
-    number = np.float64(as_numbers(value, name))
+    number = np.float64(given.real)
     if not (0 <= number < below) or (positive and number == 0):
         wanted = ("positive" if positive else "at least 0") + (
             " and finite" if below == np.inf else f" and below {below}"
@@ -226,7 +230,9 @@ def as_key_data(key: Any, name: str = "key") -> Any:
             data = jax.random.key_data(key)
             return data if data.shape == (2,) else jax.random.bits(key, (2,), np.uint32)
         if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
-            return jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
+            data = jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
+            # The high word of a negative int is all ones, whatever dtype holds it.
+            return data | (key < 0) * np.array([0xFFFFFFFF, 0], np.uint32) if key.dtype.itemsize < 8 else data
         if key.shape == (2,) and key.dtype == np.uint32:
             return key
         if key.shape == (4,) and key.dtype == np.uint32:

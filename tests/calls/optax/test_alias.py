@@ -11,7 +11,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import badag_jax as bj
 from tests.calls.optax.common import train
-from tests.helpers import RULES, X0, A, B, as_tree, assert_close, flatten, squares
+from tests.helpers import RULES, X0, A, B, as_tree, assert_close, bowl, flatten, squares
 
 PARAMS = as_tree(jnp.asarray(X0))
 
@@ -226,3 +226,26 @@ def test_a_saturated_count_does_not_stop_the_cycle():
 def test_bad_calls(call, error, message):
     with pytest.raises(error, match=message):
         call(bj.badag().init(PARAMS))
+
+
+@pytest.mark.parametrize("key", [3, -1])
+def test_an_injected_key_gives_the_same_blocks(key, either_precision):
+    options, params = {"rule": "uniform", "blocks": 6, "key": key}, jnp.zeros(6)
+    plain, injected = bj.badag(0.1, **options), optax.inject_hyperparams(bj.badag)(0.1, **options)
+    assert_close(*(train(tx, params, jax.grad(bowl), 12)[1] for tx in (injected, plain)), 1e-6)
+
+
+def test_the_key_is_best_left_static_and_setting_it_is_explained():
+    tx, params = optax.inject_hyperparams(bj.badag, static_args="key")(0.1, rule="uniform", key=3), jnp.zeros(1)
+    state = tx.init(params)
+    assert "key" not in state.hyperparams
+    assert_close(tx.update(params + 1, optax.tree.set(state, learning_rate=jnp.array(0.5)))[0], -0.5, 1e-3)
+    with pytest.raises(ValueError, match="optax.tree.set.*new optimiser"):
+        tx.update(params, optax.tree.set(state, key=jnp.int32(3)))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("wrap", [jax.jit, lambda update: update], ids=["jit", "eager"])
+def test_injected_numbers_with_complex_parameters(wrap):
+    tx, params = optax.inject_hyperparams(bj.badag)(0.1, weight_decay=0.5), jnp.array([3 + 4j])
+    assert_close(wrap(tx.update)(params, tx.init(params), params)[0], -0.1 * (params / 5 + params / 2), 1e-5)

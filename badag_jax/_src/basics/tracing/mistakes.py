@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import re
 import types
 import warnings
 from collections.abc import Callable, Hashable, Iterator
@@ -15,6 +16,7 @@ from badag_jax._src.basics.tracing.program import inner_jaxprs
 from badag_jax._src.basics.tracing.sources import names_in, objects_behind
 
 _REMEDY = "pass its gradient as `bj.GradientOracle(grad_fn, host=True)`, which is called with NumPy arrays"
+_SIGNS_OF_OUTSIDE_CODE = re.compile(r"tracer|traced|immutable|prngkey")
 _verdicts: collections.OrderedDict[Hashable, bool] = collections.OrderedDict()
 
 
@@ -25,7 +27,7 @@ def explaining_failures() -> Iterator[None]:
         yield
     except Exception as error:
         text = f"{error} {error.__cause__}".lower()
-        if any(word in text for word in ("trace", "immutable", "prngkey")) and "host=true" not in text:
+        if _SIGNS_OF_OUTSIDE_CODE.search(text) and "host=true" not in text:
             hint = f"`problem` is traced by JAX. If it is NumPy, SciPy or other outside code, {_REMEDY}."
             if len(error.args) == 1 and str(error) == error.args[0]:
                 error.args = (f"{error.args[0]}\n{hint}",)

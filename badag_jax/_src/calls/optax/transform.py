@@ -118,6 +118,11 @@ def _update(updates: PyTree, state: BlockState, params: PyTree, *, arguments: _A
         raise ValueError(f"`params` is required with {needs_params[0]}: call `tx.update(grads, state, params)`.")
     # A state that Flax has restored holds NumPy arrays.
     state = jax.tree.map(jnp.asarray, state)
+    if any(leaf.shape != (2,) for leaf in jax.tree.leaves(state.schedule.key)):
+        raise ValueError(
+            "`state` has lost its random key, as it does to `optax.tree.set(state, key=...)`. Only `init` reads the "
+            "argument `key`: for another one, make a new optimiser and a new state."
+        )
     template = next(iter(state.coordinates.values()))
     shaped, treedef = jax.tree.flatten(template)
     if not any(leaf.size for leaf in shaped):
