@@ -106,3 +106,28 @@ def test_following_the_advice_helps():
 @pytest.mark.parametrize("max_steps", [100, 500, 1500])
 def test_a_run_that_recovers_from_a_huge_gradient_is_not_at_a_floor(max_steps):
     assert "floor" not in repr(bj.solve(pole, [15.0], bounds=(1e-6, None), max_steps=max_steps, **AUTO))
+
+
+@pytest.mark.parametrize("rate", [0.1, 1, 1000])
+def test_steps_that_bounds_hold_to_a_small_gradient_are_named_and_the_cures_work(rate, without_x64):
+    def run(scale, method):
+        options = {"args": (scale,), "bounds": (0, None), "method": method, "max_steps": 3000}
+        return bj.solve(lambda x, scale: scale * jnp.mean((x - 2) ** 2), np.ones(10_000), **options)
+
+    slow = run(1.0, bj.BAdag(rate))
+    assert_close(slow.x, np.full(10_000, 2 - (1 - 2e-4) ** 300), 1e-4)
+    assert "never longer than the gradient" in repr(slow) and "AutoBAdag" in repr(slow)
+    for cured in (run(5e3, bj.BAdag(rate)), run(1.0, bj.AutoBAdag())):
+        assert_close(cured.x, np.full(10_000, 2), 1e-2)
+        assert "never longer" not in repr(cured)
+
+
+def test_a_sweeps_medians_are_those_of_its_finite_runs(without_x64):
+    def start(key):
+        return jax.random.normal(key, (1,)) + 1.5
+
+    runs = bj.sweep(lambda x: ((jnp.log(x) - 1) ** 2).sum(), start, seeds=12, method=bj.LBFGS())
+    finite = np.asarray(runs.status != bj.Status.NOT_FINITE)
+    steps, optimality = (np.median(np.asarray(array)[finite]) for array in (runs.steps, runs.optimality))
+    assert finite.sum() == 10
+    assert f"median of the 10 finite runs: {steps:.0f} steps, optimality {optimality:.3g}" in repr(runs)

@@ -91,9 +91,16 @@ def _outcome(runs: Ending) -> list[str]:
         these = settings.noise == level
         codes, tally = np.unique(status[these], return_counts=True)
         ends = ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, tally, strict=True))
-        medians = f"median {np.median(steps[these]):,.0f} steps, optimality {np.median(optimality[these]):.3g}"
-        lines.append(f"  noise {level:g}: {ends}; {medians}")
+        lines.append(f"  noise {level:g}: {ends}{_medians(status[these], steps[these], optimality[these])}")
     return lines
+
+
+def _medians(status: Any, steps: Any, optimality: Any) -> str:
+    finite = (status != Status.NOT_FINITE) & np.isfinite(optimality)
+    if not finite.any():
+        return ""
+    which = "" if finite.all() else f" of the {finite.sum()} finite run{'s' * int(finite.sum() > 1)}:"
+    return f"; median{which} {np.median(steps[finite]):,.0f} steps, optimality {np.median(optimality[finite]):.3g}"
 
 
 def _advice(run: Ending) -> Iterator[str]:
@@ -101,9 +108,9 @@ def _advice(run: Ending) -> Iterator[str]:
     if skipped := int(progress.skipped):
         yield f"Skipped {skipped:,} draw{'s' * (skipped > 1)} whose gradient was NaN or infinite."
     largest = max(float(np.max(np.abs(leaf), initial=0)) for leaf in progress.answer)
-    own = list(
-        settings.method.advice(Outcome(progress, run.state.memory, largest, float(settings.noise), settings.box))
-    )
+    penalised = settings.penalty is not None
+    outcome = Outcome(progress, run.state.memory, largest, float(settings.noise), settings.box, penalised)
+    own = list(settings.method.advice(outcome))
     if run.status == Status.CONVERGED:
         yield from _reservations(run, progress)
     elif run.status == Status.NOT_FINITE:

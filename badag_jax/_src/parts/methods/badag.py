@@ -10,7 +10,7 @@ from badag_jax._src.basics.inputs import as_scalar
 from badag_jax._src.basics.numerics import default_float, hypot, like, pick, wide_real
 from badag_jax._src.basics.pytrees import Parts
 from badag_jax._src.basics.subtrees import for_each_leaf, is_prefix, map_entries
-from badag_jax._src.parts.box import descent, project
+from badag_jax._src.parts.box import Box, descent, project
 from badag_jax._src.parts.methods.base import Memory, Method, Options, Outcome
 from badag_jax._src.parts.methods.block import Block, BlockMethod, Move
 from badag_jax._src.parts.penalties.terms import BlockPenalty
@@ -28,8 +28,9 @@ class BAdag(BlockMethod):
     The paper does not treat penalties. With one, S sums the squares of the gradient map in place of g², and x becomes
     prox(x - γ g / √S).
 
-    The first step moves each coordinate by about γ, so γ should be near the size of the solution's entries. `AutoBAdag`
-    finds that size by itself.
+    Without bounds the first step moves each coordinate by about γ, so γ should be near the size of the solution's
+    entries. `AutoBAdag` finds that size by itself. With bounds and no penalty, a step is never longer than the
+    gradient, whatever γ is. A loss with small gradients, such as a mean over many entries, must then be scaled up.
 
     Args:
         learning_rate: γ, or a pytree prefix of x with one for each subtree. The paper has 1.
@@ -112,8 +113,19 @@ class BAdag(BlockMethod):
 
     def advice(self, run: Outcome) -> Iterator[str]:
         rate = np.max(self.learning_rate)
-        if not 0.01 * np.min(self.learning_rate) <= run.largest <= 10 * rate:
+        if run.box is not None and not run.penalised and self._is_held_to_the_gradient(run, run.box):
+            yield (
+                "With `bounds`, a step of BAdag is never longer than the gradient, and here that limits it, whatever "
+                "the `learning_rate`. Scale the loss up, as with a sum in place of a mean, or use `bj.AutoBAdag()`."
+            )
+        elif not 0.01 * np.min(self.learning_rate) <= run.largest <= 10 * rate:
             yield (
                 f"BAdag assumes that x has entries of about `learning_rate`, {rate:g}, but the largest "
                 f"is {run.largest:.2g}. The methods of `method='auto'` find the scale by themselves."
             )
+
+    def _is_held_to_the_gradient(self, run: Outcome, box: Box) -> bool:
+        """Whether γ > √S for nearly all the coordinates that lie between their bounds."""
+        each = zip(run.progress.answer, *box, self.inverse_step_sizes(run.memory, []), strict=True)
+        held = np.concatenate([np.asarray(inverse < 1)[(lo < x) & (x < hi)] for x, lo, hi, inverse in each], axis=None)
+        return bool(held.size and np.mean(held) > 0.9)

@@ -68,6 +68,7 @@ class Outcome(NamedTuple):
     """The largest |x|."""
     noise: float
     box: Box | None
+    penalised: bool
 
 
 class Method(Node):
