@@ -95,11 +95,13 @@ DATASETS = {
     ),
 }
 """For the name of each data set, its file, its size, its creators and where to get it."""
-"""Each set's file name, full size, creators and source."""
 
 
 def load_classification(name: str, *, download: bool = True) -> tuple[np.ndarray, np.ndarray]:
     """Loads one of the paper's classification data sets.
+
+    The columns of a LIBSVM file count from 1, unless it has a column 0 or scikit-learn's comment that they are
+    zero-based. So if you write one whose first column is all zeros, give `dump_svmlight_file` a `comment`.
 
     Args:
         name: `"mushrooms"`, `"gisette"`, `"mnist"`, `"reged0"`, `"a9a"` or `"musk"`.
@@ -143,7 +145,8 @@ def load_faces(*, download: bool = True) -> np.ndarray:
         download: Whether to download the file into the cache if it is not found and has a public address.
 
     Returns:
-        A 361 × 2429 matrix with entries in (0, 1]. Each column is a 19 × 19 image in column-major order.
+        A 361 × 2429 matrix with entries in (0, 1]. Each column is a 19 × 19 image in column-major order. A file of
+            8-bit pixels p gives (p + 1) / 256, as the published one has them.
 
     Raises:
         DatasetNotFound: If the file is not in `BADAG_DATA_DIR` or the cache, and could not be downloaded.
@@ -161,6 +164,14 @@ def load_faces(*, download: bool = True) -> np.ndarray:
         faces = read_mat(path, "X")
         if faces.ndim != 2 or 361 not in faces.shape:
             raise ValueError(f"{path} must hold faces of 361 pixels, not an array of shape {faces.shape}.")
+        faces = (faces + 1.0) / 256 if faces.dtype == np.uint8 else faces.astype(float)
+        if not np.isfinite(faces).all():
+            raise ValueError(f"{path} contains NaN or infinity.")
+        if np.any((faces < 0) | (faces > 1)):
+            raise ValueError(
+                f"{path} must hold pixels between 0 and 1 or of type uint8, "
+                f"but they go from {faces.min():g} to {faces.max():g}."
+            )
         return faces if len(faces) == 361 else faces.T
 
     return _load("cbcl", read, lambda faces: faces.shape[1], download)

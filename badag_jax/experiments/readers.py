@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from badag_jax._src.basics.extras import need
+from badag_jax._src.basics.inputs import is_scipy_sparse
 
 
 def _text(path: pathlib.Path) -> str:
@@ -24,17 +25,21 @@ def read_libsvm(path: pathlib.Path, features: int) -> tuple[np.ndarray, np.ndarr
     load = need("sklearn.datasets", "experiments").load_svmlight_file
     # A final Ctrl-Z is DOS's end-of-file mark.
     lines = [" ".join(line.split()) for line in _text(path).rstrip("\x1a").splitlines()]
+    # scikit-learn writes such a comment. Without one, "auto" counts from 0 only if there is a column 0.
+    headers = {"# Column indices are zero-based": True, "# Column indices are one-based": False}
+    zero_based = next((headers[line] for line in lines if line in headers), "auto")
     try:
-        X, y = load(io.BytesIO("\n".join(lines).encode()), n_features=features, zero_based=False)
+        X, y = load(io.BytesIO("\n".join(lines).encode()), n_features=features, zero_based=zero_based)
     except ValueError as error:
-        raise ValueError(f"{path} is not a LIBSVM file with features 1 to {features}: {error}") from error
+        wanted = f"features 1 to {features}, or 0 to {features - 1}"
+        raise ValueError(f"{path} is not a LIBSVM file with {wanted}: {error}") from error
     return X.toarray(), y
 
 
 def read_npz(path: pathlib.Path, features: int) -> tuple[np.ndarray, np.ndarray]:
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
-            X, y = arrays["X"].astype(float), arrays["y"].ravel()
+            X, y = _real(arrays["X"]), _real(arrays["y"]).ravel()
     except (KeyError, ValueError, EOFError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} must be an .npz file with numeric arrays X and y: {error}") from error
     if X.ndim < 2 or len(X) != len(y) or X.size != len(y) * features:
@@ -42,7 +47,15 @@ def read_npz(path: pathlib.Path, features: int) -> tuple[np.ndarray, np.ndarray]
     return X.reshape(len(y), features), y
 
 
+def _real(array: np.ndarray) -> np.ndarray:
+    """Text is read as the numbers that it spells."""
+    if array.dtype.kind not in "biufUS":
+        raise ValueError(f"an array of {array.dtype} does not hold real numbers")
+    return array.astype(float)
+
+
 def read_mat(path: pathlib.Path, name: str) -> np.ndarray:
+    """A dense array of real numbers, in the dtype that it was stored with."""
     scipy_io: Any = need("scipy.io", "experiments")
     try:
         contents = scipy_io.loadmat(path)
@@ -56,4 +69,7 @@ def read_mat(path: pathlib.Path, name: str) -> np.ndarray:
     if name not in contents:
         found = [key for key in contents if not key.startswith("__")]
         raise ValueError(f"{path} must have a variable {name}, but it has {found}.")
-    return np.asarray(contents[name], float)
+    array = contents[name].toarray() if is_scipy_sparse(contents[name]) else contents[name]
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{path} must have real numbers in {name}, not {array.dtype}.")
+    return array

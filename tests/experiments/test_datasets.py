@@ -5,6 +5,8 @@ import threading
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
+from sklearn.datasets import dump_svmlight_file
 
 from badag_jax import experiments as ex
 
@@ -124,3 +126,36 @@ def test_a_bad_download_is_not_kept(served, folder, content, cause):
 def test_the_real_sets(real_data, name, positive):
     X, y = ex.load_classification(name, download=False)
     assert X.shape == (ex.DATASETS[name].rows, ex.DATASETS[name].features) and np.sum(y == 1) == positive
+
+
+@pytest.mark.parametrize(
+    ("first", "options"),
+    [(0, {"comment": "a note"}), (3, {}), (3, {"comment": "a note"}), (0, {"zero_based": False, "comment": "a note"})],
+)
+def test_libsvm_files_as_scikit_learn_writes_them(folder, first, options):
+    X = np.zeros((2, 123))
+    X[[0, 0, 1], [0, 5, 121]] = first, 2, -4
+    dump_svmlight_file(X, [1, -1], str(folder / "a9a"), **options)
+    np.testing.assert_array_equal(ex.load_classification("a9a")[0], X)
+
+
+def test_faces_as_pixels_or_as_a_sparse_matrix(folder):
+    pixels = np.random.default_rng(0).integers(0, 256, (361, 4))
+    for stored in (np.uint8(pixels), scipy.sparse.csc_matrix((pixels + 1) / 256)):
+        scipy.io.savemat(folder / "CBCL.mat", {"X": stored})
+        np.testing.assert_array_equal(ex.load_faces(), (pixels + 1) / 256)
+
+
+@pytest.mark.parametrize(("pixel", "cause"), [(np.nan, "NaN"), (200.0, "between 0 and 1"), (1j, "real numbers")])
+def test_bad_faces(folder, pixel, cause):
+    scipy.io.savemat(folder / "CBCL.mat", {"X": np.full((361, 4), pixel)})
+    with pytest.raises(ValueError, match=f"CBCL.mat.*{cause}"):
+        ex.load_faces()
+
+
+def test_labels_that_are_text(folder):
+    np.savez(folder / "mnist_test.npz", X=np.zeros((3, 784)), y=["7", "2", "1"])
+    assert ex.load_classification("mnist")[1].tolist() == [1, -1, 1]
+    np.savez(folder / "mnist_test.npz", X=np.zeros((3, 784)), y=["seven", "two", "one"])
+    with pytest.raises(ValueError, match="mnist_test.npz.*numeric.*seven"):
+        ex.load_classification("mnist")
