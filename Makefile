@@ -11,10 +11,10 @@ unexport PYTHONDONTWRITEBYTECODE
 python = $(shell python$(1) -c 'import sys; print(sys.executable)' 2>/dev/null || \
 	ls $${PYENV_ROOT:-$$HOME/.pyenv}/versions/$(1).*/bin/python 2>/dev/null | tail -n 1)
 MATRIX_PYTHON ?= $(call python,3.13)
-PINS_colab = jax==0.7.2 jaxlib==0.7.2 optax==0.2.8
+PINS_oldest = jax==0.7.2 jaxlib==0.7.2 optax==0.2.8
 PINS_newest = --upgrade jax jaxlib optax flax
 
-.PHONY: demo test test-all test-optimised lint docs test-matrix test-colab test-newest paper benchmark notebooks
+.PHONY: demo test test-all test-optimised lint docs test-matrix test-oldest test-newest paper benchmark notebooks
 .PRECIOUS: .venv/has-% .venv-%/ready
 
 demo: .venv/has-experiments
@@ -37,9 +37,9 @@ lint: .venv/has-test .venv/has-lint
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 
-test-matrix: test-colab test-newest
+test-matrix: test-oldest test-newest
 
-test-colab test-newest: test-%: .venv-%/ready
+test-oldest test-newest: test-%: .venv-%/ready
 	.venv-$*/bin/python -c 'import jax; print("JAX", jax.__version__)'
 	.venv-$*/bin/python $(PYTEST) $(ARGS)
 

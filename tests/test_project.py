@@ -51,13 +51,30 @@ def test_a_notebook_runs_offline_and_is_stored_with_its_plots(path, tmp_path, mo
     assert plots(notebook) == stored > 0 and path.stat().st_size < 250_000
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
-def test_a_notebook_installs_beside_a_clone_of_the_same_name(path, tmp_path):
-    (tmp_path / "badag_jax").mkdir()
+def first_cell_alone(path, folder):
+    """Runs it where nothing is installed but a JAX of version 1.2.3, with a pip that only prints its arguments."""
+    (folder / "pip.py").write_text("import sys; print(*sys.argv[1:])")
+    (folder / "jax.py").write_text("__version__, devices = '1.2.3', list")
+    (folder / "jax-1.2.3.dist-info").mkdir()
+    (folder / "jax-1.2.3.dist-info/METADATA").write_text("Name: jax\nVersion: 1.2.3\n")
+    (folder / "flax.py").write_text("raise ImportError('too old for this JAX')")
     first = next(cell.source for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code")
-    # Without site-packages, only the folder can be found.
-    result = subprocess.run([sys.executable, "-SE", "-c", first], cwd=tmp_path, capture_output=True, text=True)
-    assert "Set SOURCE" in result.stderr
+    return subprocess.run([sys.executable, "-SE", "-c", first], cwd=folder, capture_output=True, text=True)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_a_notebook_installs_an_uploaded_clone_and_leaves_jax_alone(path, tmp_path):
+    (tmp_path / "badag_jax/badag_jax").mkdir(parents=True)
+    (tmp_path / "badag_jax/badag_jax/__init__.py").touch()
+    printed = first_cell_alone(path, tmp_path).stdout
+    assert f"badag_jax[experiments] @ {(tmp_path / 'badag_jax').resolve().as_uri()} jax==1.2.3" in printed
+    assert ("--upgrade flax jax==1.2.3" in printed) == ("optax" in path.name)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_a_notebook_without_a_clone_names_both_ways(path, tmp_path):
+    (tmp_path / "badag_jax").mkdir()
+    assert "Upload your clone of badag_jax, or set SOURCE" in first_cell_alone(path, tmp_path).stderr
 
 
 @pytest.mark.parametrize("module", [bj, penalties, theory, estimators, experiments], ids=lambda module: module.__name__)

@@ -17,7 +17,7 @@ jobs:
       matrix:
         include:
           - { python: "3.11", targets: lint test-all }
-          - { python: "3.13", targets: test-colab }
+          - { python: "3.13", targets: test-oldest }
           - { python: "3.13", targets: test-newest }
     steps:
       - uses: actions/checkout@v4
