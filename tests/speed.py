@@ -9,7 +9,7 @@ import jax
 import pytest
 
 from badag_jax._src.basics import forms
-from badag_jax._src.host import kernel
+from badag_jax._src.calls.whole_run import run_whole
 from tests import helpers
 
 # Set XLA_FLAGS, even to nothing, to test XLA's own defaults.
@@ -58,4 +58,4 @@ def cpu_form_only():
     """A traced call is traced again for accelerators. Tests of its numbers alone can spare themselves that."""
     with unittest.mock.patch.dict(forms.FORMS, {"default": forms.Form.BRANCHING}, clear=True):
         yield
-    kernel.run_traced.clear_cache()
+    run_whole.clear_cache()

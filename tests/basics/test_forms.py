@@ -13,7 +13,7 @@ from scipy import sparse
 import badag_jax as bj
 from badag_jax import penalties
 from badag_jax._src.basics import forms
-from badag_jax._src.host import kernel
+from badag_jax._src.calls.whole_run import run_whole
 from tests.helpers import LABELS, X0, A, B, as_tree, assert_close, compilations, squares
 
 HOLES = A * (np.abs(A) > 0.6)
@@ -147,13 +147,13 @@ def test_both_forms_take_the_same_steps(name, monkeypatch):
     expected = call()
     monkeypatch.setitem(forms.FORMS, "cpu", forms.Form.STRAIGHT)
     # A traced call's program is kept, and would be used again.
-    kernel.run_traced.clear_cache()
+    run_whole.clear_cache()
     try:
         with compilations() as compiled:
             assert_close(call(), expected, 1e-8)
         assert compiled
     finally:
-        kernel.run_traced.clear_cache()
+        run_whole.clear_cache()
 
 
 def test_the_host_chooses_by_the_device():

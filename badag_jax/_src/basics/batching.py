@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
@@ -64,14 +63,3 @@ def by_block(shared: Callable[..., T], per_run: Callable[..., T]) -> Callable[..
 def choose(flag: jax.Array, chosen: T, other: T) -> T:
     """`where` over two pytrees. For one run it is a `cond`, which compiles nothing per leaf."""
     return manual.cond(flag, lambda: chosen, lambda: other, like=(chosen, other))
-
-
-# JAX 0.7 keeps this function in `jax.core`, later releases in `jax.extend.core`.
-_trace_state = getattr(jax.extend.core, "get_opaque_trace_state", None) or vars(jax.core)["get_opaque_trace_state"]
-with jax.ensure_compile_time_eval():
-    _EAGER = _trace_state()
-
-
-def tracing() -> bool:
-    """Whether the caller is inside `jit`, `vmap` or another transformation."""
-    return bool(_trace_state() != _EAGER)

@@ -9,14 +9,13 @@ from badag_jax._src.basics import inputs
 from badag_jax._src.basics.numerics import finest_eps
 from badag_jax._src.basics.pytrees import PyTree
 from badag_jax._src.calls.job import Job
-from badag_jax._src.core.state import Settings
+from badag_jax._src.core.state import Settings, encode_automatic
 from badag_jax._src.parts.methods.accelerated.method import Accelerated
 from badag_jax._src.parts.methods.auto import AutoBAdag
 from badag_jax._src.parts.methods.base import Method, Options
 from badag_jax._src.parts.methods.lbfgs.method import LBFGS
 from badag_jax._src.parts.methods.stochastic.method import Stochastic
 from badag_jax._src.parts.rules import find_rule
-from badag_jax._src.parts.stored import encode_automatic
 from badag_jax._src.problems.binding import settings_for
 from badag_jax._src.problems.host_oracle import is_host_oracle
 from badag_jax._src.problems.model import BuiltIn

@@ -10,13 +10,14 @@ import numpy as np
 from jax.sharding import Mesh
 
 from badag_jax._src.basics import inputs
-from badag_jax._src.basics.batching import tracing
 from badag_jax._src.basics.flags import hunting_nans
 from badag_jax._src.basics.forms import form_for
 from badag_jax._src.basics.pytrees import Parts, PyTree
 from badag_jax._src.basics.sharding.explicit import automatic_mesh
 from badag_jax._src.basics.sharding.manual import in_shard_map, varying, varying_axes
+from badag_jax._src.basics.tracing.context import tracing
 from badag_jax._src.calls.derivatives.attach import with_derivatives
+from badag_jax._src.calls.whole_run import Traceable, run_whole
 from badag_jax._src.core import archive
 from badag_jax._src.core.solution import Interrupted, Solution
 from badag_jax._src.core.state import Settings, first_state
@@ -25,7 +26,7 @@ from badag_jax._src.host.capacity import require_room
 from badag_jax._src.host.checkpoint import Checkpoint
 from badag_jax._src.host.chunks import run_single
 from badag_jax._src.host.compilation import is_small
-from badag_jax._src.host.kernel import Kernel, Traceable, run_traced, to_host
+from badag_jax._src.host.kernel import Kernel, to_host
 from badag_jax._src.host.newton import check_runs
 from badag_jax._src.host.oracle_loop import run_host_oracle
 from badag_jax._src.host.records import Records
@@ -140,9 +141,9 @@ class Job:
         kind = TracedModel if self._model.has_values else OracleModel
 
         def replay(objective: Objective, start: Solution, limit: jax.Array) -> Solution:
-            return run_traced(kind(layout=layout, evaluate=objective), start, limit, options)
+            return run_whole(kind(layout=layout, evaluate=objective), start, limit, options)
 
-        solution = run_traced(self._model, inputs.frozen(start), limit, options)
+        solution = run_whole(self._model, inputs.frozen(start), limit, options)
         return with_derivatives(replay, self._objective, start, limit, solution)._finished()
 
     def _run_from_host(self, start: Solution) -> Solution:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src.basics import inputs
-from badag_jax._src.basics.batching import tracing
 from badag_jax._src.basics.flags import relaxed, users_flags
 from badag_jax._src.basics.pytrees import Parts, PyTree, is_leaf
 from badag_jax._src.basics.randomness import wrap
 from badag_jax._src.basics.sharding.explicit import on_automatic_axes
+from badag_jax._src.basics.tracing.context import tracing
 from badag_jax._src.calls.choice import chosen_settings
 from badag_jax._src.calls.job import Job
 from badag_jax._src.calls.solve import DEFAULT_MAX_STEPS, start

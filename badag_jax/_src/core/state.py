@@ -20,7 +20,6 @@ from badag_jax._src.parts.partition import Partition, Tie, make_partition
 from badag_jax._src.parts.penalties.terms import Terms, make_terms, penalties_in, ties_of
 from badag_jax._src.parts.rules import Rule, Schedule, find_rule
 from badag_jax._src.parts.status import Progress
-from badag_jax._src.parts.stored import decode_rtol
 
 DEFAULT_METHOD = BAdag()
 DEFAULT_TOL = 1e-5
@@ -206,3 +205,13 @@ def as_state(state: Any) -> State:
             f"`state` must come from `bj.init`, `bj.load` or a solution, not be {type(state).__name__}{hint}."
         )
     return state
+
+
+def encode_automatic(rtol: Any) -> Any:
+    """`Settings.rtol` is negative where `"auto"` has chosen it."""
+    return -rtol
+
+
+def decode_rtol(stored: Any) -> tuple[Any, Any]:
+    """`rtol`, and whether `"auto"` has chosen it."""
+    return abs(stored), stored < 0

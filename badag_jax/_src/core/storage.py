@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from badag_jax._src.basics.batching import tracing
 from badag_jax._src.basics.flags import relaxed
 from badag_jax._src.basics.inputs import lists_to_arrays
 from badag_jax._src.basics.pytrees import PyTree, is_leaf
+from badag_jax._src.basics.tracing.context import tracing
 from badag_jax._src.core import archive
 from badag_jax._src.core.state import Settings, State, as_state, unknown_optimality
 from badag_jax._src.parts.box import Box

@@ -2,22 +2,18 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from badag_jax._src.basics.forms import in_either_form
 from badag_jax._src.basics.pytrees import PyTree
 from badag_jax._src.core.solution import Solution
 from badag_jax._src.host import compilation
 from badag_jax._src.loop import segments
 from badag_jax._src.loop.plan import refresh_period
 from badag_jax._src.loop.run import Scratch
-from badag_jax._src.problems.arranged import in_form
 from badag_jax._src.problems.model import Model
 
 
@@ -34,7 +30,7 @@ def _fetch(leaf: Any) -> np.ndarray:
     return np.asarray(leaf)
 
 
-def _over_devices(function: Callable[..., Any], mesh: Mesh | None, per_run: tuple[bool, ...]) -> Callable[..., Any]:
+def over_devices(function: Callable[..., Any], mesh: Mesh | None, per_run: tuple[bool, ...]) -> Callable[..., Any]:
     """Give each device its share of the runs. Each keeps its own clock, so the loop has no communication."""
     if mesh is None:
         return function
@@ -47,7 +43,7 @@ def _over_devices(function: Callable[..., Any], mesh: Mesh | None, per_run: tupl
 def _compiled(batched: bool, mesh: Mesh | None, room: int | None, fast_compile: bool) -> tuple[Callable[..., Any], ...]:
     def lift(function: Callable[..., Any], *per_run: bool, donated: tuple[int, ...] = ()) -> Callable[..., Any]:
         if batched:
-            function = _over_devices(jax.vmap(function, [0 if split else None for split in per_run]), mesh, per_run)
+            function = over_devices(jax.vmap(function, [0 if split else None for split in per_run]), mesh, per_run)
         return compilation.jit(function, fast_compile, donated)
 
     blank = lift(functools.partial(segments.blank_scratch, room=room), False, True)
@@ -85,37 +81,3 @@ class Kernel:
         """It reuses the buffers of `solution` and `scratch`, which must not be read again."""
         limit = limit if self.mesh is None else self.place(limit)
         return self._advance(self.model, solution, scratch, limit, np.int32(pause))
-
-
-class Traceable(NamedTuple):
-    """The options of a call that shape its program."""
-
-    slots: int | None
-    """The room in its history."""
-    batch_size: int | None
-    mesh: Mesh | None
-    newton: bool
-    """Whether the Newton check may follow."""
-
-
-@functools.partial(jax.jit, static_argnames="options")
-def run_traced(model: Model, solution: Solution, limit: jax.Array, options: Traceable) -> Solution:
-    """Run to the end in one program, for use inside the user's own `jit` or `vmap`."""
-    return in_either_form(lambda form: _run_all(in_form(model, form), solution, limit, options))
-
-
-def _run_all(model: Model, solution: Solution, limit: jax.Array, options: Traceable) -> Solution:
-    slots, batch_size, mesh, newton = options
-    shape = limit.shape
-    if not shape:
-        return segments.run_to_end(model, solution, limit, slots, newton)
-    count, devices = limit.size, 1 if mesh is None else mesh.size
-    padded = np.minimum(np.arange(-(-count // devices) * devices), count - 1)
-    runs = jax.tree.map(lambda a: a.reshape(count, *a.shape[len(shape) :])[padded], (solution, limit))
-
-    def run_share(model: Model, runs: tuple[Solution, jax.Array]) -> Solution:
-        size = len(runs[1]) if batch_size is None else min(len(runs[1]), -(-batch_size // devices))
-        return lax.map(lambda run: segments.run_to_end(model, run[0], run[1], slots, newton), runs, batch_size=size)
-
-    done = _over_devices(run_share, mesh, (False, True))(model, runs)
-    return jax.tree.map(lambda a: jnp.reshape(a[:count], shape + a.shape[1:]), done)

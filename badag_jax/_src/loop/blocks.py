@@ -18,10 +18,11 @@ from badag_jax._src.loop.base import Loop, check_key, step_key, times
 from badag_jax._src.loop.plan import Segment
 from badag_jax._src.loop.run import Point, Run, Scratch
 from badag_jax._src.parts.averaging import add_to_average
-from badag_jax._src.parts.layouts import Leaves, View
+from badag_jax._src.parts.layouts import Leaves
 from badag_jax._src.parts.methods.base import Memory
 from badag_jax._src.parts.methods.block import BlockMethod, Move, block_views, extrapolated, step_block
 from badag_jax._src.parts.status import Progress
+from badag_jax._src.parts.views import View
 
 
 class BlockLoop(Loop):

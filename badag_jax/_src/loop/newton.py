@@ -16,10 +16,12 @@ from badag_jax._src.basics.numerics import finest_eps, pick
 from badag_jax._src.basics.pytrees import Parts
 from badag_jax._src.basics.sharding import manual
 from badag_jax._src.core import stopping
-from badag_jax._src.core.solution import Solution
-from badag_jax._src.core.state import Settings
+from badag_jax._src.core.solution import History, Solution
+from badag_jax._src.core.state import Settings, decode_rtol
 from badag_jax._src.loop.base import step_key
 from badag_jax._src.loop.full_gradient import FullGradientLoop
+from badag_jax._src.loop.log import Log
+from badag_jax._src.loop.plan import NEVER
 from badag_jax._src.loop.run import to_run, to_solution
 from badag_jax._src.parts.methods.base import Memory
 from badag_jax._src.parts.methods.full_gradient import from_vector, to_variables
@@ -27,7 +29,7 @@ from badag_jax._src.parts.methods.lbfgs.method import LBFGS
 from badag_jax._src.parts.methods.lbfgs.state import LBFGSPhase, LBFGSState
 from badag_jax._src.parts.newton.check import CheckState, NewtonCheck, wants_gradient
 from badag_jax._src.parts.status import Finding, Stall, Status
-from badag_jax._src.parts.stored import decode_rtol, from_shared, to_shared
+from badag_jax._src.parts.stored import from_shared, to_shared
 from badag_jax._src.problems.model import Model
 
 ALWAYS_UP_TO, IN_DOUBT_UP_TO = 50, 1000
@@ -139,3 +141,16 @@ class NewtonStage:
             point=point, steps=now.steps, status=status, optimality=progress.optimality, value=progress.value
         )
         return to_solution(self.loop.layout, pick(now.wanted, after, run), self.solution.state)
+
+
+def check_to_end(model: Model, solution: Solution, limit: jax.Array, log: Log | None) -> tuple[Solution, Log | None]:
+    """The whole stage in one program. Its end is added to the `log`."""
+    stage = NewtonStage(model, solution, limit)
+    checked = stage.finish(stage.advance(stage.begin(), NEVER))
+    if log is None:
+        return checked, None
+    # An entry that was made only because the run ended gives way to the new end.
+    off_schedule = solution.steps % solution.state.settings.check_every != 0
+    log = log._replace(last_step=jnp.where(off_schedule & (log.length > 1), checked.steps, log.last_step))
+    end = History(checked.steps, checked.optimality, checked.value)
+    return checked, log.append(checked.steps > solution.steps, end)

@@ -18,8 +18,7 @@ from badag_jax._src.core.state import Settings
 from badag_jax._src.loop.base import Loop
 from badag_jax._src.loop.blocks import BlockLoop
 from badag_jax._src.loop.full_gradient import FullGradientLoop
-from badag_jax._src.loop.log import blank_log
-from badag_jax._src.loop.newton import NewtonStage
+from badag_jax._src.loop.log import Log, blank_log
 from badag_jax._src.loop.plan import NEVER, Segment, ending_at, plan
 from badag_jax._src.loop.run import Run, Scratch, to_run, to_solution
 from badag_jax._src.parts.methods.block import BlockMethod
@@ -86,21 +85,8 @@ def blank_scratch(model: Model, solution: Solution, room: int | None) -> Scratch
 
 
 def run_to_end(
-    model: Model, solution: Solution, limit: jax.Array, slots: int | None = None, newton: bool = False
-) -> Solution:
-    """The whole run in one program, with room for `slots` tests in its history."""
+    model: Model, solution: Solution, limit: jax.Array, slots: int | None = None
+) -> tuple[Solution, Log | None]:
+    """The whole run in one program, and a log with room for `slots` tests."""
     solution, scratch, _ = advance(model, solution, blank_scratch(model, solution, slots), limit, jnp.int32(NEVER))
-    log = scratch.log
-    if newton:
-        stage, off_schedule = (
-            NewtonStage(model, solution, limit),
-            solution.steps % solution.state.settings.check_every != 0,
-        )
-        solution = stage.finish(stage.advance(stage.begin(), NEVER))
-        if log is not None:
-            # An entry that was made only because the run ended gives way to the new end.
-            log = log._replace(last_step=jnp.where(off_schedule & (log.length > 1), solution.steps, log.last_step))
-            log = log.append(
-                solution.steps > stage.run.steps, History(solution.steps, solution.optimality, solution.value)
-            )
-    return solution if log is None else solution._replace(history=log.history())
+    return solution, scratch.log

@@ -71,13 +71,3 @@ def _with_entries(row: jax.Array, numbers: Any) -> jax.Array:
         if number is not None:
             row = lax.select(here, lax.broadcast(jnp.asarray(number, row.dtype), row.shape), row)
     return row
-
-
-def encode_automatic(rtol: Any) -> Any:
-    """`Settings.rtol` is negative where `"auto"` has chosen it."""
-    return -rtol
-
-
-def decode_rtol(stored: Any) -> tuple[Any, Any]:
-    """`rtol`, and whether `"auto"` has chosen it."""
-    return abs(stored), stored < 0

@@ -14,7 +14,8 @@ from badag_jax._src.basics.numerics import wide
 from badag_jax._src.basics.pytrees import Parts, PyTree
 from badag_jax._src.basics.randomness import no_key
 from badag_jax._src.basics.tracing.traced import Traced, Tracing
-from badag_jax._src.parts.layouts import Layout, View, Window
+from badag_jax._src.parts.layouts import Layout
+from badag_jax._src.parts.views import View, Window
 from badag_jax._src.problems.model import Evaluation, Model, Objective
 from badag_jax._src.problems.source import Source, differentiate
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src.basics.flags import users_flags
+from badag_jax._src.basics.gradients import gradient_leaves
 from badag_jax._src.basics.numerics import wide
 from badag_jax._src.basics.pytrees import Parts, PyTree
-from badag_jax._src.core.functions import gradient_leaves
 from badag_jax._src.parts.box import Box
 from badag_jax._src.problems.model import Model
 from badag_jax._src.problems.protocol import GradientOracle

@@ -9,9 +9,10 @@ from badag_jax._src.basics import inputs
 from badag_jax._src.basics.flags import relaxed
 from badag_jax._src.basics.pytrees import Parts, PyTree
 from badag_jax._src.core.state import Settings
-from badag_jax._src.parts.layouts import Flat, View, Window
+from badag_jax._src.parts.layouts import Flat
 from badag_jax._src.parts.methods.full_gradient import FullGradientMethod
 from badag_jax._src.parts.methods.line_search import LineSearch
+from badag_jax._src.parts.views import View, Window
 from badag_jax._src.problems.dense import DenseColumns, gram_columns
 from badag_jax._src.problems.linear import LinearProblem, Loss, as_design, as_sample_weight
 from badag_jax._src.problems.model import Evaluation, Model

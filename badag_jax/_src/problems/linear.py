@@ -15,8 +15,9 @@ from badag_jax._src.basics.flags import relaxed
 from badag_jax._src.basics.numerics import matmul, wide
 from badag_jax._src.basics.pytrees import Parts, PyTree, Record
 from badag_jax._src.core.state import Settings
-from badag_jax._src.parts.layouts import Flat, View, Window
+from badag_jax._src.parts.layouts import Flat
 from badag_jax._src.parts.partition import Partition, Tie, even_labels
+from badag_jax._src.parts.views import View, Window
 from badag_jax._src.problems.dense import DenseColumns, dense_columns
 from badag_jax._src.problems.model import BuiltIn, Evaluation, Model, PlainModel, evaluation
 from badag_jax._src.problems.outputs import PerOutput, row_layout

@@ -13,8 +13,8 @@ from badag_jax._src.basics.randomness import no_key
 from badag_jax._src.basics.sharding import manual
 from badag_jax._src.basics.sharding.explicit import on_automatic_axes
 from badag_jax._src.core.state import Settings
-from badag_jax._src.parts.layouts import View
 from badag_jax._src.parts.partition import Tie
+from badag_jax._src.parts.views import View
 from badag_jax._src.problems.arranged import Arranged
 
 Objective = Callable[[Parts, jax.Array], tuple[jax.Array, Parts]]

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from badag_jax._src.basics.pytrees import Record
-from badag_jax._src.parts.layouts import Flat, Window
+from badag_jax._src.parts.layouts import Flat
 from badag_jax._src.parts.partition import Partition
+from badag_jax._src.parts.views import Window
 
 
 def row_layout(layout: Flat) -> Flat:

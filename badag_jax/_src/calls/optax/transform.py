@@ -10,13 +10,13 @@ import optax
 
 from badag_jax._src.basics import inputs
 from badag_jax._src.basics.flags import relaxed
+from badag_jax._src.basics.gradients import assert_shape
 from badag_jax._src.basics.pytrees import PyTree
 from badag_jax._src.basics.sharding.explicit import on_automatic_axes
 from badag_jax._src.basics.sharding.manual import varying, varying_axes
 from badag_jax._src.basics.subtrees import for_each_leaf, map_entries
 from badag_jax._src.calls.optax.schedule import BlockSchedule, make_block_schedule
 from badag_jax._src.calls.optax.update import Update, take_step
-from badag_jax._src.core.functions import assert_shape
 from badag_jax._src.parts.box import make_box
 from badag_jax._src.parts.methods.base import Memory
 from badag_jax._src.parts.methods.block import BlockMethod

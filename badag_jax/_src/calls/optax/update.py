@@ -13,12 +13,13 @@ from badag_jax._src.basics.platforms import step_for_platform
 from badag_jax._src.basics.pytrees import Parts, Record
 from badag_jax._src.calls.optax.schedule import BlockSchedule
 from badag_jax._src.parts.box import Box, project
-from badag_jax._src.parts.layouts import Leaves, masked
+from badag_jax._src.parts.layouts import Leaves
 from badag_jax._src.parts.methods.base import Memory
 from badag_jax._src.parts.methods.block import BlockMethod, block_views, step_block
 from badag_jax._src.parts.partition import Partition
 from badag_jax._src.parts.penalties.terms import Terms, penalties_in
 from badag_jax._src.parts.rules import Schedule
+from badag_jax._src.parts.views import masked
 
 
 class Update(Record):

@@ -14,10 +14,10 @@ from badag_jax._src.basics.inputs import as_scalar
 from badag_jax._src.basics.numerics import hypot, like, norm, pick, safe_sqrt, sum_all, wide, wide_real
 from badag_jax._src.basics.pytrees import Parts
 from badag_jax._src.parts.box import project
-from badag_jax._src.parts.layouts import masked
 from badag_jax._src.parts.methods.base import Memory
 from badag_jax._src.parts.methods.block import Block, BlockMethod, Move
 from badag_jax._src.parts.stored import AUTO_BADAG_ROWS
+from badag_jax._src.parts.views import masked
 
 FIRST_RADIUS = 0.1  # times the RMS of the block's starting values
 RADIUS_AT_ZERO = 1e-6

@@ -12,9 +12,10 @@ from jax import lax
 from badag_jax._src.basics.numerics import coarsest_eps, pick, wide
 from badag_jax._src.basics.pytrees import Parts
 from badag_jax._src.parts.box import Box, ignore_pinned, project
-from badag_jax._src.parts.layouts import Layout, View, masked, total_norm
+from badag_jax._src.parts.layouts import Layout, total_norm
 from badag_jax._src.parts.methods.base import Memory, Method
 from badag_jax._src.parts.penalties.terms import BlockPenalty, Penalties
+from badag_jax._src.parts.views import View, masked
 
 Line = Callable[[Parts, int], Callable[[jax.Array | None, Any], jax.Array]]
 """`line(direction, draws)(t, i)` is f(x + t·direction) with the i-th of `draws` draws of noise. `t=None` gives f(x)."""

@@ -11,10 +11,11 @@ from badag_jax._src.basics.numerics import like, norm, widened
 from badag_jax._src.basics.pytrees import Parts, PyTree, spread_prefix
 from badag_jax._src.basics.tracing.traced import Tracing
 from badag_jax._src.parts.box import Box, descent, project
-from badag_jax._src.parts.layouts import Layout, LeafView, View, masked
+from badag_jax._src.parts.layouts import Layout
 from badag_jax._src.parts.partition import Tie
 from badag_jax._src.parts.penalties.base import Sides, SmoothOffZero, Term, clip
 from badag_jax._src.parts.penalties.custom import Custom
+from badag_jax._src.parts.views import LeafView, View, masked
 
 Terms = list[Term | None]
 """A penalty for each leaf."""

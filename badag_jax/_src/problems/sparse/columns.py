@@ -9,7 +9,8 @@ from jax.custom_batching import sequential_vmap
 
 from badag_jax._src.basics.batching import by_block
 from badag_jax._src.basics.numerics import wide
-from badag_jax._src.parts.layouts import Flat, Window
+from badag_jax._src.parts.layouts import Flat
+from badag_jax._src.parts.views import Window
 from badag_jax._src.problems.arranged import Arranged
 
 

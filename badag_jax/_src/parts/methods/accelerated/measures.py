@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from badag_jax._src.basics.numerics import inner_products, like, norm
 from badag_jax._src.basics.pytrees import Parts
 from badag_jax._src.parts.box import project
-from badag_jax._src.parts.layouts import masked
 from badag_jax._src.parts.methods.accelerated.rates import Secant, coarse
 from badag_jax._src.parts.methods.block import Block
+from badag_jax._src.parts.views import masked
 
 
 class Observation(NamedTuple):
