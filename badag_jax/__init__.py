@@ -1,27 +1,27 @@
 """bAdag in JAX: block-coordinate AdaGrad that needs no function values, line search or Lipschitz constants."""
 
 from badag_jax import penalties
-from badag_jax._src import moved as _moved
-from badag_jax._src.calls.optax.alias import auto_badag, badag, scale_by_badag
-from badag_jax._src.calls.optax.block_grad import block_value_and_grad
-from badag_jax._src.calls.solve import resume, solve
-from badag_jax._src.calls.sweep import sweep
-from badag_jax._src.core.functions import init, select_block, update
-from badag_jax._src.core.solution import Interrupted, Solution
-from badag_jax._src.core.state import State
-from badag_jax._src.core.storage import load, save
-from badag_jax._src.parts.methods.accelerated.method import Accelerated
-from badag_jax._src.parts.methods.auto import AutoBAdag
-from badag_jax._src.parts.methods.badag import BAdag
-from badag_jax._src.parts.methods.lbfgs.method import LBFGS
-from badag_jax._src.parts.methods.line_search import LineSearch
-from badag_jax._src.parts.methods.stochastic.method import Stochastic
-from badag_jax._src.parts.status import Status
+from badag_jax._src.core import init, select_block, update
+from badag_jax._src.methods.accelerated.method import Accelerated
+from badag_jax._src.methods.auto_badag import AutoBAdag
+from badag_jax._src.methods.badag import BAdag
+from badag_jax._src.methods.lbfgs.method import LBFGS
+from badag_jax._src.methods.line_search import LineSearch
+from badag_jax._src.methods.stochastic.method import Stochastic
+from badag_jax._src.optax.alias import auto_badag, badag, scale_by_badag
+from badag_jax._src.optax.block_grad import block_value_and_grad
 from badag_jax._src.problems.generalized import GeneralizedLinear
 from badag_jax._src.problems.least_squares import LeastSquares
 from badag_jax._src.problems.logistic import LogisticLSP
 from badag_jax._src.problems.nmf import HuberNMF
 from badag_jax._src.problems.protocol import GradientOracle, Problem
+from badag_jax._src.solution import Interrupted, Solution
+from badag_jax._src.solve import resume, solve
+from badag_jax._src.state import State
+from badag_jax._src.status import Status
+from badag_jax._src.storage import moved as _moved
+from badag_jax._src.storage.states import load, save
+from badag_jax._src.sweep import sweep
 
 _moved.answer_to_old_names()
 

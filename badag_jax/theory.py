@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from badag_jax._src.basics.inputs import as_count, as_scalar
+from badag_jax._src.inputs import as_count, as_scalar
 
 __all__ = ["rate_bound", "theta", "theta_c"]
 

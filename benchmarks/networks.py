@@ -13,7 +13,7 @@ from flax import nnx
 from sklearn.datasets import load_digits
 
 import badag_jax as bj
-from badag_jax._src.basics.forms import FORMS
+from badag_jax._src.jax_tools.forms import FORMS
 from benchmarks.common import Row, best_times, options, report
 from benchmarks.models import Network, network
 from benchmarks.scaling import alone, measure

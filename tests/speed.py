@@ -8,8 +8,8 @@ import unittest.mock
 import jax
 import pytest
 
-from badag_jax._src.basics import forms
-from badag_jax._src.calls.whole_run import run_whole
+from badag_jax._src.driver.whole_run import run_whole
+from badag_jax._src.jax_tools import forms
 from tests import helpers
 
 # Set XLA_FLAGS, even to nothing, to test XLA's own defaults.

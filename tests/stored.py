@@ -1,6 +1,6 @@
 """What the folders in `fixtures/` hold, in code that runs on every release.
 
-At a release, `python tests/stored.py` writes that release's folder. It never replaces one.
+At a release, `python -m tests.stored` writes that release's folder. It never replaces one.
 """
 
 import pathlib

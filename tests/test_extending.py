@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import badag_jax as bj
-from badag_jax._src.parts.methods.base import Memory
-from badag_jax._src.parts.methods.block import BlockMethod, Move
-from badag_jax._src.parts.penalties.base import Term
+from badag_jax._src.methods.base import Memory
+from badag_jax._src.methods.block import BlockMethod, Move
+from badag_jax._src.penalties.base import Term
 from badag_jax._src.problems.linear import LinearProblem, Loss, as_design
 
 

@@ -1,5 +1,6 @@
 """The README, the manual, the notebooks, the scripts and the package work as they are published."""
 
+import ast
 import inspect
 import os
 import re
@@ -156,10 +157,14 @@ def test_the_installed_package_works_outside_the_checkout(source, tmp_path):
     assert f"{site}{os.sep}badag_jax" in output and "CONVERGED" in output and (site / "badag_jax/py.typed").exists()
 
 
-def test_each_layer_imports_only_from_those_below_it():
+def test_each_subject_imports_only_from_those_below_it():
     source, manual = ROOT / "badag_jax/_src", (ROOT / "docs/development.md").read_text(encoding="utf-8")
-    layers = re.findall(r"^\| `(\w+)/` \|", manual, re.M)
-    assert sorted(layers) == sorted(folder.parent.name for folder in source.glob("*/__init__.py"))
-    for depth, layer in enumerate(layers):
-        for path in (source / layer).rglob("*.py"):
-            assert set(re.findall(r"badag_jax\._src\.(\w+)", path.read_text(encoding="utf-8"))) <= set(layers[depth:])
+    subjects = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", manual, re.M)
+    files = [path for path in source.rglob("*.py") if path != source / "__init__.py"]
+    subject_of = {path: path.relative_to(source).parts[0].removesuffix(".py") for path in files}
+    assert sorted(subjects) == sorted(set(subject_of.values()))
+    for path, subject in subject_of.items():
+        nodes = [node for node in ast.walk(ast.parse(path.read_bytes())) if isinstance(node, ast.ImportFrom)]
+        names = [f"{node.module}.{alias.name}" for node in nodes for alias in node.names]
+        imported = {name.split(".")[2] for name in names if name.startswith("badag_jax._src.")}
+        assert imported <= set(subjects[subjects.index(subject) :]), path

@@ -1,6 +1,6 @@
 """scikit-learn estimators on `Accelerated`. They need the `estimators` extra."""
 
-from badag_jax._src.basics.extras import need as _need
+from badag_jax._src.utils.extras import need as _need
 
 _need("sklearn", "estimators")
 

@@ -9,12 +9,12 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from badag_jax._src.basics import inputs
-from badag_jax._src.calls.solve import solve
-from badag_jax._src.parts.methods.accelerated.method import Accelerated
+from badag_jax._src import inputs
+from badag_jax._src.methods.accelerated.method import Accelerated
 from badag_jax._src.problems.linear import as_sample_weight
 from badag_jax._src.problems.logistic import LogisticLoss
 from badag_jax._src.problems.sparse.matrix import as_sparse, is_sparse
+from badag_jax._src.solve import solve
 from badag_jax.estimators._common import check_statuses, double_precision, limits, missing_as_nan
 from badag_jax.estimators._standardised import standardise
 

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from badag_jax._src.basics import inputs
-from badag_jax._src.parts.status import Status
+from badag_jax._src import inputs
+from badag_jax._src.status import Status
 
 
 def double_precision() -> Any:

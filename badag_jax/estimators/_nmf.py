@@ -9,11 +9,11 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
 
-from badag_jax._src.basics import inputs
-from badag_jax._src.calls.solve import solve
-from badag_jax._src.core.solution import Solution
-from badag_jax._src.parts.methods.accelerated.method import Accelerated
+from badag_jax._src import inputs
+from badag_jax._src.methods.accelerated.method import Accelerated
 from badag_jax._src.problems.nmf import HuberNMF
+from badag_jax._src.solution import Solution
+from badag_jax._src.solve import solve
 from badag_jax.estimators._common import check_statuses, double_precision, limits, missing_as_nan
 from badag_jax.estimators._rows import best_rows, equal_shares, optimality_at_start
 

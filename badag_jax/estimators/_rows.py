@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm.auto import tqdm
 
-from badag_jax._src.basics.numerics import norm
-from badag_jax._src.basics.pytrees import Record
-from badag_jax._src.calls.solve import solve
-from badag_jax._src.parts.methods.accelerated.method import Accelerated
-from badag_jax._src.parts.status import Status
+from badag_jax._src.methods.accelerated.method import Accelerated
 from badag_jax._src.problems.nmf import HuberNMF
+from badag_jax._src.solve import solve
+from badag_jax._src.status import Status
+from badag_jax._src.utils.numerics import norm
+from badag_jax._src.utils.pytrees import Record
 
 ROWS_AT_ONCE = 128
 """Always this many, so that no row's rounding depends on the others, and any number of rows shares one program."""

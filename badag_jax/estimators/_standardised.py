@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from badag_jax._src.basics.forms import form_for
-from badag_jax._src.basics.numerics import matmul
-from badag_jax._src.basics.pytrees import Record
+from badag_jax._src.jax_tools.forms import form_for
 from badag_jax._src.problems.arranged import in_form
 from badag_jax._src.problems.linear import as_design, as_one_block, times, transposed_times
 from badag_jax._src.problems.logistic import LogisticLoss
+from badag_jax._src.utils.numerics import matmul
+from badag_jax._src.utils.pytrees import Record
 
 
 class Variables(Record):

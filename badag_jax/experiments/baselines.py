@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from badag_jax._src.basics import inputs
-from badag_jax._src.basics.flags import relaxed
-from badag_jax._src.basics.numerics import like, matmul
+from badag_jax._src import inputs
+from badag_jax._src.jax_tools.flags import relaxed
 from badag_jax._src.problems.binding import starting_point
 from badag_jax._src.problems.nmf import HuberNMF
+from badag_jax._src.utils.numerics import like, matmul
 
 _Factors = tuple[jax.Array, jax.Array]
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from badag_jax._src.basics.extras import need
+from badag_jax._src.utils.extras import need
 from badag_jax.experiments.readers import read_libsvm, read_mat, read_npz
 
 T = TypeVar("T")

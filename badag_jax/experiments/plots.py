@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from badag_jax._src.basics.extras import need
-from badag_jax._src.core.solution import Solution
-from badag_jax._src.parts.status import Status
+from badag_jax._src.solution import Solution
+from badag_jax._src.status import Status
+from badag_jax._src.utils.extras import need
 from badag_jax.experiments.profiles import performance_profile
 
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from badag_jax._src.basics import inputs
-from badag_jax._src.basics.randomness import wrap
+from badag_jax._src import inputs
+from badag_jax._src.jax_tools.randomness import wrap
 
 
 def scale_and_split(

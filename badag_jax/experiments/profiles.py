@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from badag_jax._src.basics.inputs import as_scalar
-from badag_jax._src.calls.solve import resume, solve
-from badag_jax._src.core.solution import Solution
-from badag_jax._src.parts.status import Status
+from badag_jax._src.inputs import as_scalar
+from badag_jax._src.solution import Solution
+from badag_jax._src.solve import resume, solve
+from badag_jax._src.status import Status
 
 
 def _prices(solution: Solution) -> tuple[float, float, float]:

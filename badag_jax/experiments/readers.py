@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from badag_jax._src.basics.extras import need
-from badag_jax._src.basics.inputs import is_scipy_sparse
+from badag_jax._src.inputs import is_scipy_sparse
+from badag_jax._src.utils.extras import need
 
 
 def _text(path: pathlib.Path) -> str:

@@ -9,7 +9,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from scipy import sparse
 
 import badag_jax as bj
-from badag_jax._src.calls import solve
+from badag_jax._src import solve
 from badag_jax._src.loop import segments
 from badag_jax._src.problems.binding import make_model
 from tests.helpers import LABELS, X0, A, B, assert_close, assert_identical, output_of, python, squares

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import badag_jax as bj
-from badag_jax._src.basics import capacity
 from badag_jax._src.host import watch
+from badag_jax._src.utils import capacity
 from tests.helpers import LABELS, X0, A, assert_close, assert_identical, bowl, pick
 
 PROBLEM = bj.LogisticLSP(A, LABELS, lam=0)

@@ -8,9 +8,9 @@ from jax.experimental.sparse import BCOO
 from scipy import sparse
 
 import badag_jax as bj
-from badag_jax._src.basics.forms import Form
-from badag_jax._src.parts.layouts import Flat, Leaves
-from badag_jax._src.parts.partition import make_partition
+from badag_jax._src.blocks.layouts import Flat, Leaves
+from badag_jax._src.blocks.partition import make_partition
+from badag_jax._src.jax_tools.forms import Form
 from badag_jax._src.problems.arranged import in_form
 from badag_jax._src.problems.sparse.buckets import bucketed
 from badag_jax._src.problems.sparse.choice import sparse_columns

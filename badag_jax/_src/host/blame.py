@@ -5,17 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from badag_jax._src.basics.pytrees import PyTree
-from badag_jax._src.core.optimality import optimality_at
-from badag_jax._src.core.solution import Solution
-from badag_jax._src.core.state import State
 from badag_jax._src.host.kernel import to_host
 from badag_jax._src.loop.base import step_key
 from badag_jax._src.loop.run import to_run, unstarted
 from badag_jax._src.loop.segments import loop_for
-from badag_jax._src.parts.status import Status
 from badag_jax._src.problems.model import Model
 from badag_jax._src.problems.source import Source
+from badag_jax._src.solution import Solution
+from badag_jax._src.state import State
+from badag_jax._src.status import Status
+from badag_jax._src.stopping.optimality import optimality_at
+from badag_jax._src.utils.pytrees import PyTree
 
 
 def blame(source: Source, model: Model, solution: Solution, limit: np.ndarray) -> None:

@@ -2,10 +2,10 @@
 
 import jax
 
-from badag_jax._src.basics.capacity import WORKING_COPIES, lack_of_room
-from badag_jax._src.basics.numerics import default_float
-from badag_jax._src.basics.pytrees import PyTree
-from badag_jax._src.core.state import Settings, first_state
+from badag_jax._src.state import Settings, first_state
+from badag_jax._src.utils.capacity import WORKING_COPIES, lack_of_room
+from badag_jax._src.utils.numerics import default_float
+from badag_jax._src.utils.pytrees import PyTree
 
 COPIES = 5
 """Results exist as the first state, the loop's input and output, and on the host. Measured by `benchmarks.scaling`."""

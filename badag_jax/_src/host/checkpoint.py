@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.basics.numerics import norm, wide
-from badag_jax._src.basics.pytrees import Parts, PyTree
-from badag_jax._src.basics.randomness import no_key
-from badag_jax._src.core import archive, storage
-from badag_jax._src.core.solution import History, Solution
 from badag_jax._src.host.kernel import to_host
-from badag_jax._src.parts.box import Box, project
-from badag_jax._src.parts.status import Phase, Status
+from badag_jax._src.jax_tools.randomness import no_key
+from badag_jax._src.penalties.box import Box, project
 from badag_jax._src.problems.model import Model
 from badag_jax._src.problems.source import as_data, is_data
+from badag_jax._src.solution import History, Solution
+from badag_jax._src.status import Phase, Status
+from badag_jax._src.storage import archive, states
+from badag_jax._src.utils.numerics import norm, wide
+from badag_jax._src.utils.pytrees import Parts, PyTree
 
 # For each argument of a call, the header entries and the arrays of its first state that depend on it.
 _ARGUMENTS = {
@@ -52,7 +52,7 @@ class Checkpoint:
     def __init__(self, path: Any, data: PyTree, model: Model, start: Solution, history: bool, writes: bool) -> None:
         self.path, self._writes = archive.as_path(path, "checkpoint"), writes
         state = to_host(start.state)
-        header, arrays = storage.encode(state)
+        header, arrays = states.encode(state)
         self._call = {"`history`": str(history), "`problem` or `args`": _digest_data(data)}
         for argument, (names, held) in (_ARGUMENTS | _LATER_ARGUMENTS).items():
             facts, numbers = [header[n] for n in names], [arrays[n] for n in sorted(arrays) if n.split("/")[0] in held]
@@ -70,7 +70,7 @@ class Checkpoint:
             return start, None
         header, arrays = archive.read(self.path)
         self._require_same_call(header, arrays)
-        state = storage.decode(self.path, header, arrays, start.state)
+        state = states.decode(self.path, header, arrays, start.state)
         if np.any(state.steps > limit):
             raise ValueError(
                 f"`max_steps` is less than the run in {self.path} has done: it is at {state.steps.max():,}."
@@ -85,7 +85,7 @@ class Checkpoint:
     def save(self, solution: Solution, history: History | None) -> None:
         solution = to_host(solution)
         if self._writes:
-            header, arrays = storage.encode(solution.state)
+            header, arrays = states.encode(solution.state)
             record = {"run/status": solution.status, "run/optimality": solution.optimality, "run/probe": self._probe}
             if history is not None:
                 record |= {f"history/{name}": column for name, column in history._asdict().items()}

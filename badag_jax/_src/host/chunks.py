@@ -8,12 +8,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from badag_jax._src.core.solution import Solution
 from badag_jax._src.host.kernel import Kernel, to_host
 from badag_jax._src.host.records import Records
 from badag_jax._src.host.watch import Watch
 from badag_jax._src.loop.plan import NEVER
-from badag_jax._src.parts.status import Status
+from badag_jax._src.solution import Solution
+from badag_jax._src.status import Status
 
 
 class Batch(NamedTuple):

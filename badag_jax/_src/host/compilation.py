@@ -10,8 +10,8 @@ from typing import Any
 
 import jax
 
-from badag_jax._src.basics.tracing.traced import Traced
 from badag_jax._src.problems.model import Model
+from badag_jax._src.tracing.traced import Traced
 
 SMALL = 250_000
 """Numbers that a step reads. Unoptimised code reads them about half as fast, which beyond this shows in a warm call."""

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from badag_jax._src.basics.pytrees import PyTree
-from badag_jax._src.core.solution import Solution
 from badag_jax._src.host import compilation
 from badag_jax._src.loop import segments
 from badag_jax._src.loop.plan import refresh_period
 from badag_jax._src.loop.run import Scratch
 from badag_jax._src.problems.model import Model
+from badag_jax._src.solution import Solution
+from badag_jax._src.utils.pytrees import PyTree
 
 
 def to_host(tree: PyTree) -> PyTree:

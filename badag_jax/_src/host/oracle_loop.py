@@ -11,10 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.basics.numerics import all_finite
-from badag_jax._src.core.baseline import Baseline
-from badag_jax._src.core.solution import History, Solution
-from badag_jax._src.core.state import Settings, State
 from badag_jax._src.host.records import Records
 from badag_jax._src.host.rounds import Table
 from badag_jax._src.host.watch import Watch
@@ -22,9 +18,13 @@ from badag_jax._src.loop.base import Loop, check_key, step_key
 from badag_jax._src.loop.plan import ending_at
 from badag_jax._src.loop.run import Point, Run, Scratch, to_run, to_solution
 from badag_jax._src.loop.segments import check, loop_for
-from badag_jax._src.parts.methods.block import BlockMethod
-from badag_jax._src.parts.status import Phase, Status
+from badag_jax._src.methods.block import BlockMethod
 from badag_jax._src.problems.host_oracle import Arrays, HostOracle, SuppliedModel
+from badag_jax._src.solution import History, Solution
+from badag_jax._src.state import Settings, State
+from badag_jax._src.status import Phase, Status
+from badag_jax._src.stopping.baseline import Baseline
+from badag_jax._src.utils.numerics import all_finite
 
 SAVE_EVERY = 4
 """Calls between two checkpoints, at most."""

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from badag_jax._src.core.solution import History, Solution
 from badag_jax._src.loop.log import Log
+from badag_jax._src.solution import History, Solution
 
 
 class Records:

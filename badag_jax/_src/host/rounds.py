@@ -11,13 +11,13 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from badag_jax._src.core.solution import Solution
 from badag_jax._src.host.chunks import Batch, run_chunks
 from badag_jax._src.host.kernel import Kernel, to_host
 from badag_jax._src.host.records import Records
 from badag_jax._src.host.watch import Watch
 from badag_jax._src.loop.plan import NEVER
-from badag_jax._src.parts.status import Phase, Status
+from badag_jax._src.solution import Solution
+from badag_jax._src.status import Phase, Status
 
 WORTH_COMPILING = 2e10
 """A batch shrinks only after it has read this many numbers, about as long as it takes to compile a smaller one."""

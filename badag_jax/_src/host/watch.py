@@ -9,8 +9,8 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from badag_jax._src.core.solution import Solution
-from badag_jax._src.parts.status import Status
+from badag_jax._src.solution import Solution
+from badag_jax._src.status import Status
 
 CHUNK_SECONDS = 0.2
 """Long enough to hide the cost of a call, short enough for a prompt stop."""

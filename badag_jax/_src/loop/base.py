@@ -5,17 +5,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from badag_jax._src.basics.numerics import default_float, like, widened
-from badag_jax._src.basics.pytrees import Parts
-from badag_jax._src.basics.randomness import Stream, child, noise_factors, stream, wrap
-from badag_jax._src.core.baseline import Baseline
-from badag_jax._src.core.optimality import optimality_at, pack_box
-from badag_jax._src.core.state import Settings, progress_of
+from badag_jax._src.jax_tools.randomness import Stream, child, noise_factors, stream, wrap
 from badag_jax._src.loop.plan import Segment
 from badag_jax._src.loop.run import Point, Run, Scratch
-from badag_jax._src.parts.penalties.terms import penalties_in
-from badag_jax._src.parts.status import Progress
+from badag_jax._src.penalties.terms import penalties_in
 from badag_jax._src.problems.model import Model
+from badag_jax._src.state import Settings, progress_of
+from badag_jax._src.status import Progress
+from badag_jax._src.stopping.baseline import Baseline
+from badag_jax._src.stopping.optimality import optimality_at, pack_box
+from badag_jax._src.utils.numerics import default_float, like, widened
+from badag_jax._src.utils.pytrees import Parts
 
 
 def step_key(settings: Settings, sample: Any) -> jax.Array:

@@ -7,22 +7,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.basics.batching import any_run
-from badag_jax._src.basics.numerics import ROUNDING, coarsest_eps, like, norm, pick, wide, widened
-from badag_jax._src.basics.pytrees import Parts
-from badag_jax._src.basics.randomness import Stream
-from badag_jax._src.basics.sharding import manual
-from badag_jax._src.core.functions import choose_block
-from badag_jax._src.core.stopping import could_end
+from badag_jax._src.blocks.layouts import Leaves
+from badag_jax._src.blocks.views import View
+from badag_jax._src.core import choose_block
+from badag_jax._src.jax_tools.batching import any_run
+from badag_jax._src.jax_tools.randomness import Stream
+from badag_jax._src.jax_tools.sharding import manual
 from badag_jax._src.loop.base import Loop, check_key, step_key, times
 from badag_jax._src.loop.plan import Segment
 from badag_jax._src.loop.run import Point, Run, Scratch
-from badag_jax._src.parts.averaging import add_to_average
-from badag_jax._src.parts.layouts import Leaves
-from badag_jax._src.parts.methods.base import Memory
-from badag_jax._src.parts.methods.block import BlockMethod, Move, block_views, extrapolated, step_block
-from badag_jax._src.parts.status import Progress
-from badag_jax._src.parts.views import View
+from badag_jax._src.methods.averaging import add_to_average
+from badag_jax._src.methods.base import Memory
+from badag_jax._src.methods.block import BlockMethod, Move, block_views, extrapolated, step_block
+from badag_jax._src.status import Progress
+from badag_jax._src.stopping.verdict import could_end
+from badag_jax._src.utils.numerics import ROUNDING, coarsest_eps, like, norm, pick, wide, widened
+from badag_jax._src.utils.pytrees import Parts
 
 
 class BlockLoop(Loop):

@@ -10,18 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.basics.batching import any_run
-from badag_jax._src.basics.numerics import default_float, pick, widened, with_rounding
-from badag_jax._src.basics.pytrees import Parts
-from badag_jax._src.basics.randomness import Stream, child, stream, wrap
-from badag_jax._src.basics.sharding import manual
-from badag_jax._src.core.baseline import Baseline
-from badag_jax._src.core.stopping import could_end
+from badag_jax._src.jax_tools.batching import any_run
+from badag_jax._src.jax_tools.randomness import Stream, child, stream, wrap
+from badag_jax._src.jax_tools.sharding import manual
 from badag_jax._src.loop.base import Loop, step_key, times
 from badag_jax._src.loop.plan import Segment
 from badag_jax._src.loop.run import Point, Run, Scratch
-from badag_jax._src.parts.methods.full_gradient import Evaluation, evaluation_of, to_variables, to_vector, when
-from badag_jax._src.parts.status import Phase, Progress
+from badag_jax._src.methods.full_gradient import Evaluation, evaluation_of, to_variables, to_vector, when
+from badag_jax._src.status import Phase, Progress
+from badag_jax._src.stopping.baseline import Baseline
+from badag_jax._src.stopping.verdict import could_end
+from badag_jax._src.utils.numerics import default_float, pick, widened, with_rounding
+from badag_jax._src.utils.pytrees import Parts
 
 ValueAndGradient = tuple[jax.Array, Parts]
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.basics.numerics import with_entry
-from badag_jax._src.core.solution import History, Solution
+from badag_jax._src.solution import History, Solution
+from badag_jax._src.utils.numerics import with_entry
 
 
 class Log(NamedTuple):

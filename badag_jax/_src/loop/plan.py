@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from badag_jax._src.basics.batching import shared_min
-from badag_jax._src.core.state import Settings
+from badag_jax._src.blocks.partition import Partition
+from badag_jax._src.jax_tools.batching import shared_min
 from badag_jax._src.loop.run import Run
-from badag_jax._src.parts.partition import Partition
-from badag_jax._src.parts.status import Phase
+from badag_jax._src.state import Settings
+from badag_jax._src.status import Phase
 
 NEVER = 2**31 - 1
 

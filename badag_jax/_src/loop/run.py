@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.basics.numerics import default_float
-from badag_jax._src.basics.pytrees import Parts, PyTree
-from badag_jax._src.core.baseline import Baseline, first_baseline
-from badag_jax._src.core.solution import Solution, Transient
-from badag_jax._src.core.state import State, progress_of
+from badag_jax._src.blocks.layouts import Layout
+from badag_jax._src.blocks.rules import Schedule
 from badag_jax._src.loop.log import Log
-from badag_jax._src.parts.layouts import Layout
-from badag_jax._src.parts.methods.base import Memory
-from badag_jax._src.parts.rules import Schedule
-from badag_jax._src.parts.status import Phase
+from badag_jax._src.methods.base import Memory
+from badag_jax._src.solution import Solution, Transient
+from badag_jax._src.state import State, progress_of
+from badag_jax._src.status import Phase
+from badag_jax._src.stopping.baseline import Baseline, first_baseline
+from badag_jax._src.utils.numerics import default_float
+from badag_jax._src.utils.pytrees import Parts, PyTree
 
 
 class Point(NamedTuple):

@@ -7,23 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.basics.batching import any_run, choose, shared_min
-from badag_jax._src.basics.numerics import all_finite
-from badag_jax._src.basics.sharding import manual
-from badag_jax._src.core import stopping
-from badag_jax._src.core.baseline import after_test, to_store
-from badag_jax._src.core.optimality import active_set
-from badag_jax._src.core.solution import History, Solution
-from badag_jax._src.core.state import Settings
+from badag_jax._src.jax_tools.batching import any_run, choose, shared_min
+from badag_jax._src.jax_tools.sharding import manual
 from badag_jax._src.loop.base import Loop
 from badag_jax._src.loop.blocks import BlockLoop
 from badag_jax._src.loop.full_gradient import FullGradientLoop
 from badag_jax._src.loop.log import Log, blank_log
 from badag_jax._src.loop.plan import NEVER, Segment, ending_at, plan
 from badag_jax._src.loop.run import Run, Scratch, to_run, to_solution
-from badag_jax._src.parts.methods.block import BlockMethod
-from badag_jax._src.parts.status import Phase, Status
+from badag_jax._src.methods.block import BlockMethod
 from badag_jax._src.problems.model import Model
+from badag_jax._src.solution import History, Solution
+from badag_jax._src.state import Settings
+from badag_jax._src.status import Phase, Status
+from badag_jax._src.stopping import verdict
+from badag_jax._src.stopping.baseline import after_test, to_store
+from badag_jax._src.stopping.optimality import active_set
+from badag_jax._src.utils.numerics import all_finite
 
 
 def loop_for(model: Model, settings: Settings) -> Loop:
@@ -63,8 +63,8 @@ def check(loop: Loop, run: Run, scratch: Scratch, segment: Segment) -> tuple[Run
     progress = progress._replace(finite=all_finite(scratch.point[:2]) & (run.status != Phase.ROLLED_BACK))
     active = run.baseline.peaks and active_set(loop.layout, loop.settings, progress.answer, progress.gradient or [])
     baseline = after_test(run.baseline, progress, active or None, tolerances.rtol, now)
-    limits = stopping.Limits(now, segment.due, run.status == Phase.STARTING, segment.last)
-    status = stopping.status(progress, tolerances, baseline, limits)
+    limits = verdict.Limits(now, segment.due, run.status == Phase.STARTING, segment.last)
+    status = verdict.status(progress, tolerances, baseline, limits)
     # A run that is no longer finite goes back to its last test, and is evaluated there once more.
     status = jnp.where((status == Status.NOT_FINITE) & (now > run.steps), np.int32(Phase.ROLLED_BACK), status)
     kept, found = segment.checked & (status != Phase.ROLLED_BACK), (progress.optimality, progress.value)

@@ -5,9 +5,9 @@ from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 
-from badag_jax._src.basics.forms import Form
-from badag_jax._src.basics.pytrees import Record
-from badag_jax._src.parts.layouts import Layout
+from badag_jax._src.blocks.layouts import Layout
+from badag_jax._src.jax_tools.forms import Form
+from badag_jax._src.utils.pytrees import Record
 
 T = TypeVar("T")
 

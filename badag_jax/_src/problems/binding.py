@@ -5,19 +5,19 @@ from typing import Any
 import jax
 from jax.tree_util import Partial
 
-from badag_jax._src.basics import inputs
-from badag_jax._src.basics.pytrees import Parts, PyTree
-from badag_jax._src.basics.randomness import no_key
-from badag_jax._src.basics.sharding.manual import varying, varying_axes
-from badag_jax._src.basics.tracing.traced import Tracing
-from badag_jax._src.core.state import Settings, make_settings
-from badag_jax._src.parts.layouts import Flat, best_layout
-from badag_jax._src.parts.methods.block import BlockMethod
-from badag_jax._src.parts.partition import Tie
+from badag_jax._src import inputs
+from badag_jax._src.blocks.layouts import Flat, best_layout
+from badag_jax._src.blocks.partition import Tie
+from badag_jax._src.jax_tools.randomness import no_key
+from badag_jax._src.jax_tools.sharding.manual import varying, varying_axes
+from badag_jax._src.methods.block import BlockMethod
 from badag_jax._src.problems.generic import CachedModel, OracleModel, TracedModel, traced_model
 from badag_jax._src.problems.model import BuiltIn, Model, Objective, evaluate_built_in
 from badag_jax._src.problems.protocol import CACHE_METHODS, GradientOracle
 from badag_jax._src.problems.source import Source, is_object
+from badag_jax._src.state import Settings, make_settings
+from badag_jax._src.tracing.traced import Tracing
+from badag_jax._src.utils.pytrees import Parts, PyTree
 
 
 def starting_point(problem: Any, x0: PyTree) -> PyTree:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
-from badag_jax._src.basics.batching import by_block
-from badag_jax._src.basics.numerics import matmul
-from badag_jax._src.parts.layouts import Flat
-from badag_jax._src.parts.views import Window
+from badag_jax._src.blocks.layouts import Flat
+from badag_jax._src.blocks.views import Window
+from badag_jax._src.jax_tools.batching import by_block
 from badag_jax._src.problems.arranged import Arranged
+from badag_jax._src.utils.numerics import matmul
 
 MAX_PANELS = 16
 """Each panel is a branch to compile."""

@@ -5,15 +5,15 @@ from typing import Any
 
 import jax
 
-from badag_jax._src.basics import inputs
-from badag_jax._src.basics.flags import relaxed, users_flags
-from badag_jax._src.basics.pytrees import PyTree
-from badag_jax._src.basics.randomness import no_key
-from badag_jax._src.basics.tracing.traced import Tracing
+from badag_jax._src import inputs
+from badag_jax._src.jax_tools.flags import relaxed, users_flags
+from badag_jax._src.jax_tools.randomness import no_key
 from badag_jax._src.problems.generic import trace_function
 from badag_jax._src.problems.linear import LinearProblem, Loss, as_design
 from badag_jax._src.problems.model import Objective
 from badag_jax._src.problems.source import check_args, on_device
+from badag_jax._src.tracing.traced import Tracing
+from badag_jax._src.utils.pytrees import PyTree
 
 
 class UsersLoss(Loss):

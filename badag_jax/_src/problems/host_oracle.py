@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.basics.flags import users_flags
-from badag_jax._src.basics.gradients import gradient_leaves
-from badag_jax._src.basics.numerics import wide
-from badag_jax._src.basics.pytrees import Parts, PyTree
-from badag_jax._src.parts.box import Box
+from badag_jax._src.gradients import gradient_leaves
+from badag_jax._src.jax_tools.flags import users_flags
+from badag_jax._src.penalties.box import Box
 from badag_jax._src.problems.model import Model
 from badag_jax._src.problems.protocol import GradientOracle
 from badag_jax._src.problems.source import check_args
+from badag_jax._src.utils.numerics import wide
+from badag_jax._src.utils.pytrees import Parts, PyTree
 
 Arrays = list[np.ndarray]
 

@@ -5,18 +5,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from badag_jax._src.basics import inputs
-from badag_jax._src.basics.flags import relaxed
-from badag_jax._src.basics.pytrees import Parts, PyTree
-from badag_jax._src.core.state import Settings
-from badag_jax._src.parts.layouts import Flat
-from badag_jax._src.parts.methods.full_gradient import FullGradientMethod
-from badag_jax._src.parts.methods.line_search import LineSearch
-from badag_jax._src.parts.views import View, Window
+from badag_jax._src import inputs
+from badag_jax._src.blocks.layouts import Flat
+from badag_jax._src.blocks.views import View, Window
+from badag_jax._src.jax_tools.flags import relaxed
+from badag_jax._src.methods.full_gradient import FullGradientMethod
+from badag_jax._src.methods.line_search import LineSearch
 from badag_jax._src.problems.dense import DenseColumns, gram_columns
 from badag_jax._src.problems.linear import LinearProblem, Loss, as_design, as_sample_weight
 from badag_jax._src.problems.model import Evaluation, Model
 from badag_jax._src.problems.sparse.matrix import SparseMatrix
+from badag_jax._src.state import Settings
+from badag_jax._src.utils.pytrees import Parts, PyTree
 
 MAX_GRAM_WIDTH = 2048
 """Up to this width the Gram matrix takes at most 32 MiB and pays for itself within about a thousand steps."""

@@ -10,20 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from badag_jax._src.basics import inputs
-from badag_jax._src.basics.flags import relaxed
-from badag_jax._src.basics.numerics import matmul, wide
-from badag_jax._src.basics.pytrees import Parts, PyTree, Record
-from badag_jax._src.core.state import Settings
-from badag_jax._src.parts.layouts import Flat
-from badag_jax._src.parts.partition import Partition, Tie, even_labels
-from badag_jax._src.parts.views import View, Window
+from badag_jax._src import inputs
+from badag_jax._src.blocks.layouts import Flat
+from badag_jax._src.blocks.partition import Partition, Tie, even_labels
+from badag_jax._src.blocks.views import View, Window
+from badag_jax._src.jax_tools.flags import relaxed
 from badag_jax._src.problems.dense import DenseColumns, dense_columns
 from badag_jax._src.problems.model import BuiltIn, Evaluation, Model, PlainModel, evaluation
 from badag_jax._src.problems.outputs import PerOutput, row_layout
 from badag_jax._src.problems.sparse.choice import sparse_columns
 from badag_jax._src.problems.sparse.columns import SparseColumns
 from badag_jax._src.problems.sparse.matrix import SparseMatrix, as_sparse, is_sparse
+from badag_jax._src.state import Settings
+from badag_jax._src.utils.numerics import matmul, wide
+from badag_jax._src.utils.pytrees import Parts, PyTree, Record
 
 
 class Loss(Record):

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.basics import inputs
-from badag_jax._src.basics.flags import relaxed
-from badag_jax._src.basics.numerics import like
+from badag_jax._src import inputs
+from badag_jax._src.jax_tools.flags import relaxed
 from badag_jax._src.problems.linear import LinearProblem, Loss, as_design, as_sample_weight
 from badag_jax._src.problems.sparse.matrix import SparseMatrix
+from badag_jax._src.utils.numerics import like
 
 
 class LogisticLoss(Loss):

@@ -6,16 +6,16 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 
-from badag_jax._src.basics.batching import any_run, choose
-from badag_jax._src.basics.forms import Form
-from badag_jax._src.basics.pytrees import Node, Parts, PyTree
-from badag_jax._src.basics.randomness import no_key
-from badag_jax._src.basics.sharding import manual
-from badag_jax._src.basics.sharding.explicit import on_automatic_axes
-from badag_jax._src.core.state import Settings
-from badag_jax._src.parts.partition import Tie
-from badag_jax._src.parts.views import View
+from badag_jax._src.blocks.partition import Tie
+from badag_jax._src.blocks.views import View
+from badag_jax._src.jax_tools.batching import any_run, choose
+from badag_jax._src.jax_tools.forms import Form
+from badag_jax._src.jax_tools.randomness import no_key
+from badag_jax._src.jax_tools.sharding import manual
+from badag_jax._src.jax_tools.sharding.explicit import on_automatic_axes
 from badag_jax._src.problems.arranged import Arranged
+from badag_jax._src.state import Settings
+from badag_jax._src.utils.pytrees import Node, Parts, PyTree
 
 Objective = Callable[[Parts, jax.Array], tuple[jax.Array, Parts]]
 """A pytree that maps the leaves of x and a key to the value and the leaves of the gradient."""

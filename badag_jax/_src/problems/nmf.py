@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.basics import inputs
-from badag_jax._src.basics.flags import relaxed
-from badag_jax._src.basics.numerics import like, matmul, norm
-from badag_jax._src.basics.pytrees import PyTree
-from badag_jax._src.basics.randomness import wrap
-from badag_jax._src.core.state import Settings
-from badag_jax._src.parts.layouts import Leaves, best_layout
+from badag_jax._src import inputs
+from badag_jax._src.blocks.layouts import Leaves, best_layout
+from badag_jax._src.jax_tools.flags import relaxed
+from badag_jax._src.jax_tools.randomness import wrap
 from badag_jax._src.problems.model import BuiltIn, Model, PlainModel, evaluation
+from badag_jax._src.state import Settings
+from badag_jax._src.utils.numerics import like, matmul, norm
+from badag_jax._src.utils.pytrees import PyTree
 
 
 class HuberNMF(BuiltIn):

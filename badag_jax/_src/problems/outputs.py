@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from badag_jax._src.basics.pytrees import Record
-from badag_jax._src.parts.layouts import Flat
-from badag_jax._src.parts.partition import Partition
-from badag_jax._src.parts.views import Window
+from badag_jax._src.blocks.layouts import Flat
+from badag_jax._src.blocks.partition import Partition
+from badag_jax._src.blocks.views import Window
+from badag_jax._src.utils.pytrees import Record
 
 
 def row_layout(layout: Flat) -> Flat:

@@ -5,8 +5,8 @@ from typing import Any, Protocol, runtime_checkable
 
 import jax
 
-from badag_jax._src.basics.inputs import as_flag
-from badag_jax._src.basics.pytrees import PyTree
+from badag_jax._src.inputs import as_flag
+from badag_jax._src.utils.pytrees import PyTree
 
 
 @runtime_checkable

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import get_abstract_mesh
 
-from badag_jax._src.basics import inputs
-from badag_jax._src.basics.flags import users_flags
-from badag_jax._src.basics.gradients import assert_shape, gradient_leaves
-from badag_jax._src.basics.inputs import as_value
-from badag_jax._src.basics.pytrees import Parts, PyTree, is_leaf
-from badag_jax._src.basics.sharding.explicit import explicit_sharding
-from badag_jax._src.basics.tracing.callbacks import private_copy
+from badag_jax._src import inputs
+from badag_jax._src.gradients import assert_shape, gradient_leaves
+from badag_jax._src.inputs import as_value
+from badag_jax._src.jax_tools.flags import users_flags
+from badag_jax._src.jax_tools.sharding.explicit import explicit_sharding
 from badag_jax._src.problems.protocol import GradientOracle, Problem
+from badag_jax._src.tracing.callbacks import private_copy
+from badag_jax._src.utils.pytrees import Parts, PyTree, is_leaf
 
 
 def is_object(problem: Any) -> bool:

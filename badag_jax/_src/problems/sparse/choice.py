@@ -1,7 +1,7 @@
 """Which way a sparse matrix is stored for the loop."""
 
-from badag_jax._src.basics import inputs
-from badag_jax._src.parts.layouts import Flat
+from badag_jax._src import inputs
+from badag_jax._src.blocks.layouts import Flat
 from badag_jax._src.problems.sparse.buckets import bucketed
 from badag_jax._src.problems.sparse.columns import SparseColumns
 from badag_jax._src.problems.sparse.matrix import SparseMatrix

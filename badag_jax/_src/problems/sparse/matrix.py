@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.basics import inputs
-from badag_jax._src.basics.forms import Form
-from badag_jax._src.basics.numerics import wide
-from badag_jax._src.basics.pytrees import Record
+from badag_jax._src import inputs
+from badag_jax._src.jax_tools.forms import Form
 from badag_jax._src.problems.sparse.columns import gather
 from badag_jax._src.problems.sparse.sizes import room_for
+from badag_jax._src.utils.numerics import wide
+from badag_jax._src.utils.pytrees import Record
 
 
 class SparseMatrix(Record):

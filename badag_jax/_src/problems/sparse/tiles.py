@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.basics import inputs
-from badag_jax._src.basics.sharding import manual
-from badag_jax._src.parts.layouts import Flat
-from badag_jax._src.parts.views import Window
+from badag_jax._src import inputs
+from badag_jax._src.blocks.layouts import Flat
+from badag_jax._src.blocks.views import Window
+from badag_jax._src.jax_tools.sharding import manual
 from badag_jax._src.problems.sparse.columns import SparseColumns, block_and_place, gather, index_type, tiles_from
 from badag_jax._src.problems.sparse.matrix import SparseMatrix
 from badag_jax._src.problems.sparse.packing import TILES_PER_BLOCK

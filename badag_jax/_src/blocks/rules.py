@@ -1,0 +1,86 @@
+"""Which block comes next."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from badag_jax._src.jax_tools.forms import Form
+from badag_jax._src.jax_tools.randomness import Stream, child, stream, words
+
+
+class Schedule(NamedTuple):
+    """The blocks of the current cycle and the position in it. Nothing here can overflow."""
+
+    key: jax.Array
+    cursor: jax.Array
+    order: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """A rule either draws each cycle's blocks in advance, or picks from the blocks' gradient norms, or is cyclic.
+
+    Drawing a whole cycle at once spreads the cost of the random numbers over its steps.
+    """
+
+    name: str
+    draw: Callable[[jax.Array], jax.Array] | None = None
+    """From one random word per block to the blocks of a cycle."""
+    pick: Callable[[jax.Array], jax.Array] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return find_rule, (self.name,)
+
+    @property
+    def greedy(self) -> bool:
+        """Whether each step needs the full gradient."""
+        return self.pick is not None
+
+    @property
+    def per_run(self) -> bool:
+        """Whether two runs can be on different blocks at the same step."""
+        return self.draw is not None or self.greedy
+
+    def start(self, key_data: jax.Array, count: int) -> Schedule:
+        key, order = self._new_cycle(stream(key_data, Stream.BLOCKS), count)
+        return Schedule(jnp.asarray(key), jnp.zeros((), np.int32), order)
+
+    def block(self, schedule: Schedule, norms: jax.Array | None = None) -> jax.Array:
+        """The block to update now. `norms` are the blocks' norms of g or v, for a greedy rule."""
+        if self.pick is not None:
+            assert norms is not None
+            return self.pick(norms).astype(np.int32)
+        return schedule.cursor if self.draw is None else schedule.order[schedule.cursor]
+
+    def advance(self, schedule: Schedule, form: Form) -> Schedule:
+        key, cursor, order = schedule
+        cursor = (cursor + 1) % len(order)
+        if self.draw is not None:
+            key, order = form.either(cursor == 0, lambda: self._new_cycle(key, len(order)), lambda: (key, order))
+        return Schedule(key, cursor, order)
+
+    def _new_cycle(self, key_data: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
+        if self.draw is None:
+            return key_data, jnp.arange(count, dtype=np.int32)
+        return child(key_data, 0), self.draw(words(key_data, 1, count)).astype(np.int32)
+
+
+RULES = {
+    rule.name: rule
+    for rule in (
+        Rule("cyclic"),
+        Rule("uniform", draw=lambda bits: bits % len(bits)),
+        Rule("shuffled", draw=jnp.argsort),
+        Rule("gauss_southwell", pick=jnp.argmax),
+    )
+}
+
+
+def find_rule(name: Any) -> Rule:
+    if not isinstance(name, str) or name not in RULES:
+        raise ValueError(f"`rule` must be one of {', '.join(map(repr, RULES))}, not {name!r}.")
+    return RULES[name]

@@ -1,1 +1,0 @@
-"""The state of a run, the three pure functions, and what a run returns and stores."""

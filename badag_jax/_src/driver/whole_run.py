@@ -1,0 +1,59 @@
+"""A run as one program, for use inside the user's own `jit`, `vmap` or `grad`."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh
+
+from badag_jax._src.host.kernel import over_devices
+from badag_jax._src.jax_tools.forms import in_either_form
+from badag_jax._src.loop.segments import run_to_end
+from badag_jax._src.newton.stage import check_to_end
+from badag_jax._src.problems.arranged import in_form
+from badag_jax._src.problems.model import Model
+from badag_jax._src.solution import Solution
+
+
+class Traceable(NamedTuple):
+    """The options of a call that shape its program."""
+
+    slots: int | None
+    """The room in its history."""
+    batch_size: int | None
+    mesh: Mesh | None
+    newton: bool
+    """Whether the Newton check may follow."""
+
+
+@functools.partial(jax.jit, static_argnames="options")
+def run_whole(model: Model, solution: Solution, limit: jax.Array, options: Traceable) -> Solution:
+    return in_either_form(lambda form: _run_all(in_form(model, form), solution, limit, options))
+
+
+def _run_all(model: Model, solution: Solution, limit: jax.Array, options: Traceable) -> Solution:
+    shape = limit.shape
+    if not shape:
+        return _run_one(model, solution, limit, options)
+    count = limit.size
+    devices = 1 if options.mesh is None else options.mesh.size
+    padded = np.minimum(np.arange(-(-count // devices) * devices), count - 1)
+    runs = jax.tree.map(lambda a: a.reshape(count, *a.shape[len(shape) :])[padded], (solution, limit))
+
+    def run_share(model: Model, runs: tuple[Solution, jax.Array]) -> Solution:
+        share = len(runs[1])
+        size = share if options.batch_size is None else min(share, -(-options.batch_size // devices))
+        return lax.map(lambda run: _run_one(model, run[0], run[1], options), runs, batch_size=size)
+
+    done = over_devices(run_share, options.mesh, (False, True))(model, runs)
+    return jax.tree.map(lambda a: jnp.reshape(a[:count], shape + a.shape[1:]), done)
+
+
+def _run_one(model: Model, solution: Solution, limit: jax.Array, options: Traceable) -> Solution:
+    solution, log = run_to_end(model, solution, limit, options.slots)
+    if options.newton:
+        solution, log = check_to_end(model, solution, limit, log)
+    return solution if log is None else solution._replace(history=log.history())

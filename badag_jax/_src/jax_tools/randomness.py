@@ -1,0 +1,78 @@
+"""Random streams, and the paper's noise model.
+
+The generator is JAX's own, Threefry-2x32, written out here. On CPU `jax.random` lowers each call to a loop of its own,
+with several kernels to compile for it. This form fuses into the arithmetic around it, and takes the step number as
+part of its counter, so that no key has to be derived at each step.
+"""
+
+import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from badag_jax._src.jax_tools.forms import Form
+
+
+class Stream(enum.IntEnum):
+    """What a key is used for. The values are arbitrary, but stored runs depend on them."""
+
+    BLOCKS = 0x6BAD1A57
+    GRADIENT_NOISE = 0x2C91E4B3
+    VALUE_NOISE = 0x57F03D6D
+    ORACLE = 0x1E48B2C9
+    CHECKS = 0x73D5690F
+
+
+def wrap(key_data: Any) -> jax.Array:
+    """States hold raw key data, because typed keys break Flax serialisation."""
+    return jax.random.wrap_key_data(key_data, impl="threefry2x32")
+
+
+def no_key() -> jax.Array:
+    """For an evaluation whose randomness does not matter."""
+    return wrap(np.zeros(2, np.uint32))
+
+
+def stream(key_data: jax.Array, purpose: Stream | jax.Array) -> jax.Array:
+    return key_data ^ (jnp.uint32(purpose) * np.array([1, 0], np.uint32))
+
+
+@jax.jit
+def threefry(key_data: jax.Array, first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Two random words for each counter (first, second)."""
+    keys = (key_data[0], key_data[1], key_data[0] ^ key_data[1] ^ np.uint32(0x1BD11BDA))
+    a, b = jnp.broadcast_arrays(first + keys[0], second + keys[1])
+    for group in range(1, 6):
+        for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            # `lax` is traced faster than the operators are.
+            a = lax.add(a, b)
+            turned = lax.shift_left(b, np.uint32(turn)), lax.shift_right_logical(b, np.uint32(32 - turn))
+            b = lax.bitwise_xor(a, lax.bitwise_or(*turned))
+        a, b = a + keys[group % 3], b + (keys[(group + 1) % 3] + np.uint32(group))
+    return a, b
+
+
+def words(key_data: jax.Array, step: Any, count: int) -> jax.Array:
+    """`count` random 32-bit words for one step."""
+    return threefry(key_data, jnp.uint32(step), jnp.arange(count, dtype=np.uint32))[0]
+
+
+def child(key_data: jax.Array, step: Any) -> jax.Array:
+    """New key data for one step."""
+    return words(key_data, step, 2)
+
+
+def noise_factors(form: Form, count: int, level: jax.Array, key_data: jax.Array, step: Any) -> jax.Array:
+    """`count` draws of 1 + level·N(0, 1) for one step."""
+
+    def draw() -> jax.Array:
+        # float32 draws are faster, and the same whether x64 is on or off.
+        uniform = ((words(key_data, step, count) >> 8) | 1).astype(np.int32).astype(np.float32) / 2**23 - 1
+        return 1 + level * (2**0.5 * lax.erf_inv(uniform)).astype(level.dtype)
+
+    if count == 0:
+        return jnp.ones(0, level.dtype)
+    return form.unless_idle(level > 0, draw, lambda: jnp.ones(count, level.dtype))

@@ -1,0 +1,1 @@
+"""How far a step moves. `badag.py` is the paper's method."""

@@ -1,0 +1,112 @@
+"""What all methods have in common. `block.py` and `full_gradient.py` have the two kinds."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+
+from badag_jax._src.blocks.partition import make_partition
+from badag_jax._src.penalties.box import Box
+from badag_jax._src.status import Progress
+from badag_jax._src.utils.pytrees import Node, Parts, PyTree
+
+METHODS: dict[str, type["Method"]] = {}
+
+
+class Memory(NamedTuple):
+    """What a method remembers: arrays shaped like the variables, arrays with a row per block, and all else."""
+
+    coordinates: dict[str, Any]
+    blocks: dict[str, jax.Array]
+    shared: Any = None
+
+    def map_coordinates(self, change: Callable[[Any], Any]) -> "Memory":
+        return self._replace(coordinates={name: change(parts) for name, parts in self.coordinates.items()})
+
+
+class Options(NamedTuple):
+    """The arguments of a call that not every method takes, and what the problem offers."""
+
+    x: PyTree
+    blocks: Any
+    penalty: bool
+    average: bool
+    cheap_blocks: bool = False
+    """Whether the problem is solved sooner by blocks, since their gradients cost less."""
+    values: bool = True
+    """Whether there are function values."""
+
+    @property
+    def several_blocks(self) -> bool:
+        return self.blocks is not None and make_partition(self.blocks, self.x).count > 1
+
+    def refuse(self, method: "Method", **instead: str) -> None:
+        """Each keyword is an argument that `method` cannot use, with the method that can."""
+        for name, other in instead.items():
+            if self.several_blocks if name == "blocks" else getattr(self, name):
+                raise ValueError(
+                    f"`{name}` cannot be used with {type(method).__name__}. Leave it out, or use `{other}`."
+                )
+
+
+class Query(NamedTuple):
+    """The gradient that a method wants next, at the state's x."""
+
+    sample: jax.Array
+    """The number of the draw or the minibatch."""
+    block: Any = 0
+    """For a method that takes no rule. It may be the same again."""
+
+
+class Outcome(NamedTuple):
+    """What the summary knows of a run that has not converged."""
+
+    progress: Progress
+    memory: Memory
+    largest: float
+    """The largest |x|."""
+    noise: float
+    box: Box | None
+    penalised: bool
+
+
+class Method(Node):
+    """A step rule. Its numbers are pytree leaves, so changing them compiles nothing."""
+
+    takes_rule: ClassVar[bool] = False
+    """Whether `rule` chooses its blocks. If not, `query` does."""
+    approaches_bounds: ClassVar[bool] = False
+    """Whether it may approach a bound for ever without landing on it."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        METHODS.setdefault(cls.__name__, cls)
+
+    def configure(self, options: Options) -> tuple["Method", Options]:
+        """The method made ready for this call, and the `blocks` and `average` that the loop is to use."""
+        return self, options
+
+    def init(self, x: Parts, count: int, units: Parts | None = None) -> Memory:
+        """The memory for `count` blocks. In `units`, if the problem knows them, its curvature is about even."""
+        raise NotImplementedError
+
+    def query(self, memory: Memory, steps: jax.Array) -> Query:
+        return Query(steps)
+
+    def progress(self, x: Parts, memory: Memory, rtol: jax.Array) -> Progress:
+        """What the method itself knows of its answer."""
+        return Progress(x)
+
+    def advice(self, run: Outcome) -> Iterator[str]:
+        """What to try, for causes that only this method knows."""
+        return iter(())
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={_short(value)}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _short(value: Any) -> str:
+    concrete = isinstance(value, np.floating | jax.Array) and not isinstance(value, jax.core.Tracer)
+    return f"{float(value):g}" if concrete and value.ndim == 0 else repr(value)

@@ -1,0 +1,65 @@
+"""Which block an update moves, when each chosen block is kept for `steps_per_block` updates."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from badag_jax._src.blocks.layouts import Leaves
+from badag_jax._src.blocks.partition import Partition
+from badag_jax._src.blocks.rules import Rule, Schedule
+from badag_jax._src.core import choose_block
+from badag_jax._src.inputs import is_traced
+from badag_jax._src.jax_tools.sharding.manual import varying, varying_axes
+from badag_jax._src.optax.turns import make_up_for_missed_turns
+from badag_jax._src.penalties.box import Box
+from badag_jax._src.penalties.terms import Penalties
+from badag_jax._src.utils.numerics import pick
+from badag_jax._src.utils.pytrees import Parts, Record
+
+
+class BlockSchedule(Record):
+    """The schedule's cursor counts updates and not blocks, so the state is the same whatever `length` is.
+
+    A greedy rule has no use for the schedule's `order`, and keeps its current block at the front of it.
+    """
+
+    _static = ("rule", "_remembers")
+    rule: Rule
+    length: Any
+    _remembers: bool
+
+    def start(self, key_data: jax.Array, count: int, x: Parts) -> Schedule:
+        schedule = self.rule.start(key_data, count)
+        return varying(schedule, varying_axes(x)) if self._remembers else schedule
+
+    def _by_blocks(self, schedule: Schedule) -> tuple[Schedule, jax.Array]:
+        """The rule's own schedule, and the updates that the current block has had."""
+        return schedule._replace(cursor=schedule.cursor // self.length), schedule.cursor % self.length
+
+    def choose(
+        self, schedule: Schedule, layout: Leaves, x: Parts, grad: Parts, box: Box | None, penalties: Penalties | None
+    ) -> tuple[jax.Array, Schedule]:
+        """The block to update now, and the schedule after it."""
+        own, done = self._by_blocks(schedule)
+        block, moved_on = choose_block(self.rule, own, layout, x, grad, box, penalties)
+        leaving = done == self.length - 1
+        moved_on = moved_on._replace(cursor=moved_on.cursor * self.length)
+        after = pick(leaving, moved_on, schedule._replace(cursor=schedule.cursor + 1))
+        if self._remembers:
+            block = jnp.where(done > 0, schedule.order[0], block)
+            return block, after._replace(order=after.order.at[0].set(jnp.where(leaving, 0, block)))
+        if self.rule.per_run or layout.partition.count == 1:
+            return block, after
+        return make_up_for_missed_turns(layout, grad, block, leaving, schedule, after)
+
+    def upcoming(self, schedule: Schedule, partition: Partition) -> jax.Array:
+        """For each leaf, whether the next update reads its gradient."""
+        own, done = self._by_blocks(schedule)
+        block = own.order[0] if self.rule.greedy else self.rule.block(own)
+        leaves = jnp.asarray(partition.leaf_table)[jnp.asarray(partition.leaf_groups[1])[block]]
+        return leaves | (done == 0) if self.rule.greedy else leaves
+
+
+def make_block_schedule(rule: Rule, length: Any) -> BlockSchedule:
+    return BlockSchedule(rule=rule, length=length, _remembers=bool(rule.greedy and (is_traced(length) or length > 1)))

@@ -1,0 +1,133 @@
+"""What a run returns."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from badag_jax._src.inputs import is_traced
+from badag_jax._src.state import State
+from badag_jax._src.stopping.baseline import Baseline
+from badag_jax._src.stopping.summary import Ending, summarise
+from badag_jax._src.utils.pytrees import Parts, PyTree, Record
+
+
+class Counts(NamedTuple):
+    """What the method evaluated, apart from what the checks did."""
+
+    function_values: jax.Array
+    block_gradients: jax.Array
+    full_gradients: jax.Array
+
+
+class History(NamedTuple):
+    """One entry per check, along the last axis. Entries after a run's end have step -1 and NaN otherwise."""
+
+    step: Any
+    optimality: Any
+    value: Any
+
+
+class Transient(NamedTuple):
+    """What a call carries from one chunk of steps to the next, and does not store."""
+
+    first_value: jax.Array
+    baseline: Baseline
+    average_error: Parts | None
+    """What rounding has left out of the running average."""
+
+
+class Solution(Record):
+    """The result of `solve`, `sweep` or `resume`. Printing it tells why the run stopped, and what to try next.
+
+    It is a pytree. In a sweep every array has the leading axes (noise, seed), so `jax.tree.map(lambda a: a[0, 3],
+    runs)` picks one run.
+
+    Attributes:
+        x: The answer. It is the last iterate, or the average for `Stochastic` and with `average=True`. After
+            `NOT_FINITE` it is the last iterate that was tested and found finite.
+        value: The objective at `x`, including the penalty. It is NaN for a `GradientOracle`.
+        status: Why the run stopped. Compare it with the members of `Status`.
+        steps: The number of steps, including those before a `resume`.
+        optimality: The gradient norm at `x` without simulated noise, or ‖prox(x - g) - x‖ with bounds or a penalty. For
+            a noisy oracle it comes from one draw, except that `Stochastic` estimates it from many.
+        counts: The work that the steps did, without that of the convergence tests. `block_gradients` is one for each
+            step: the gradient of one block for `BAdag`, `AutoBAdag`, `LineSearch` and `Accelerated`, and that of all
+            variables for `LBFGS` and `Stochastic`, which have a single block. With the rule `"gauss_southwell"` the
+            steps count as `full_gradients` instead. `function_values` counts the trials of `LineSearch`.
+        history: The arrays `step`, `optimality` and `value`, with an entry for each test of this call, or `None` unless
+            `history=True`. After the end of a run, the step is -1 and the others are NaN.
+        state: What `resume` and `save` take.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> sol = bj.solve(lambda x: ((x - 2) ** 2).sum(), [0.0, 0.0, 0.0], max_steps=3)
+        >>> print(sol.x.round(3), sol.value.round(3), sol.steps, sol.counts.block_gradients)
+        [1. 1. 1.] 3.0 3 3
+    """
+
+    state: State
+    status: jax.Array
+    optimality: jax.Array
+    value: jax.Array
+    history: History | None
+    _answer: PyTree
+    """Where `x` is held if it is not `state.x`."""
+    _transient: Any = None
+    """A `Transient`, only while the call runs."""
+
+    _remarks = ("_began_at",)
+    _began_at: Any = None
+    """f where the call began. It is no leaf, so that the structure stays that of stored solutions."""
+
+    def _finished(self) -> "Solution":
+        fields = dict(vars(self))
+        first = fields.pop("_transient").first_value
+        return Solution(**fields, _began_at=None if is_traced(first) else first)
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update({"value": np.full(np.shape(fields["status"]), np.nan), "_answer": None} | fields)
+
+    @property
+    def x(self) -> PyTree:
+        return self.state.x if self._answer is None else self._answer
+
+    @property
+    def steps(self) -> jax.Array:
+        return self.state.steps
+
+    @property
+    def counts(self) -> Counts:
+        steps, none = self.steps, jnp.zeros_like(self.steps)
+        return Counts(self.state.values, *((none, steps) if self.state.settings.rule.greedy else (steps, none)))
+
+    def __repr__(self) -> str:
+        arrays = jax.tree.leaves(self)
+        if not all(isinstance(leaf, jax.Array | np.ndarray | np.generic) and not is_traced(leaf) for leaf in arrays):
+            return f"Solution(status={self.status}, steps={self.steps}, optimality={self.optimality})"
+        first = np.full(np.shape(self.status), np.nan) if self._began_at is None else self._began_at
+        return summarise(Ending(self.x, self.state, self.status, self.optimality, self.value, first))
+
+
+class Interrupted(KeyboardInterrupt):
+    """The `KeyboardInterrupt` that Ctrl-C raises during a run.
+
+    If a notebook cell did not catch it, the solution is `sys.last_value.solution`.
+
+    Attributes:
+        solution: The run so far. `resume(problem, solution.state)` continues it.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> try:
+        ...     sol = bj.solve(lambda x: ((x - 2) ** 2).sum(), [0.0, 0.0, 0.0])
+        ... except bj.Interrupted as stopped:
+        ...     sol = stopped.solution
+        >>> print(sol.x.round(3))
+        [2. 2. 2.]
+    """
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__("The run so far is this exception's `solution` (in a notebook: `sys.last_value.solution`).")
+        self.solution = solution

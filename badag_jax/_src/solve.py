@@ -1,0 +1,244 @@
+"""`solve` and `resume`."""
+
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from badag_jax._src import inputs
+from badag_jax._src.auto import chosen_settings
+from badag_jax._src.blocks.partition import check_ties
+from badag_jax._src.driver.run import Job
+from badag_jax._src.jax_tools.flags import relaxed
+from badag_jax._src.jax_tools.sharding.explicit import on_automatic_axes
+from badag_jax._src.jax_tools.sharding.manual import varying, varying_axes
+from badag_jax._src.loop.run import unstarted
+from badag_jax._src.methods.base import Method
+from badag_jax._src.problems.binding import own_bounds, starting_point, units_of
+from badag_jax._src.problems.model import BuiltIn
+from badag_jax._src.solution import Solution
+from badag_jax._src.state import (
+    DEFAULT_CHECK_EVERY,
+    DEFAULT_METHOD,
+    Settings,
+    State,
+    as_state,
+    as_tolerances,
+    first_state,
+)
+from badag_jax._src.utils.pytrees import Parts, PyTree
+
+DEFAULT_MAX_STEPS = 10_000
+
+
+@relaxed()
+@on_automatic_axes(lambda problem, x0, **_: x0)
+def solve(
+    problem: Any,
+    x0: PyTree,
+    *,
+    args: tuple[Any, ...] = (),
+    method: Method | Literal["auto"] = DEFAULT_METHOD,
+    blocks: Any = None,
+    rule: str = "cyclic",
+    bounds: Any = None,
+    penalty: Any = None,
+    average: bool = False,
+    noise: Any = 0.0,
+    key: Any = 0,
+    tol: Any = None,
+    rtol: Any = None,
+    max_steps: Any = DEFAULT_MAX_STEPS,
+    check_every: Any = DEFAULT_CHECK_EVERY,
+    history: bool = False,
+    progress: bool = False,
+    time_limit: float | None = None,
+    checkpoint: Any = None,
+) -> Solution:
+    """Minimises a function, starting from `x0`.
+
+    The run is one compiled loop. It also works inside `jax.jit` and `jax.vmap`, and `jax.grad` can differentiate its
+    `x` and `value`. Printing the result tells why the run stopped, and what to try if it did not converge.
+
+    Args:
+        problem: A function `fun(x, *args)` that returns one number, a `GradientOracle`, a built-in problem such as
+            `LeastSquares`, or an object that follows `Problem`.
+        x0: The starting point, as an array or any pytree of arrays. It is projected into the bounds.
+        args: Further arguments of the function. Their arrays and floats reach it as JAX arrays.
+        method: `"auto"` chooses a method for the problem, and is the best place to start. The default, `BAdag()`, is
+            the paper's method. The others are `LBFGS()`, `Stochastic()`, `Accelerated()`, `AutoBAdag()` and
+            `LineSearch()`.
+        blocks: How the variables are split into blocks. `None` gives each leaf a block, or cuts a single array into at
+            most ten, unless the method has a default of its own. An int cuts the flattened variables into that many
+            equal blocks. `"layer"` puts leaves with the same parent together, and `"stacked"` makes a block of each
+            index of the leading axis. A pytree prefix of x labels each subtree with an int, a string, or an int array
+            that broadcasts to the leaf, and blocks follow the labels' order. Subtrees with the label `"stacked"` form
+            one stack, whose blocks come last.
+        rule: How the next block is chosen. `"cyclic"` goes through them in order, `"shuffled"` in a new order in each
+            cycle, and `"uniform"` draws each independently. `"gauss_southwell"` takes the block with the largest
+            gradient norm, for which it needs the full gradient.
+        bounds: A pair `(lower, upper)`. Each is `None`, a number, or a pytree prefix of x whose arrays broadcast.
+            Infinite bounds and equal ones are allowed.
+        penalty: A non-smooth term that is added to the objective, from `badag_jax.penalties` or your own. It applies
+            to every leaf. A pytree prefix of x gives each subtree its own penalty, or `None`.
+        average: Whether to return a running average of the iterates. That helps if the noise in the gradients does
+            not vanish at the solution.
+        noise: The level δ of simulated noise. Each entry of a gradient, and each function value, is multiplied by its
+            own draw of 1 + δ·N(0, 1).
+        key: An int or a JAX key. It seeds the random rules, the noise and a `GradientOracle`.
+        tol: The run stops once the optimality (the gradient norm, projected if there are bounds or a penalty) is at
+            most this. It is 1e-5 unless you pass `rtol` or `method="auto"`. With 0, the run takes all `max_steps`.
+        rtol: The run stops once the optimality is at most this share of its first value. `LBFGS`, `Accelerated` and
+            `Stochastic` also wait until x has stopped moving. If both tolerances are given, either is enough.
+        max_steps: The largest number of steps, 10,000 by default. A step uses one gradient, of a block or of all
+            variables.
+        check_every: The number of steps between two tests of convergence, 20 by default. The start and the end are
+            tested too. A test can cost a full gradient, so raise this if there are many blocks.
+        history: Whether to record the step, the optimality and the value at each test.
+        progress: Whether to show a progress bar.
+        time_limit: The run stops about this many seconds after the call began.
+        checkpoint: The path of a file in which the run is kept. Repeating the call continues from that file.
+
+    Returns:
+        The answer `x`, its `value`, the `status` of the run, and a `state` from which `resume` can go on.
+
+    Raises:
+        TypeError: If an argument is of the wrong kind, or the function does not return one real number.
+        ValueError: If an argument is out of range or cannot be used with this method, if the checkpoint belongs to
+            another call, or if `progress`, `time_limit` or `checkpoint` is used inside a JAX transformation.
+        Interrupted: On Ctrl-C. The exception holds the solution so far.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> sol = bj.solve(lambda x: ((x - 2) ** 2).sum(), [0.0, 0.0, 0.0], bounds=(None, [1, 5, 5]))
+        >>> print(sol.status == bj.Status.CONVERGED, sol.x.round(3))
+        True [1. 2. 2.]
+    """
+    job = Job(
+        problem,
+        args,
+        max_steps=max_steps,
+        history=history,
+        progress=progress,
+        time_limit=time_limit,
+        checkpoint=checkpoint,
+    )
+    x = job.for_each_shard(starting_point(problem, x0), (method, bounds, penalty, noise, key, tol, rtol, check_every))
+    settings = chosen_settings(
+        job,
+        problem,
+        x,
+        noise,
+        method=method,
+        blocks=blocks,
+        rule=rule,
+        bounds=bounds,
+        penalty=penalty,
+        average=average,
+        key=key,
+        noise=noise,
+        tol=tol,
+        rtol=rtol,
+        check_every=check_every,
+    )
+    job.prepare(x, settings, 1, automatic=tol is None and rtol is None)
+    return job.run(start(x, settings, units_of(problem, x, settings)))
+
+
+@jax.jit
+def start(x: PyTree, settings: Settings, units: Parts | None = None) -> Solution:
+    return unstarted(first_state(x, settings, units))
+
+
+@relaxed()
+@on_automatic_axes(lambda problem, state, **_: state.x)
+def resume(
+    problem: Any,
+    state: State,
+    *,
+    args: tuple[Any, ...] = (),
+    tol: Any = None,
+    rtol: Any = None,
+    max_steps: Any = DEFAULT_MAX_STEPS,
+    history: bool = False,
+    progress: bool = False,
+    time_limit: float | None = None,
+    checkpoint: Any = None,
+    batch_size: int | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+) -> Solution:
+    """Continues a run or a sweep from its state.
+
+    The state holds the method, the blocks, the rule, the bounds, the penalty, the noise level, the key, the tolerances
+    and `check_every`. It holds no code or data, so `problem` and `args` must be passed again.
+
+    Args:
+        problem: The problem, as for `solve`.
+        state: The `state` of a solution, or one from `load`, `init` or `update`.
+        args: Further arguments of the function.
+        tol: A new absolute tolerance. Passing either tolerance replaces both of those in the state.
+        rtol: A new relative tolerance. It still refers to the very first point of the run.
+        max_steps: The largest number of further steps, 10,000 by default.
+        history: Whether to record each test, from `state` on.
+        progress: Whether to show a progress bar.
+        time_limit: The run stops about this many seconds after the call began.
+        checkpoint: The path of a file in which the run is kept.
+        batch_size: For a sweep, the largest number of runs in progress at once.
+        mesh: For a sweep, the devices to spread the runs over.
+
+    Returns:
+        A solution whose `steps` and `counts` include those before this call.
+
+    Raises:
+        TypeError: If `state` is not a `State`.
+        ValueError: If the state does not fit the problem, or if a single run is given `batch_size` or `mesh`.
+        Interrupted: On Ctrl-C. The exception holds the solution so far.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> def bowl(x):
+        ...     return ((x - 2) ** 2).sum()
+        >>> early = bj.solve(bowl, [0.0, 0.0, 0.0], max_steps=3)
+        >>> print(early.x.round(3), bj.resume(bowl, early.state).x.round(3))
+        [1. 1. 1.] [2. 2. 2.]
+    """
+    job = Job(
+        problem,
+        args,
+        max_steps=max_steps,
+        history=history,
+        progress=progress,
+        time_limit=time_limit,
+        checkpoint=checkpoint,
+        batch_size=batch_size,
+        mesh=mesh,
+    )
+    state = as_state(state)
+    axes = state.steps.ndim
+    if not axes and (mesh is not None or batch_size is not None):
+        raise ValueError("`mesh` and `batch_size` divide the runs of a sweep, but `state` is a single run.")
+    if own_bounds(problem) is not None and state.settings.box is None:
+        raise ValueError(f"`state` has no bounds, but {type(problem).__name__} needs them: pass `bounds` to `init`.")
+    x, settings = jax.tree.map(lambda leaf: _stand_in(leaf, axes), (state.x, state.settings))
+    if isinstance(problem, BuiltIn):
+        check_ties(settings.partition, problem._blocks(None, x)[1])
+    every = state.settings.check_every
+    settings = settings._replace(check_every=every if inputs.is_traced(every) else np.min(np.asarray(every)))
+    goals = {} if tol is None and rtol is None else as_tolerances(tol, rtol)
+    settings = settings._replace(rtol=state.settings.rtol)
+    x = job.for_each_shard(starting_point(problem, varying(x, varying_axes(state.x))), (state, tol, rtol))
+    job.prepare(x, settings, state.steps.size, automatic=not goals, resumed=True)
+    return job.run(_restart(state, goals))
+
+
+def _stand_in(leaf: Any, axes: int) -> np.ndarray:
+    """Zeros with the shape and dtype that `leaf` has in one run."""
+    return np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape[axes:])
+
+
+@jax.jit
+def _restart(state: State, goals: dict[str, jax.Array]) -> Solution:
+    if state.steps.ndim:
+        return jax.vmap(lambda run: _restart(run, goals))(state)
+    changes = {name: value.astype(state.settings.tol.dtype) for name, value in goals.items()}
+    return unstarted(state._replace(settings=state.settings._replace(**changes)))

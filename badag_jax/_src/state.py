@@ -1,0 +1,217 @@
+"""The state of a run, and how one is made from a call's arguments."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from badag_jax._src import inputs
+from badag_jax._src.blocks.layouts import Leaves
+from badag_jax._src.blocks.partition import Partition, Tie, make_partition
+from badag_jax._src.blocks.rules import Rule, Schedule, find_rule
+from badag_jax._src.jax_tools.sharding import manual
+from badag_jax._src.methods.badag import BAdag
+from badag_jax._src.methods.base import Memory, Method, Options
+from badag_jax._src.penalties.box import Box, make_box, project
+from badag_jax._src.penalties.terms import Terms, make_terms, penalties_in, ties_of
+from badag_jax._src.status import Progress
+from badag_jax._src.utils.numerics import wide_real, widened
+from badag_jax._src.utils.pytrees import Parts, PyTree, Record
+
+DEFAULT_METHOD = BAdag()
+DEFAULT_TOL = 1e-5
+DEFAULT_CHECK_EVERY = 20
+
+UNKNOWN = -1.0
+"""Not NaN, which `jax_debug_nans` would find in every state that a user's jitted step returns."""
+
+
+class Tolerances(NamedTuple):
+    tol: jax.Array
+    rtol: jax.Array
+    automatic: jax.Array
+    """Whether `"auto"` has chosen them. The run then goes on until x has settled, or to the rounding floor."""
+
+    @property
+    def any(self) -> jax.Array:
+        """Whether the run may end before its last step."""
+        return (self.tol > 0) | (self.rtol > 0)
+
+
+class Settings(Record):
+    """Everything about a run that stays fixed while it runs."""
+
+    _static = ("partition", "rule", "average")
+
+    partition: Partition
+    rule: Rule
+    method: Method
+    box: Box | None
+    penalty: Terms | None
+    average: bool
+    key: jax.Array
+    noise: jax.Array
+    tol: jax.Array
+    rtol: jax.Array
+    """As stored. Read it through `tolerances`."""
+    check_every: jax.Array
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update({"rtol": np.zeros_like(fields["tol"]), "penalty": None, "average": False} | fields)
+
+    @property
+    def tolerances(self) -> Tolerances:
+        return Tolerances(self.tol, *decode_rtol(self.rtol))
+
+    @property
+    def approaches_bounds(self) -> bool:
+        """Whether the answer may approach a bound or a penalty's zero for ever."""
+        return self.average or (self.method.approaches_bounds and self.penalty is None)
+
+
+class State(Record):
+    """Everything that is needed to continue a run. It is a pytree, and only the attributes listed here are public.
+
+    Attributes:
+        x: The point at which the method wants its next gradient. For `LBFGS`, `Accelerated` and `Stochastic` this may
+            be only a trial, and `resume(problem, state, max_steps=0).x` gives the answer so far.
+        steps: The number of steps taken.
+        sample: The number of the minibatch or the random draw that the next gradient should use, in a loop of your own.
+            `Stochastic` asks for some of them twice.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> state = bj.init([3.0, -2.0], blocks=2)
+        >>> print(state.x, state.steps, state.sample)
+        [ 3. -2.] 0 0
+    """
+
+    x: PyTree
+    steps: jax.Array
+    values: jax.Array
+    first_optimality: jax.Array
+    """The first `Progress.slope`, which `rtol` is relative to. `UNKNOWN` until a driver has tested a point."""
+    average: Parts | None
+    memory: Memory
+    schedule: Schedule
+    settings: Settings
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        first = unknown_optimality(fields["x"], np.shape(fields["steps"]))
+        vars(self).update({"first_optimality": first, "average": None} | fields)
+
+    @property
+    def sample(self) -> jax.Array:
+        """For a loop of your own: the number of the draw, or of the minibatch, that the next gradient should use."""
+        return self.settings.method.query(self.memory, self.steps).sample
+
+    def __repr__(self) -> str:
+        settings = self.settings
+        return (
+            f"State({type(settings.method).__name__}, {settings.rule.name}, {settings.partition}, steps={self.steps})"
+        )
+
+
+def unknown_optimality(x: PyTree, shape: tuple[int, ...] = ()) -> Any:
+    return np.full(shape, UNKNOWN, wide_real(*(leaf.dtype for leaf in jax.tree.leaves(x))))
+
+
+def as_tolerances(tol: Any, rtol: Any) -> dict[str, Any]:
+    """Whichever is not given does not apply, and with neither there is the default `tol`."""
+    tol = (DEFAULT_TOL if rtol is None else 0.0) if tol is None else tol
+    return {"tol": inputs.as_scalar(tol, "tol"), "rtol": inputs.as_scalar(0.0 if rtol is None else rtol, "rtol")}
+
+
+def progress_of(settings: Settings, x: Parts, memory: Memory, average: Parts | None, box: Box | None) -> Progress:
+    """The method's, with the run's average as the answer if there is one. An answer that is x itself stays `x`."""
+    progress = settings.method.progress(x, memory, settings.tolerances.rtol)
+    answer = average or progress.answer
+    if answer is x:
+        return progress
+    return progress._replace(answer=project([a.astype(b.dtype) for a, b in zip(answer, x, strict=True)], box))
+
+
+def make_settings(
+    x: PyTree,
+    *,
+    method: Any,
+    blocks: Any,
+    rule: Any,
+    all_bounds: tuple[Any, ...],
+    key: Any,
+    penalty: Any,
+    average: Any = False,
+    ties: Sequence[Tie] = (),
+    cheap_blocks: bool = False,
+    values: bool = True,
+    noise: Any = 0.0,
+    tol: Any = None,
+    rtol: Any = None,
+    check_every: Any = DEFAULT_CHECK_EVERY,
+) -> Settings:
+    if not isinstance(method, Method):
+        raise TypeError(f'`method` must be "auto", `bj.LBFGS()`, `bj.BAdag()` or another method, not {method!r}.')
+    if not method.takes_rule and find_rule(rule).per_run:
+        raise ValueError(
+            f"`rule` {rule!r} cannot be used with {type(method).__name__}, which chooses the order of the blocks "
+            "itself. Leave `rule` out, or use `bj.AutoBAdag()`."
+        )
+    box = make_box(x, *all_bounds)
+    terms = make_terms(penalty, x, box)
+    average = inputs.as_flag(average, "average")
+    method, options = method.configure(Options(x, blocks, terms is not None, average, cheap_blocks, values))
+    return Settings(
+        partition=make_partition(options.blocks, x, [*ties, *ties_of(terms, x)]),
+        rule=find_rule(rule),
+        method=method,
+        box=box,
+        penalty=terms,
+        average=options.average,
+        key=inputs.as_key_data(key),
+        noise=inputs.as_scalar(noise, "noise"),
+        **as_tolerances(tol, rtol),
+        check_every=inputs.as_count(check_every, "check_every", least=1),
+    )
+
+
+@jax.jit
+def first_state(x: PyTree, settings: Settings, units: Parts | None = None) -> State:
+    leaves, treedef = jax.tree.flatten(x)
+    # The conversion removes weak types, which would change after the first step.
+    leaves = project([lax.convert_element_type(leaf, leaf.dtype) for leaf in leaves], settings.box)
+    penalties = penalties_in(Leaves(settings.partition), settings.penalty, settings.box)
+    leaves = leaves if penalties is None else penalties.project(leaves)
+    count, method = settings.partition.count, settings.method
+    memory = manual.varying(method.init(leaves, count, units), manual.varying_axes(leaves))
+    return State(
+        x=treedef.unflatten(leaves),
+        steps=jnp.zeros((), np.int32),
+        values=jnp.zeros((), np.int32),
+        first_optimality=unknown_optimality(leaves),
+        average=widened(leaves) if settings.average else None,
+        memory=memory,
+        schedule=settings.rule.start(settings.key, count),
+        settings=settings,
+    )
+
+
+def as_state(state: Any) -> State:
+    if not isinstance(state, State):
+        hint = ": pass `sol.state`" if hasattr(state, "state") else ""
+        raise TypeError(
+            f"`state` must come from `bj.init`, `bj.load` or a solution, not be {type(state).__name__}{hint}."
+        )
+    return state
+
+
+def encode_automatic(rtol: Any) -> Any:
+    """`Settings.rtol` is negative where `"auto"` has chosen it."""
+    return -rtol
+
+
+def decode_rtol(stored: Any) -> tuple[Any, Any]:
+    """`rtol`, and whether `"auto"` has chosen it."""
+    return abs(stored), stored < 0

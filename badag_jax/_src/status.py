@@ -1,0 +1,115 @@
+"""Where a run stands. One int32 holds a `Phase` while it is in progress, and a `Status` once it has ended."""
+
+import enum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from badag_jax._src.utils.pytrees import Parts
+
+
+class Status(enum.IntEnum):
+    """Why a run stopped. A solution's `status` is an integer array that compares equal to one of these.
+
+    Attributes:
+        CONVERGED: The tolerance was met.
+        MAX_STEPS: The run used all its steps.
+        NOT_FINITE: A test found NaN or infinity in x, the gradient or the value.
+        TIME_LIMIT: The time was up.
+        INTERRUPTED: Ctrl-C was pressed.
+        STALLED: More steps would be of no use, for a reason that the printed solution gives.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> sol = bj.solve(lambda x: ((x - 2) ** 2).sum(), [0.0, 0.0, 0.0], max_steps=3)
+        >>> print(bj.Status(int(sol.status)).name)
+        MAX_STEPS
+    """
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    NOT_FINITE = 2
+    TIME_LIMIT = 3
+    INTERRUPTED = 4
+    STALLED = 5
+
+
+class Phase(enum.IntEnum):
+    """What a run does next. The values are negative, and checkpoints hold them."""
+
+    RUNNING = -1
+    """Take the steps up to the next check."""
+    STARTING = -2
+    """Be checked where it stands."""
+    REJOINING = -3
+    """Have its lost cache rebuilt, which does not count as a check."""
+    ROLLED_BACK = -4
+    """It went non-finite and is back at its last check: be evaluated there afresh, and end."""
+
+
+class Stall(enum.IntEnum):
+    """Why a method finds further steps of no use. States hold these values."""
+
+    NONE = 0
+    FLOOR = 1
+    """f is smooth, and x is as near to the answer as rounding allows."""
+    KINK = 2
+    NOISE = 3
+    ROUGH = 4
+    """The gradient's own error, which is far above the rounding of x, is as large as the gradient."""
+    FLOOR_OF_16_BITS = 5
+    """`FLOOR`, but with so few digits that it holds everywhere in a narrow valley."""
+    SHORT_STEPS = 6
+    """The steps are lost to rounding, although x has not settled."""
+    NOT_FINITE = 7
+    """x is at the edge of the region where f and its gradient are finite."""
+
+
+class Finding(enum.IntEnum):
+    """What the Newton check has found. States hold these values in the place of a `Stall`."""
+
+    NONE = 0
+    PENDING = 10
+    """It has shown that L-BFGS had not ended at a minimum, and was then cut short."""
+    MINIMUM = 11
+    LIMITED_BY_DTYPE = 12
+    """A minimum, whose Hessian is so badly conditioned that rounding moves it far."""
+    FLAT = 13
+    """f no longer falls, and has no curvature in some directions."""
+    NO_DESCENT = 14
+    """x is not stationary, but no step lowers f."""
+    NO_MINIMUM = 15
+    """f has a slope that no curvature ends."""
+
+
+class Progress(NamedTuple):
+    """All that is known of a run's answer. The method begins it, the loop completes it, and `stopping` judges it."""
+
+    answer: Parts
+    """The point to test and to report. The state's x may be only a trial."""
+    value: Any = np.nan
+    gradient: Parts | None = None
+    estimated: bool = False
+    """Whether the gradient is a mean over many draws, and not an evaluation at the answer."""
+    reliable: Any = True
+    """Whether the gradient can be tested. A single noisy one can be small by chance."""
+    optimality: Any = np.nan
+    """‖prox(x - g) - x‖, which `tol` tests."""
+    slope: Any = np.nan
+    """The optimality in proportion to f, which `rtol` tests."""
+    finite: Any = True
+    """Whether the state is."""
+    settled: Any = None
+    """Whether x has stopped moving. `None` if the method does not judge that."""
+    max_wait: float = 0
+    """For how many steps, beyond as many again as it took to meet `rtol`, the run waits for x to settle."""
+    diverging: Any = False
+    """Whether x keeps taking long steps."""
+    crawling: Any = False
+    """Whether it has gone down one slope for so long that waiting is of no use."""
+    stall: Any = 0
+    """A `Stall`."""
+    finding: Any = 0
+    """A `Finding`."""
+    skipped: Any = 0
+    """Gradients that were not finite, and were left out."""

@@ -1,0 +1,1 @@
+"""When a run stops, and how its ending is put into words."""

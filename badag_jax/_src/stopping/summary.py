@@ -1,0 +1,278 @@
+"""A solution in words: how it ended, and what to try. Each piece of advice appears only where its cause does."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from badag_jax._src.jax_tools.flags import relaxed
+from badag_jax._src.methods.base import Outcome
+from badag_jax._src.methods.block import BlockMethod
+from badag_jax._src.methods.lbfgs.method import LBFGS
+from badag_jax._src.state import State, progress_of
+from badag_jax._src.status import Finding, Progress, Stall, Status
+from badag_jax._src.stopping.verdict import meets_rtol
+from badag_jax._src.utils.numerics import like, norm, wide, with_rounding
+from badag_jax._src.utils.pytrees import PyTree
+
+RESUME = "To go on, call `bj.resume(problem, sol.state, max_steps=...)`."
+FINDINGS: dict[int, str] = {
+    Finding.NONE: (
+        "This was not checked against the Hessian, which takes two gradients per variable. The check runs up to 50 "
+        "variables, and up to 1,000 if the problem looks badly conditioned, as long as steps are left."
+    ),
+    Finding.MINIMUM: "Checked: the Hessian is positive definite, and a Newton step would not move x.",
+    Finding.LIMITED_BY_DTYPE: (
+        "Checked: this is a minimum, but so badly conditioned that the rounding of {dtype} limits the answer. "
+        "Centre or decorrelate the variables{wider}."
+    ),
+    Finding.FLAT: (
+        "f no longer falls, or hardly, but x is not determined: f is flat or nearly so in some directions, as far as "
+        "{dtype} can tell. The cause may be a symmetry, a plateau, or a minimum at infinity. Try another x0, add a "
+        "ridge term{wider}."
+    ),
+    Finding.NO_DESCENT: (
+        "The gradient and the Hessian point to a lower value nearby, but no step towards it lowered f. If you wrote "
+        "the gradient yourself, compare it with differences of f. Otherwise try another x0{wider}."
+    ),
+    Finding.NO_MINIMUM: (
+        "f may have no minimum: it still has a slope, and no curvature that would end it. A scale that can shrink to "
+        "zero is a common cause. Add `bounds` or a prior, or reparametrise."
+    ),
+}
+NEAR_FLOOR = 30
+"""Within this factor of the rounding floor, a gradient is mostly rounding error."""
+
+PROGRESS = 1e-3
+"""A true rounding floor lies at least this far below the first optimality. A higher one is the steps' own fault."""
+
+
+class Ending(NamedTuple):
+    """Of one run, or with leading axes of all the runs of a sweep."""
+
+    x: PyTree
+    state: State
+    status: Any
+    optimality: Any
+    value: Any
+    first_value: Any
+    """f where the call began, or NaN if that is not known."""
+
+
+@relaxed()
+def summarise(runs: Ending) -> str:
+    runs = jax.tree.map(np.asarray, runs)
+    advice: list[str] = []
+    # One run speaks for all that have ended alike at the same noise level.
+    kinds = np.stack([*map(np.ravel, (runs.status, runs.state.settings.noise, _above_start(runs)))], axis=1)
+    for first in np.sort(np.unique(kinds, axis=0, return_index=True)[1]):
+        index = np.unravel_index(first, runs.status.shape)
+        advice += _advice(jax.tree.map(lambda leaf, index=index: leaf[index], runs))
+    return "\n".join(_outcome(runs) + [f"  {line}" for line in dict.fromkeys(advice)])
+
+
+def _outcome(runs: Ending) -> list[str]:
+    settings, status, steps, optimality = runs.state.settings, runs.status, runs.state.steps, runs.optimality
+    count, tol, rtol, automatic = (
+        vars(settings.method).get("count", settings.partition.count),
+        *map(np.max, settings.tolerances),
+    )
+    rule = f"{settings.rule.name}, " if settings.method.takes_rule else ""
+    setup = f"{type(settings.method).__name__}, {rule}{count} block{'s' * (count > 1)}"
+    setup += f", tol {tol:g}" if tol or not rtol else ""
+    setup += ", until x settles" if automatic else f", rtol {rtol:g}" if rtol else ""
+    if status.ndim == 0:
+        value = "" if np.isnan(runs.value) else f", value {runs.value:.6g}"
+        return [f"{Status(int(status)).name} after {steps:,} steps: optimality {optimality:.3g}{value} ({setup})"]
+    lines = [f"{' × '.join(map(str, status.shape))} runs ({setup})"]
+    for level in dict.fromkeys(settings.noise.ravel().tolist()):
+        these = settings.noise == level
+        codes, tally = np.unique(status[these], return_counts=True)
+        ends = ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, tally, strict=True))
+        lines.append(f"  noise {level:g}: {ends}{_medians(status[these], steps[these], optimality[these])}")
+    return lines
+
+
+def _medians(status: Any, steps: Any, optimality: Any) -> str:
+    finite = (status != Status.NOT_FINITE) & np.isfinite(optimality)
+    if not finite.any():
+        return ""
+    which = "" if finite.all() else f" of the {finite.sum()} finite run{'s' * int(finite.sum() > 1)}:"
+    return f"; median{which} {np.median(steps[finite]):,.0f} steps, optimality {np.median(optimality[finite]):.3g}"
+
+
+def _advice(run: Ending) -> Iterator[str]:
+    settings, progress = run.state.settings, _progress(run)
+    if skipped := int(progress.skipped):
+        yield f"Skipped {skipped:,} draw{'s' * (skipped > 1)} whose gradient was NaN or infinite."
+    largest = max(float(np.max(np.abs(leaf), initial=0)) for leaf in progress.answer)
+    penalised = settings.penalty is not None
+    outcome = Outcome(progress, run.state.memory, largest, float(settings.noise), settings.box, penalised)
+    own = list(settings.method.advice(outcome))
+    if run.status == Status.CONVERGED:
+        yield from _reservations(run, progress)
+    elif run.status == Status.NOT_FINITE:
+        yield _not_finite(run)
+    elif run.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
+        yield RESUME
+    elif np.isinf(run.value):
+        yield "The value is infinite here. If f is defined only in part, keep x there with `bounds`."
+    elif run.status == Status.STALLED:
+        yield next(iter(own), None) or _stalled(run, progress)
+    elif not settings.method.takes_rule:
+        if not settings.tolerances.automatic and _meets_rtol(run, progress):
+            yield "The gradient is within `rtol`, but x has not settled."
+        yield from [RESUME] if settings.tolerances.any else []
+        cause_known = progress.crawling or progress.stall in (Stall.KINK, Stall.NOISE, Stall.ROUGH, Stall.NOT_FINITE)
+        yield from own or ([_stalled(run, progress)] if cause_known else [])
+    elif settings.tolerances.any and (stuck := _stuck(run)):
+        yield stuck
+    elif settings.tolerances.any:
+        yield RESUME
+        if np.isnan(run.value):
+            yield (
+                "Optimality is as noisy as the oracle. If the noise does not vanish, as with minibatches, use "
+                "`method=bj.Stochastic()`. If it does, use `method=bj.Accelerated()`."
+            )
+        yield from own or ['`method="auto"` usually needs far fewer steps.'] * (not np.isnan(run.value))
+    if _above_start(run) and (run.status == Status.CONVERGED or settings.tolerances.automatic):
+        yield f"The value is above the {run.first_value:.6g} at the start, so better points exist. Try another x0."
+
+
+def _progress(run: Ending) -> Progress:
+    """As at the last test. With bounds or a penalty the slope is not kept."""
+    state, settings = run.state, run.state.settings
+    progress = progress_of(settings, jax.tree.leaves(state.x), state.memory, state.average, settings.box)
+    slope = run.optimality if settings.box is None and settings.penalty is None else np.nan
+    return progress._replace(answer=jax.tree.leaves(run.x), value=run.value, optimality=run.optimality, slope=slope)
+
+
+def _meets_rtol(run: Ending, progress: Progress) -> bool:
+    return bool(meets_rtol(progress, run.state.settings.tolerances, run.state.first_optimality))
+
+
+def _reservations(run: Ending, progress: Progress) -> Iterator[str]:
+    """About a run that has converged."""
+    tolerances, (dtype, wider) = run.state.settings.tolerances, _precision(run)
+    by_rtol = tolerances.rtol > 0 and not tolerances.automatic and run.optimality > tolerances.tol
+    if by_rtol and 0 < progress.max_wait < np.inf and not progress.settled:
+        yield (
+            "The gradient is within `rtol`, but x has not settled. That is harmless if there are many minimisers. "
+            "Otherwise the minimum is further on, or may lie at infinity: lower `rtol`, rescale the variables, "
+            'or use `method="auto"` with no tolerance.'
+        )
+    if tolerances.automatic and isinstance(run.state.settings.method, LBFGS):
+        yield FINDINGS[int(progress.finding)].format(dtype=dtype, wider=wider)
+    yield from _narrow_box(run)
+    if tolerances.automatic and dtype.itemsize < 4:
+        yield f"The leaves in {dtype} have two or three digits. For a closer answer, pass x0 in float32."
+
+
+def _above_start(run: Ending) -> Any:
+    """By more than rounding explains."""
+    with np.errstate(invalid="ignore"):
+        return run.value > with_rounding(run.first_value.astype(run.value.dtype))
+
+
+def _narrow_box(run: Ending) -> Iterator[str]:
+    """|v| is never more than the box's width, so in a box narrower than the tolerance every point passes."""
+    settings = run.state.settings
+    sides = [np.ravel(np.float64(hi) - np.float64(lo)) for lo, hi in zip(*settings.box or ((), ()), strict=True)]
+    widths = np.concatenate([[], *sides])
+    # Under `rtol` only the widths' ratios count, and only for a method that does not land on its bounds.
+    narrow = settings.tol or settings.tolerances.rtol * settings.approaches_bounds * min(1, np.max(widths, initial=0))
+    if np.any((widths > 0) & (widths <= narrow)):
+        remedy = "Pass `rtol` in its place" if settings.tol else "Lower `rtol`"
+        yield (
+            "Some `bounds` are narrower than the tolerance, so any point between them passes the test. "
+            f"{remedy}, or rescale those variables."
+        )
+
+
+def _not_finite(run: Ending) -> str:
+    goal = max(run.state.settings.tol, run.state.settings.tolerances.rtol * run.state.first_optimality)
+    undefined = np.isinf(run.value) and run.optimality <= goal
+    if undefined or not np.isfinite(run.optimality):
+        where = "at the iterate shown: check the data" if run.state.steps else "at x0: check x0 and the data"
+        return f"The gradient or the value is NaN or infinite {where}."
+    return f"A NaN or infinity appeared after the iterate shown. {_keep_to_the_domain(run)}"
+
+
+def _keep_to_the_domain(run: Ending) -> str:
+    remedy = "set `bounds`" if run.state.settings.box is None else "move `bounds` inside that part"
+    return f"If f is defined only in part, {remedy}."
+
+
+def _precision(run: Ending) -> tuple[Any, str]:
+    """The coarsest dtype of x, and the advice to widen it if that is possible."""
+    dtype = max((leaf.dtype for leaf in jax.tree.leaves(run.x)), key=lambda dtype: float(jnp.finfo(dtype).eps))
+    dtype = jnp.finfo(dtype).dtype
+    if dtype.itemsize < 4:
+        return dtype, ", or pass x0 in float32"
+    return dtype, "" if dtype.itemsize >= 8 else ", or use float64 with `jax.config.update('jax_enable_x64', True)`"
+
+
+def _stalled(run: Ending, progress: Progress) -> str:
+    (dtype, wider), stall = _precision(run), int(progress.stall)
+    waiting = run.state.settings.tolerances.automatic or _meets_rtol(run, progress)
+    if run.state.settings.tolerances.automatic and progress.finding:
+        return FINDINGS[int(progress.finding)].format(dtype=dtype, wider=wider)
+    if stall == Stall.NOISE:
+        return (
+            "The gradient is noisy: two calls at one point differ. Use `method=bj.Accelerated()` if the noise "
+            "vanishes at the solution, and `method=bj.Stochastic()` if it does not, as with minibatches."
+        )
+    if stall == Stall.ROUGH:
+        return (
+            "The gradient is no larger than its own error, so it cannot lead x any further. The cause is rounding "
+            f"within f, or the tolerance of a solver that f calls. Tighten that{wider}."
+        )
+    if stall == Stall.NOT_FINITE:
+        return f"The steps downhill from here end at a NaN or infinity. {_keep_to_the_domain(run)}"
+    if stall == Stall.KINK:
+        return (
+            "The gradient jumps here: f has a kink. Pass a term such as |x| as a `penalty` with "
+            "`method=bj.Accelerated()`, or smooth it, as the Huber loss does. If f is smooth, its gradient has far "
+            f"fewer digits than x: compute it more accurately{wider}."
+        )
+    if progress.crawling or (stall == Stall.SHORT_STEPS and waiting):
+        return (
+            "The steps are very short, but x has not settled: f has a kink here, or is far flatter in some "
+            "direction than in others. Rescale the variables, or use `method=bj.LBFGS()` if there is no penalty."
+        )
+    if stall == Stall.NONE:
+        return (
+            "The gradient has all but vanished, yet x has not settled: x is not determined. The minimum may lie at "
+            "infinity, as for separable logistic data: add a ridge term or `bounds`. After a very poor start, solve "
+            "again from `sol.x`."
+        )
+    return (
+        f"x no longer changes by more than the rounding of {dtype}. If f is smooth here, the tolerance is below the "
+        f"rounding floor of {dtype}: pass a larger `rtol` or `tol`{wider}."
+    )
+
+
+def _stuck(run: Ending) -> str | None:
+    """What to do if the steps have become too small to change x."""
+    floor, (dtype, wider) = _rounding_floor(run), _precision(run)
+    if run.optimality < NEAR_FLOOR * floor and floor < PROGRESS * run.state.first_optimality:
+        return (
+            f"The tolerance is below the rounding floor of {dtype}, about {floor:.0e} here: "
+            f"smaller gradients no longer change x. Pass a larger `rtol` or `tol`{wider}."
+        )
+    if run.optimality < floor:
+        return f"The steps have become too short to change x. Start again with `bj.solve(problem, sol.x)`{wider}."
+    return None
+
+
+def _rounding_floor(run: Ending) -> float:
+    """The optimality at which a step is as small as the spacing of the numbers near x."""
+    settings, leaves = run.state.settings, jax.tree.leaves(run.x)
+    labels = [settings.partition.leaf_labels(leaf) for leaf in range(len(leaves))]
+    assert isinstance(settings.method, BlockMethod)
+    stiffness = settings.method.inverse_step_sizes(run.state.memory, labels)
+    spacings = [float(jnp.finfo(leaf.dtype).eps) * jnp.abs(leaf.astype(wide(leaf.dtype))) for leaf in leaves]
+    floor = norm([spacing * like(factor, spacing) for spacing, factor in zip(spacings, stiffness, strict=True)])
+    return float(floor)

@@ -1,0 +1,1 @@
+"""States as files, and the places where old pickles look for classes."""

@@ -1,0 +1,214 @@
+"""States as files. `docs/checkpoint-format.md` specifies the names and the header."""
+
+import pathlib
+from typing import Any
+
+import jax
+import numpy as np
+
+from badag_jax._src.blocks.partition import Partition
+from badag_jax._src.blocks.rules import Schedule, find_rule
+from badag_jax._src.inputs import lists_to_arrays
+from badag_jax._src.jax_tools.flags import relaxed
+from badag_jax._src.methods.base import METHODS, Memory
+from badag_jax._src.penalties.base import PENALTIES, Term
+from badag_jax._src.penalties.box import Box
+from badag_jax._src.penalties.custom import Custom
+from badag_jax._src.penalties.terms import Terms
+from badag_jax._src.state import Settings, State, as_state, unknown_optimality
+from badag_jax._src.storage import archive
+from badag_jax._src.tracing.context import tracing
+from badag_jax._src.utils.pytrees import PyTree, is_leaf
+
+_SETTINGS = ("key", "noise", "tol", "rtol", "check_every")
+
+
+@relaxed()
+def save(path: Any, state: State) -> None:
+    """Writes the state of a run or a sweep to a file. An existing file is replaced whole or not at all.
+
+    Args:
+        path: Where to write. The file is a NumPy `.npz` archive, whatever its name.
+        state: The `state` of a solution, or one from `init` or `update`.
+
+    Raises:
+        TypeError: If `state` is not a `State`, or if the call is inside `jax.jit` or `jax.vmap`.
+        OSError: If the file cannot be written.
+
+    Examples:
+        >>> import os, tempfile, badag_jax as bj
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     bj.save(f"{folder}/run.npz", bj.init([3.0, -2.0], blocks=2))
+        ...     print(os.listdir(folder))
+        ['run.npz']
+    """
+    state = as_state(state)
+    if tracing():
+        raise TypeError("`save` writes a file, so it cannot be called inside `jit` or `vmap`.")
+    archive.write(archive.as_path(path, "path"), *encode(state))
+
+
+@relaxed()
+def load(path: Any, like: PyTree = None) -> State:
+    """Reads a state from a file that `save` or `checkpoint=` wrote, in this release or an earlier one.
+
+    Args:
+        path: The file.
+        like: A pytree with the structure of x, such as `x0`, or a state. The file holds no code, so this is needed if x
+            has nodes other than dicts, lists and tuples. For a penalty of your own, pass `init(x0, penalty=...)`.
+
+    Returns:
+        The state, which `resume` takes.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If the file is damaged, is not from this library, has a newer format, or does not fit `like`.
+
+    Examples:
+        >>> import tempfile, badag_jax as bj
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     bj.save(f"{folder}/run.npz", bj.init([3.0, -2.0], blocks=2))
+        ...     print(bj.load(f"{folder}/run.npz").x)
+        [ 3. -2.]
+    """
+    path = archive.as_path(path, "path")
+    return jax.device_put(decode(path, *archive.read(path), like))
+
+
+def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    settings, partition, method = state.settings, state.settings.partition, state.settings.method
+    header = {
+        "tree": _describe(state.x),
+        "paths": _paths(state.x),
+        "shapes": partition.shapes,
+        "blocks": partition.count,
+        "rule": settings.rule.name,
+        "method": type(method).__name__,
+        "options": {name: getattr(method, name) for name in method._static},
+        "penalties": None if settings.penalty is None else list(map(_describe_term, settings.penalty)),
+        "average": settings.average,
+    }
+    pairs = zip(partition.labels or (), partition.shapes, strict=False)
+    labels = [np.broadcast_to(label, shape) if np.ndim(label) else label for label, shape in pairs]
+    lists = {"x": jax.tree.leaves(state.x), "labels": labels, "average": state.average or []}
+    lists |= {f"penalty/{index}": jax.tree.leaves(term) for index, term in enumerate(settings.penalty or ())}
+    lists |= {f"coordinates/{name}": parts for name, parts in state.memory.coordinates.items()}
+    lists |= {} if settings.box is None else settings.box._asdict()
+    arrays = {f"{name}/{index}": part for name, parts in lists.items() for index, part in enumerate(parts)}
+    arrays |= {"steps": state.steps, "values": state.values, "first_optimality": state.first_optimality}
+    arrays |= {name: getattr(settings, name) for name in _SETTINGS}
+    arrays |= {f"schedule/{name}": array for name, array in state.schedule._asdict().items()}
+    arrays |= {f"blocks/{name}": array for name, array in state.memory.blocks.items()}
+    shared = {} if state.memory.shared is None else state.memory.shared
+    arrays |= {f"shared/{name}": a for name, a in shared.items()} if isinstance(shared, dict) else {"shared": shared}
+    arrays |= {f"method/{name}": value for name, value in vars(method).items() if name not in method._static}
+    return header, {name: np.asarray(array) for name, array in arrays.items()}
+
+
+def decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, np.ndarray], like: PyTree) -> State:
+    """The state, with NumPy leaves."""
+    if any(jax.dtypes.canonicalize_dtype(a.dtype) != a.dtype for name, a in arrays.items() if name.startswith("x/")):
+        raise ValueError(f"{path} holds 64-bit variables. First call `jax.config.update('jax_enable_x64', True)`.")
+    try:
+        return _decode(path, header, arrays, like)
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged or from a newer badag_jax: {error} is missing or unknown.") from error
+
+
+def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], like: PyTree) -> State:
+    shapes = tuple(map(tuple, header["shapes"]))
+
+    def per_leaf(name: str) -> list[Any]:
+        return [arrays[f"{name}/{index}"] for index in range(len(shapes))]
+
+    def under(folder: str) -> dict[str, Any]:
+        return {name.split("/")[1]: array for name, array in arrays.items() if name.startswith(folder + "/")}
+
+    terms = like.settings.penalty if isinstance(like, State) else None
+    like = like.x if isinstance(like, State) else like
+    if header["version"] == 1:
+        header = header | {"penalties": None, "average": False}
+        first = unknown_optimality(per_leaf("x"), arrays["steps"].shape)
+        arrays = arrays | {"rtol": np.zeros_like(arrays["tol"]), "first_optimality": first}
+    labels = [label if label.ndim else int(label) for label in per_leaf("labels")] if under("labels") else None
+    method = object.__new__(METHODS[header["method"]])._replace(**under("method"), **header["options"])
+    return State(
+        x=_structure(path, header, like).unflatten(per_leaf("x")),
+        steps=arrays["steps"],
+        values=arrays["values"],
+        first_optimality=arrays["first_optimality"],
+        average=per_leaf("average") if header["average"] else None,
+        memory=Memory(
+            {name: per_leaf(f"coordinates/{name}") for name in under("coordinates")},
+            under("blocks"),
+            under("shared") or arrays.get("shared"),
+        ),
+        schedule=Schedule(*(arrays[f"schedule/{name}"] for name in Schedule._fields)),
+        settings=Settings(
+            partition=Partition(shapes, header["blocks"], labels),
+            rule=find_rule(header["rule"]),
+            method=method,
+            penalty=header["penalties"] and _read_terms(path, header["penalties"], arrays, terms),
+            average=header["average"],
+            box=Box(per_leaf("lo"), per_leaf("hi")) if under("lo") else None,
+            **{name: arrays[name] for name in _SETTINGS},
+        ),
+    )
+
+
+def _describe_term(term: Term | None) -> dict[str, Any] | None:
+    if term is None:
+        return None
+    options = {name: getattr(term, name) for name in term._static}
+    return {"kind": type(term).__name__, "options": options, "fields": sorted(vars(term).keys() - options.keys())}
+
+
+def _read_terms(path: pathlib.Path, described: list[Any], arrays: dict[str, Any], like: Terms | None) -> Terms:
+    def read(index: int, entry: dict[str, Any]) -> Term:
+        count = sum(name.startswith(f"penalty/{index}/") for name in arrays)
+        numbers = [arrays[f"penalty/{index}/{number}"] for number in range(count)]
+        if entry["kind"] != Custom.__name__:
+            fields = dict(zip(entry["fields"], numbers, strict=True))
+            return object.__new__(PENALTIES[entry["kind"]])._replace(**fields, **entry["options"])
+        own = like[index] if like and index < len(like) else None
+        if own is None or _describe_term(own) != entry or len(jax.tree.leaves(own)) != count:
+            raise ValueError(
+                f"{path} was made with the penalty {entry['options']['name']}, whose code it does not hold. "
+                "Pass `like=bj.init(x0, penalty=...)` with that penalty."
+            )
+        return jax.tree.structure(own).unflatten(numbers)
+
+    return [entry and read(index, entry) for index, entry in enumerate(described)]
+
+
+def _paths(tree: PyTree) -> list[str]:
+    return [jax.tree_util.keystr(path, simple=True, separator="/") for path, _ in jax.tree.leaves_with_path(tree)]
+
+
+def _describe(node: PyTree) -> Any:
+    if node is None:
+        return None
+    if type(node) in (list, tuple):
+        return {type(node).__name__: [_describe(child) for child in node]}
+    if type(node) is dict and all(type(key) in (str, int) for key in node):
+        return {"dict": [[key, _describe(node[key])] for key in sorted(node)]}
+    return "array" if is_leaf(node) else {"custom": type(node).__name__}
+
+
+def _structure(path: pathlib.Path, header: dict[str, Any], like: PyTree) -> Any:
+    def build(description: Any) -> PyTree:
+        if not isinstance(description, dict):
+            return description
+        ((kind, content),) = description.items()
+        if kind == "custom":
+            raise ValueError(f"{path} holds a {content}. Pass `like=`, a pytree with the structure of x, such as x0.")
+        if kind == "dict":
+            return {key: build(child) for key, child in content}
+        return {"list": list, "tuple": tuple}[kind](map(build, content))
+
+    if like is None:
+        return jax.tree.structure(build(header["tree"]))
+    like = lists_to_arrays(like)
+    if _paths(like) != header["paths"]:
+        raise ValueError(f"`like` has the leaves {_paths(like)}, but {path} has {header['paths']}.")
+    return jax.tree.structure(like)

@@ -1,0 +1,185 @@
+"""A trace that equals any other which computes the same."""
+
+import copy
+import math
+import os
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from badag_jax._src.tracing.callbacks import Callback
+
+T = TypeVar("T")
+
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+
+
+def _once_each(function: Callable[[Jaxpr], T]) -> Callable[[Jaxpr], T]:
+    """Remembers the result while the jaxpr lives. JAX hands out the same one at each call of a jitted function."""
+    results: weakref.WeakKeyDictionary[Jaxpr, T] = weakref.WeakKeyDictionary()
+
+    def remembered(jaxpr: Jaxpr) -> T:
+        if jaxpr not in results:
+            results[jaxpr] = function(jaxpr)
+        return results[jaxpr]
+
+    return remembered
+
+
+class _Description:
+    """Of a jaxpr. It is hashed once, however often it is a part of another."""
+
+    def __init__(self, jaxpr: Jaxpr) -> None:
+        self._lines = _describe_jaxpr(jaxpr)
+        self._hash = hash(self._lines)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Description) and other._hash == self._hash and other._lines == self._lines
+
+
+class Program:
+    """Static under `jit`, which may therefore run an earlier program in place of an equal one.
+
+    Custom derivative rules are Python functions, which cannot be compared and may read anything. A program that has
+    any but JAX's own is not `differentiable`: its derivative must be traced as a program of its own.
+    """
+
+    def __init__(self, jaxpr: Jaxpr, references: list[Any], results: Any) -> None:
+        """`references` are the jaxpr's first inputs. They stay closed over, so that it reads and writes the user's."""
+        self.jaxpr, self.references, self.results = jaxpr, references, results
+        self._key: Hashable = (_describe_jaxpr(jaxpr), tuple(map(id, references)), results)
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and other._hash == self._hash and other._key == self._key
+
+    @property
+    def differentiable(self) -> bool:
+        return _differentiable(self.jaxpr)
+
+    @property
+    def reads_last_input(self) -> bool:
+        """Whether it can reach the results."""
+        reached = {id(self.jaxpr.invars[-1])}
+        for eqn in self.jaxpr.eqns:
+            if reached.intersection(map(id, eqn.invars)):
+                reached.update(map(id, eqn.outvars))
+        return not reached.isdisjoint(map(id, self.jaxpr.outvars))
+
+    @property
+    def cost(self) -> float:
+        """Roughly how many numbers one call reads. Infinite if it has a loop of unknown length."""
+        return _cost(self.jaxpr)
+
+    def unique(self) -> "Program":
+        """A copy that equals no other, so that its own derivative rules are used."""
+        program = copy.copy(self)
+        program._key = object()
+        return program
+
+
+def _has_rule(eqn: Any) -> bool:
+    return eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+
+
+def _own_rule(eqn: Any) -> str | None:
+    """The place of the rule if JAX itself defines it, as for `logaddexp`, and does not just wrap the user's code."""
+    place = eqn.params["jvp_jaxpr_fun"].debug_info.func_src_info if "jvp_jaxpr_fun" in eqn.params else ""
+    file = place.partition(_JAX_FOLDER)[2]
+    return place if file and not any(name in file for name in ("custom_derivatives", "control_flow", "api")) else None
+
+
+@_once_each
+def _differentiable(jaxpr: Jaxpr) -> bool:
+    return all(
+        _own_rule(eqn) if _has_rule(eqn) else all(map(_differentiable, inner_jaxprs(list(eqn.params.values()))))
+        for eqn in jaxpr.eqns
+    )
+
+
+@_once_each
+def _cost(jaxpr: Jaxpr) -> float:
+    def of(eqn: Any) -> float:
+        if inner := inner_jaxprs(list(eqn.params.values())):
+            return math.inf if eqn.primitive.name == "while" else eqn.params.get("length", 1) * sum(map(_cost, inner))
+        sizes = [math.prod(getattr(atom.aval, "shape", ())) for atom in (*eqn.invars, *eqn.outvars)]
+        # Two n × n factors and their product are 3n² numbers, but n³ operations.
+        return math.sqrt(math.prod(sizes)) if eqn.primitive.name == "dot_general" else max(sizes, default=0)
+
+    return sum(map(of, jaxpr.eqns))
+
+
+def inner_jaxprs(value: Any) -> list[Jaxpr]:
+    if isinstance(value, tuple | list):
+        return [jaxpr for entry in value for jaxpr in inner_jaxprs(entry)]
+    return [value.jaxpr] if isinstance(value, ClosedJaxpr) else [value] if isinstance(value, Jaxpr) else []
+
+
+def _describe_jaxpr(jaxpr: Jaxpr) -> Hashable:
+    numbers: dict[Any, Any] = {var: number for number, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+    lines: list[Hashable] = [tuple(var.aval for var in numbers)]
+
+    def read(atoms: Any) -> Hashable:
+        return tuple((a.aval, _describe_array(a.val)) if isinstance(a, Literal) else numbers[a] for a in atoms)
+
+    for line, eqn in enumerate(jaxpr.eqns):
+        params = (eqn.params["call_jaxpr"], _own_rule(eqn)) if _has_rule(eqn) else eqn.params
+        lines.append((eqn.primitive, read(eqn.invars), _describe(params), eqn.ctx))
+        numbers.update({var: (line, place) for place, var in enumerate(eqn.outvars)})
+    return (*lines, read(jaxpr.outvars))
+
+
+_known_description = _once_each(_Description)
+
+
+def _describe_inner(jaxpr: Jaxpr) -> _Description:
+    """An array that it holds may have been written to since it was last described."""
+    return _Description(jaxpr) if _holds_arrays(jaxpr) else _known_description(jaxpr)
+
+
+@_once_each
+def _holds_arrays(jaxpr: Jaxpr) -> bool:
+    params = [value for eqn in jaxpr.eqns for value in eqn.params.values()]
+    literals = (atom for eqn in jaxpr.eqns for atom in eqn.invars if isinstance(atom, Literal))
+    closed_over = any(isinstance(value, ClosedJaxpr) and value.consts for value in params)
+    return closed_over or any(np.ndim(atom.val) for atom in literals) or any(map(_holds_arrays, inner_jaxprs(params)))
+
+
+def _describe_array(array: Any) -> Hashable:
+    if isinstance(array, jax.core.Tracer):
+        return object()
+    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        return array.dtype, _describe_array(jax.random.key_data(array))
+    array = np.asarray(array)
+    return array.dtype, array.shape, array.tobytes()
+
+
+def _describe(value: Any) -> Hashable:
+    """A parameter of an operation. What cannot be compared equals nothing, and so is compiled anew."""
+    if value is None or type(value) in (int, str):
+        return value
+    if isinstance(value, tuple | list):
+        return tuple(map(_describe, value))
+    if isinstance(value, dict):
+        return tuple((name, (Callback if name == "callback" else _describe)(entry)) for name, entry in value.items())
+    if isinstance(value, ClosedJaxpr):
+        return _describe_inner(value.jaxpr), tuple(map(_describe_array, value.consts))
+    if isinstance(value, Jaxpr):
+        return _describe_inner(value)
+    if isinstance(value, float | np.ndarray | np.generic | jax.Array):
+        return _describe_array(value)
+    try:
+        hash(value)
+    except TypeError:
+        return object()
+    return id(type(value)), value

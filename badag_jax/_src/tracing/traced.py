@@ -1,0 +1,150 @@
+"""A function as it is now: what it computes, apart from the numbers that it reads."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.sharding import NamedSharding, PartitionSpec
+
+from badag_jax._src.inputs import to_device
+from badag_jax._src.jax_tools.sharding.explicit import automatic, explicit_sharding, on_either_mesh, resharded
+from badag_jax._src.jax_tools.sharding.manual import axes_of_type, varying, varying_axes
+from badag_jax._src.tracing.mistakes import explaining_failures, warn_if_unsteady
+from badag_jax._src.tracing.program import Program
+from badag_jax._src.tracing.sources import current_values
+from badag_jax._src.utils.pytrees import PyTree, Record
+
+
+class Traced(Record):
+    """A pytree that can be called like the function it was traced from. Only `program` decides what is compiled."""
+
+    _static = ("program",)
+
+    program: Program
+    arrays: list[jax.Array]
+    scalars: dict[str, jax.Array]
+    """A vector per dtype, since every argument of a compiled program has a cost."""
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        return _evaluate(self, args)
+
+
+@jax.jit
+def _evaluate(traced: Traced, args: PyTree) -> PyTree:
+    """Jitted so that it is traced once, however many branches use it. Each keeps only the results that it needs."""
+    scalars = [entry for name in sorted(traced.scalars) for entry in jnp.unstack(traced.scalars[name])]
+    jaxpr, given = traced.program.jaxpr, [*traced.program.references, *traced.arrays, *scalars, *jax.tree.leaves(args)]
+    results = jax.core.eval_jaxpr(jaxpr, (), *_as_traced(given, jaxpr))
+    return traced.program.results.unflatten(map(automatic, results))
+
+
+def _as_traced(arrays: list[jax.Array], jaxpr: Jaxpr) -> list[jax.Array]:
+    """The inputs, with the mesh axes in their types that the program was traced with."""
+    types = [variable.aval for variable in jaxpr.invars]
+    if found := next(filter(None, (explicit_sharding(atom.aval) for atom in [*jaxpr.invars, *jaxpr.outvars])), None):
+        replicated = NamedSharding(found.mesh, PartitionSpec())
+        arrays = [resharded(a, explicit_sharding(kind) or replicated) for a, kind in zip(arrays, types, strict=True)]
+    return [varying(a, axes_of_type(kind)) for a, kind in zip(arrays, types, strict=True)]
+
+
+class Tracing:
+    """Traces functions that read the same data, which goes to the device once.
+
+    Args:
+        owner: the user's objects through which that data is reached.
+        x: the variables. Inside `shard_map`, the functions' arguments vary as they do.
+    """
+
+    def __init__(self, owner: Any, x: PyTree) -> None:
+        self._owner, self._axes = owner, varying_axes(x)
+        self._placed: dict[int, tuple[Any, jax.Array]] = {}
+
+    def __call__(self, function: Callable[..., PyTree], *examples: PyTree, code: Any = None) -> tuple[Traced, PyTree]:
+        """`function` for arguments shaped like `examples`, and the shapes of its results.
+
+        Given the user's `code` behind it, a new program is checked for randomness that the trace has frozen.
+        """
+        if self._axes:
+            examples = varying(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), examples), self._axes)
+
+        def trace() -> tuple[ClosedJaxpr, PyTree]:
+            # JAX remembers a trace by the function's identity, so the function is a new one.
+            return on_either_mesh(lambda: jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples))
+
+        with explaining_failures() if code else contextlib.nullcontext():
+            closed, shapes = trace()
+        opened = _Opened(closed)
+        new = [a for a in opened.arrays.values() if not isinstance(a, jax.Array) and id(a) not in self._placed]
+        for array, value in zip(new, current_values(new, self._owner), strict=True):
+            self._placed[id(array)] = array, to_device(value)
+        arrays = [automatic(a) if isinstance(a, jax.Array) else self._placed[id(a)][1] for a in opened.arrays.values()]
+        scalars = {name: jax.device_put(np.array([*found.values()], name)) for name, found in opened.scalars.items()}
+        program = Program(opened.jaxpr(), [*opened.references.values()], jax.tree.structure(shapes))
+        if code:
+            warn_if_unsteady((code, hash(program)), self._owner, closed, lambda: trace()[0])
+        return Traced(program=program, arrays=arrays, scalars=scalars), shapes
+
+
+class _Opened:
+    """A trace, rewritten so that the arrays and the floats that it reads are inputs."""
+
+    def __init__(self, closed: ClosedJaxpr) -> None:
+        self.references: dict[Var, Any] = {}
+        self.arrays: dict[Var, Any] = {}
+        self.scalars: dict[str, dict[Var, Any]] = {}
+        self._known: dict[int, Var] = {}
+        self._equations: list[Any] = []
+        self._closed = closed
+        # XLA simplifies the program with these: sums with 0, products with 1, and constant powers.
+        powers = [eqn.invars[1] for eqn in closed.jaxpr.eqns if eqn.primitive.name == "pow"]
+        self._built_in = {0, 1} | {
+            float(np.real(p.val)) for p in powers if isinstance(p, Literal) and not np.ndim(p.val)
+        }
+        self._outputs = self._copy(closed, closed.jaxpr.invars)
+
+    def jaxpr(self) -> Jaxpr:
+        original = self._closed.jaxpr
+        scalars = (var for name in sorted(self.scalars) for var in self.scalars[name])
+        inputs = [*self.references, *self.arrays, *scalars, *original.invars]
+        info = original.debug_info._replace(arg_names=None, result_paths=None)
+        return Jaxpr([], inputs, self._outputs, self._equations, original.effects, info)
+
+    def _copy(self, closed: ClosedJaxpr, inputs: Any) -> list[Any]:
+        jaxpr = closed.jaxpr
+        renamed = dict(zip(jaxpr.invars, inputs, strict=True))
+        renamed |= {var: self._array(var.aval, a) for var, a in zip(jaxpr.constvars, closed.consts, strict=True)}
+
+        def read(atom: Any) -> Any:
+            return self._literal(atom) if isinstance(atom, Literal) else renamed[atom]
+
+        for eqn in jaxpr.eqns:
+            operands = [read(atom) for atom in eqn.invars]
+            if eqn.primitive.name == "jit" and eqn.params["jaxpr"].consts:
+                # A jitted function would keep what it closes over to itself.
+                results = self._copy(eqn.params["jaxpr"], operands)
+            else:
+                results = [Var(var.aval) for var in eqn.outvars]
+                self._equations.append(eqn.replace(invars=operands, outvars=results))
+            renamed.update(zip(eqn.outvars, results, strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _array(self, aval: Any, array: Any) -> Var:
+        if id(array) not in self._known:
+            self._known[id(array)] = var = Var(aval)
+            (self.references if isinstance(array, jax.Ref) else self.arrays)[var] = array
+        return self._known[id(array)]
+
+    def _literal(self, literal: Any) -> Any:
+        aval = literal.aval
+        if aval.ndim:
+            return self._array(aval, literal.val)
+        number = np.array(literal.val, aval.dtype)
+        if not jnp.issubdtype(aval.dtype, jnp.floating) or float(number) in self._built_in:
+            return literal
+        var = Var(aval)
+        self.scalars.setdefault(aval.dtype.name, {})[var] = number
+        return var

@@ -1,0 +1,1 @@
+"""Arithmetic, pytrees and other small helpers."""
