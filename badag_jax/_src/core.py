@@ -1,46 +1,120 @@
-"""The three pure functions for loops of your own."""
+"""The paper's algorithm: start, and then again and again choose a block, get its gradient, and update it.
 
-from typing import Any
+The first half of this file is what runs, in `solve`, in `sweep` and in the optax transformations. The second half is
+the public `init`, `select_block` and `update`, which check their input and then call the first. The formula of the
+update is in `methods/badag.py`.
+"""
+
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from badag_jax._src import inputs
-from badag_jax._src.blocks.layouts import Layout, Leaves, block_norms
-from badag_jax._src.blocks.rules import Rule, Schedule
+from badag_jax._src.blocks.layouts import Leaves, block_norms
 from badag_jax._src.gradients import gradient_leaves
 from badag_jax._src.jax_tools.flags import relaxed
 from badag_jax._src.jax_tools.forms import Form
+from badag_jax._src.jax_tools.sharding import manual
 from badag_jax._src.jax_tools.sharding.explicit import on_automatic_axes
 from badag_jax._src.methods.averaging import add_to_average
-from badag_jax._src.methods.base import Memory, Method
-from badag_jax._src.methods.block import BlockMethod, block_views, extrapolated, step_block
+from badag_jax._src.methods.base import Method
 from badag_jax._src.methods.full_gradient import FullGradientMethod, evaluation_of, to_variables
-from badag_jax._src.penalties.box import Box, ignore_pinned
-from badag_jax._src.penalties.terms import Penalties, penalties_in, proximal_descent
-from badag_jax._src.state import DEFAULT_METHOD, State, as_state, first_state, make_settings
+from badag_jax._src.methods.moving import Change, Setup, extrapolate, move_block
+from badag_jax._src.penalties.box import ignore_pinned, project
+from badag_jax._src.penalties.terms import proximal_descent
+from badag_jax._src.state import (
+    DEFAULT_METHOD,
+    Point,
+    Settings,
+    State,
+    as_state,
+    at_point,
+    make_settings,
+    to_point,
+    unknown_optimality,
+)
 from badag_jax._src.tracing.platforms import step_for_platform
 from badag_jax._src.utils.numerics import pick, widened
 from badag_jax._src.utils.pytrees import Parts, PyTree
 
 
-def choose_block(
-    rule: Rule,
-    schedule: Schedule,
-    layout: Layout,
-    x: Parts,
-    grad: Parts | None,
-    box: Box | None,
-    penalties: Penalties | None,
-) -> tuple[jax.Array, Schedule]:
-    """The next block and the schedule after it. Only a greedy rule reads `grad`."""
+class Gradients(Protocol):
+    """What one step may ask of the problem."""
+
+    line: Callable[..., Any] | None
+    """The values of f along a line. Only `LineSearch` reads them."""
+
+    def gradient(self, x: Parts) -> Parts: ...
+
+    def block_gradient(self, x: Parts, block: jax.Array) -> Parts: ...
+
+
+def step(setup: Setup, point: Point, problem: Gradients, now: jax.Array) -> tuple[Point, Change]:
+    """Step number `now`."""
+    if setup.rule.greedy:
+        full_gradient = problem.gradient(point.x)
+        block, point = choose_block(setup, point, now, full_gradient)
+        gradient = setup.layout.restrict(full_gradient, block)
+    else:
+        block, point = choose_block(setup, point, now)
+        gradient = problem.block_gradient(point.x, block)
+    return update_block(setup, point, now, block, gradient, problem.line)
+
+
+@jax.jit
+def first_state(x: PyTree, settings: Settings, units: Parts | None = None) -> State:
+    """`init`, without its checks."""
+    setup = settings.setup(Leaves(settings.partition))
+    count = settings.partition.count
+    leaves, treedef = jax.tree.flatten(x)
+    # The conversion removes weak types, which would change after the first step.
+    leaves = project([lax.convert_element_type(leaf, leaf.dtype) for leaf in leaves], settings.box)
+    if setup.penalties is not None:
+        leaves = setup.penalties.project(leaves)
+    return State(
+        x=treedef.unflatten(leaves),
+        steps=jnp.zeros((), np.int32),
+        values=jnp.zeros((), np.int32),
+        first_optimality=unknown_optimality(leaves),
+        average=widened(leaves) if settings.average else None,
+        memory=manual.varying(setup.method.init(leaves, count, units), manual.varying_axes(leaves)),
+        schedule=setup.rule.start(settings.key, count),
+        settings=settings,
+    )
+
+
+def choose_block(setup: Setup, point: Point, now: jax.Array, gradient: Parts | None = None) -> tuple[jax.Array, Point]:
+    """`select_block`, without its checks. Only a greedy rule reads the `gradient`."""
     norms = None
-    if rule.greedy:
-        assert grad is not None
-        grad = ignore_pinned(widened(grad, x), box)
-        norms = block_norms(layout, proximal_descent(x, grad, box, penalties) if box or penalties else grad)
-    return rule.block(schedule, norms), rule.advance(schedule, layout.form)
+    if setup.rule.greedy:
+        assert gradient is not None
+        gradient = ignore_pinned(widened(gradient, point.x), setup.box)
+        if setup.box or setup.penalties:
+            gradient = proximal_descent(point.x, gradient, setup.box, setup.penalties)
+        norms = block_norms(setup.layout, gradient)
+    if setup.method.takes_rule:
+        block = setup.rule.block(point.schedule, norms)
+    else:
+        block = jnp.asarray(setup.method.query(point.memory, now).block, np.int32)
+    return block, point._replace(schedule=setup.rule.advance(point.schedule, setup.layout.form))
+
+
+def update_block(
+    setup: Setup, point: Point, now: jax.Array, block: jax.Array, gradient: Parts, line: Any = None
+) -> tuple[Point, Change]:
+    """`update`, without its checks."""
+    move, change = move_block(setup, point.x, point.memory, block, gradient, line)
+    x, memory = extrapolate(setup, move)
+    point = point._replace(x=x, memory=memory, values=point.values + move.values)
+    if point.average and point.average_error:
+        answer = setup.method.progress(x, memory, setup.rtol).answer
+        average, error = add_to_average(point.average, point.average_error, answer, now)
+        point = point._replace(average=average, average_error=error)
+    return point, change
 
 
 @relaxed()
@@ -127,14 +201,10 @@ def select_block(state: State, grad: PyTree = None) -> tuple[jax.Array, State]:
 
 
 @jax.jit
-def _select_block(state: State, grad: Parts | None) -> tuple[jax.Array, State]:
-    settings = state.settings
-    layout = Leaves(settings.partition)
-    if not settings.method.takes_rule:
-        return jnp.asarray(settings.method.query(state.memory, state.steps).block, np.int32), state
-    x, penalties = jax.tree.leaves(state.x), penalties_in(layout, settings.penalty, settings.box)
-    block, schedule = choose_block(settings.rule, state.schedule, layout, x, grad, settings.box, penalties)
-    return block, state._replace(schedule=schedule)
+def _select_block(state: State, gradient: Parts | None) -> tuple[jax.Array, State]:
+    setup = state.settings.setup(Leaves(state.settings.partition))
+    block, point = choose_block(setup, to_point(state, setup.layout), state.steps, gradient)
+    return block, state._replace(schedule=point.schedule) if setup.method.takes_rule else state
 
 
 @relaxed()
@@ -177,28 +247,22 @@ def update(state: State, block: Any, grad: PyTree) -> State:
 
 
 @jax.jit
-def _update(state: State, block: jax.Array, grad: Parts) -> State:
-    settings, (leaves, treedef) = state.settings, jax.tree.flatten(state.x)
-    method, box, rtol = settings.method, settings.box, settings.tolerances.rtol
+def _update(state: State, block: jax.Array, gradient: Parts) -> State:
+    partition = state.settings.partition
+    method = state.settings.method
+    before = to_point(state, Leaves(partition))
 
-    def step(form: Form) -> tuple[Parts, Memory]:
-        if isinstance(method, FullGradientMethod):
-            vector, memory = method.step(evaluation_of(leaves, 0.0, grad, box, rtol, form), state.memory)
-            return to_variables(vector, leaves, box), memory
-        assert isinstance(method, BlockMethod)
-        layout = Leaves(settings.partition, form)
-        penalties = penalties_in(layout, settings.penalty, box)
-        views = block_views(layout, block, False, leaves, box, penalties, grad)
-        given = leaves, state.memory, box, penalties
-        move, _ = step_block(method, layout, views, *given, lambda view: view.take(grad), rtol=rtol)
-        return move[:2] if method.extrapolate is None else extrapolated(method, move, box, penalties, rtol)
+    def update_in(form: Form) -> Point:
+        setup = state.settings.setup(Leaves(partition, form))
+        if not isinstance(method, FullGradientMethod):
+            return update_block(setup, before, state.steps, block, gradient)[0]
+        at = evaluation_of(before.x, 0.0, gradient, setup.box, setup.rtol, form)
+        x, memory = method.step(at, before.memory)
+        return before._replace(x=to_variables(x, before.x, setup.box), memory=memory)
 
-    x, memory = step_for_platform(step)
-    if not method.takes_rule and settings.partition.count > 1:
+    after = step_for_platform(update_in)
+    if not method.takes_rule and partition.count > 1:
         # Such a method has no use for any other block's gradient.
-        x, memory = pick(block == method.query(state.memory, state.steps).block, (x, memory), (leaves, state.memory))
-    steps, average = jnp.minimum(state.steps, inputs.MAX_STEPS - 1) + 1, state.average
-    if average is not None:
-        answer = method.progress(x, memory, rtol).answer
-        average, _ = add_to_average(average, list(map(jnp.zeros_like, average)), answer, state.steps)
-    return state._replace(x=treedef.unflatten(x), memory=memory, steps=steps, average=average)
+        after = pick(block == method.query(state.memory, state.steps).block, after, before)
+    steps = jnp.minimum(state.steps, inputs.MAX_STEPS - 1) + 1
+    return at_point(state, Leaves(partition), after)._replace(steps=steps)

@@ -8,6 +8,7 @@ import numpy as np
 from badag_jax._src import inputs
 from badag_jax._src.auto import chosen_settings
 from badag_jax._src.blocks.partition import check_ties
+from badag_jax._src.core import first_state
 from badag_jax._src.driver.run import Job
 from badag_jax._src.jax_tools.flags import relaxed
 from badag_jax._src.jax_tools.sharding.explicit import on_automatic_axes
@@ -17,15 +18,7 @@ from badag_jax._src.methods.base import Method
 from badag_jax._src.problems.binding import own_bounds, starting_point, units_of
 from badag_jax._src.problems.model import BuiltIn
 from badag_jax._src.solution import Solution
-from badag_jax._src.state import (
-    DEFAULT_CHECK_EVERY,
-    DEFAULT_METHOD,
-    Settings,
-    State,
-    as_state,
-    as_tolerances,
-    first_state,
-)
+from badag_jax._src.state import DEFAULT_CHECK_EVERY, DEFAULT_METHOD, Settings, State, as_state, as_tolerances
 from badag_jax._src.utils.pytrees import Parts, PyTree
 
 DEFAULT_MAX_STEPS = 10_000

@@ -1,4 +1,4 @@
-"""The state of a run, and how one is made from a call's arguments."""
+"""What a run carries, and how its settings are made from a call's arguments."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -6,19 +6,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from badag_jax._src import inputs
-from badag_jax._src.blocks.layouts import Leaves
+from badag_jax._src.blocks.layouts import Layout
 from badag_jax._src.blocks.partition import Partition, Tie, make_partition
 from badag_jax._src.blocks.rules import Rule, Schedule, find_rule
-from badag_jax._src.jax_tools.sharding import manual
 from badag_jax._src.methods.badag import BAdag
 from badag_jax._src.methods.base import Memory, Method, Options
-from badag_jax._src.penalties.box import Box, make_box, project
+from badag_jax._src.methods.moving import Setup
+from badag_jax._src.penalties.box import Box, make_box, pack_box, project
 from badag_jax._src.penalties.terms import Terms, make_terms, penalties_in, ties_of
 from badag_jax._src.status import Progress
-from badag_jax._src.utils.numerics import wide_real, widened
+from badag_jax._src.utils.numerics import wide_real
 from badag_jax._src.utils.pytrees import Parts, PyTree, Record
 
 DEFAULT_METHOD = BAdag()
@@ -65,6 +64,12 @@ class Settings(Record):
     @property
     def tolerances(self) -> Tolerances:
         return Tolerances(self.tol, *decode_rtol(self.rtol))
+
+    def setup(self, layout: Layout) -> Setup:
+        """What a step reads of these, for variables that are held in `layout`."""
+        box = pack_box(layout, self.box)
+        penalties = penalties_in(layout, self.penalty, box)
+        return Setup(self.method, self.rule, layout, box, penalties, self.tolerances.rtol)
 
     @property
     def approaches_bounds(self) -> bool:
@@ -113,6 +118,40 @@ class State(Record):
         return (
             f"State({type(settings.method).__name__}, {settings.rule.name}, {settings.partition}, steps={self.steps})"
         )
+
+
+class Point(NamedTuple):
+    """The part of a `State` that a step changes, in the layout of the step."""
+
+    x: Parts
+    memory: Memory
+    schedule: Schedule
+    values: Any = 0
+    average: Parts | None = None
+    average_error: Parts | None = None
+    """What rounding has left out of the running average."""
+
+
+def to_point(state: State, layout: Layout, average_error: Parts | None = None) -> Point:
+    average = state.average and layout.pack(state.average)
+    return Point(
+        x=layout.pack(jax.tree.leaves(state.x)),
+        memory=state.memory.map_coordinates(layout.pack),
+        schedule=state.schedule,
+        values=state.values,
+        average=average,
+        average_error=layout.pack(average_error) if average_error else jax.tree.map(jnp.zeros_like, average),
+    )
+
+
+def at_point(state: State, layout: Layout, point: Point) -> State:
+    return state._replace(
+        x=jax.tree.structure(state.x).unflatten(layout.unpack(point.x)),
+        memory=point.memory.map_coordinates(layout.unpack),
+        schedule=point.schedule,
+        values=point.values,
+        average=point.average and layout.unpack(point.average),
+    )
 
 
 def unknown_optimality(x: PyTree, shape: tuple[int, ...] = ()) -> Any:
@@ -174,27 +213,6 @@ def make_settings(
         noise=inputs.as_scalar(noise, "noise"),
         **as_tolerances(tol, rtol),
         check_every=inputs.as_count(check_every, "check_every", least=1),
-    )
-
-
-@jax.jit
-def first_state(x: PyTree, settings: Settings, units: Parts | None = None) -> State:
-    leaves, treedef = jax.tree.flatten(x)
-    # The conversion removes weak types, which would change after the first step.
-    leaves = project([lax.convert_element_type(leaf, leaf.dtype) for leaf in leaves], settings.box)
-    penalties = penalties_in(Leaves(settings.partition), settings.penalty, settings.box)
-    leaves = leaves if penalties is None else penalties.project(leaves)
-    count, method = settings.partition.count, settings.method
-    memory = manual.varying(method.init(leaves, count, units), manual.varying_axes(leaves))
-    return State(
-        x=treedef.unflatten(leaves),
-        steps=jnp.zeros((), np.int32),
-        values=jnp.zeros((), np.int32),
-        first_optimality=unknown_optimality(leaves),
-        average=widened(leaves) if settings.average else None,
-        memory=memory,
-        schedule=settings.rule.start(settings.key, count),
-        settings=settings,
     )
 
 

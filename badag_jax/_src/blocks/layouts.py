@@ -68,10 +68,12 @@ class Leaves:
 
     def views(self, block: jax.Array, per_run: bool, inputs: list[Any]) -> list[LeafView]:
         """Views of which one has the block. `inputs` are all the lists with an entry per leaf that a step reads."""
-        (groups, group_of_block), blocks = self.partition.leaf_groups, self.partition.blocks_of_leaf
+        groups, group_of_block = self.partition.leaf_groups
+        blocks = self.partition.blocks_of_leaf
         if sum(map(len, groups)) > OVERLAP * len(blocks):
             return [self.view(block)]
-        kinds, cut = list(map(_kind, zip(*filter(None, inputs), strict=True))), [len(own) > 1 for own in blocks]
+        kinds = list(map(_kind, zip(*filter(None, inputs), strict=True)))
+        cut = [len(own) > 1 for own in blocks]
         alike: dict[Any, list[int]] = {}
         for group, names in enumerate(groups):
             kind = group if any(cut[leaf] for leaf in names) else tuple(kinds[leaf] for leaf in names)
@@ -83,6 +85,10 @@ class Leaves:
             member = _lookup(places[group_of_block], block) if len(groups) > 1 else None
             views.append(self._view(block, [groups[group] for group in chosen], member, cut))
         return views
+
+    def restrict(self, gradient: Parts, block: jax.Array) -> Parts:
+        """A block's gradient has all the leaves here. What lies outside the block is ignored."""
+        return gradient
 
     def only_block(self, block: jax.Array, per_run: bool, compute: Callable[[], Parts]) -> Parts:
         """`compute()`, or zeros in the leaves that the block does not touch, so that XLA can drop the work for them."""
@@ -205,6 +211,10 @@ class Flat:
 
     def views(self, block: jax.Array, per_run: bool, inputs: list[Any]) -> list[Window]:
         return [self.view(block, per_run)]
+
+    def restrict(self, gradient: Parts, block: jax.Array) -> Parts:
+        """A block's gradient is as long as its window here."""
+        return self.view(block, per_run=False).take(gradient)
 
     def deal(self, vector: jax.Array, for_all: bool) -> Parts:
         return [vector]

@@ -37,6 +37,10 @@ class LeafView(NamedTuple):
     def take(self, parts: Parts) -> Parts:
         return self.copy_out(parts)
 
+    def own(self, gradient: Parts) -> Parts:
+        """`take`, on a gradient in the form that `Leaves.restrict` gives."""
+        return self.take(gradient)
+
     def copy_out(self, tree: Any) -> Any:
         """`take` on each list in `tree`."""
         choices = [_leaves_of(tree, names) for names in self.members]
@@ -91,6 +95,10 @@ class Window(NamedTuple):
         if self.blocks == 1:
             return parts
         return [lax.dynamic_slice_in_dim(parts[0], self.start, self.width, allow_negative_indices=False)]
+
+    def own(self, gradient: Parts) -> Parts:
+        """`Flat.restrict` has taken it already."""
+        return gradient
 
     def copy_out(self, tree: Any) -> Any:
         if self.blocks == 1:

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from badag_jax._src import inputs
 from badag_jax._src.blocks.layouts import best_layout
+from badag_jax._src.core import first_state
 from badag_jax._src.derivatives.attach import with_derivatives
 from badag_jax._src.driver.whole_run import Traceable, run_whole
 from badag_jax._src.host.blame import blame
@@ -37,7 +38,7 @@ from badag_jax._src.problems.host_oracle import HostOracle, SuppliedModel, is_ho
 from badag_jax._src.problems.model import Objective
 from badag_jax._src.problems.source import Source, contents
 from badag_jax._src.solution import Interrupted, Solution
-from badag_jax._src.state import Settings, first_state
+from badag_jax._src.state import Settings
 from badag_jax._src.storage import archive
 from badag_jax._src.tracing.context import tracing
 from badag_jax._src.utils.pytrees import Parts, PyTree

@@ -7,12 +7,12 @@ from jax import lax
 
 from badag_jax._src.host.kernel import to_host
 from badag_jax._src.loop.base import step_key
-from badag_jax._src.loop.run import to_run, unstarted
+from badag_jax._src.loop.run import Position
 from badag_jax._src.loop.segments import loop_for
 from badag_jax._src.problems.model import Model
 from badag_jax._src.problems.source import Source
 from badag_jax._src.solution import Solution
-from badag_jax._src.state import State
+from badag_jax._src.state import State, at_point, to_point
 from badag_jax._src.status import Status
 from badag_jax._src.stopping.optimality import optimality_at
 from badag_jax._src.utils.pytrees import PyTree
@@ -29,15 +29,14 @@ def blame(source: Source, model: Model, solution: Solution, limit: np.ndarray) -
 
 @jax.jit
 def _first_bad_point(model: Model, state: State, end: jax.Array) -> tuple[PyTree, jax.Array]:
-    settings, loop = state.settings, loop_for(model, state.settings)
-    point = to_run(model.layout, unstarted(state)).point
+    settings = state.settings
+    loop = loop_for(model, settings)
+    point = to_point(state, model.layout)
 
-    def fine(carry: PyTree) -> jax.Array:
-        now, (point, _) = carry
-        _, value, grad = model.refresh(point.x, step_key(settings, now))
-        finite = jnp.isfinite(optimality_at(model.layout, settings, point.x, grad)[0])
-        return (now < end) & finite & (jnp.isfinite(value) | (not model.has_values))
+    def fine(at: Position) -> jax.Array:
+        _, value, grad = model.refresh(at.point.x, step_key(settings, at.now))
+        finite = jnp.isfinite(optimality_at(model.layout, settings, at.point.x, grad)[0])
+        return (at.now < end) & finite & (jnp.isfinite(value) | (not model.has_values))
 
-    start = state.steps, (point, loop.cache_at(point.x))
-    now, (point, _) = lax.while_loop(fine, lambda carry: (carry[0] + 1, loop.step(carry[0], *carry[1])), start)
-    return jax.tree.structure(state.x).unflatten(model.layout.unpack(point.x)), step_key(settings, now)
+    bad = lax.while_loop(fine, loop.step, Position(state.steps, point, loop.cache_at(point.x)))
+    return at_point(state, model.layout, bad.point).x, step_key(settings, bad.now)

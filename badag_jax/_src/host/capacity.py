@@ -2,7 +2,8 @@
 
 import jax
 
-from badag_jax._src.state import Settings, first_state
+from badag_jax._src.core import first_state
+from badag_jax._src.state import Settings
 from badag_jax._src.utils.capacity import WORKING_COPIES, lack_of_room
 from badag_jax._src.utils.numerics import default_float
 from badag_jax._src.utils.pytrees import PyTree

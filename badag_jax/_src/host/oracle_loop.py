@@ -16,12 +16,12 @@ from badag_jax._src.host.rounds import Table
 from badag_jax._src.host.watch import Watch
 from badag_jax._src.loop.base import Loop, check_key, step_key
 from badag_jax._src.loop.plan import ending_at
-from badag_jax._src.loop.run import Point, Run, Scratch, to_run, to_solution
+from badag_jax._src.loop.run import Position, Run, Scratch, to_run, to_solution
 from badag_jax._src.loop.segments import check, loop_for
 from badag_jax._src.methods.block import BlockMethod
 from badag_jax._src.problems.host_oracle import Arrays, HostOracle, SuppliedModel
 from badag_jax._src.solution import History, Solution
-from badag_jax._src.state import Settings, State
+from badag_jax._src.state import Point, Settings, State
 from badag_jax._src.status import Phase, Status
 from badag_jax._src.stopping.baseline import Baseline
 from badag_jax._src.utils.numerics import all_finite
@@ -83,7 +83,7 @@ def _step(
     model: SuppliedModel, settings: Settings, baseline: Baseline, point: Point, now: jax.Array
 ) -> tuple[Point, Any]:
     loop = loop_for(model, settings)
-    point, _ = loop.step(now, point, None)
+    point = loop.step(Position(now, point, None)).point
     return point, _query(loop, baseline, np.int32(Phase.RUNNING), point, now + 1)
 
 

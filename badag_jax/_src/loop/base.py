@@ -7,13 +7,12 @@ import jax.numpy as jnp
 
 from badag_jax._src.jax_tools.randomness import Stream, child, noise_factors, stream, wrap
 from badag_jax._src.loop.plan import Segment
-from badag_jax._src.loop.run import Point, Run, Scratch
-from badag_jax._src.penalties.terms import penalties_in
+from badag_jax._src.loop.run import Position, Run, Scratch
 from badag_jax._src.problems.model import Model
-from badag_jax._src.state import Settings, progress_of
+from badag_jax._src.state import Point, Settings, progress_of
 from badag_jax._src.status import Progress
 from badag_jax._src.stopping.baseline import Baseline
-from badag_jax._src.stopping.optimality import optimality_at, pack_box
+from badag_jax._src.stopping.optimality import optimality_at
 from badag_jax._src.utils.numerics import default_float, like, widened
 from badag_jax._src.utils.pytrees import Parts
 
@@ -31,16 +30,16 @@ class Loop:
     """The steps of one kind of method on one problem."""
 
     def __init__(self, model: Model, settings: Settings) -> None:
-        self.model, self.settings, self.layout = model, settings, model.layout
-        self.box = pack_box(self.layout, settings.box)
-        self.penalties = penalties_in(self.layout, settings.penalty, self.box)
+        self.model = model
+        self.settings = settings
+        self.layout = model.layout
+        self.setup = settings.setup(model.layout)
 
     def cache_at(self, x: Parts) -> Any:
         """What the loop keeps besides the point."""
         raise NotImplementedError
 
-    def step(self, now: jax.Array, point: Point, cache: Any) -> tuple[Point, Any]:
-        """Take step number `now`."""
+    def step(self, at: Position) -> Position:
         raise NotImplementedError
 
     def take_steps(self, run: Run, scratch: Scratch, segment: Segment, begin: jax.Array, end: jax.Array) -> Any:
@@ -59,7 +58,7 @@ class Loop:
         return True
 
     def progress(self, point: Point) -> Progress:
-        return progress_of(self.settings, point.x, point.memory, point.average, self.box)
+        return progress_of(self.settings, point.x, point.memory, point.average, self.setup.box)
 
     def evaluated(self, progress: Progress, value: Any, gradient: Parts) -> Progress:
         """`progress`, given the value and the gradient at its answer."""
@@ -69,7 +68,9 @@ class Loop:
         optimality, slope = (
             jnp.where(undefined, jnp.nan, a) for a in optimality_at(self.layout, self.settings, x, gradient)
         )
-        value = jnp.asarray(value if self.penalties is None else value + self.penalties.value(x), default_float())
+        value = jnp.asarray(
+            value if self.setup.penalties is None else value + self.setup.penalties.value(x), default_float()
+        )
         return progress._replace(value=value, gradient=widened(gradient, x), optimality=optimality, slope=slope)
 
     def noise(self, count: int, now: jax.Array, purpose: Stream = Stream.GRADIENT_NOISE) -> jax.Array:

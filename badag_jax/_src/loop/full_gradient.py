@@ -15,8 +15,9 @@ from badag_jax._src.jax_tools.randomness import Stream, child, stream, wrap
 from badag_jax._src.jax_tools.sharding import manual
 from badag_jax._src.loop.base import Loop, step_key, times
 from badag_jax._src.loop.plan import Segment
-from badag_jax._src.loop.run import Point, Run, Scratch
+from badag_jax._src.loop.run import Position, Run, Scratch
 from badag_jax._src.methods.full_gradient import Evaluation, evaluation_of, to_variables, to_vector, when
+from badag_jax._src.state import Point
 from badag_jax._src.status import Phase, Progress
 from badag_jax._src.stopping.baseline import Baseline
 from badag_jax._src.stopping.verdict import could_end
@@ -79,9 +80,10 @@ class FullGradientLoop(Loop):
     def cache_at(self, x: Parts) -> ValueAndGradient:
         return self.evaluate(x, step_key(self.settings, 0))
 
-    def step(self, now: jax.Array, point: Point, cache: Any) -> tuple[Point, Any]:
-        evaluation = self.evaluate(point.x, step_key(self.settings, self._sample(point, now)))
-        return self._step(point, *self._with_noise(evaluation, now, True), True), evaluation
+    def step(self, at: Position) -> Position:
+        evaluation = self.evaluate(at.point.x, step_key(self.settings, self._sample(at.point, at.now)))
+        point = self._step(at.point, *self._with_noise(evaluation, at.now, True), True)
+        return Position(at.now + 1, point, evaluation)
 
     def _with_noise(self, evaluation: ValueAndGradient, now: jax.Array, wanted: Any) -> ValueAndGradient:
         def noisy(gradient: Parts) -> Parts:
@@ -93,7 +95,7 @@ class FullGradientLoop(Loop):
         method: Any = self.settings.method
         at = self.evaluation(point.x, value, gradient)._replace(for_step=wanted, ceiling=ceiling)
         x, memory = method.step(at, point.memory)
-        return point._replace(x=pick(wanted, to_variables(x, point.x, self.box), point.x), memory=memory)
+        return point._replace(x=pick(wanted, to_variables(x, point.x, self.setup.box), point.x), memory=memory)
 
     @property
     def _has_exact_values(self) -> jax.Array:
@@ -101,7 +103,7 @@ class FullGradientLoop(Loop):
 
     def evaluation(self, x: Parts, value: jax.Array, gradient: Parts) -> Evaluation:
         value = jnp.where(self._has_exact_values, value, 0)
-        return evaluation_of(x, value, gradient, self.box, self.settings.tolerances.rtol, self.layout.form)
+        return evaluation_of(x, value, gradient, self.setup.box, self.settings.tolerances.rtol, self.layout.form)
 
     def asks_to_end(self, baseline: Baseline, point: Point) -> Any:
         """The gradient that the method holds is tested after every step, unless it is only an estimate."""
@@ -129,6 +131,6 @@ class FullGradientLoop(Loop):
         at, x = self.evaluation(progress.answer, value, gradient), to_vector(point.x, point.x)
         begins = segment.checked & (run.status == Phase.STARTING) & (self.settings.noise == 0)
         x, memory = pick(begins, method.restart(at, x, point.memory), (x, point.memory))
-        point = point._replace(x=to_variables(x, point.x, self.box), memory=memory)
+        point = point._replace(x=to_variables(x, point.x, self.setup.box), memory=memory)
         progress = self.progress(point)._replace(reliable=reliable)
         return scratch._replace(point=point), self.evaluated(progress, value, gradient)

@@ -7,26 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src.blocks.layouts import Layout
-from badag_jax._src.blocks.rules import Schedule
 from badag_jax._src.loop.log import Log
-from badag_jax._src.methods.base import Memory
 from badag_jax._src.solution import Solution, Transient
-from badag_jax._src.state import State, progress_of
+from badag_jax._src.state import Point, State, at_point, progress_of, to_point
 from badag_jax._src.status import Phase
 from badag_jax._src.stopping.baseline import Baseline, first_baseline
 from badag_jax._src.utils.numerics import default_float
-from badag_jax._src.utils.pytrees import Parts, PyTree
+from badag_jax._src.utils.pytrees import PyTree
 
 
-class Point(NamedTuple):
-    """The part of a `State` that a step changes, in the layout that the model asks for."""
+class Position(NamedTuple):
+    """Where the steps of a segment stand."""
 
-    x: Parts
-    memory: Memory
-    schedule: Schedule
-    values: jax.Array
-    average: Parts | None
-    average_error: Parts | None
+    now: jax.Array
+    """The number of the next step."""
+    point: Point
+    cache: Any
 
 
 class Run(NamedTuple):
@@ -75,26 +71,24 @@ def _answer(state: State) -> PyTree:
 
 
 def to_run(layout: Layout, solution: Solution) -> Run:
-    state, (first_value, baseline, error) = solution.state, solution._transient
-    x = layout.pack(jax.tree.leaves(state.x))
-    average, error, peaks = (a and layout.pack(a) for a in (state.average, error, baseline.peaks))
-    point = Point(x, state.memory.map_coordinates(layout.pack), state.schedule, state.values, average, error)
-    tested = solution.status, solution.optimality, solution.value
-    return Run(point, state.steps, *tested, state.first_optimality, first_value, baseline._replace(peaks=peaks))
+    state = solution.state
+    first_value, baseline, average_error = solution._transient
+    return Run(
+        point=to_point(state, layout, average_error),
+        steps=state.steps,
+        status=solution.status,
+        optimality=solution.optimality,
+        value=solution.value,
+        first_optimality=state.first_optimality,
+        first_value=first_value,
+        baseline=baseline._replace(peaks=baseline.peaks and layout.pack(baseline.peaks)),
+    )
 
 
 def to_solution(layout: Layout, run: Run, state: State) -> Solution:
-    point = run.point
-    average, error, peaks = (a and layout.unpack(a) for a in (point.average, point.average_error, run.baseline.peaks))
-    state = state._replace(
-        x=jax.tree.structure(state.x).unflatten(layout.unpack(point.x)),
-        memory=point.memory.map_coordinates(layout.unpack),
-        schedule=point.schedule,
-        values=point.values,
-        average=average,
-        steps=run.steps,
-        first_optimality=run.first_optimality,
-    )
+    state = at_point(state, layout, run.point)._replace(steps=run.steps, first_optimality=run.first_optimality)
+    error = run.point.average_error and layout.unpack(run.point.average_error)
+    peaks = run.baseline.peaks and layout.unpack(run.baseline.peaks)
     return Solution(
         state=state,
         status=run.status,

@@ -91,7 +91,7 @@ class NewtonStage:
         return now.wanted & (now.state.finding == 0) & ((now.steps < self.limit) | ~wants_gradient(now.state))
 
     def query(self, now: Checking) -> tuple[Parts, jax.Array]:
-        x = to_variables(self.check.query(now.state), self.progress.answer, self.loop.box)
+        x = to_variables(self.check.query(now.state), self.progress.answer, self.loop.setup.box)
         return x, step_key(self.loop.settings, now.steps)
 
     def step(self, now: Checking) -> Checking:

@@ -11,9 +11,9 @@ from badag_jax._src.blocks.rules import Rule, Schedule
 from badag_jax._src.core import choose_block
 from badag_jax._src.inputs import is_traced
 from badag_jax._src.jax_tools.sharding.manual import varying, varying_axes
+from badag_jax._src.methods.moving import Setup
 from badag_jax._src.optax.turns import make_up_for_missed_turns
-from badag_jax._src.penalties.box import Box
-from badag_jax._src.penalties.terms import Penalties
+from badag_jax._src.state import Point
 from badag_jax._src.utils.numerics import pick
 from badag_jax._src.utils.pytrees import Parts, Record
 
@@ -37,21 +37,21 @@ class BlockSchedule(Record):
         """The rule's own schedule, and the updates that the current block has had."""
         return schedule._replace(cursor=schedule.cursor // self.length), schedule.cursor % self.length
 
-    def choose(
-        self, schedule: Schedule, layout: Leaves, x: Parts, grad: Parts, box: Box | None, penalties: Penalties | None
-    ) -> tuple[jax.Array, Schedule]:
+    def choose(self, setup: Setup, point: Point, now: jax.Array, grad: Parts) -> tuple[jax.Array, Schedule]:
         """The block to update now, and the schedule after it."""
+        schedule = point.schedule
         own, done = self._by_blocks(schedule)
-        block, moved_on = choose_block(self.rule, own, layout, x, grad, box, penalties)
+        block, moved_on = choose_block(setup, point._replace(schedule=own), now, grad)
         leaving = done == self.length - 1
-        moved_on = moved_on._replace(cursor=moved_on.cursor * self.length)
-        after = pick(leaving, moved_on, schedule._replace(cursor=schedule.cursor + 1))
+        next_block = moved_on.schedule._replace(cursor=moved_on.schedule.cursor * self.length)
+        after = pick(leaving, next_block, schedule._replace(cursor=schedule.cursor + 1))
         if self._remembers:
             block = jnp.where(done > 0, schedule.order[0], block)
             return block, after._replace(order=after.order.at[0].set(jnp.where(leaving, 0, block)))
-        if self.rule.per_run or layout.partition.count == 1:
+        if self.rule.per_run or setup.layout.partition.count == 1:
             return block, after
-        return make_up_for_missed_turns(layout, grad, block, leaving, schedule, after)
+        assert isinstance(setup.layout, Leaves)
+        return make_up_for_missed_turns(setup.layout, grad, block, leaving, schedule, after)
 
     def upcoming(self, schedule: Schedule, partition: Partition) -> jax.Array:
         """For each leaf, whether the next update reads its gradient."""

@@ -153,6 +153,7 @@ def _update(updates: PyTree, state: BlockState, params: PyTree, *, arguments: _A
         grad,
         memory,
         state.schedule,
+        state.count,
     )
     steps = [None if g is None else step for g, step in zip(given, steps, strict=True)]
     state = BlockState(

@@ -11,12 +11,15 @@ from badag_jax._src.blocks.layouts import Leaves
 from badag_jax._src.blocks.partition import Partition
 from badag_jax._src.blocks.rules import Schedule
 from badag_jax._src.blocks.views import masked
+from badag_jax._src.core import update_block
 from badag_jax._src.jax_tools.forms import Form
 from badag_jax._src.methods.base import Memory
-from badag_jax._src.methods.block import BlockMethod, block_views, step_block
+from badag_jax._src.methods.block import BlockMethod
+from badag_jax._src.methods.moving import Setup
 from badag_jax._src.optax.schedule import BlockSchedule
 from badag_jax._src.penalties.box import Box, project
 from badag_jax._src.penalties.terms import Terms, penalties_in
+from badag_jax._src.state import Point
 from badag_jax._src.tracing.platforms import step_for_platform
 from badag_jax._src.utils.numerics import like, nudged, wide, widened
 from badag_jax._src.utils.pytrees import Parts, Record
@@ -36,26 +39,27 @@ class Update(Record):
 
 
 @jax.jit
-def take_step(update: Update, params: Parts | None, grad: Parts, memory: Memory, schedule: Schedule) -> Any:
+def take_step(
+    update: Update, params: Parts | None, grad: Parts, memory: Memory, schedule: Schedule, now: jax.Array
+) -> Any:
     """The updates, the memory, the schedule, and the leaves whose gradient the next step reads."""
     start = params or [jnp.zeros_like(g, wide(g.dtype)) for g in grad]
-    box, rates = update.box, update.rates
+    box = update.box
     x = project(widened(start), box)
     everywhere = Leaves(update.partition)
     penalties = penalties_in(everywhere, update.terms, box)
 
     def step(form: Form) -> Any:
         layout = Leaves(update.partition, form)
-        block, after = update.block_schedule.choose(schedule, layout, x, grad, box, penalties)
-        views = block_views(layout, block, False, x, box, penalties, grad, rates, *memory.coordinates.values())
-        move, _ = step_block(
-            update.method, layout, views, x, memory, box, penalties, lambda view: view.take(grad), rates=rates
-        )
-        return move.x, move.memory, block, after
+        setup = Setup(update.method, update.block_schedule.rule, layout, box, penalties, rates=update.rates)
+        point = Point(x, memory, schedule)
+        block, after = update.block_schedule.choose(setup, point, now, grad)
+        point, _ = update_block(setup, point, now, block, grad)
+        return point.x, point.memory, block, after
 
     target, memory, block, schedule = step_for_platform(step)
     if update.decays is not None:
-        terms = zip(target, x, rates, update.decays, strict=True)
+        terms = zip(target, x, update.rates, update.decays, strict=True)
         decayed = [z - like(rate, z) * like(weight, z) * a for z, a, rate, weight in terms]
         decayed = project(decayed, box) if penalties is None else penalties.make_feasible(target, decayed)
         target = masked(everywhere.view(block), decayed, target)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from badag_jax._src.blocks.layouts import Layout
 from badag_jax._src.inputs import as_numbers, check_broadcast, holds, is_traced, per_leaf
 from badag_jax._src.utils.numerics import like, nudged
 from badag_jax._src.utils.pytrees import Parts, PyTree, is_leaf
@@ -147,3 +148,7 @@ def _spread_side(side: Any, x: PyTree, unbounded: float) -> list[Any]:
         check_broadcast(bound.shape, leaf.shape, "`bounds`")
         result.append(bound)
     return result
+
+
+def pack_box(layout: Layout, box: Box | None) -> Box | None:
+    return None if box is None else Box(layout.pack(box.lo), layout.pack(box.hi))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src.blocks.layouts import Layout
-from badag_jax._src.penalties.box import Box, descent, ignore_pinned
+from badag_jax._src.penalties.box import descent, ignore_pinned, pack_box
 from badag_jax._src.penalties.terms import Penalties, penalties_in, proximal_descent
 from badag_jax._src.state import Settings
 from badag_jax._src.utils.numerics import all_finite, norm, pick, wide_real, widened
@@ -15,10 +15,6 @@ from badag_jax._src.utils.pytrees import Parts
 
 LONG_STEP = 1000
 """In multiples of ‖x‖."""
-
-
-def pack_box(layout: Layout, box: Box | None) -> Box | None:
-    return None if box is None else Box(layout.pack(box.lo), layout.pack(box.hi))
 
 
 def optimality_at(layout: Layout, settings: Settings, x: Parts, grad: Parts) -> tuple[jax.Array, jax.Array]:

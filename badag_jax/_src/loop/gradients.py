@@ -1,0 +1,49 @@
+"""The problem as one step of a block method sees it: with that step's cache, random key and simulated noise."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from badag_jax._src.blocks.layouts import Leaves
+from badag_jax._src.blocks.views import View
+from badag_jax._src.jax_tools.randomness import Stream
+from badag_jax._src.loop.base import Loop, step_key, times
+from badag_jax._src.utils.numerics import like, wide
+from badag_jax._src.utils.pytrees import Parts
+
+
+class StepGradients:
+    def __init__(self, loop: Loop, x: Parts, cache: Any, now: jax.Array) -> None:
+        self._loop = loop
+        self._x = x
+        self._cache = cache
+        self._now = now
+        # Drawn here and not in each block's branch, where the generator would be compiled once per block.
+        self._key = step_key(loop.settings, now)
+        self._noise = loop.noise(loop.settings.partition.size if loop.setup.rule.greedy else loop.layout.width, now)
+        self.line: Callable[..., Any] | None = self._line if loop.model.has_values else None
+
+    def gradient(self, x: Parts) -> Parts:
+        loop = self._loop
+        exact = loop.model.gradient(x, self._cache, self._key)
+        return times(exact, x, loop.layout.deal(self._noise, loop.setup.rule.greedy))
+
+    def block_gradient(self, x: Parts, block: jax.Array) -> Parts:
+        layout = self._loop.layout
+        per_run = self._loop.setup.block_per_run
+        if isinstance(layout, Leaves):
+            return layout.only_block(block, per_run, lambda: self.gradient(x))
+        exact = self._loop.model.block_gradient(x, self._cache, layout.view(block, per_run), self._key)
+        return times(exact, x, [self._noise])
+
+    def _line(self, view: View, direction: Parts, draws: int) -> Callable[[Any, Any], jax.Array]:
+        exact = self._loop.model.line(self._x, self._cache, view, direction)
+        factors = self._loop.noise(draws, self._now, Stream.VALUE_NOISE)
+
+        def noisy(length: Any, draw: Any) -> jax.Array:
+            value = exact(length)
+            value = value.astype(wide(value.dtype))
+            return value * like(factors[draw], value)
+
+        return noisy
