@@ -8,7 +8,7 @@ import unittest.mock
 import jax
 import pytest
 
-from badag_jax._src.driver.whole_run import run_whole
+from badag_jax._src.driver.traced import run_whole
 from badag_jax._src.jax_tools import forms
 from tests import helpers
 

@@ -8,7 +8,7 @@ from scipy import optimize
 from sklearn.linear_model import PoissonRegressor
 
 import badag_jax as bj
-from badag_jax._src.driver.run import Job
+from badag_jax._src import solve
 from badag_jax.penalties import L1
 from tests.helpers import MINIMISER, X0, A, B, assert_close, bowl, compilations
 from tests.released_runs import rosenbrock
@@ -164,7 +164,7 @@ def test_a_run_that_ends_above_its_start_says_so():
     ],
 )
 def test_the_choice(problem, options, expected, monkeypatch):
-    monkeypatch.setattr(Job, "run", lambda self, start: start.state.settings)
+    monkeypatch.setattr(solve, "run", lambda call, prepared, start: start.state.settings)
     settings = bj.solve(problem, method="auto", **{"x0": X0} | options)
     assert type(settings.method) is getattr(bj, expected)
     assert settings.average == (expected == "AutoBAdag") and (

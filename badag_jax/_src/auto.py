@@ -7,27 +7,35 @@ import numpy as np
 
 from badag_jax._src import inputs
 from badag_jax._src.blocks.rules import find_rule
-from badag_jax._src.driver.run import Job
+from badag_jax._src.core import first_state
+from badag_jax._src.driver.call import Call
+from badag_jax._src.host.kernel import to_host
+from badag_jax._src.loop.base import step_key
 from badag_jax._src.methods.accelerated.method import Accelerated
 from badag_jax._src.methods.auto_badag import AutoBAdag
 from badag_jax._src.methods.base import Method, Options
 from badag_jax._src.methods.lbfgs.method import LBFGS
 from badag_jax._src.methods.stochastic.method import Stochastic
-from badag_jax._src.problems.binding import settings_for
-from badag_jax._src.problems.host_oracle import is_host_oracle
+from badag_jax._src.problems.binding import oracle_model, settings_for
+from badag_jax._src.problems.host_oracle import HostOracle, is_host_oracle
 from badag_jax._src.problems.model import BuiltIn
 from badag_jax._src.state import Settings, encode_automatic
+from badag_jax._src.storage import archive
 from badag_jax._src.utils.numerics import finest_eps
-from badag_jax._src.utils.pytrees import PyTree
+from badag_jax._src.utils.pytrees import Parts, PyTree
 
 LARGE = 1000
 """Beyond this many variables, a step of `Stochastic` costs more time than it saves, but for a host oracle."""
 
 
-def chosen_settings(job: Job, problem: Any, x: PyTree, levels: Any, **options: Any) -> Settings:
-    """`settings_for`, where the method may be "auto". `levels` are those of the noise."""
+def chosen_settings(call: Call, x: PyTree, levels: Any, **options: Any) -> tuple[Settings, Any]:
+    """`settings_for`, where the method may be "auto". `levels` are those of the noise.
+
+    If an oracle had to be traced or called for that choice, it is returned too, so that the run need not do so again.
+    """
+    problem = call.problem
     if not (isinstance(options["method"], str) and options["method"] == "auto"):
-        return settings_for(problem, x, **options)
+        return settings_for(problem, x, **options), None
     open_ended = options["tol"] is None and options["rtol"] is None
 
     def settling(method: Method) -> Settings:
@@ -37,24 +45,46 @@ def chosen_settings(job: Job, problem: Any, x: PyTree, levels: Any, **options: A
 
     cheap = isinstance(problem, BuiltIn) and problem._cheap_blocks
     penalised = bool(jax.tree.leaves(options["penalty"], lambda node: hasattr(node, "prox")))
-    call = Options(x, options["blocks"], penalised, inputs.as_flag(options["average"], "average"))
-    # Only this method takes a rule and has nothing to tune.
+    asked = Options(x, options["blocks"], penalised, inputs.as_flag(options["average"], "average"))
+    # Only `AutoBAdag` takes a rule and has nothing to tune.
     by_rule = find_rule(options["rule"]).per_run
-    if not call.average:
+    oracle = None
+    if not asked.average:
         levels = inputs.as_numbers(levels, "noise")
         noisy = inputs.is_traced(levels) or np.any(np.asarray(levels) != 0)
         # Made first, so that a bad argument is refused before a host oracle is called.
-        in_blocks = call.penalty or noisy or cheap or call.several_blocks
+        in_blocks = asked.penalty or noisy or cheap or asked.several_blocks
         exact = settling(AutoBAdag() if by_rule else Accelerated() if in_blocks else LBFGS())
-        if not job.is_noisy(x, exact):
-            return exact
+        oracle, is_random = _examine_oracle(call, x, exact)
+        if not is_random:
+            return exact, oracle
     large = sum(leaf.size for leaf in jax.tree.leaves(x)) > LARGE and not is_host_oracle(problem)
-    if not (call.penalty or large or by_rule):
-        return settling(Stochastic())
+    if not (asked.penalty or large or by_rule):
+        return settling(Stochastic()), oracle
     # A single noisy gradient can be small by chance, so it is not used to test convergence.
     recipe = {"method": AutoBAdag(), "average": True} | ({} if by_rule else {"blocks": 1})
     recipe |= {"tol": 0} if open_ended else {}
-    return settings_for(problem, x, **options | recipe)
+    return settings_for(problem, x, **options | recipe), oracle
+
+
+def _examine_oracle(call: Call, x: PyTree, settings: Settings) -> tuple[Any, bool]:
+    """The problem if it is an oracle, and whether its result varies from draw to draw."""
+    if not is_host_oracle(call.problem):
+        model: Any = oracle_model(call.problem, call.args, x, settings)
+        return model, model is not None and model.evaluate.program.reads_last_input
+    oracle = HostOracle(call.problem, call.args, x)
+    if call.checkpoint is not None and (path := archive.as_path(call.checkpoint, "checkpoint")).exists():
+        # The call that wrote the file has paid to find out.
+        return oracle, archive.read(path)[0].get("method") != type(settings.method).__name__
+    return oracle, oracle.is_noisy(*to_host(_first_points(x, settings)))
+
+
+@jax.jit
+def _first_points(x: PyTree, settings: Settings) -> tuple[Parts, Parts, jax.Array]:
+    """Where a run starts, a point near that, and the key of its first gradient."""
+    nearby = jax.tree.map(lambda leaf: 1.01 * leaf + 1e-3, x)
+    first, second = (jax.tree.leaves(first_state(point, settings).x) for point in (x, nearby))
+    return first, second, jax.random.key_data(step_key(settings, np.int32(0)))
 
 
 def _settling_rtol(x: PyTree, costly_calls: bool) -> np.float64:

@@ -9,7 +9,9 @@ from badag_jax._src import inputs
 from badag_jax._src.auto import chosen_settings
 from badag_jax._src.blocks.partition import check_ties
 from badag_jax._src.core import first_state
-from badag_jax._src.driver.run import Job
+from badag_jax._src.driver.call import checked_call, for_each_shard
+from badag_jax._src.driver.prepare import prepare
+from badag_jax._src.driver.run import run
 from badag_jax._src.jax_tools.flags import relaxed
 from badag_jax._src.jax_tools.sharding.explicit import on_automatic_axes
 from badag_jax._src.jax_tools.sharding.manual import varying, varying_axes
@@ -107,7 +109,7 @@ def solve(
         >>> print(sol.status == bj.Status.CONVERGED, sol.x.round(3))
         True [1. 2. 2.]
     """
-    job = Job(
+    call = checked_call(
         problem,
         args,
         max_steps=max_steps,
@@ -116,10 +118,9 @@ def solve(
         time_limit=time_limit,
         checkpoint=checkpoint,
     )
-    x = job.for_each_shard(starting_point(problem, x0), (method, bounds, penalty, noise, key, tol, rtol, check_every))
-    settings = chosen_settings(
-        job,
-        problem,
+    x = for_each_shard(call, starting_point(problem, x0), (method, bounds, penalty, noise, key, tol, rtol, check_every))
+    settings, oracle = chosen_settings(
+        call,
         x,
         noise,
         method=method,
@@ -134,8 +135,8 @@ def solve(
         rtol=rtol,
         check_every=check_every,
     )
-    job.prepare(x, settings, 1, automatic=tol is None and rtol is None)
-    return job.run(start(x, settings, units_of(problem, x, settings)))
+    prepared = prepare(call, x, settings, runs=1, automatic=tol is None and rtol is None, oracle=oracle)
+    return run(call, prepared, start(x, settings, units_of(problem, x, settings)))
 
 
 @jax.jit
@@ -195,7 +196,7 @@ def resume(
         >>> print(early.x.round(3), bj.resume(bowl, early.state).x.round(3))
         [1. 1. 1.] [2. 2. 2.]
     """
-    job = Job(
+    call = checked_call(
         problem,
         args,
         max_steps=max_steps,
@@ -219,9 +220,9 @@ def resume(
     settings = settings._replace(check_every=every if inputs.is_traced(every) else np.min(np.asarray(every)))
     goals = {} if tol is None and rtol is None else as_tolerances(tol, rtol)
     settings = settings._replace(rtol=state.settings.rtol)
-    x = job.for_each_shard(starting_point(problem, varying(x, varying_axes(state.x))), (state, tol, rtol))
-    job.prepare(x, settings, state.steps.size, automatic=not goals, resumed=True)
-    return job.run(_restart(state, goals))
+    x = for_each_shard(call, starting_point(problem, varying(x, varying_axes(state.x))), (state, tol, rtol))
+    prepared = prepare(call, x, settings, runs=state.steps.size, automatic=not goals, resumed=True)
+    return run(call, prepared, _restart(state, goals))
 
 
 def _stand_in(leaf: Any, axes: int) -> np.ndarray:
@@ -232,6 +233,6 @@ def _stand_in(leaf: Any, axes: int) -> np.ndarray:
 @jax.jit
 def _restart(state: State, goals: dict[str, jax.Array]) -> Solution:
     if state.steps.ndim:
-        return jax.vmap(lambda run: _restart(run, goals))(state)
+        return jax.vmap(lambda one: _restart(one, goals))(state)
     changes = {name: value.astype(state.settings.tol.dtype) for name, value in goals.items()}
     return unstarted(state._replace(settings=state.settings._replace(**changes)))

@@ -10,7 +10,9 @@ import numpy as np
 
 from badag_jax._src import inputs
 from badag_jax._src.auto import chosen_settings
-from badag_jax._src.driver.run import Job
+from badag_jax._src.driver.call import checked_call, for_each_shard
+from badag_jax._src.driver.prepare import prepare
+from badag_jax._src.driver.run import run
 from badag_jax._src.jax_tools.flags import relaxed, users_flags
 from badag_jax._src.jax_tools.randomness import wrap
 from badag_jax._src.jax_tools.sharding.explicit import on_automatic_axes
@@ -91,7 +93,7 @@ def sweep(
         >>> print(runs.x.shape, (runs.status == bj.Status.CONVERGED).all())
         (2, 5, 2) True
     """
-    job = Job(
+    call = checked_call(
         problem,
         args,
         max_steps=max_steps,
@@ -102,7 +104,8 @@ def sweep(
         batch_size=batch_size,
         mesh=mesh,
     )
-    levels, (seeds, count) = _levels(noise), _seeds(seeds)
+    levels = _levels(noise)
+    seeds = _seeds(seeds)
     # An Equinox module is callable too, but it is not a leaf.
     drawn = callable(x0) and (is_leaf(x0) or isinstance(x0, jax.tree_util.Partial))
 
@@ -113,10 +116,9 @@ def sweep(
         return starting_point(problem, x)
 
     x = draw(inputs.as_key_data(seeds[0])) if drawn else starting_point(problem, x0)
-    x = job.for_each_shard(x, (seeds, levels, method, bounds, penalty, tol, rtol, check_every))
-    settings = chosen_settings(
-        job,
-        problem,
+    x = for_each_shard(call, x, (seeds, levels, method, bounds, penalty, tol, rtol, check_every))
+    settings, oracle = chosen_settings(
+        call,
         x,
         levels,
         method=method,
@@ -130,7 +132,8 @@ def sweep(
         rtol=rtol,
         check_every=check_every,
     )
-    job.prepare(x, settings, len(levels) * count, automatic=tol is None and rtol is None)
+    automatic = tol is None and rtol is None
+    prepared = prepare(call, x, settings, runs=len(levels) * len(seeds), automatic=automatic, oracle=oracle)
     units = units_of(problem, x, settings)
     keys = (
         jax.vmap(inputs.as_key_data)(seeds) if inputs.is_traced(seeds) else np.stack([*map(inputs.as_key_data, seeds)])
@@ -141,7 +144,7 @@ def sweep(
         # One by one, so that the function may use NumPy.
         starts = [x] + [draw(key) for key in keys[1:]]
         x = jax.tree.map(lambda *leaves: np.stack(leaves), *starts)
-    return job.run(_start_all(x, settings, units, keys, levels, drawn))
+    return run(call, prepared, _start_all(x, settings, units, keys, levels, drawn))
 
 
 @functools.partial(jax.jit, static_argnames="drawn")
@@ -163,7 +166,7 @@ def _levels(noise: Any) -> Any:
     return np.array([inputs.as_scalar(level, "noise") for level in np.atleast_1d(levels)])
 
 
-def _seeds(seeds: Any) -> tuple[Any, int]:
+def _seeds(seeds: Any) -> Any:
     if isinstance(seeds, numbers.Real):
         seeds = range(int(inputs.as_count(seeds, "seeds", least=1)))
     elif not isinstance(seeds, range):
@@ -173,4 +176,4 @@ def _seeds(seeds: Any) -> tuple[Any, int]:
         seeds = seeds if inputs.is_traced(seeds) else seeds.tolist()
     if len(seeds) == 0:
         raise ValueError("`seeds` is empty.")
-    return seeds, len(seeds)
+    return seeds

@@ -12,7 +12,7 @@ from scipy import sparse
 
 import badag_jax as bj
 from badag_jax import penalties
-from badag_jax._src.driver.whole_run import run_whole
+from badag_jax._src.driver.traced import run_whole
 from badag_jax._src.jax_tools import forms
 from tests.helpers import LABELS, X0, A, B, as_tree, assert_close, compilations, squares
 

@@ -9,12 +9,18 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
+from badag_jax._src import inputs
+from badag_jax._src.derivatives.attach import with_derivatives
+from badag_jax._src.driver.call import Call
+from badag_jax._src.driver.prepare import Prepared
 from badag_jax._src.host.kernel import over_devices
 from badag_jax._src.jax_tools.forms import in_either_form
+from badag_jax._src.jax_tools.sharding.manual import varying
 from badag_jax._src.loop.segments import run_to_end
 from badag_jax._src.newton.stage import check_to_end
 from badag_jax._src.problems.arranged import in_form
-from badag_jax._src.problems.model import Model
+from badag_jax._src.problems.generic import OracleModel, TracedModel
+from badag_jax._src.problems.model import Model, Objective
 from badag_jax._src.solution import Solution
 
 
@@ -27,6 +33,21 @@ class Traceable(NamedTuple):
     mesh: Mesh | None
     newton: bool
     """Whether the Newton check may follow."""
+
+
+def run_traced(call: Call, prepared: Prepared, start: Solution) -> Solution:
+    model = prepared.model
+    start = varying(start, prepared.axes)
+    limit = start.steps + jnp.minimum(call.max_steps, inputs.MAX_STEPS - start.steps)
+    options = Traceable(prepared.slots, call.batch_size, call.mesh, prepared.newton)
+    layout = model.layout
+    kind = TracedModel if model.has_values else OracleModel
+
+    def replay(objective: Objective, start: Solution, limit: jax.Array) -> Solution:
+        return run_whole(kind(layout=layout, evaluate=objective), start, limit, options)
+
+    solution = run_whole(model, inputs.frozen(start), limit, options)
+    return with_derivatives(replay, prepared.objective, start, limit, solution)._finished()
 
 
 @functools.partial(jax.jit, static_argnames="options")

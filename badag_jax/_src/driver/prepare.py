@@ -1,0 +1,70 @@
+"""All that a call needs besides its first state. It is made before that state, which may not fit in memory."""
+
+from typing import Any, NamedTuple
+
+import jax
+
+from badag_jax._src import inputs
+from badag_jax._src.blocks.layouts import best_layout
+from badag_jax._src.driver.call import Call
+from badag_jax._src.host.capacity import require_room
+from badag_jax._src.jax_tools.sharding.manual import varying_axes
+from badag_jax._src.newton.stage import may_apply
+from badag_jax._src.problems.binding import make_model, workspace
+from badag_jax._src.problems.host_oracle import HostOracle, SuppliedModel, is_host_oracle
+from badag_jax._src.problems.model import Model
+from badag_jax._src.state import Settings
+from badag_jax._src.utils.pytrees import PyTree
+
+
+class Prepared(NamedTuple):
+    model: Model
+    objective: Any
+    """An `Objective`, which has the derivatives that the model lacks, or the `HostOracle` that supplies the model."""
+    slots: int | None
+    """The most tests that the history can have."""
+    axes: frozenset[Any]
+    """Those of a `shard_map` along which the runs differ."""
+    newton: bool
+    """Whether the Newton check may follow."""
+
+
+def prepare(
+    call: Call,
+    x: PyTree,
+    settings: Settings,
+    *,
+    runs: int,
+    automatic: bool,
+    resumed: bool = False,
+    oracle: Any = None,
+) -> Prepared:
+    """Given one run's variables and settings, make sure that `runs` of them fit, and make the model.
+
+    `automatic` says whether the library may have chosen the tolerance, which a traced one does not show. `oracle` is
+    the problem as `"auto"` has already traced or called it.
+    """
+    slots = _history_slots(call, settings, resumed)
+    devices = 1 if call.mesh is None else call.mesh.size
+    at_once = -(-min(runs, call.batch_size or runs) // devices)
+    require_room(x, settings, workspace(call.problem), runs, at_once, slots)
+    model: Model
+    objective: Any
+    if is_host_oracle(call.problem):
+        objective = oracle or HostOracle(call.problem, call.args, x)
+        model = SuppliedModel(layout=best_layout(settings.partition, jax.tree.leaves(x)), supplied=objective.blank)
+    else:
+        model, objective = make_model(call.problem, call.args, x, settings, oracle)
+    return Prepared(model, objective, slots, varying_axes(x), automatic and may_apply(settings))
+
+
+def _history_slots(call: Call, settings: Settings, resumed: bool) -> int | None:
+    if not call.history:
+        return None
+    if inputs.is_traced(call.max_steps) or inputs.is_traced(settings.check_every):
+        raise TypeError(
+            "`history=True` sizes its buffer from `max_steps` and `check_every`, so neither can be traced. "
+            "`resume` reads `check_every` from the state: call it outside `jit` and `vmap`."
+        )
+    # A resumed run may start between two checks, and then has one more.
+    return -(-int(call.max_steps) // int(settings.check_every)) + 1 + resumed
