@@ -121,7 +121,8 @@ def rate_bound(
         >>> print(theory.rate_bound("uniform", [100, 400], gap=4, size=2, blocks=2, block_lipschitz=1).round(1))
         [5.6 2.8]
     """
-    count, d = np.asarray(count), int(as_count(blocks, "blocks", least=1))
+    count = np.asarray(count)
+    d = int(as_count(blocks, "blocks", least=1))
     if not np.all(count >= 1):
         raise ValueError("`count` must be at least 1.")
     constant = _theta(gap, size, block_lipschitz, varsigma, boxed)

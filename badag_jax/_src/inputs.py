@@ -143,7 +143,8 @@ def as_variables(tree: PyTree, name: str) -> PyTree:
     """A starting point as a pytree of finite floating-point arrays."""
     paths, treedef = jax.tree.flatten_with_path(lists_to_arrays(tree))
     has_floats = any(isinstance(leaf, jax.Array) and is_inexact(leaf) for _, leaf in paths)
-    leaves, constants = [], {name + jax.tree_util.keystr(path) for path in _likely_constants(tree, paths, has_floats)}
+    leaves = []
+    constants = {name + jax.tree_util.keystr(path) for path in _likely_constants(tree, paths, has_floats)}
     for path, leaf in paths:
         where = name + jax.tree_util.keystr(path)
         if isinstance(leaf, jax.Array):

@@ -99,7 +99,8 @@ class Solution(Record):
 
     @property
     def counts(self) -> Counts:
-        steps, none = self.steps, jnp.zeros_like(self.steps)
+        steps = self.steps
+        none = jnp.zeros_like(self.steps)
         return Counts(self.state.values, *((none, steps) if self.state.settings.rule.greedy else (steps, none)))
 
     def __repr__(self) -> str:

@@ -170,7 +170,8 @@ def _seeds(seeds: Any) -> Any:
     if isinstance(seeds, numbers.Real):
         seeds = range(int(inputs.as_count(seeds, "seeds", least=1)))
     elif not isinstance(seeds, range):
-        given, seeds = seeds, inputs.as_numbers(seeds, "seeds")
+        given = seeds
+        seeds = inputs.as_numbers(seeds, "seeds")
         if seeds.ndim != 1 or (seeds.size and not jnp.issubdtype(seeds.dtype, jnp.integer)):
             raise TypeError(f"`seeds` must be a count or a list of ints, not {given!r}.")
         seeds = seeds if inputs.is_traced(seeds) else seeds.tolist()

@@ -71,8 +71,14 @@ class LogSumClassifier(ClassifierMixin, BaseEstimator):
         warm_start: bool = False,
         verbose: bool = False,
     ) -> None:
-        self.lam, self.alpha, self.fit_intercept, self.tol, self.max_iter = lam, alpha, fit_intercept, tol, max_iter
-        self.class_weight, self.warm_start, self.verbose = class_weight, warm_start, verbose
+        self.lam = lam
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.class_weight = class_weight
+        self.warm_start = warm_start
+        self.verbose = verbose
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -87,7 +93,8 @@ class LogSumClassifier(ClassifierMixin, BaseEstimator):
             X = X.copy()
             X.sum_duplicates()
         classes, labels = np.unique(y, return_inverse=True)
-        (tol, cycles, verbose), intercept = limits(self), inputs.as_flag(self.fit_intercept, "fit_intercept")
+        tol, cycles, verbose = limits(self)
+        intercept = inputs.as_flag(self.fit_intercept, "fit_intercept")
         positives = np.arange(len(classes)) if len(classes) > 2 else np.array([1])
         with double_precision():
             loss = LogisticLoss(
@@ -102,8 +109,10 @@ class LogSumClassifier(ClassifierMixin, BaseEstimator):
             solution = solve(problem, start, method=Accelerated(), tol=goal, max_steps=cycles, progress=verbose)
         check_statuses(self, solution.status)
         coefficients, intercepts = variables.decode(np.asarray(solution.x, float))
-        self.classes_, self.n_iter_ = classes, int(solution.steps)
-        self.coef_, self.intercept_ = coefficients.T.astype(X.dtype), intercepts.astype(X.dtype)
+        self.classes_ = classes
+        self.n_iter_ = int(solution.steps)
+        self.coef_ = coefficients.T.astype(X.dtype)
+        self.intercept_ = intercepts.astype(X.dtype)
         return self
 
     def _shares(self, classes: np.ndarray, labels: np.ndarray, sample_weight: Any) -> np.ndarray:

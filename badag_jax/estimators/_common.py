@@ -38,7 +38,8 @@ def limits(estimator: Any) -> tuple[float, int, bool]:
 
 def check_statuses(estimator: Any, statuses: Any) -> None:
     """Raises if a run went non-finite, and warns if one did not converge."""
-    name, statuses = type(estimator).__name__, np.asarray(statuses)
+    name = type(estimator).__name__
+    statuses = np.asarray(statuses)
     if np.any(statuses == Status.NOT_FINITE):
         raise ValueError(f"{name} met a NaN or infinity while fitting `X`: rescale it, or pass it as float64.")
     if estimator.tol > 0 and np.any(statuses == Status.MAX_STEPS):

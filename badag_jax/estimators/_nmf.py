@@ -80,8 +80,14 @@ class RobustNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         random_state: Any = None,
         verbose: bool = False,
     ) -> None:
-        self.n_components, self.rho, self.lam, self.momentum = n_components, rho, lam, momentum
-        self.tol, self.max_iter, self.random_state, self.verbose = tol, max_iter, random_state, verbose
+        self.n_components = n_components
+        self.rho = rho
+        self.lam = lam
+        self.momentum = momentum
+        self.tol = tol
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.verbose = verbose
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -127,8 +133,13 @@ class RobustNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             W, H = (None if factor is None else factor / scale**0.5 for factor in (W, H))
             solution = self._factorise(X / scale, rho / scale, rank, W, H)
             check_statuses(self, solution.status)
-            H, cycles = np.asarray(solution.x[1]) * scale**0.5, -(-int(solution.steps) // 2)
-        self._scale, self.rho_, self.n_iter_, self.n_components_, self.components_ = scale, rho, cycles, rank, H
+            H = np.asarray(solution.x[1]) * scale**0.5
+            cycles = -(-int(solution.steps) // 2)
+        self._scale = scale
+        self.rho_ = rho
+        self.n_iter_ = cycles
+        self.n_components_ = rank
+        self.components_ = H
         W = self._transform(X)
         self.reconstruction_err_ = float(np.sqrt(np.nansum((X - W @ self.components_) ** 2, dtype=float)))
         return W
@@ -152,7 +163,8 @@ class RobustNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     def _factorise(self, X: np.ndarray, rho: float, rank: int, W: Any, H: Any) -> Solution:
         """`X` has mean 1."""
-        (tol, cycles, verbose), lam = limits(self), inputs.as_scalar(self.lam, "lam")
+        tol, cycles, verbose = limits(self)
+        lam = inputs.as_scalar(self.lam, "lam")
         drawn = _random_factors(X, rank, check_random_state(self.random_state))
         options: dict[str, Any] = {"method": _Damped(self.momentum), "max_steps": min(2 * cycles, inputs.MAX_STEPS)}
         with double_precision():
@@ -171,7 +183,8 @@ class RobustNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         return self._transform(self._validate(X, reset=False))
 
     def _transform(self, X: np.ndarray) -> np.ndarray:
-        (tol, cycles, verbose), root = limits(self), self._scale**0.5
+        tol, cycles, verbose = limits(self)
+        root = self._scale**0.5
         numbers = np.float64(self.rho_ / self._scale), inputs.as_scalar(self.lam, "lam"), tol * ROW_STRICTNESS, cycles
         with double_precision():
             W, statuses = best_rows(X / self._scale, (self.components_ / root).astype(X.dtype), numbers, verbose)
@@ -196,7 +209,8 @@ class RobustNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
 def _random_factors(X: np.ndarray, rank: int, rng: np.random.RandomState) -> tuple[np.ndarray, np.ndarray]:
     """Factors of equal norm. Each feature starts at its own size, so that small ones are fitted as closely as any."""
-    W, H = rng.random_sample((len(X), rank)), rng.random_sample((rank, X.shape[1]))
+    W = rng.random_sample((len(X), rank))
+    H = rng.random_sample((rank, X.shape[1]))
     H *= np.nansum(X, axis=0) / np.maximum(np.sum(~np.isnan(X), axis=0), 1) / (W.mean(axis=0) @ H)
     # `tol` is relative to the gradient here. It is largest at a third of the data's size, and may vanish at all of it.
     H /= 3

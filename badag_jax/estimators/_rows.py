@@ -61,14 +61,17 @@ def equal_shares(X: np.ndarray, H: np.ndarray) -> np.ndarray:
 
 def best_rows(X: np.ndarray, H: np.ndarray, numbers: tuple[Any, ...], verbose: bool) -> tuple[np.ndarray, np.ndarray]:
     """W, and each row's status. `numbers` are ρ, λ, the relative tolerance and the most cycles."""
-    W, statuses, on_device = np.empty((len(X), len(H)), X.dtype), np.empty(len(X), int), jax.device_put(H)
+    W = np.empty((len(X), len(H)), X.dtype)
+    statuses = np.empty(len(X), int)
+    on_device = jax.device_put(H)
     with tqdm(total=len(X), unit="row", disable=not verbose) as bar:
         for first in range(0, len(X), ROWS_AT_ONCE):
             rows = slice(first, first + ROWS_AT_ONCE)
             count = len(X[rows])
             padded = np.pad(X[rows], ((0, ROWS_AT_ONCE - count), (0, 0)))
             found, status = _solve_rows(padded, equal_shares(padded, H), on_device, *numbers)
-            W[rows], statuses[rows] = np.asarray(found)[:count], np.asarray(status)[:count]
+            W[rows] = np.asarray(found)[:count]
+            statuses[rows] = np.asarray(status)[:count]
             bar.update(count)
     # The problem is convex, so a row that only rounding has stopped is as good as it can be.
     return W, np.where(statuses == Status.STALLED, Status.CONVERGED, statuses)

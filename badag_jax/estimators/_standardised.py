@@ -82,17 +82,20 @@ class OneAgainstRest(Record):
 
 def standardise(X: Any, loss: LogisticLoss, intercept: bool) -> tuple[OneAgainstRest, Variables, float]:
     """The problem, its variables in NumPy, and the norm of its gradient at zero."""
-    shares, first_slope = loss.shares[:, 0], -loss.shares * loss.signs / 2
+    shares = loss.shares[:, 0]
+    first_slope = -loss.shares * loss.signs / 2
     mean = shares @ X
     centre = mean if intercept else np.zeros_like(mean)
     if sparse.issparse(X):
-        matrix, offset = X, centre
+        matrix = X
+        offset = centre
         deviations = X.astype(float)
         deviations.data = np.square(deviations.data - np.repeat(mean, np.diff(X.indptr)))
         present = sparse.csc_array((np.ones(X.nnz), X.indices, X.indptr), X.shape)
         variance = shares @ deviations + np.maximum(1 - shares @ present, 0) * mean**2
     else:
-        matrix, offset = X - mean, np.zeros_like(mean)
+        matrix = X - mean
+        offset = np.zeros_like(mean)
         variance = np.einsum("i,ij,ij->j", shares, matrix, matrix)
         matrix = matrix.astype(X.dtype, copy=False) if intercept else X
     # A feature that varies by no more than its rounding is a constant, and must not be magnified.

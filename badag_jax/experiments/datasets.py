@@ -178,7 +178,8 @@ def load_faces(*, download: bool = True) -> np.ndarray:
 
 
 def _load(name: str, read: Callable[[pathlib.Path], T], rows: Callable[[T], int], download: bool) -> T:
-    dataset, own = DATASETS[name], os.environ.get("BADAG_DATA_DIR")
+    dataset = DATASETS[name]
+    own = os.environ.get("BADAG_DATA_DIR")
     if own and (path := pathlib.Path(own, dataset.file).expanduser()).is_file():
         return read(path)
     pooch: Any = need("pooch", "experiments")

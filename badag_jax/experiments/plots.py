@@ -71,7 +71,9 @@ def plot_convergence(solutions: Solution | Mapping[str, Solution], *, quantity: 
     noises = {name: np.ravel(solution.state.settings.noise).astype(np.float32) for name, solution in named.items()}
     levels = np.unique(np.concatenate(list(noises.values())))
     figure, panels = _panels([f"noise δ = {level:g}" for level in levels], sharey=True)
-    lowest, start, highest = np.inf, -np.inf, -np.inf
+    lowest = np.inf
+    start = -np.inf
+    highest = -np.inf
     for number, (name, solution) in enumerate(named.items()):
         assert solution.history is not None
         steps = np.asarray(solution.history.step).reshape(len(noises[name]), -1)
@@ -79,7 +81,8 @@ def plot_convergence(solutions: Solution | Mapping[str, Solution], *, quantity: 
         if np.isnan(values).all():
             raise ValueError(f"`solutions` have no recorded {quantity}. A GradientOracle has only optimality.")
         finite = values[np.isfinite(values)]
-        lowest, highest = min(lowest, finite.min()), max(highest, finite.max())
+        lowest = min(lowest, finite.min())
+        highest = max(highest, finite.max())
         start = max(start, np.nanmax(values[:, 0]))
         broken = np.ravel(solution.status) == Status.NOT_FINITE
         for axes, level in zip(panels, levels, strict=True):
@@ -163,7 +166,8 @@ def plot_images(panels: Mapping[str, Any], *, columns: int = 8) -> Any:
     figure, grid = _panels(list(panels), size=(3.0, 3.0 * tallest))
     figure.get_layout_engine().set(wspace=0.06)
     # The first panel sets the scale, so that a few wild pixels in a reconstruction do not dim everything.
-    black, white = np.nanmin(stacks[0]), np.nanmax(stacks[0])
+    black = np.nanmin(stacks[0])
+    white = np.nanmax(stacks[0])
     greys = need("matplotlib", "experiments").colormaps["gray"].with_extremes(bad="#B03030")
     for axes, stack in zip(grid, stacks, strict=True):
         framed = np.pad(stack, ((0, -len(stack) % columns), (0, 1), (0, 1)), constant_values=white)

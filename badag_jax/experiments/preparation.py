@@ -39,7 +39,8 @@ def scale_and_split(
     inputs.check_matrix_shape(X.shape, "X")
     y = inputs.one_per_row(np.asarray(y), "y", len(X))
     rows = np.random.default_rng(seed).permutation(len(X))[:samples]
-    X, y = X[rows], y[rows]
+    X = X[rows]
+    y = y[rows]
     if scale:
         spread = np.ptp(X, axis=0)
         X = (X - X.min(axis=0)) / np.where(spread > 0, spread, 1)

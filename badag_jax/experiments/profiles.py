@@ -70,7 +70,8 @@ def solve_within(budget: float, problem: Any, x0: Any, **options: Any) -> Soluti
     dearest = gradient + getattr(settings.method, "max_trials", 0)
     while solution.status == Status.MAX_STEPS:
         # No step costs more than `dearest`, so these cannot overspend. Whole periods keep the checks where they were.
-        left, every = budget - cost(solution), int(settings.check_every)
+        left = budget - cost(solution)
+        every = int(settings.check_every)
         steps = int(left / dearest + 1e-9)
         if steps == 0:
             break

@@ -39,7 +39,8 @@ def read_libsvm(path: pathlib.Path, features: int) -> tuple[np.ndarray, np.ndarr
 def read_npz(path: pathlib.Path, features: int) -> tuple[np.ndarray, np.ndarray]:
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
-            X, y = _real(arrays["X"]), _real(arrays["y"]).ravel()
+            X = _real(arrays["X"])
+            y = _real(arrays["y"]).ravel()
     except (KeyError, ValueError, EOFError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} must be an .npz file with numeric arrays X and y: {error}") from error
     if X.ndim < 2 or len(X) != len(y) or X.size != len(y) * features:

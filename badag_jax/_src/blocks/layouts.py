@@ -112,10 +112,13 @@ class Leaves:
     @functools.cached_property
     def _places(self) -> tuple[list[int], int]:
         """A place for each leaf in one short vector, such that the leaves of any one block do not overlap."""
-        sizes, blocks = np.diff(self.partition.offsets).tolist(), self.partition.blocks_of_leaf
-        places, shared = [0] * len(sizes), 0
+        sizes = np.diff(self.partition.offsets).tolist()
+        blocks = self.partition.blocks_of_leaf
+        places = [0] * len(sizes)
+        shared = 0
         for leaf in (leaf for leaf in range(len(sizes)) if len(blocks[leaf]) > 1):
-            places[leaf], shared = shared, shared + sizes[leaf]
+            places[leaf] = shared
+            shared = shared + sizes[leaf]
         ends: dict[int, int] = {}
         for leaf in (leaf for leaf in range(len(sizes)) if len(blocks[leaf]) == 1):
             places[leaf] = ends.get(blocks[leaf][0], shared)
@@ -137,7 +140,8 @@ class Leaves:
         partition = self.partition
         if not self.form.branches or len(parts) <= FEW_LEAVES or any(len(own) > 1 for own in partition.blocks_of_leaf):
             return None
-        results, order = [], []
+        results = []
+        order = []
         for view in self.views(jnp.int32(0), False, [parts]):
             one = lambda member, view=view: reduce(view._replace(member=member).take(parts))  # noqa: E731
             results.append(lax.map(one, jnp.arange(len(view.members), dtype=np.int32)))
@@ -147,7 +151,9 @@ class Leaves:
     def sums(self, parts: Parts) -> jax.Array:
         """The sum over each block."""
         partition = self.partition
-        terms, lengths, order = [], np.zeros(partition.count, np.int64), []
+        terms = []
+        lengths = np.zeros(partition.count, np.int64)
+        order = []
         for leaf, part in enumerate(parts):
             blocks = partition.blocks_of_leaf[leaf]
             if len(blocks) > 1 and partition.labels is None:
@@ -192,7 +198,8 @@ class Flat:
         if len(starts) > MAX_LEAVES:
             # XLA compiles a kernel for each constant offset, but one for all slices of a size whose offset it cannot
             # see. The predicate is always true.
-            offsets, first = [np.int32(start) for start in starts], flat[0]
+            offsets = [np.int32(start) for start in starts]
+            first = flat[0]
             starts = self.form.unless_idle((first == first) | (first != first), lambda: offsets, lambda: offsets[::-1])
         pieces = [
             lax.dynamic_slice_in_dim(flat, start, math.prod(shape), allow_negative_indices=False)
@@ -201,11 +208,13 @@ class Flat:
         return [piece.reshape(shape) for piece, shape in zip(pieces, partition.shapes, strict=True)]
 
     def view(self, block: jax.Array, per_run: bool) -> Window:
-        sizes, width = self.partition.sizes, self.width
+        sizes = self.partition.sizes
+        width = self.width
         window = block, self.partition.count, self.form, self.partition.size
         if sizes.min() == width:
             return Window(*window, jnp.asarray(width, np.int32), [None], block * width, width, per_run)
-        start, size = _lookup(self.window_starts, block), _lookup(sizes, block)
+        start = _lookup(self.window_starts, block)
+        size = _lookup(sizes, block)
         position = jnp.arange(width, dtype=np.int32) + start - _lookup(self.partition.starts, block)
         return Window(*window, size, [(position >= 0) & (position < size)], start, width, per_run)
 

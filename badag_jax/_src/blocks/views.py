@@ -51,7 +51,8 @@ class LeafView(NamedTuple):
 
     def put_back(self, x: Parts, new_x: Parts, memory: Any, new_memory: Any) -> tuple[Parts, Any]:
         """`put` on x, which fuses with whatever reads it, and on each list in `memory`, which is written in place."""
-        x, memory = list(x), _per_list(list, memory)
+        x = list(x)
+        memory = _per_list(list, memory)
         for index, names in enumerate(self.members):
             old_x, old = _leaves_of((x, memory), names)
             own = new_x, new_memory

@@ -61,15 +61,20 @@ def _attached(replay: Replay, objective: Objective, start: Solution, limit: jax.
 @relaxed()
 def _attached_jvp(replay: Replay, primals: Any, changes: Any) -> Any:
     # Through the same function, so that derivatives of higher order are right too.
-    (objective, start, limit, solution), results = primals, _attached(replay, *primals)
+    objective, start, limit, solution = primals
+    results = _attached(replay, *primals)
     refusal = _why_not_implicit(objective, jax.tree.leaves(solution.x))
     objective = jax.tree.map(_with_own_rules, objective, is_leaf=lambda node: isinstance(node, Traced))
-    settings, moves = start.state.settings, changes[1].state.settings
-    stationary, implicit = jnp.zeros_like(solution.status, bool), list(map(jnp.zeros_like, results))
+    settings = start.state.settings
+    moves = changes[1].state.settings
+    stationary = jnp.zeros_like(solution.status, bool)
+    implicit = list(map(jnp.zeros_like, results))
     moved = _moved(changes[:2])
     if refusal is None:
-        conditions, solved = Conditions(objective, settings.box, settings.penalty), _with_results(solution, results)
-        x, start_change = jax.tree.leaves(solved.x), _start_change(start, _moved(changes[1].state.x))
+        conditions = Conditions(objective, settings.box, settings.penalty)
+        solved = _with_results(solution, results)
+        x = jax.tree.leaves(solved.x)
+        start_change = _start_change(start, _moved(changes[1].state.x))
         own = _moved(Conditions(changes[0], moves.box, moves.penalty))
         stationary, found = _implicit(conditions, own, solved, start_change)
         wanted = stationary & (found.conditioning.spectrum.singular | ~found.conditioning.spectrum.regular)
@@ -129,9 +134,11 @@ def _implicit(
     conditions: Conditions, moved: list[Any], solution: Solution, start_change: Parts | None
 ) -> tuple[jax.Array, Tangents]:
     """Which runs are stationary, and their changes."""
-    runs, x = solution.status.shape, jax.tree.leaves(solution.x)
+    runs = solution.status.shape
+    x = jax.tree.leaves(solution.x)
     shared = len(jax.tree.leaves(conditions.objective))
-    judge, each = _is_stationary, tangents
+    judge = _is_stationary
+    each = tangents
     for _ in runs:
         judge = jax.vmap(judge)
         each = jax.vmap(each, (Conditions(None, 0, 0), [None] * shared + [0] * (len(moved) - shared), 0, 0))  # type: ignore
@@ -156,7 +163,9 @@ def _as_results(solution: Solution, dx: Parts, dvalue: jax.Array) -> Parts:
 
 def _is_stationary(solution: Solution, found: Tangents) -> jax.Array:
     """A run that had no tolerance, or that rounding kept from it, counts with half of the digits or at the floor."""
-    state, status, x = solution.state, solution.status, jax.tree.leaves(solution.x)
+    state = solution.state
+    status = solution.status
+    x = jax.tree.leaves(solution.x)
     untested = (status == Status.STALLED) | ((status == Status.MAX_STEPS) & ~state.settings.tolerances.any)
     _, slope = optimality_at(Leaves(state.settings.partition), state.settings, x, found.gradient)
     eps = np.finfo(slope.dtype).eps

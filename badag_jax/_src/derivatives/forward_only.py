@@ -68,7 +68,8 @@ def _changed(operands: Any, changes: Any, *, call: Any, mapped: Any, **rest: Any
         given = dict(zip(moved, both[count:], strict=True))
         return change_of(lambda operands: call(*operands), both[:count], [given.get(index) for index in range(count)])
 
-    more, also = [changes[index] for index in moved], tuple(mapped[index] for index in moved)
+    more = [changes[index] for index in moved]
+    also = tuple(mapped[index] for index in moved)
     return (
         _primitive.bind(*operands, call=call, mapped=mapped, **rest),
         _primitive.bind(*operands, *more, call=derivative, mapped=mapped + also, **rest),
@@ -80,7 +81,8 @@ def _transposed(cotangents: Any, *operands: Any, mapped: Any, reverse: Reverse |
         raise TypeError(reverse)
     if reverse is Reverse.ZERO:
         return [None] * len(operands)
-    depth, given = len(mapped[0]), [a for a in cotangents if type(a) is not ad.Zero]
+    depth = len(mapped[0])
+    given = [a for a in cotangents if type(a) is not ad.Zero]
     used = [jnp.any(a != 0, axis=range(depth, a.ndim)) for a in given]
 
     def spoilt(aval: Any, has: tuple[bool, ...]) -> jax.Array:

@@ -87,10 +87,12 @@ def solve(product: Product, right: jax.Array, regular: jax.Array, doubt: jax.Arr
 
     `doubt` is the relative residual of x, rounding included.
     """
-    eps, product = float(np.finfo(right.dtype).eps), jax.jit(product)
+    eps = float(np.finfo(right.dtype).eps)
+    product = jax.jit(product)
     unit, scale = _normalised(right)
     u = _conjugate_gradients(product, unit, jnp.where(regular, TIGHT, eps**0.75))
-    gain, residual = norm([u]), norm([product(u) - unit])
+    gain = norm([u])
+    residual = norm([product(u) - unit])
     amplified = (gain > ILL_CONDITIONED) & (gain * doubt > 0.01)
     trusted = (residual <= 10 * eps**0.5) & ~amplified
     return jnp.where(scale == 0, 0, jnp.where(trusted, scale * u, jnp.nan))

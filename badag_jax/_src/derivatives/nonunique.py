@@ -45,7 +45,8 @@ def open_directions(
     start_change: Parts | None,
 ) -> Parts:
     """What to add to `dx` in the `wanted` runs. `moved` has the change of each leaf of `call`, or `None`."""
-    (objective, start), zeros = call, list(map(jnp.zeros_like, dx))
+    objective, start = call
+    zeros = list(map(jnp.zeros_like, dx))
     change = undetermined_change
     for _ in wanted.shape:
         change = jax.vmap(change, (Conditions(None, 0, 0), 0, 0, 0, 0))  # type: ignore[arg-type]

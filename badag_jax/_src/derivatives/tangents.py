@@ -52,7 +52,8 @@ class _Around:
     """The conditions near a point. All vectors here are flat."""
 
     def __init__(self, conditions: Conditions, x: Parts) -> None:
-        self.conditions, self._dtypes = conditions, [leaf.dtype for leaf in x]
+        self.conditions = conditions
+        self._dtypes = [leaf.dtype for leaf in x]
         self.x, self.split = ravel_pytree([leaf.astype(wide_real(*self._dtypes)) for leaf in x])
         self.terms = conditions.terms or [None] * len(x)
 
@@ -73,7 +74,8 @@ class _Around:
         return grad, hessian
 
     def prox(self, conditions: Conditions, point: jax.Array, steps: jax.Array) -> jax.Array:
-        parts, terms = self.split(point), conditions.terms or self.terms
+        parts = self.split(point)
+        terms = conditions.terms or self.terms
         each = zip(terms, parts, self.split(steps), sides_of(conditions.box, parts), strict=True)
         return _join([prox_within(term, a, jnp.min(t) if term and term._one_step else t, s) for term, a, t, s in each])
 
@@ -90,13 +92,15 @@ class _System:
     """The linear system at a point, for the steps T."""
 
     def __init__(self, around: _Around, steps: jax.Array) -> None:
-        self.around, self.steps = around, steps
+        self.around = around
+        self.steps = steps
         self.gradient, self.hessian = around.curvature(around.x)
         self.inputs = around.x - steps * self.gradient
         self.image, self.jacobian = jax.linearize(lambda at: around.prox(around.conditions, at, steps), self.inputs)
 
     def times(self, u: jax.Array, hessian: Product | None = None) -> jax.Array:
-        once, split = self.jacobian(u), self.around.split
+        once = self.jacobian(u)
+        split = self.around.split
         # Where J is a projection, J - J² is only rounding error. I - J in its place makes the system regular.
         each = zip(self.around.terms, split(u), split(once), strict=True)
         regular = _join([a if term is None or term._projects else b for term, a, b in each])
@@ -122,7 +126,8 @@ def _conditioning(conditions: Conditions, x: Parts) -> Conditioning:
     scales = equilibrate(around.curvature(around.x)[1], jnp.ones_like(around.x))
     steps, resolved = around.steps(scales)
     system = _System(around, steps)
-    residual, size = norm([scales * (around.x - system.image) / steps]), norm([around.x / scales])
+    residual = norm([scales * (around.x - system.image) / steps])
+    size = norm([around.x / scales])
     doubt = residual / jnp.maximum(size, np.finfo(size.dtype).tiny)
     d = scales if conditions.box is None and conditions.terms is None else equilibrate(system.times, jnp.sqrt(steps))
     shift = jnp.minimum(doubt + 4 * np.finfo(d.dtype).eps, 0.01) * scattered(d, 2)
@@ -146,9 +151,13 @@ class Tangents(NamedTuple):
 
 def tangents(conditions: Conditions, moved: list[Any], x: Parts, start_change: Parts | None) -> Tangents:
     """`moved` has the change of each leaf of `conditions`, or `None`. `start_change` is that of x0."""
-    here, known = _Around(conditions, x), _conditioning(conditions, x)
-    system, steps, d = _System(here, known.steps), known.steps, known.scales
-    grad, jacobian = system.gradient, system.jacobian
+    here = _Around(conditions, x)
+    known = _conditioning(conditions, x)
+    system = _System(here, known.steps)
+    steps = known.steps
+    d = known.scales
+    grad = system.gradient
+    jacobian = system.jacobian
 
     def at_fixed_x(conditions: Conditions) -> tuple[jax.Array, jax.Array, jax.Array]:
         value, grad = here.evaluate(conditions, here.x)
@@ -156,7 +165,8 @@ def tangents(conditions: Conditions, moved: list[Any], x: Parts, start_change: P
 
     def solve_scaled(product: Product, right: jax.Array) -> jax.Array:
         # An error that is small in the scaled variables can be large in a coordinate that the scaling has shrunk.
-        point, regular = frozen(here.x), known.spectrum.regular
+        point = frozen(here.x)
+        regular = known.spectrum.regular
         stretch = norm([point / d]) / norm([point]) * (norm([d * right]) / norm([right]))
         stretch = jnp.where(regular | ~(stretch > 1), 1, stretch)
         u = solve(lambda v: d * product(d * v), d * right, regular, stretch * (known.doubt + np.finfo(d.dtype).eps))
@@ -181,8 +191,10 @@ def undetermined_change(conditions: Conditions, x: Parts, known: Conditioning, d
     A difference that does not follow `dx` in the other directions has left the problem's domain, as with a negative
     weight, or is lost in the tolerance. If both are so and the minimiser is unique, the result is NaN.
     """
-    around, d = _Around(*frozen((conditions, x))), known.scales
-    system, implicit = _System(around, known.steps), _join(dx).astype(d.dtype) / d
+    around = _Around(*frozen((conditions, x)))
+    d = known.scales
+    system = _System(around, known.steps)
+    implicit = _join(dx).astype(d.dtype) / d
     product = jax.jit(lambda v: d * system.times(d * v))
     gaps = jax.vmap(_join)(observed).astype(d.dtype) / d - implicit
     errors = jnp.nan_to_num(lax.map(lambda gap: norm([product(gap)]), gaps), nan=np.inf)

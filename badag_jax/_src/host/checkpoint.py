@@ -50,12 +50,14 @@ _NEXT_PHASE = {
 
 class Checkpoint:
     def __init__(self, path: Any, data: PyTree, model: Model, start: Solution, history: bool, writes: bool) -> None:
-        self.path, self._writes = archive.as_path(path, "checkpoint"), writes
+        self.path = archive.as_path(path, "checkpoint")
+        self._writes = writes
         state = to_host(start.state)
         header, arrays = states.encode(state)
         self._call = {"`history`": str(history), "`problem` or `args`": _digest_data(data)}
         for argument, (names, held) in (_ARGUMENTS | _LATER_ARGUMENTS).items():
-            facts, numbers = [header[n] for n in names], [arrays[n] for n in sorted(arrays) if n.split("/")[0] in held]
+            facts = [header[n] for n in names]
+            numbers = [arrays[n] for n in sorted(arrays) if n.split("/")[0] in held]
             if argument in _ARGUMENTS or any(facts) or any(map(np.any, numbers)):
                 self._call[argument] = _digest(facts, numbers)
         first = (0,) * state.steps.ndim
@@ -77,7 +79,8 @@ class Checkpoint:
             )
         history = History(*(arrays[f"history/{n}"] for n in History._fields)) if "history/step" in arrays else None
         status = np.vectorize(lambda code: _NEXT_PHASE.get(code, Phase.REJOINING), [np.int32])(arrays["run/status"])
-        transient, first = start._transient, state.first_optimality
+        transient = start._transient
+        first = state.first_optimality
         transient = transient._replace(baseline=transient.baseline._replace(first=first, reference=first))
         stored = start._replace(state=state, status=status, optimality=arrays["run/optimality"], _transient=transient)
         return jax.device_put(stored), history

@@ -30,7 +30,8 @@ class Batch(NamedTuple):
 
 def run_chunks(kernel: Kernel, batch: Batch, horizon: int, watch: Watch, records: Records | None) -> Solution:
     """Advance one run or one batch until all have ended, the clock reaches `horizon`, or `watch` says to stop."""
-    solution, limit = batch.solution, batch.limit
+    solution = batch.solution
+    limit = batch.limit
     scratch = kernel.blank(solution)
     status, clocks = to_host((solution.status, solution.steps))
 
@@ -47,7 +48,8 @@ def run_chunks(kernel: Kernel, batch: Batch, horizon: int, watch: Watch, records
             early = (status == Status.MAX_STEPS) & (to_host(solution.steps) < limit)
             return with_status(solution, early, watch.stop_status)
         clock = int(clocks[status < 0].min())
-        pause, began = min(watch.next_pause(clock, kernel.period), horizon), time.monotonic()
+        pause = min(watch.next_pause(clock, kernel.period), horizon)
+        began = time.monotonic()
         if records is not None and pause > (full := clock + records.span):
             pause = full - full % kernel.period if records.span >= kernel.period else full
         status, clocks = advance(limit, pause)

@@ -55,7 +55,9 @@ class Request(NamedTuple):
 
 
 def _query(loop: Loop, baseline: Baseline, status: Any, point: Point, now: jax.Array) -> Any:
-    settings, method, progress = loop.settings, loop.settings.method, loop.progress(point)
+    settings = loop.settings
+    method = loop.settings.method
+    progress = loop.progress(point)
     query = method.query(point.memory, now)
     turn = settings.rule.block(point.schedule._replace(cursor=now % settings.partition.count), jnp.zeros(1))
     return Request(
@@ -120,21 +122,29 @@ class _HostRun:
     """
 
     def __init__(self, oracle: HostOracle, model: SuppliedModel, solution: Solution, limit: int) -> None:
-        self._oracle, self._model, self._state, self._limit = oracle, model, jax.device_put(solution.state), limit
+        self._oracle = oracle
+        self._model = model
+        self._state = jax.device_put(solution.state)
+        self._limit = limit
         # There is no cache to rebuild, so a run that rejoins needs only the test that may have been next.
-        status, settings = int(solution.status), solution.state.settings
+        status = int(solution.status)
+        settings = solution.state.settings
         begun = status == Phase.REJOINING and solution.state.first_optimality >= 0
         self.status = Phase.RUNNING if begun else Phase.STARTING if status == Phase.REJOINING else status
         self.run, self.point, request = _enter(model, solution._replace(status=np.int32(self.status)))
-        self.now, self._request = int(solution.steps), Request.unpacked(request)
-        self._every, self._may_end = int(settings.check_every), bool(settings.tolerances.any)
+        self.now = int(solution.steps)
+        self._request = Request.unpacked(request)
+        self._every = int(settings.check_every)
+        self._may_end = bool(settings.tolerances.any)
 
     def go(self, before_call: Callable[[], None], log: Callable[[History], None] | None) -> None:
         checked = False
         while self.status < 0:
             due = self.status != Phase.RUNNING or self.now % self._every == 0 or self.now >= self._limit
             if not self._request.finite:
-                self.point, self.now, self.status = self.run.point, int(self.run.steps), Status.NOT_FINITE
+                self.point = self.run.point
+                self.now = int(self.run.steps)
+                self.status = Status.NOT_FINITE
             elif checked := not checked and bool(due or self._request.asks_to_end):
                 self._check(before_call, log)
             else:
@@ -154,10 +164,12 @@ class _HostRun:
 
     def _step(self, model: SuppliedModel) -> None:
         self.point, request = _step(model, self._state.settings, self.run.baseline, self.point, np.int32(self.now))
-        self.now, self._request = self.now + 1, Request.unpacked(request)
+        self.now = self.now + 1
+        self._request = Request.unpacked(request)
 
     def _check(self, before_call: Callable[[], None], log: Callable[[History], None] | None) -> None:
-        request, call = self._request, None
+        request = self._request
+        call = None
         if request.check_needs_gradient:
             # Where the next step is from the answer, one call serves both.
             shared = all(map(np.array_equal, request.x, request.answer))
@@ -167,10 +179,13 @@ class _HostRun:
                 self.status = Phase.RUNNING
                 return
             call = _Call(request.answer, request.step_key if shared else request.check_key, None)
-        model, steps = self._evaluate(call, before_call), (np.int32(self.now), np.int32(self._limit))
+        model = self._evaluate(call, before_call)
+        steps = (np.int32(self.now), np.int32(self._limit))
         self.run, self.point, packed = _check(model, self._state.settings, self.run, self.point, *steps)
-        self.now, self._request = int(self.run.steps), Request.unpacked(packed)
-        starting, self.status = self.status == Phase.STARTING, int(self.run.status)
+        self.now = int(self.run.steps)
+        self._request = Request.unpacked(packed)
+        starting = self.status == Phase.STARTING
+        self.status = int(self.run.status)
         if self.status == Phase.ROLLED_BACK:
             self.status = Status.NOT_FINITE
         elif log is not None and (starting or self.status >= 0 or self.now % self._every == 0):
@@ -195,7 +210,8 @@ def run_host_oracle(
     records: Records | None,
 ) -> Solution:
     """The runs of a sweep take their turns, each to its end."""
-    table, calls = Table(solution, limit), 0
+    table = Table(solution, limit)
+    calls = 0
 
     def before_call(rows: np.ndarray, host_run: _HostRun) -> None:
         nonlocal calls

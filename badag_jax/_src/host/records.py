@@ -11,7 +11,8 @@ class Records:
 
     def __init__(self, start: Solution) -> None:
         """`start` is the call's first solution, on the host."""
-        self._shape, self._origin = start.steps.shape, start.steps.reshape(-1, 1)
+        self._shape = start.steps.shape
+        self._origin = start.steps.reshape(-1, 1)
         self._every = np.reshape(start.state.settings.check_every, (-1, 1))
         self._table = History(
             *(np.empty((start.steps.size, 0), a.dtype) for a in (start.steps, start.optimality, start.value))
@@ -43,7 +44,8 @@ class Records:
         self._length = int(np.max(np.sum(self._table.step >= 0, axis=1)))
 
     def _enter(self, rows: np.ndarray, entries: History, valid: np.ndarray) -> None:
-        origin, every = self._origin[rows], self._every[rows]
+        origin = self._origin[rows]
+        every = self._every[rows]
         slots = np.where(entries.step == origin, 0, -(-entries.step // every) - origin // every)[valid]
         self._length = max(self._length, int(slots.max(initial=-1)) + 1)
         if self._length > self._table.step.shape[1]:

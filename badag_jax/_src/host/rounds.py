@@ -29,7 +29,8 @@ class Table:
     """All runs on the host, along one axis."""
 
     def __init__(self, solution: Solution, limit: np.ndarray) -> None:
-        self.shape, self.limit = limit.shape, limit.ravel()
+        self.shape = limit.shape
+        self.limit = limit.ravel()
         self.runs = jax.tree.map(lambda a: a.reshape(limit.size, *a.shape[limit.ndim :]).copy(), to_host(solution))
 
     def take(self, rows: np.ndarray, size: int) -> Solution:
@@ -80,17 +81,20 @@ def run_many(
 
 def _round(kernel: Kernel, table: Table, batch_size: int | None) -> Iterator[tuple[np.ndarray, int, int]]:
     """The current round's batches: their rows, their padded size, and the step at which the round ends."""
-    steps, unfinished = table.runs.steps, table.runs.status < 0
+    steps = table.runs.steps
+    unfinished = table.runs.status < 0
     devices = 1 if kernel.mesh is None else kernel.mesh.size
     batches = math.ceil(len(steps) / (batch_size or len(steps)))
     share = math.ceil(len(steps) / batches / devices)
     shrink_from = WORTH_COMPILING / (share * batches * kernel.model.step_cost())
-    begin, end = 0, kernel.period
+    begin = 0
+    end = kernel.period
     # A single batch has nothing to gain from a new round until it may shrink.
     while batches == 1 and end < shrink_from:
         end *= 2
     while end <= steps[unfinished].min():
-        begin, end = end, 2 * end
+        begin = end
+        end = 2 * end
     rows = np.flatnonzero(unfinished | (steps > begin))
     while begin >= shrink_from and share > 1 and 2 * len(rows) <= share * devices:
         share = math.ceil(share / SHRINK)

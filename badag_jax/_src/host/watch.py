@@ -15,7 +15,8 @@ from badag_jax._src.status import Status
 CHUNK_SECONDS = 0.2
 """Long enough to hide the cost of a call, short enough for a prompt stop."""
 
-BYTES_PER_SECOND, LONGEST_CHUNK = 1e8, 2.0
+BYTES_PER_SECOND = 1e8
+LONGEST_CHUNK = 2.0
 """Each chunk copies the state a few times, so one run with a large state gets longer chunks."""
 
 GROWTH = 16
@@ -33,9 +34,14 @@ class Watch:
         self, deadline: float, budget: int, progress: bool, save: Callable[[Solution], None] | None, distributed: bool
     ) -> None:
         self.stop_status: Status | None = None
-        self._deadline, self._budget, self._save, self._distributed = deadline, budget, save, distributed
+        self._deadline = deadline
+        self._budget = budget
+        self._save = save
+        self._distributed = distributed
         self._next_save = time.monotonic() + SAVE_SECONDS
-        self.chunk, self._first, self._seconds = 1, True, CHUNK_SECONDS
+        self.chunk = 1
+        self._first = True
+        self._seconds = CHUNK_SECONDS
         self._pressed = self._catching = False
         self._bar = None
         if progress:
@@ -94,7 +100,8 @@ class Watch:
             from jax.experimental import multihost_utils
 
             requests = np.max(multihost_utils.process_allgather(requests), axis=0)
-        self.chunk, self._first = -int(requests[0]), False
+        self.chunk = -int(requests[0])
+        self._first = False
         if requests[1] or requests[2]:
             self.stop_status = Status.INTERRUPTED if requests[1] else Status.TIME_LIMIT
         elif snapshot and going and (save or requests[3]):

@@ -53,7 +53,8 @@ def by_block(shared: Callable[..., T], per_run: Callable[..., T]) -> Callable[..
     @call.def_vmap
     def rule(size: int, batched: Any, *args: Any) -> tuple[T, Any]:
         axes = tuple(jax.tree.map(lambda flag: 0 if flag else None, batched))
-        on_each, on_one = jax.vmap(per_run, axes), jax.vmap(shared, axes)
+        on_each = jax.vmap(per_run, axes)
+        on_one = jax.vmap(shared, axes)
         result = (on_each if batched[0] else by_block(on_one, on_each))(*args)
         return result, jax.tree.map(lambda _: True, result)
 

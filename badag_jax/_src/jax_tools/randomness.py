@@ -51,7 +51,8 @@ def threefry(key_data: jax.Array, first: jax.Array, second: jax.Array) -> tuple[
             a = lax.add(a, b)
             turned = lax.shift_left(b, np.uint32(turn)), lax.shift_right_logical(b, np.uint32(32 - turn))
             b = lax.bitwise_xor(a, lax.bitwise_or(*turned))
-        a, b = a + keys[group % 3], b + (keys[(group + 1) % 3] + np.uint32(group))
+        a = a + keys[group % 3]
+        b = b + (keys[(group + 1) % 3] + np.uint32(group))
     return a, b
 
 

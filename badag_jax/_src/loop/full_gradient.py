@@ -114,21 +114,24 @@ class FullGradientLoop(Loop):
         return could_end(held, self.settings.tolerances, baseline)
 
     def check_needs_gradient(self, status: jax.Array, point: Point) -> Any:
-        progress, starting = self.progress(point), status == Phase.STARTING
+        progress = self.progress(point)
+        starting = status == Phase.STARTING
         if progress.estimated:
             # An estimate is of no use where the gradient itself can be had.
             return self.model.has_values | (~progress.reliable & starting)
         return ~progress.reliable | starting | (status == Phase.ROLLED_BACK) | (self.settings.noise > 0)
 
     def measure(self, run: Run, scratch: Scratch, segment: Segment) -> tuple[Scratch, Progress]:
-        point, progress = scratch.point, self.progress(scratch.point)
+        point = scratch.point
+        progress = self.progress(scratch.point)
         fresh = self.check_needs_gradient(run.status, point)
         held: Any = progress.value if self.model.has_values else jnp.nan, progress.gradient
         value, gradient = pick(fresh, scratch.cache, held)
         # One draw of an oracle is not enough for a method that will have an estimate from many.
         reliable = progress.reliable | (self.model.has_values or not progress.estimated)
         method: Any = self.settings.method
-        at, x = self.evaluation(progress.answer, value, gradient), to_vector(point.x, point.x)
+        at = self.evaluation(progress.answer, value, gradient)
+        x = to_vector(point.x, point.x)
         begins = segment.checked & (run.status == Phase.STARTING) & (self.settings.noise == 0)
         x, memory = pick(begins, method.restart(at, x, point.memory), (x, point.memory))
         point = point._replace(x=to_variables(x, point.x, self.setup.box), memory=memory)

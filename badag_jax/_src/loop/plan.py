@@ -39,7 +39,8 @@ class Segment(NamedTuple):
 
 def plan(run: Run, settings: Settings, limit: jax.Array) -> Segment:
     """A segment ends at the next test, rebuild or limit of any live run, or where it meets a run that waits."""
-    every, period = settings.check_every, refresh_period(settings.partition)
+    every = settings.check_every
+    period = refresh_period(settings.partition)
     active = run.status < 0
     start = shared_min(jnp.where(active, run.steps, NEVER))
     live = active & (run.steps == start)
@@ -52,7 +53,8 @@ def plan(run: Run, settings: Settings, limit: jax.Array) -> Segment:
 def ending_at(
     run: Run, settings: Settings, limit: jax.Array, start: jax.Array, stop: jax.Array, checked: jax.Array
 ) -> Segment:
-    last, period = stop >= limit, refresh_period(settings.partition)
+    last = stop >= limit
+    period = refresh_period(settings.partition)
     return Segment(
         start,
         stop,

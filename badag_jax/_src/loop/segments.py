@@ -34,12 +34,14 @@ def advance(
     model: Model, solution: Solution, scratch: Scratch, limit: jax.Array, pause: jax.Array
 ) -> tuple[Solution, Scratch, jax.Array]:
     """Run until the run ends, at step `limit` at the latest, or the clock reaches `pause`. Also returns the clock."""
-    settings, loop = solution.state.settings, loop_for(model, solution.state.settings)
+    settings = solution.state.settings
+    loop = loop_for(model, solution.state.settings)
 
     def take_segment(carry: tuple[Run, Scratch, jax.Array]) -> tuple[Run, Scratch, jax.Array]:
         run, scratch, _ = carry
         segment = plan(run, settings, limit)
-        begin, end = segment.start + shared_min(scratch.done), jnp.minimum(segment.stop, pause)
+        begin = segment.start + shared_min(scratch.done)
+        end = jnp.minimum(segment.stop, pause)
         scratch, now, asks_to_end = loop.take_steps(run, scratch, segment, begin, end)
         stop = jnp.where(any_run(jnp.asarray(asks_to_end)), now, segment.stop)
         arrived = stop <= pause
@@ -59,7 +61,9 @@ def advance(
 
 def check(loop: Loop, run: Run, scratch: Scratch, segment: Segment) -> tuple[Run, Scratch]:
     """Changes nothing for a run that is not `segment.checked`."""
-    (scratch, progress), tolerances, now = loop.measure(run, scratch, segment), loop.settings.tolerances, segment.stop
+    scratch, progress = loop.measure(run, scratch, segment)
+    tolerances = loop.settings.tolerances
+    now = segment.stop
     progress = progress._replace(finite=all_finite(scratch.point[:2]) & (run.status != Phase.ROLLED_BACK))
     active = run.baseline.peaks and active_set(loop.layout, loop.settings, progress.answer, progress.gradient or [])
     baseline = after_test(run.baseline, progress, active or None, tolerances.rtol, now)
@@ -67,7 +71,8 @@ def check(loop: Loop, run: Run, scratch: Scratch, segment: Segment) -> tuple[Run
     status = verdict.status(progress, tolerances, baseline, limits)
     # A run that is no longer finite goes back to its last test, and is evaluated there once more.
     status = jnp.where((status == Status.NOT_FINITE) & (now > run.steps), np.int32(Phase.ROLLED_BACK), status)
-    kept, found = segment.checked & (status != Phase.ROLLED_BACK), (progress.optimality, progress.value)
+    kept = segment.checked & (status != Phase.ROLLED_BACK)
+    found = (progress.optimality, progress.value)
     if scratch.log is not None:
         scratch = scratch._replace(log=scratch.log.append(kept & (segment.due | (status >= 0)), History(now, *found)))
     first = to_store(baseline, progress.slope, tolerances.rtol, status == Status.CONVERGED)

@@ -30,8 +30,12 @@ SIGNIFICANCE = 4.0  # standard deviations under pure noise
 GROWTH = 4.0
 LONG, VERY_LONG, SHORT = 0.1, 0.4, 0.03  # step lengths, in radii
 NO_STEEPER, OVERSHOOT = 1.2, 3.0  # gradient norms, relative to the one at the last increase
-OSCILLATION_AGE, SHORT_STEP_AGE, DRIFT_AGE, BACK_OFF = 6, 16, 8, 8
-DRIFT_GROWTH, SHORT_STEP_CEILING = 16.0, 0.01
+OSCILLATION_AGE = 6
+SHORT_STEP_AGE = 16
+DRIFT_AGE = 8
+BACK_OFF = 8
+DRIFT_GROWTH = 16.0
+SHORT_STEP_CEILING = 0.01
 
 
 class _BlockScalars(NamedTuple):
@@ -95,8 +99,10 @@ class AutoBAdag(BlockMethod):
 
     def step(self, block: Block, memory: Memory) -> Move:
         before = memory
-        scalars, kept = _BlockScalars(*memory.blocks[AUTO_BADAG_ROWS]), memory.coordinates
-        dtype, first = scalars.radius.dtype, scalars.radius == 0
+        scalars = _BlockScalars(*memory.blocks[AUTO_BADAG_ROWS])
+        kept = memory.coordinates
+        dtype = scalars.radius.dtype
+        first = scalars.radius == 0
         root_size = jnp.sqrt(block.view.size.astype(dtype))
         travelled = masked(block.view, [x - anchor for x, anchor in zip(block.x, kept["anchor"], strict=True)], 0)
         distance = norm(travelled).astype(dtype) / root_size
@@ -121,7 +127,8 @@ class AutoBAdag(BlockMethod):
 
         # u is zero outside the block, which masks all of these sums.
         u = _without_underflow(u, root_size)
-        products, energy = _products(u, kept["u"]), total(_products(u, u))
+        products = _products(u, kept["u"])
+        energy = total(_products(u, u))
         beta = jnp.where(total(_products(u, drift)) > 0, 0, self.momentum)
         scalars = scalars._replace(
             step_length=safe_sqrt(energy / jnp.maximum(total([(g != 0).astype(dtype) for g in grad]), 1)),
@@ -161,7 +168,8 @@ def _adapt(
     restarted, since coupled blocks could then diverge.
     """
     radius, step_length, reference, on_trial, patience, age, agreement, variance, energy = scalars
-    first, clear = radius == 0, agreement**2 > SIGNIFICANCE**2 * variance
+    first = radius == 0
+    clear = agreement**2 > SIGNIFICANCE**2 * variance
     # Momentum lengthens steps by up to 1 / (1 - β), which is no sign that the radius is too small.
     travelled = distance * (1 - momentum)
 

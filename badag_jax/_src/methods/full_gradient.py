@@ -72,7 +72,8 @@ class FullGradientMethod(Method):
 
 
 def evaluation_of(x: Parts, value: Any, grad: Parts, box: Box | None, rtol: jax.Array, form: Form) -> Evaluation:
-    vector, each = to_vector(x, x), [float(jnp.finfo(a.dtype).eps) for a in x]
+    vector = to_vector(x, x)
+    each = [float(jnp.finfo(a.dtype).eps) for a in x]
     sizes = [a.size * (1 + jnp.iscomplexobj(a)) for a in x]
     eps = each[0] if len(set(each)) == 1 else np.repeat(np.array(each, vector.dtype), sizes)
     value, rtol = (jnp.asarray(number, vector.dtype) for number in (value, rtol))
@@ -96,7 +97,8 @@ def to_vector(parts: Parts, like: Parts) -> jax.Array:
 
 
 def from_vector(vector: jax.Array, like: Parts) -> Parts:
-    parts, start = [], 0
+    parts = []
+    start = 0
     for variable in like:
         paired = jnp.iscomplexobj(variable)
         part = vector[start : (start := start + variable.size * (1 + paired))]

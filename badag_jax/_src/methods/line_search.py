@@ -73,7 +73,8 @@ class LineSearch(BlockMethod):
             raise TypeError(NO_VALUES)
         first = self.first_step
         if self.relative:
-            size, gradient_norm = block.x_norm(), norm(block.grad)
+            size = block.x_norm()
+            gradient_norm = norm(block.grad)
             first = jnp.where(size > 0, size, 1) / jnp.where(gradient_norm > 0, gradient_norm, 1)
         direction = descent(block.x, [like(first, g) * g for g in block.grad], block.box)
         value = block.line(direction, self.max_trials + 1)

@@ -31,25 +31,29 @@ KEYS = {
     },
 }
 """By class, the key in `Memory.shared` of each field that is not stored under its own name."""
-ACCELERATED_ROWS, AUTO_BADAG_ROWS = "pace", "course"
+ACCELERATED_ROWS = "pace"
+AUTO_BADAG_ROWS = "course"
 """The keys in `Memory.blocks`."""
 
 
 def to_shared(state: Any) -> dict[str, jax.Array]:
     """A method's state as `Memory.shared`. A field that is a tuple of scalars becomes a row, in the tuple's order."""
-    keys, fields = KEYS[type(state).__name__], state._asdict().items()
+    keys = KEYS[type(state).__name__]
+    fields = state._asdict().items()
     return {keys.get(name, name): as_row(a, state.x.dtype) if isinstance(a, tuple) else a for name, a in fields}
 
 
 def from_shared(kind: type[T], shared: dict[str, jax.Array]) -> T:
-    keys, fields = KEYS[kind.__name__], kind.__annotations__.items()
+    keys = KEYS[kind.__name__]
+    fields = kind.__annotations__.items()
     arrays = ((field, shared[keys.get(name, name)]) for name, field in fields)
     return kind(*(field(*jnp.unstack(a)) if hasattr(field, "_fields") else a for field, a in arrays))
 
 
 def after_change(shared: dict[str, jax.Array], old: Any, new: Any) -> dict[str, jax.Array]:
     """`to_shared(new)`, given that `old` was read from `shared`. Scalars that are unchanged are not packed again."""
-    keys, result = KEYS[type(old).__name__], {}
+    keys = KEYS[type(old).__name__]
+    result = {}
     for name, before, after in zip(old._fields, old, new, strict=True):
         key = keys.get(name, name)
         if isinstance(after, tuple):

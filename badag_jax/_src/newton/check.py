@@ -147,7 +147,9 @@ class NewtonCheck:
         return self.bounds.clip(self._unbounded_query(state))
 
     def _unbounded_query(self, state: CheckState) -> jax.Array:
-        x, index, first = state.iterate.x, state.index, state.length[0] == 0
+        x = state.iterate.x
+        index = state.index
+        first = state.length[0] == 0
         column, ahead = _difference_number(index)
         # Once Q is known to follow the curvature, a coordinate whose answer is zero may move by more than its size.
         most = jnp.maximum(_sizes(x), jnp.where(first, 0, jnp.max(jnp.abs(x)) / 100))
@@ -165,8 +167,11 @@ class NewtonCheck:
 
     def step(self, state: CheckState, at: Evaluation) -> CheckState:
         """The state after the evaluation that `query` asked for."""
-        (x, value, gradient), index = state.iterate, state.index
-        s, change, (column, ahead) = at.x - x, at.gradient - gradient, _difference_number(index)
+        x, value, gradient = state.iterate
+        index = state.index
+        s = at.x - x
+        change = at.gradient - gradient
+        column, ahead = _difference_number(index)
         there = Iterate(
             at.x, at.value if self.has_values else value + jnp.sum((gradient + change / 2) * s), at.gradient
         )
@@ -203,12 +208,15 @@ class NewtonCheck:
 
     def _search(self, state: CheckState, there: Iterate) -> CheckState:
         """By slopes, as L-BFGS does."""
-        (x, value, gradient), (t, short, far) = state.iterate, state.bracket
-        descent, moved = -jnp.sum(gradient * (there.x - x)), jnp.any(there.x != x)
+        x, value, gradient = state.iterate
+        t, short, far = state.bracket
+        descent = -jnp.sum(gradient * (there.x - x))
+        moved = jnp.any(there.x != x)
         slope = jnp.where(descent > 0, jnp.sum(there.gradient * (there.x - x)) / descent, jnp.nan)
         no_rise = (there.value <= value + MAX_RISE * jnp.abs(value)) | (not self.has_values)
         good = (slope <= TOO_FAR) & no_rise & _is_finite(there)
-        short, far = jnp.where(good, t, short), jnp.where(moved & ~good, t, far)
+        short = jnp.where(good, t, short)
+        far = jnp.where(moved & ~good, t, far)
         t = jnp.where(far == 0, 4 * t, jnp.where(short > 0, (short + far) / 2, far / 4))
         over = (good & (slope >= TOO_SHORT)) | (~moved & (far > 0)) | (state.index == MAX_TRIALS)
         state = state._replace(bracket=jnp.stack([t, short, far]), best=pick(good, there, state.best))
@@ -223,7 +231,8 @@ class NewtonCheck:
         Q, signs, slope_errors, unchanged, clear = hessian.factorise(state.differences, jnp.sum(state.free))
         u = matmul(jnp.where(state.free, gradient, 0), Q)  # ‖u‖² / 2 is the decrease that is still to come.
         errors = jnp.nan_to_num(matmul(jnp.where(state.free, state.errors, 0), Q))
-        rounding, newton = jnp.maximum(norm([errors[0]]), norm([errors[1]])), -matmul(Q, u)
+        rounding = jnp.maximum(norm([errors[0]]), norm([errors[1]]))
+        newton = -matmul(Q, u)
         sizes = jnp.abs(x) + 1e-3 * jnp.abs(x - state.x0)
         short = jnp.all(jnp.abs(newton) <= np.maximum(SHORT_STEP, self.eps) * sizes)
         negligible = norm([u]) ** 2 <= self.start.finest_eps * jnp.abs(value) * self.has_values
@@ -272,7 +281,8 @@ class NewtonCheck:
         return (slope > 100 * state.first_slope) | at_bottom | ((rounding**2 > -1e-3 * value) & (value < 0))
 
     def _move(self, state: CheckState) -> CheckState:
-        before, after = state.iterate.value, state.best.value
+        before = state.iterate.value
+        after = state.best.value
         decrease = state.decrease + jnp.maximum(before - after, 0)
         if self.has_values:
             fell = after < before - NO_DECREASE * jnp.abs(before)

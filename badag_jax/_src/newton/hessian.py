@@ -56,7 +56,8 @@ def difference_step(column: jax.Array, length: jax.Array, x: jax.Array, most: ja
 
 def factorise(differences: Differences, count: jax.Array) -> Hessian:
     """From the first `count` rows."""
-    eps, used = jnp.finfo(differences.steps.dtype).eps, jnp.arange(len(differences.steps)) < count
+    eps = jnp.finfo(differences.steps.dtype).eps
+    used = jnp.arange(len(differences.steps)) < count
     steps, first, second = (jnp.where(used[:, None], jnp.nan_to_num(a, posinf=0, neginf=0), 0) for a in differences[:3])
     # Scaled twice: first so that no product underflows, whatever each coordinate's units, and then to a unit diagonal.
     sizes = jnp.max(jnp.sqrt(jnp.max(jnp.abs(steps), axis=0)) * jnp.sqrt(jnp.abs(first)), axis=1)
@@ -72,7 +73,8 @@ def factorise(differences: Differences, count: jax.Array) -> Hessian:
     asymmetry = jnp.sqrt(jnp.sum(jnp.square(M - M.T)) * jnp.minimum(0.5, 4 / jnp.maximum(count, 1).astype(M.dtype)))
     error = jnp.maximum(asymmetry, eps * jnp.max(jnp.abs(values), where=used, initial=eps))
     factor = jnp.where(used, matmul(steps.T / scales, vectors) * jax.lax.rsqrt(jnp.maximum(jnp.abs(values), error)), 0)
-    resolved, weights = jnp.abs(values) > SIGNIFICANT * error, vectors**2
+    resolved = jnp.abs(values) > SIGNIFICANT * error
+    weights = vectors**2
     # A straight line out of a curved valley of minima rises too, but only as much as its second difference explains.
     bends = jnp.nan_to_num(matmul(second / scales[:, None], factor))
     explained = jnp.where(differences.clipped > 0, 0, jnp.sum(jnp.square(bends), axis=1, where=resolved))

@@ -53,7 +53,8 @@ def _check(
     model: Model, oracle: HostOracle | None, runs: Solution, limit: np.ndarray, fast_compile: bool, watch: Watch
 ) -> Solution:
     begin, advance, finish = _compiled(limit.ndim > 0, fast_compile)
-    now, budget = begin(model, runs, limit), 0
+    now = begin(model, runs, limit)
+    budget = 0
     while True:
         began = time.monotonic()
         now, running, request = advance(model, runs, limit, now, np.int32(budget))
@@ -82,7 +83,8 @@ def check_runs(
     if not limit.ndim:
         solution = _check(model, oracle, solution, limit, fast_compile, watch)
     else:
-        table, size = Table(solution, limit), solution.state.settings.partition.size
+        table = Table(solution, limit)
+        size = solution.state.settings.partition.size
         size = 1 if oracle else max(1, min(limit.size, batch_size or limit.size, MAX_ENTRIES // size**2))
         for rows in np.split(np.arange(limit.size), range(size, limit.size, size)):
             batch: Any = table.take(rows, size), table.limit[np.resize(rows, size)]

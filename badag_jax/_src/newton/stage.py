@@ -32,7 +32,8 @@ from badag_jax._src.stopping import verdict
 from badag_jax._src.utils.numerics import finest_eps, pick
 from badag_jax._src.utils.pytrees import Parts
 
-ALWAYS_UP_TO, IN_DOUBT_UP_TO = 50, 1000
+ALWAYS_UP_TO = 50
+IN_DOUBT_UP_TO = 1000
 """Variables. A round costs two gradients for each, and a factorisation."""
 DOUBTFUL = 1e4
 """A condition number, as far as L-BFGS has seen it, that is a reason for doubt."""
@@ -59,9 +60,12 @@ class NewtonStage:
     """For one run, which `LBFGS` has ended with `solution`."""
 
     def __init__(self, model: Model, solution: Solution, limit: jax.Array) -> None:
-        self.solution, self.limit, self.loop = solution, limit, FullGradientLoop(model, solution.state.settings)
+        self.solution = solution
+        self.limit = limit
+        self.loop = FullGradientLoop(model, solution.state.settings)
         self.run = run = to_run(model.layout, solution)
-        self.lbfgs, self.progress = from_shared(LBFGSState, run.point.memory.shared), self.loop.progress(run.point)
+        self.lbfgs = from_shared(LBFGSState, run.point.memory.shared)
+        self.progress = self.loop.progress(run.point)
         start = self.loop.evaluation(self.progress.answer, self.progress.value, self.progress.gradient or [])
         self.check = NewtonCheck(start, model.has_values)
 
@@ -72,7 +76,9 @@ class NewtonStage:
         return Checking(state, self.run.steps, self._is_wanted())
 
     def _is_wanted(self) -> jax.Array:
-        progress, status, (scalars, *_, units, s, y, diagonal) = self.progress, self.run.status, self.lbfgs
+        progress = self.progress
+        status = self.run.status
+        scalars, *_, units, s, y, diagonal = self.lbfgs
         pending = progress.finding == Finding.PENDING
         # Differences of a gradient that is noisy or jumps say nothing, and one that has vanished needs no check.
         at_floor = (progress.stall == Stall.FLOOR_OF_16_BITS) | (progress.stall == Stall.ROUGH)
@@ -121,7 +127,10 @@ class NewtonStage:
 
     def finish(self, now: Checking) -> Solution:
         """The solution if the check ended here."""
-        (x, value, gradient), run, old, finding = now.state.iterate, self.run, self.lbfgs, now.state.finding
+        x, value, gradient = now.state.iterate
+        run = self.run
+        old = self.lbfgs
+        finding = now.state.finding
         moved = jnp.any(x != old.x)
         finding = jnp.where((finding == 0) & (moved | (self.progress.finding != 0)), np.int32(Finding.PENDING), finding)
         # Where the check finds no way on either, L-BFGS's own reason is the better one.

@@ -63,7 +63,8 @@ def block_transform(
     learning_rate: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`learning_rate` is a number, a schedule or a prefix of them, which replaces the method's own."""
-    rule, key = find_rule(rule), inputs.as_key_data(key)
+    rule = find_rule(rule)
+    key = inputs.as_key_data(key)
     block_schedule = make_block_schedule(rule, inputs.as_count(steps_per_block, "steps_per_block", least=1))
     decay = None if weight_decay is None else map_entries(_as_decay, weight_decay)
     if learning_rate is not None and not callable(learning_rate):
@@ -100,7 +101,8 @@ def _init(params: PyTree, *, arguments: _Arguments) -> BlockState:
     count = 1 if partition is None else partition.count
     if not inputs.holds(lambda _, length: int(length) * count <= inputs.MAX_STEPS, block_schedule.length):
         raise ValueError(f"`steps_per_block` times the {count} blocks must be at most {inputs.MAX_STEPS:,}.")
-    memory, schedule = method.init(leaves, count), block_schedule.start(key, count, leaves)
+    memory = method.init(leaves, count)
+    schedule = block_schedule.start(key, count, leaves)
     memory = memory._replace(blocks=varying(memory.blocks, varying_axes(leaves)))
     upcoming = jnp.zeros(1, bool) if partition is None else block_schedule.upcoming(schedule, partition)
     return BlockState(jnp.zeros((), np.int32), schedule, upcoming, *memory.map_coordinates(treedef.unflatten)[:2])

@@ -79,7 +79,8 @@ def _keep_inside(params: Parts, steps: Parts, box: Box) -> Parts:
             # XLA may skip a rounding to 16 bits between two operations unless it is spelled out.
             step = _rounded(step, step.dtype)
             landing = _rounded(param.astype(exact) + step.astype(exact), param.dtype)
-            below, above = landing < lo.astype(exact), landing > hi.astype(exact)
+            below = landing < lo.astype(exact)
+            above = landing > hi.astype(exact)
             inwards = jnp.where(below, np.inf, -np.inf).astype(step.dtype)
             step = jnp.where(below | above, nudged(step, inwards), step)
         corrected.append(step)

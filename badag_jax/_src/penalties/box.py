@@ -62,15 +62,18 @@ def make_box(x: PyTree, *all_bounds: Any) -> Box | None:
     for index, leaf in enumerate(jax.tree.leaves(x)):
         if jnp.issubdtype(leaf.dtype, jnp.complexfloating):
             raise TypeError("`bounds` cannot be used with complex variables, which have no order.")
-        lo, hi = pairs[0][0][index], pairs[0][1][index]
+        lo = pairs[0][0][index]
+        hi = pairs[0][1][index]
         for los, his in pairs[1:]:
-            lo, hi = _module(lo, los[index]).maximum(lo, los[index]), _module(hi, his[index]).minimum(hi, his[index])
+            lo = _module(lo, los[index]).maximum(lo, los[index])
+            hi = _module(hi, his[index]).minimum(hi, his[index])
         xp = _module(lo, hi)
         if not holds(lambda _, ordered: ordered, (lo <= hi) & (lo < np.inf) & (hi > -np.inf)):
             own = " once the problem's own bounds are applied" if len(pairs) > 1 else ""
             hint = f" {_NOT_PAIRS}" if any(_could_be_pairs(bounds, x) for bounds in all_bounds) else ""
             raise ValueError(f"`bounds` leave no finite point{own}: lo > hi, lo = inf or hi = -inf somewhere.{hint}")
-        inner_lo, inner_hi = _round_towards(lo, leaf.dtype, np.inf), _round_towards(hi, leaf.dtype, -np.inf)
+        inner_lo = _round_towards(lo, leaf.dtype, np.inf)
+        inner_hi = _round_towards(hi, leaf.dtype, -np.inf)
         # No number of this dtype lies in a box such as [0.1, 0.1]: take the nearest.
         crossed = inner_lo > inner_hi
         box.lo.append(xp.where(crossed, _cast(xp, lo, leaf.dtype), inner_lo))

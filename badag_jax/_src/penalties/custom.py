@@ -34,11 +34,9 @@ class Custom(Term):
             return p.astype(x.dtype)
 
         x, step = (jax.ShapeDtypeStruct(shape, wide(leaf.dtype)) for shape in (leaf.shape, ()))
-        self.name, self.traced_value, self.traced_prox = (
-            type(penalty).__name__,
-            trace(value, x)[0],
-            trace(prox, x, step)[0],
-        )
+        self.name = type(penalty).__name__
+        self.traced_value = trace(value, x)[0]
+        self.traced_prox = trace(prox, x, step)[0]
 
     def value(self, x: Any) -> jax.Array:
         return self.traced_value(*in_common(x))

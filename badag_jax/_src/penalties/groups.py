@@ -104,7 +104,8 @@ class GroupL1(_AlongAxis, SmoothOffZero):
         def improve(_: Any, radius: jax.Array) -> jax.Array:
             total = jnp.where(radius + threshold > 0, radius + threshold, 1)
             squares = jnp.square(x / total)
-            size, slope = self._sum(squares), self._sum(squares / total)
+            size = self._sum(squares)
+            slope = self._sum(squares / total)
             rise = (jnp.sqrt(jnp.maximum(size, 1)) - 1) * size / jnp.where(size > 1, slope, 1)
             return radius + rise
 

@@ -69,7 +69,8 @@ class ElasticNet(SmoothOffZero):
     _separable = True
 
     def __init__(self, l1: Any, l2: Any) -> None:
-        self.l1, self.l2 = as_strength(l1, "l1"), as_strength(l2, "l2")
+        self.l1 = as_strength(l1, "l1")
+        self.l2 = as_strength(l2, "l2")
 
     @relaxed()
     def value(self, x: Any) -> jax.Array:
@@ -105,7 +106,8 @@ class MCP(SmoothOffZero):
     _separable = True
 
     def __init__(self, lam: Any, gamma: Any = 3.0) -> None:
-        self.lam, self.gamma = as_strength(lam, "lam"), as_scalar(gamma, "gamma", positive=True)
+        self.lam = as_strength(lam, "lam")
+        self.gamma = as_scalar(gamma, "gamma", positive=True)
 
     def _entries(self, x: Any) -> jax.Array:
         x, lam, gamma = in_common(x, self.lam, self.gamma)

@@ -29,7 +29,8 @@ def make_terms(penalty: Any, x: PyTree, box: Box | None) -> Terms | None:
     if penalty is None:
         return None
     terms: Terms = []
-    trace, given = Tracing(penalty, x), spread_prefix(penalty, x, "penalty", _is_penalty)
+    trace = Tracing(penalty, x)
+    given = spread_prefix(penalty, x, "penalty", _is_penalty)
     for index, (entry, leaf) in enumerate(zip(given, jax.tree.leaves(x), strict=True)):
         if entry is None or leaf.size == 0:
             terms.append(None)
@@ -158,7 +159,8 @@ class BlockPenalty(NamedTuple):
 
     def step(self, x: Parts, grad: Parts, steps: Parts) -> Parts:
         """prox(x - steps · grad), within the bounds."""
-        (terms, layout, box), view = self.whole, self.view
+        terms, layout, box = self.whole
+        view = self.view
         if isinstance(view, LeafView) or _alike_everywhere(terms):
             sides = sides_of(None if box is None else Box(*map(view.take, box)), x)
             return _step_leaves(terms, x, grad, masked(view, steps, 0), sides)

@@ -104,7 +104,9 @@ def make_model(
 
 
 def _users_model(problem: Any, args: Any, x: PyTree, settings: Settings) -> TracedModel:
-    source, trace, leaves = Source(problem, args), Tracing((problem, args), x), jax.tree.leaves(x)
+    source = Source(problem, args)
+    trace = Tracing((problem, args), x)
+    leaves = jax.tree.leaves(x)
     if _has_cache(problem) and isinstance(settings.method, BlockMethod):
         if len({leaf.dtype for leaf in leaves}) > 1:
             raise TypeError(

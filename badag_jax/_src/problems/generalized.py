@@ -74,7 +74,9 @@ class GeneralizedLinear(LinearProblem):
         if not callable(loss):
             raise TypeError(f"`loss` must be a function (A @ x, *args) -> number, not {type(loss).__name__}.")
         check_args(args)
-        self._matrix, self._loss, self._strength = as_design(A, "A"), UsersLoss(function=loss, args=args), None
+        self._matrix = as_design(A, "A")
+        self._loss = UsersLoss(function=loss, args=args)
+        self._strength = None
 
     def _ready(self, x: PyTree) -> LinearProblem:
         z = jax.ShapeDtypeStruct((self._matrix.shape[0], *x.shape[1:]), self._dtype(x))

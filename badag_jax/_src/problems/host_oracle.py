@@ -42,7 +42,8 @@ class HostOracle:
 
     def __init__(self, oracle: GradientOracle, args: Any, x: PyTree) -> None:
         check_args(args)
-        self._function, self._args = oracle.grad_fn, args
+        self._function = oracle.grad_fn
+        self._args = args
         self._like = jax.tree.map(lambda leaf: np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape), x)
         self._treedef = jax.tree.structure(x)
         self.blank: Arrays = [np.zeros(leaf.shape, wide(leaf.dtype)) for leaf in jax.tree.leaves(x)]
@@ -62,7 +63,8 @@ class HostOracle:
     def call(self, x: Arrays, key: np.ndarray, block: int | None) -> Arrays:
         """For the step of a `block`, or else for a test."""
         gradient = self._draw(x, np.random.default_rng(key.tolist()))
-        self._last, self._used_for = (x, key.tolist(), gradient), set() if block is None else {block}
+        self._last = (x, key.tolist(), gradient)
+        self._used_for = set() if block is None else {block}
         return gradient
 
     def forget(self) -> None:

@@ -214,7 +214,8 @@ class LinearModel(Model):
     def line(self, x: Parts, cache: Any, view: View, direction: Parts) -> Callable[[Any], jax.Array]:
         assert isinstance(view, Window)
         image = self.columns.block_times(view, direction[0]).astype(cache.dtype)
-        block, strength = view.take(x)[0].astype(cache.dtype), self._block_strength(view)
+        block = view.take(x)[0].astype(cache.dtype)
+        strength = self._block_strength(view)
         elsewhere = self.loss.penalty(x[0].astype(cache.dtype), self.strength) - self.loss.penalty(block, strength)
 
         def value(length: Any) -> jax.Array:

@@ -122,7 +122,8 @@ def _signs(y: Any, rows: int) -> Any:
 
 
 def _signs_on_device(y: jax.Array) -> jax.Array:
-    low, high = y.min(), y.max()
+    low = y.min()
+    high = y.max()
     signs = jnp.where(jnp.where(low == high, y > 0, y == high), 1, -1).astype(np.float32)
     # A traced third class cannot raise an error. NaN makes the run report NOT_FINITE.
     signs = jnp.where((y == low) | (y == high), signs, jnp.nan)

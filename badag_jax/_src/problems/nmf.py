@@ -58,7 +58,8 @@ class HuberNMF(BuiltIn):
         xp: Any = np if isinstance(X, np.ndarray) and not isinstance(weights, jax.Array) else jnp
         if weights is not None or inputs.is_traced(X) or not inputs.holds(lambda xp, a: ~xp.isnan(a), X):
             given = xp.broadcast_to(xp.asarray(1 if weights is None else weights, X.dtype), X.shape)
-            weights, X = xp.where(xp.isnan(X), 0, given), xp.where(xp.isnan(X), 0, X)
+            weights = xp.where(xp.isnan(X), 0, given)
+            X = xp.where(xp.isnan(X), 0, X)
             if not inputs.holds(lambda xp, a: xp.any(a > 0), weights):
                 raise ValueError("`X` has no entry that is present and has a positive weight.")
         if rho is None:
@@ -83,9 +84,11 @@ class HuberNMF(BuiltIn):
             The pair `(W, H)`.
         """
         rank = int(inputs.as_count(rank, "rank", least=1))
-        (height, width), dtype = self._data.shape, self._data.dtype
+        height, width = self._data.shape
+        dtype = self._data.dtype
         keys = jax.random.split(wrap(inputs.as_key_data(key)))
-        W, H = jax.random.uniform(keys[0], (height, rank), dtype), jax.random.uniform(keys[1], (rank, width), dtype)
+        W = jax.random.uniform(keys[0], (height, rank), dtype)
+        H = jax.random.uniform(keys[1], (rank, width), dtype)
         size = jnp.sqrt(norm([self._data]))
         return W * (size / norm([W])).astype(dtype), H * (size / norm([H])).astype(dtype)
 

@@ -69,4 +69,5 @@ class GradientOracle:
     def __init__(self, grad_fn: Callable[..., Any], host: bool = False) -> None:
         if not callable(grad_fn):
             raise TypeError(f"`grad_fn` must be a function (x, key, *args) -> gradient, not {grad_fn!r}.")
-        self.grad_fn, self.host = grad_fn, as_flag(host, "host")
+        self.grad_fn = grad_fn
+        self.host = as_flag(host, "host")

@@ -129,10 +129,13 @@ class Source:
             if self.is_function:
                 return differentiate(self.value, x)
             if isinstance(self._given, GradientOracle):
-                value, grad, name = jnp.array(np.nan), self._contents(x, key, *self._args), "grad_fn(x, key)"
+                value = jnp.array(np.nan)
+                grad = self._contents(x, key, *self._args)
+                name = "grad_fn(x, key)"
             else:
                 problem = self._object()
-                value, grad = as_value(problem.value(x), "problem.value(x)"), problem.gradient(x)
+                value = as_value(problem.value(x), "problem.value(x)")
+                grad = problem.gradient(x)
                 name = "problem.gradient(x)"
         return value, gradient_leaves(grad, x, name)
 

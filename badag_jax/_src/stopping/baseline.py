@@ -42,7 +42,8 @@ class Baseline(NamedTuple):
 
 
 def first_baseline(state: State) -> Baseline:
-    settings, first = state.settings, state.first_optimality
+    settings = state.settings
+    first = state.first_optimality
     constrained = (settings.box is not None or settings.penalty is not None) and isinstance(
         settings.method, BlockMethod
     )
@@ -56,7 +57,8 @@ def after_test(
     slope = progress.slope
     is_first = (baseline.first < 0) & jnp.isfinite(slope) & (progress.reliable | (slope > 0))
     first = jnp.where(is_first, slope, baseline.first)
-    baseline, goal = baseline._replace(first=first, reference=first), rtol * first
+    baseline = baseline._replace(first=first, reference=first)
+    goal = rtol * first
     if active is not None and baseline.peaks is not None:
         peaks = [
             jnp.fmax(peak, new.astype(peak.dtype)) for peak, new in zip(baseline.peaks, active.slopes, strict=True)

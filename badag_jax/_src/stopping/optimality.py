@@ -23,7 +23,8 @@ def optimality_at(layout: Layout, settings: Settings, x: Parts, grad: Parts) -> 
     The first mixes the units of x and of f, and the second is in proportion to f. Without a prox, both are ‖g‖.
     """
     box = pack_box(layout, settings.box)
-    grad, penalties = ignore_pinned(widened(grad, x), box), penalties_in(layout, settings.penalty, box)
+    grad = ignore_pinned(widened(grad, x), box)
+    penalties = penalties_in(layout, settings.penalty, box)
     if box is None and penalties is None:
         return (norm(grad),) * 2
     step, scale = _short_step(settings, x, grad, penalties)
@@ -48,7 +49,8 @@ class ActiveSet(NamedTuple):
 
 def active_set(layout: Layout, settings: Settings, x: Parts, grad: Parts) -> ActiveSet:
     box = pack_box(layout, settings.box)
-    grad, penalties = ignore_pinned(widened(grad, x), box), penalties_in(layout, settings.penalty, box)
+    grad = ignore_pinned(widened(grad, x), box)
+    penalties = penalties_in(layout, settings.penalty, box)
     step, scale = _short_step(settings, x, grad, penalties)
     slopes = [jnp.abs(v) for v in proximal_descent(x, grad, box, penalties, step, scale)]
     within_box = descent(x, grad, box, step)
@@ -70,7 +72,8 @@ def active_set(layout: Layout, settings: Settings, x: Parts, grad: Parts) -> Act
 
 def _short_step(settings: Settings, x: Parts, grad: Parts, penalties: Penalties | None) -> tuple[jax.Array, jax.Array]:
     """The step t of the slope, and the size of the objective's gradient, penalty included."""
-    limits, scale = np.finfo(wide_real(min((a.dtype for a in x), key=lambda dtype: dtype.itemsize))), norm(grad)
+    limits = np.finfo(wide_real(min((a.dtype for a in x), key=lambda dtype: dtype.itemsize)))
+    scale = norm(grad)
     if penalties is not None:
         scale += jnp.nan_to_num(jnp.abs(penalties.value(x)) / norm(x), nan=0, posinf=0).astype(scale.dtype)
     scale = jnp.clip(scale, limits.tiny, limits.max / 4)

@@ -74,11 +74,12 @@ def summarise(runs: Ending) -> str:
 
 
 def _outcome(runs: Ending) -> list[str]:
-    settings, status, steps, optimality = runs.state.settings, runs.status, runs.state.steps, runs.optimality
-    count, tol, rtol, automatic = (
-        vars(settings.method).get("count", settings.partition.count),
-        *map(np.max, settings.tolerances),
-    )
+    settings = runs.state.settings
+    status = runs.status
+    steps = runs.state.steps
+    optimality = runs.optimality
+    count = vars(settings.method).get("count", settings.partition.count)
+    tol, rtol, automatic = map(np.max, settings.tolerances)
     rule = f"{settings.rule.name}, " if settings.method.takes_rule else ""
     setup = f"{type(settings.method).__name__}, {rule}{count} block{'s' * (count > 1)}"
     setup += f", tol {tol:g}" if tol or not rtol else ""
@@ -104,7 +105,8 @@ def _medians(status: Any, steps: Any, optimality: Any) -> str:
 
 
 def _advice(run: Ending) -> Iterator[str]:
-    settings, progress = run.state.settings, _progress(run)
+    settings = run.state.settings
+    progress = _progress(run)
     if skipped := int(progress.skipped):
         yield f"Skipped {skipped:,} draw{'s' * (skipped > 1)} whose gradient was NaN or infinite."
     largest = max(float(np.max(np.abs(leaf), initial=0)) for leaf in progress.answer)
@@ -143,7 +145,8 @@ def _advice(run: Ending) -> Iterator[str]:
 
 def _progress(run: Ending) -> Progress:
     """As at the last test. With bounds or a penalty the slope is not kept."""
-    state, settings = run.state, run.state.settings
+    state = run.state
+    settings = run.state.settings
     progress = progress_of(settings, jax.tree.leaves(state.x), state.memory, state.average, settings.box)
     slope = run.optimality if settings.box is None and settings.penalty is None else np.nan
     return progress._replace(answer=jax.tree.leaves(run.x), value=run.value, optimality=run.optimality, slope=slope)
@@ -155,7 +158,8 @@ def _meets_rtol(run: Ending, progress: Progress) -> bool:
 
 def _reservations(run: Ending, progress: Progress) -> Iterator[str]:
     """About a run that has converged."""
-    tolerances, (dtype, wider) = run.state.settings.tolerances, _precision(run)
+    tolerances = run.state.settings.tolerances
+    dtype, wider = _precision(run)
     by_rtol = tolerances.rtol > 0 and not tolerances.automatic and run.optimality > tolerances.tol
     if by_rtol and 0 < progress.max_wait < np.inf and not progress.settled:
         yield (
@@ -215,7 +219,8 @@ def _precision(run: Ending) -> tuple[Any, str]:
 
 
 def _stalled(run: Ending, progress: Progress) -> str:
-    (dtype, wider), stall = _precision(run), int(progress.stall)
+    dtype, wider = _precision(run)
+    stall = int(progress.stall)
     waiting = run.state.settings.tolerances.automatic or _meets_rtol(run, progress)
     if run.state.settings.tolerances.automatic and progress.finding:
         return FINDINGS[int(progress.finding)].format(dtype=dtype, wider=wider)
@@ -256,7 +261,8 @@ def _stalled(run: Ending, progress: Progress) -> str:
 
 def _stuck(run: Ending) -> str | None:
     """What to do if the steps have become too small to change x."""
-    floor, (dtype, wider) = _rounding_floor(run), _precision(run)
+    floor = _rounding_floor(run)
+    dtype, wider = _precision(run)
     if run.optimality < NEAR_FLOOR * floor and floor < PROGRESS * run.state.first_optimality:
         return (
             f"The tolerance is below the rounding floor of {dtype}, about {floor:.0e} here: "
@@ -269,7 +275,8 @@ def _stuck(run: Ending) -> str | None:
 
 def _rounding_floor(run: Ending) -> float:
     """The optimality at which a step is as small as the spacing of the numbers near x."""
-    settings, leaves = run.state.settings, jax.tree.leaves(run.x)
+    settings = run.state.settings
+    leaves = jax.tree.leaves(run.x)
     labels = [settings.partition.leaf_labels(leaf) for leaf in range(len(leaves))]
     assert isinstance(settings.method, BlockMethod)
     stiffness = settings.method.inverse_step_sizes(run.state.memory, labels)

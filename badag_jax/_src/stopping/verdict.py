@@ -36,7 +36,8 @@ def status(progress: Progress, tolerances: Tolerances, baseline: Baseline, limit
     found = tolerances.automatic & (progress.finding != 0)
     minimum = (progress.finding >= np.int32(Finding.MINIMUM)) & (progress.finding <= np.int32(Finding.FLAT))
     out_of_steps = (progress.finding == np.int32(Finding.PENDING)) & limits.last
-    converged, stalled = jnp.where(found, minimum, converged), jnp.where(found, ~jnp.asarray(out_of_steps), stalled)
+    converged = jnp.where(found, minimum, converged)
+    stalled = jnp.where(found, ~jnp.asarray(out_of_steps), stalled)
     not_finite = ~jnp.asarray(progress.finite) | (progress.reliable & ~jnp.isfinite(progress.optimality))
     # A value that has merely overflowed may come back, so infinity is fatal only where the run would converge.
     not_finite |= converged & jnp.isinf(progress.value)

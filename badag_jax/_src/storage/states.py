@@ -76,7 +76,9 @@ def load(path: Any, like: PyTree = None) -> State:
 
 
 def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    settings, partition, method = state.settings, state.settings.partition, state.settings.method
+    settings = state.settings
+    partition = state.settings.partition
+    method = state.settings.method
     header = {
         "tree": _describe(state.x),
         "paths": _paths(state.x),

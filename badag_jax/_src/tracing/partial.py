@@ -44,7 +44,8 @@ def evaluate_case(function: Callable[[], tuple[PyTree, list[Any]]], needs: np.nd
         outputs = [var for var in made if users[var] - {cases}]
         effects = frozenset().union(*(eqn.effects for eqn in own))
         info = closed.jaxpr.debug_info._replace(arg_names=None, result_paths=None)
-        jaxpr, given = Jaxpr([], inputs, outputs, own, effects, info), [values[var] for var in inputs]
+        jaxpr = Jaxpr([], inputs, outputs, own, effects, info)
+        given = [values[var] for var in inputs]
 
         def run(jaxpr: Jaxpr = jaxpr, given: list[Any] = given) -> list[Any]:
             return jax.core.eval_jaxpr(jaxpr, (), *given)

@@ -53,7 +53,9 @@ class Program:
 
     def __init__(self, jaxpr: Jaxpr, references: list[Any], results: Any) -> None:
         """`references` are the jaxpr's first inputs. They stay closed over, so that it reads and writes the user's."""
-        self.jaxpr, self.references, self.results = jaxpr, references, results
+        self.jaxpr = jaxpr
+        self.references = references
+        self.results = results
         self._key: Hashable = (_describe_jaxpr(jaxpr), tuple(map(id, references)), results)
         self._hash = hash(self._key)
 

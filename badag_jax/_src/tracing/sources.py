@@ -46,7 +46,8 @@ def _arrays_behind(owner: Any) -> Iterator[np.ndarray]:
 
 def objects_behind(owner: Any) -> Iterator[Any]:
     """What the user's code can reach through closures, attributes and the globals that it names."""
-    queue, seen = collections.deque([owner]), {id(owner): owner}
+    queue = collections.deque([owner])
+    seen = {id(owner): owner}
     while queue and len(seen) < MOST_OBJECTS:
         node = queue.popleft()
         yield node
@@ -85,7 +86,8 @@ def _globals_read(function: types.FunctionType) -> list[Any]:
     names = names_in(function)
     found = [function.__globals__[name] for name in names & function.__globals__.keys()]
     for module in [node for node in found if isinstance(node, types.ModuleType)]:
-        attributes, installed = vars(module), _is_installed(module.__name__)
+        attributes = vars(module)
+        installed = _is_installed(module.__name__)
         named = (attributes[name] for name in names & attributes.keys())
         found += [node for node in named if not installed or isinstance(node, types.ModuleType)]
     return found

@@ -37,7 +37,8 @@ class Traced(Record):
 def _evaluate(traced: Traced, args: PyTree) -> PyTree:
     """Jitted so that it is traced once, however many branches use it. Each keeps only the results that it needs."""
     scalars = [entry for name in sorted(traced.scalars) for entry in jnp.unstack(traced.scalars[name])]
-    jaxpr, given = traced.program.jaxpr, [*traced.program.references, *traced.arrays, *scalars, *jax.tree.leaves(args)]
+    jaxpr = traced.program.jaxpr
+    given = [*traced.program.references, *traced.arrays, *scalars, *jax.tree.leaves(args)]
     results = jax.core.eval_jaxpr(jaxpr, (), *_as_traced(given, jaxpr))
     return traced.program.results.unflatten(map(automatic, results))
 
@@ -60,7 +61,8 @@ class Tracing:
     """
 
     def __init__(self, owner: Any, x: PyTree) -> None:
-        self._owner, self._axes = owner, varying_axes(x)
+        self._owner = owner
+        self._axes = varying_axes(x)
         self._placed: dict[int, tuple[Any, jax.Array]] = {}
 
     def __call__(self, function: Callable[..., PyTree], *examples: PyTree, code: Any = None) -> tuple[Traced, PyTree]:

@@ -73,7 +73,8 @@ def hypot(root: jax.Array, value: jax.Array) -> jax.Array:
     """
     value = jnp.abs(value)
     top = np.finfo(root.dtype).maxexp
-    large, boost = 2.0 ** (top * 5 // 16), 2.0 ** (top * 9 // 16)
+    large = 2.0 ** (top * 5 // 16)
+    boost = 2.0 ** (top * 9 // 16)
     size = jnp.maximum(root, value)
     one = jnp.ones_like(size)
     scale = jnp.where(size > large, 1 / boost, jnp.where(size < 1 / large, boost, one))
@@ -155,7 +156,8 @@ def _reduce_each(summed: Parts, maximised: Parts) -> Parts:
 
 @jax.custom_jvp
 def _reduce_together(summed: Parts, maximised: Parts) -> Parts:
-    vectors, operations = summed + maximised, [lax.add] * len(summed) + [lax.max] * len(maximised)
+    vectors = summed + maximised
+    operations = [lax.add] * len(summed) + [lax.max] * len(maximised)
 
     def combine(first: Parts, second: Parts) -> Parts:
         return [operation(a, b) for operation, a, b in zip(operations, first, second, strict=True)]

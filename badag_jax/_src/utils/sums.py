@@ -19,7 +19,9 @@ def sum_runs(terms: jax.Array, lengths: np.ndarray) -> jax.Array:
         pairs = zip(pieces, stretches, strict=True)
         return jnp.concatenate([piece.reshape(number, length).sum(1) for piece, (length, number) in pairs])
     # Runs whose lengths are within a factor of two are padded to one length.
-    classes, starts, sums = np.frexp(lengths)[1], np.cumsum(lengths) - lengths, []
+    classes = np.frexp(lengths)[1]
+    starts = np.cumsum(lengths) - lengths
+    sums = []
     for members in (np.flatnonzero(classes == number) for number in np.unique(classes)):
         offsets = jnp.arange(lengths[members].max(), dtype=np.int32)
         rows = jnp.take(terms, starts[members, None] + offsets, mode="clip")

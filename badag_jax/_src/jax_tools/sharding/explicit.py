@@ -116,7 +116,8 @@ def _let_in(name: str, argument: Any) -> Any:
 
 def _sharded_like(result: T, x: PyTree, mesh: Any) -> T:
     leaves, treedef = jax.tree.flatten(x)
-    shapes, structures = [np.shape(leaf) for leaf in leaves], (treedef, jax.tree.structure(leaves))
+    shapes = [np.shape(leaf) for leaf in leaves]
+    structures = (treedef, jax.tree.structure(leaves))
     specs = [getattr(explicit_sharding(leaf), "spec", PartitionSpec()) for leaf in leaves]
 
     def is_like_x(node: Any) -> bool:

@@ -49,7 +49,8 @@ def _weighted(weights: Parts, parts: Parts) -> tuple[Parts, Parts]:
 
 def observe(block: Block, kept: dict[str, Parts], rate: jax.Array, sizes: Sizes) -> Observation:
     """What the new gradient says, in the units in which a step is -rate · g."""
-    view, units = block.view, kept["unit"]
+    view = block.view
+    units = kept["unit"]
     step = masked(view, [(x - base) / u for x, base, u in zip(block.x, kept["base"], units, strict=True)], 0)
     change = [like(rate, u) * (u * (g - h)) for g, h, u in zip(block.grad, kept["gradient"], units, strict=True)]
     if block.box is not None:
@@ -73,7 +74,8 @@ def observe(block: Block, kept: dict[str, Parts], rate: jax.Array, sizes: Sizes)
     free = _held_by_bounds(block, block.x, block.grad, kept["gradient"])
     gradient_norm = norm([g * u for g, u in zip(free, units, strict=True)]).astype(rate.dtype)
     lost_to_rounding = (gradient_norm > 0) & (rate * gradient_norm < block.eps * size)
-    ratio, share = coarse(sums[0] / jnp.where(length > 0, sums[1], 1)).astype(rate.dtype), by_step / by_size
+    ratio = coarse(sums[0] / jnp.where(length > 0, sums[1], 1)).astype(rate.dtype)
+    share = by_step / by_size
     secant = Secant(
         length, gradient_change, ratio, by_size / share / rate * sizes.max_norm, share >= 16 * resolution(block.eps)
     )
@@ -101,7 +103,8 @@ class Step(NamedTuple):
 
 
 def descend(block: Block, kept: dict[str, Parts], x: Parts, grad: Parts, rate: jax.Array, sizes: Sizes) -> Step:
-    units, grad = kept["unit"], _held_by_bounds(block, x, grad, kept["gradient"])
+    units = kept["unit"]
+    grad = _held_by_bounds(block, x, grad, kept["gradient"])
     if block.penalty is None:
         target = project([a - like(rate, u) * (u * g) * u for a, g, u in zip(x, grad, units, strict=True)], block.box)
     else:
@@ -110,15 +113,14 @@ def descend(block: Block, kept: dict[str, Parts], x: Parts, grad: Parts, rate: j
     def displacement(start: Parts, end: Parts) -> Parts:
         return masked(block.view, [(b - a) / u for a, b, u in zip(start, end, units, strict=True)], 0)
 
-    step, since_z, last_displacement = (
-        displacement(x, target),
-        displacement(kept["latest"], target),
-        displacement(kept["previous"], kept["latest"]),
-    )
+    step = displacement(x, target)
+    since_z = displacement(kept["latest"], target)
+    last_displacement = displacement(kept["previous"], kept["latest"])
     wanted = step if block.penalty else [like(rate, u) * (u * g) for g, u in zip(grad, units, strict=True)]
     sums = inner_products((step, step), _weighted(sizes.shares, wanted), (step, since_z), (step, last_displacement))
     square, scaled_gradient, uphill, ascent_slope = (total.astype(rate.dtype) for total in sums)
-    length, rate = jnp.sqrt(square), jnp.where(rate > 0, rate, 1)
+    length = jnp.sqrt(square)
+    rate = jnp.where(rate > 0, rate, 1)
     return Step(
         target,
         length,

@@ -94,19 +94,16 @@ class Accelerated(BlockMethod):
         )
 
     def query(self, memory: Memory, steps: jax.Array) -> Query:
-        position, count = (
-            AcceleratedScalars(*memory.shared).position.astype(np.int32),
-            len(memory.blocks[ACCELERATED_ROWS]),
-        )
+        position = AcceleratedScalars(*memory.shared).position.astype(np.int32)
+        count = len(memory.blocks[ACCELERATED_ROWS])
         return Query(steps, jnp.minimum(position, 2 * count - 1 - position))
 
     def step(self, block: Block, memory: Memory) -> Move:
-        scalars, rate_state, kept = (
-            AcceleratedScalars(*memory.shared),
-            RateState(*memory.blocks[ACCELERATED_ROWS]),
-            memory.coordinates,
-        )
-        sizes, blocks = sizes_of(block.x, kept["unit"], scalars.max_norm, block.rtol), block.view.blocks
+        scalars = AcceleratedScalars(*memory.shared)
+        rate_state = RateState(*memory.blocks[ACCELERATED_ROWS])
+        kept = memory.coordinates
+        sizes = sizes_of(block.x, kept["unit"], scalars.max_norm, block.rtol)
+        blocks = block.view.blocks
         observed = observe(block, kept, rate_state.rate, sizes)
         visit = start_visit(block, rate_state, observed)
         starts = {
@@ -115,10 +112,8 @@ class Accelerated(BlockMethod):
         }
         start = by_phase(scalars.phase, starts, visit)
         step = descend(block, kept, start.x, start.gradient, start.rate, sizes)
-        tested, visited = (
-            decide_test(scalars, rate_state, start, observed, blocks),
-            decide_visit(scalars, rate_state, start, step, blocks),
-        )
+        tested = decide_test(scalars, rate_state, start, observed, blocks)
+        visited = decide_visit(scalars, rate_state, start, step, blocks)
         steps, phase, back, ascent_slope, extrapolation = pick(
             scalars.phase == AcceleratedPhase.RATE_TEST, tested, visited
         )
@@ -166,16 +161,12 @@ class Accelerated(BlockMethod):
     def extrapolate(
         self, move: Move, make_feasible: Callable[[Parts, Parts], Parts], rtol: jax.Array
     ) -> tuple[Parts, Memory]:
-        scalars, rate_states, kept = (
-            AcceleratedScalars(*move.memory.shared),
-            RateState(*move.memory.blocks[ACCELERATED_ROWS].T),
-            move.memory.coordinates,
-        )
-        undone, noisy, dtype = (
-            move.extrapolation != Extrapolation.REGULAR,
-            scalars.noise_evidence >= 2,
-            rate_states.rate.dtype,
-        )
+        scalars = AcceleratedScalars(*move.memory.shared)
+        rate_states = RateState(*move.memory.blocks[ACCELERATED_ROWS].T)
+        kept = move.memory.coordinates
+        undone = move.extrapolation != Extrapolation.REGULAR
+        noisy = scalars.noise_evidence >= 2
+        dtype = rate_states.rate.dtype
         previous = pick(move.extrapolation == Extrapolation.BLOCKED, kept["previous"], kept["latest"])
         z = pick(undone, previous, [a.astype(b.dtype) for a, b in zip(move.x, previous, strict=True)])
         drift = [a - b for a, b in zip(z, previous, strict=True)]
@@ -233,7 +224,8 @@ class Accelerated(BlockMethod):
 
     def progress(self, x: Parts, memory: Memory, rtol: jax.Array) -> Progress:
         """The answer is the last z that lies between two points with finite gradients."""
-        scalars, kept = AcceleratedScalars(*memory.shared), memory.coordinates
+        scalars = AcceleratedScalars(*memory.shared)
+        kept = memory.coordinates
         settled = scalars.small_steps >= SETTLED_AFTER
         cause = pick(scalars.noise_evidence >= 2, Stall.NOISE, pick(settled, Stall.FLOOR, Stall.SHORT_STEPS))
         cause = pick(scalars.met_not_finite & ~settled, Stall.NOT_FINITE, cause)

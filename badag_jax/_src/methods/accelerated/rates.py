@@ -13,7 +13,8 @@ from jax import lax
 
 FAR_TOO_SHORT, TOO_SHORT, TOO_LONG, UNSTABLE = 0.25, 0.7, 1.2, 1.7  # values of r
 FAR_UP, UP, DOWN = 2.0, 1.2, 0.8  # what the first three do to the rate
-FIRST_STEP, STEP_FROM_ZERO = 1e-3, 1e-6
+FIRST_STEP = 1e-3
+STEP_FROM_ZERO = 1e-6
 TEST_EVERY = 7  # visits. Odd, so that tests fall on the way there and on the way back in turn
 GRADIENT_JUMP = 2.0
 STRETCH = 2.0
@@ -83,7 +84,9 @@ def adapt(
     rate_state: RateState, found: Secant, failed: jax.Array, lost_to_rounding: jax.Array, noisy: jax.Array
 ) -> RateState:
     """The state after a test. While the gradient is `noisy`, tests cannot raise the rate."""
-    r, moved, searching = found.ratio, found.length > 0, rate_state.searching
+    r = found.ratio
+    moved = found.length > 0
+    searching = rate_state.searching
     cut = jnp.where(r > UNSTABLE, jnp.maximum(1 / r, 0.1), 0.1)
     # r can be small because f is concave. The change of the whole gradient tells how much further is safe.
     search = jnp.where(r < FAR_TOO_SHORT, coarse(jnp.clip(0.3 * found.length / found.change, 4, 100)), 1 / r)

@@ -19,7 +19,8 @@ MIN_CURVATURE = 1e-10
 
 def add_pair(state: LBFGSState, s: jax.Array, y: jax.Array, wanted: jax.Array) -> LBFGSState:
     """The pair replaces the oldest, and updates the diagonal as Gilbert and Lemaréchal do."""
-    slot, old = lax.rem(state.scalars.pairs.astype(np.int32), np.int32(len(state.s))), state.diagonal
+    slot = lax.rem(state.scalars.pairs.astype(np.int32), np.int32(len(state.s)))
+    old = state.diagonal
 
     def put(rows: jax.Array, row: jax.Array) -> jax.Array:
         return with_entry(rows, slot, jnp.where(wanted, row, entry(rows, slot)))
@@ -33,7 +34,8 @@ def add_pair(state: LBFGSState, s: jax.Array, y: jax.Array, wanted: jax.Array) -
 
 def two_loop_recursion(state: LBFGSState, gradient: jax.Array, free: jax.Array, at: Evaluation) -> jax.Array:
     """The inverse Hessian of the `free` coordinates, times a gradient that is zero on the others."""
-    memory, count = len(state.s), state.scalars.pairs.astype(np.int32)
+    memory = len(state.s)
+    count = state.scalars.pairs.astype(np.int32)
     newest = lax.rem(count + (memory - 1), np.int32(memory))
     # Only a CPU gains by skipping the rows that are not yet filled.
     filled = -shared_min(-jnp.minimum(count, memory)) if at.form.branches else np.int32(memory)
@@ -43,13 +45,15 @@ def two_loop_recursion(state: LBFGSState, gradient: jax.Array, free: jax.Array, 
         return tuple(jnp.where(free, entry(rows, slot), 0) for rows in (state.s, state.y))
 
     def newest_to_oldest(age: jax.Array, carry: Any) -> Any:
-        (q, coefficients), (s, y) = carry, pair(age)
+        q, coefficients = carry
+        s, y = pair(age)
         sq, sy = (jnp.sum(s * q), 1) if at.bounds.absent else dots((s, q), (s, y))
         rho = jnp.where((age < count) & (sy > MIN_CURVATURE), 1 / sy, 0).astype(q.dtype)
         return q - rho * sq * y, with_entry(coefficients, age, jnp.where(np.array([True, False]), rho, rho * sq))
 
     def oldest_to_newest(turn: jax.Array, r: jax.Array) -> jax.Array:
-        (s, y), (rho, alpha) = pair(filled - 1 - turn), entry(coefficients, filled - 1 - turn)
+        s, y = pair(filled - 1 - turn)
+        rho, alpha = entry(coefficients, filled - 1 - turn)
         return r + (alpha - rho * jnp.sum(y * r)) * s
 
     start = gradient, jnp.zeros((memory, 2), gradient.dtype)

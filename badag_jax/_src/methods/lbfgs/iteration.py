@@ -15,7 +15,8 @@ from badag_jax._src.utils.numerics import dots, pick, safe_sqrt, sums_and_maxima
 
 FIRST_STEP = 0.01
 """Slopes cannot see a hill that a step has jumped, so the first changes no coordinate by more than this share."""
-MAX_RISE, LONG_STEP = 1e-4, 1e-3
+MAX_RISE = 1e-4
+LONG_STEP = 1e-3
 """A step is too long if f rises by the first share of itself, and a coordinate moves by the second of its size."""
 SETTLED_AFTER = 3
 """Iterations in a row that hardly move x."""
@@ -23,8 +24,11 @@ SETTLED_AFTER = 3
 
 def new_direction(state: LBFGSState, at: Evaluation) -> LBFGSState:
     """The quasi-Newton direction, or steepest descent where there is none, with the length of the first trial."""
-    scalars, x, units = state.scalars, state.x, state.units
-    free, tiny = at.bounds.allow(x, -state.gradient), jnp.finfo(x.dtype).tiny
+    scalars = state.scalars
+    x = state.x
+    units = state.units
+    free = at.bounds.allow(x, -state.gradient)
+    tiny = jnp.finfo(x.dtype).tiny
     g = jnp.where(free, state.gradient, 0) / jnp.maximum(scalars.gradient_norm, tiny)
     newton = -scalars.gradient_norm * two_loop_recursion(state, g, free, at)
     newton = jnp.where(at.bounds.allow(x, newton), newton, 0)
@@ -68,15 +72,18 @@ class Secant:
     """From the iterate to the point just evaluated. Gradients are divided by the iterate's norm, to stay in range."""
 
     def __init__(self, state: LBFGSState, at: Evaluation) -> None:
-        self.scale, units = jnp.where(state.scalars.gradient_norm > 0, state.scalars.gradient_norm, 1), state.units
+        self.scale = jnp.where(state.scalars.gradient_norm > 0, state.scalars.gradient_norm, 1)
+        units = state.units
         g = state.gradient / self.scale
         self.s, self.y = s, y = at.x - state.x, at.gradient / self.scale - g
         free_y = jnp.where(at.bounds.allow(state.x, -g), y, 0) * units
         slopes = jnp.abs(jnp.where(at.bounds.allow(at.x, -at.gradient), at.gradient, 0) * units)
         products = [g * s, y * s, free_y**2, (s / units) ** 2, (at.x / units) ** 2]
         gs, self.curvature, *squares, largest = sums_and_maxima(products, [slopes])
-        self.descent, (self.gradient_change, self.length, size) = -gs, map(jnp.sqrt, squares)
-        sizes, tiny = state.sizes(at.x) + jnp.sqrt(at.rtol + at.finest_eps) * size * units, jnp.finfo(s.dtype).tiny
+        self.descent = -gs
+        self.gradient_change, self.length, size = map(jnp.sqrt, squares)
+        sizes = state.sizes(at.x) + jnp.sqrt(at.rtol + at.finest_eps) * size * units
+        tiny = jnp.finfo(s.dtype).tiny
         largest = jnp.clip(lax.stop_gradient(largest), tiny, 1 / tiny)
         shares = jnp.where(s != 0, jnp.abs(s) / jnp.maximum(sizes, tiny), 0)
         sums = [(slopes / largest) ** 2, jnp.abs(y * s), jnp.abs(y) * state.sizes(at.x)]
@@ -86,19 +93,23 @@ class Secant:
         self.new_gradient_norm = largest * safe_sqrt(square)
 
     def pair(self) -> tuple[jax.Array, jax.Array]:
-        root, scale = jnp.sqrt(self.curvature), jnp.sqrt(self.scale)
+        root = jnp.sqrt(self.curvature)
+        scale = jnp.sqrt(self.scale)
         return self.s / root / scale, self.y / root * scale
 
 
 def judge_trial(state: LBFGSState, at: Evaluation, secant: Secant) -> TrialOutcome:
-    value, search, first = state.scalars.value, state.search, state.scalars.pairs == 0
+    value = state.scalars.value
+    search = state.search
+    first = state.scalars.pairs == 0
     slope = jnp.where(secant.descent > 0, secant.curvature / secant.descent - 1, jnp.nan)
     uphill = ((at.value > value + MAX_RISE * jnp.abs(value)) & secant.is_long) | (at.value > at.ceiling)
     slope = jnp.where(uphill, jnp.maximum(slope, 1), slope)
     slope = jnp.where(jnp.isfinite(secant.curvature) & (at.value < jnp.inf), slope, UNDEFINED)
     # A path that has met a bound is taken as it is, unless it is still finding the scale.
     line = state.x + search.length * state.direction
-    clipped, ends = at.bounds.clip(line) != line, trial_point(state, at, 4) == trial_point(state, at)
+    clipped = at.bounds.clip(line) != line
+    ends = trial_point(state, at, 4) == trial_point(state, at)
     has_room = at.bounds.absent or ~jnp.any(clipped) | (first & (search.far == 0) & ~jnp.all(ends))
     return next_trial(search, slope, secant.gradient_change, has_room, first)
 
@@ -116,7 +127,8 @@ def move_to(state: LBFGSState, at: Evaluation, secant: Secant) -> LBFGSState:
 
 def accept(state: LBFGSState, moved: LBFGSState, at: Evaluation, secant: Secant) -> LBFGSState:
     """`moved` is `move_to` the accepted trial."""
-    before, halved = state.scalars, moved.scalars.gradient_norm <= state.scalars.reference_norm / 2
+    before = state.scalars
+    halved = moved.scalars.gradient_norm <= state.scalars.reference_norm / 2
     moved = moved.with_scalars(
         max_step=jnp.maximum(GROWTH * secant.length, jnp.where(before.pairs > 0, 0.8 * before.max_step, 0)),
         pairs=before.pairs + (secant.curvature > 0),
@@ -131,7 +143,8 @@ def accept(state: LBFGSState, moved: LBFGSState, at: Evaluation, secant: Secant)
 
 
 def reject(state: LBFGSState, outcome: TrialOutcome) -> LBFGSState:
-    scalars, next_line = state.scalars, state.with_scalars(phase=LBFGSPhase.NEW_DIRECTION)
+    scalars = state.scalars
+    next_line = state.with_scalars(phase=LBFGSPhase.NEW_DIRECTION)
     # Without the pairs it is the steepest descent that is searched. If that fails too, x cannot move.
     steepest = next_line.with_scalars(
         pairs=0.0, max_step=0.0, steps_without_progress=scalars.steps_without_progress + 1

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from badag_jax._src.utils.numerics import pick
 
 TOO_SHORT, TOO_FAR = -0.9, 0.8  # values of r
-GROWTH, FIRST_GROWTH = 10.0, 100.0
+GROWTH = 10.0
+FIRST_GROWTH = 100.0
 MOST_TRIALS = 30
 UNDEFINED = 2.0**100
 """Stands for r where f or its gradient is not finite. The state itself must stay finite."""
@@ -51,7 +52,9 @@ def next_trial(
         has_room: whether the bounds leave room for a longer trial.
         first: whether nothing is known of the curvature.
     """
-    t, far, short = search.length, ~(slope <= TOO_FAR), (slope < TOO_SHORT) & has_room
+    t = search.length
+    far = ~(slope <= TOO_FAR)
+    short = (slope < TOO_SHORT) & has_room
     # After the last trial, the longest that went downhill is tried again and taken.
     last_resort = search.trials >= MOST_TRIALS
     search = pick(far, search._replace(far=t, far_slope=jnp.where(jnp.isfinite(slope), slope, 1e3)), search)

@@ -80,7 +80,8 @@ class LBFGS(FullGradientMethod):
 
     def init(self, x: Parts, count: int, units: Parts | None = None) -> Memory:
         x0 = to_vector(x, x)
-        zeros, rows = jnp.zeros_like(x0), jnp.zeros((self.memory, len(x0)), x0.dtype)
+        zeros = jnp.zeros_like(x0)
+        rows = jnp.zeros((self.memory, len(x0)), x0.dtype)
         scales = jnp.ones_like(x0) if units is None else to_vector(units, x)
         state = LBFGSState(LBFGSScalars(), Bracket(0.0, 0.0), x0, zeros, zeros, x0, scales, rows, rows, 1 / scales**2)
         return Memory({}, {}, to_shared(state))
@@ -94,7 +95,8 @@ class LBFGS(FullGradientMethod):
 
     def progress(self, x: Parts, memory: Memory, rtol: jax.Array) -> Progress:
         state = from_shared(LBFGSState, memory.shared)
-        scalars, coarse = state.scalars, finest_eps(x) > 1e-6
+        scalars = state.scalars
+        coarse = finest_eps(x) > 1e-6
         checked = scalars.stall >= Finding.PENDING
         before_check = pick(scalars.phase == LBFGSPhase.STALLED, Stall.FLOOR, Stall.NONE)
         stall = pick(checked, before_check, jnp.maximum(scalars.stall, 0))
@@ -113,7 +115,8 @@ class LBFGS(FullGradientMethod):
 
 def _follow_line(state: LBFGSState, phase: jax.Array, at: Evaluation, secant: iteration.Secant) -> LBFGSState:
     """The state after the gradient at the start or at a trial. Any other changes nothing here."""
-    moved, trial = iteration.move_to(state, at, secant), _trial_outcome(state, phase, at, secant)
+    moved = iteration.move_to(state, at, secant)
+    trial = _trial_outcome(state, phase, at, secant)
     judged = pick(trial.accepted, iteration.accept(state, moved, at, secant), iteration.reject(state, trial))
     paired = add_pair(state, *secant.pair(), trial.accepted & (secant.curvature > 0))
     state = by_phase(phase, {LBFGSPhase.START: moved, LBFGSPhase.TRIAL: judged}, state)
@@ -131,6 +134,7 @@ def _trial_outcome(state: LBFGSState, phase: jax.Array, at: Evaluation, secant: 
     def judge(row: jax.Array) -> jax.Array:
         return as_row(jax.tree.leaves(iteration.judge_trial(state, at, secant)), row.dtype)
 
-    blank, due = jnp.zeros(len(Bracket._fields) + 2, at.x.dtype), phase == LBFGSPhase.TRIAL
+    blank = jnp.zeros(len(Bracket._fields) + 2, at.x.dtype)
+    due = phase == LBFGSPhase.TRIAL
     *search, accepted, failed = jnp.unstack(when(at.form, due, judge, blank))
     return TrialOutcome(Bracket(*search), accepted > 0, failed > 0)

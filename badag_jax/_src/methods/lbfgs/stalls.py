@@ -55,7 +55,8 @@ def probe_point(state: LBFGSState, at: Evaluation) -> jax.Array:
 
     It alone moves those of a coarser dtype, whose rounding must not excuse the gradient of the others.
     """
-    wide, twin = state.scalars.phase == LBFGSPhase.WIDE_PROBE, state.scalars.phase == LBFGSPhase.TWIN_PROBE
+    wide = state.scalars.phase == LBFGSPhase.WIDE_PROBE
+    twin = state.scalars.phase == LBFGSPhase.TWIN_PROBE
     sizes = state.sizes(state.x)
     largest = jnp.max(sizes / state.units)
     # Where x is nothing but rounding error, it has no size of its own.
@@ -70,7 +71,9 @@ def probe_point(state: LBFGSState, at: Evaluation) -> jax.Array:
 
 def _after_probes(state: LBFGSState, at: Evaluation) -> dict[LBFGSPhase, LBFGSState]:
     """What follows each of the three probes."""
-    scalars, free, first_change = state.scalars, at.bounds.allow(state.x, -state.gradient), state.direction
+    scalars = state.scalars
+    free = at.bounds.allow(state.x, -state.gradient)
+    first_change = state.direction
     scale = jnp.where(scalars.gradient_norm > 0, scalars.gradient_norm, 1)
     gradient, change = (jnp.where(free, a, 0) / scale for a in (state.gradient, at.gradient - state.gradient))
     # An infinite change would excuse any gradient as rounding error.
@@ -87,7 +90,8 @@ def _after_probes(state: LBFGSState, at: Evaluation) -> dict[LBFGSPhase, LBFGSSt
     floor = (exceptions <= len(weights) / 10) & (fine_exceptions <= jnp.sum(finest) / 10)
     rough = (error > size / 4) & (error > response / MARGIN**2)
     # A step far shorter than the probe changed the gradient by about its size, and the probe does little more.
-    short, stuck = scalars.relative_step <= _probe_length(state, at.finest_eps) / MARGIN, scalars.relative_step == 0
+    short = scalars.relative_step <= _probe_length(state, at.finest_eps) / MARGIN
+    stuck = scalars.relative_step == 0
     kink = stuck | (short & ~(response >= (MARGIN / 4) ** 2 * size))
     # A run that only looked rough is not yet judged on anything else.
     overdue = needs_stall_test(scalars) | stuck

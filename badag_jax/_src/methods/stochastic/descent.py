@@ -58,7 +58,9 @@ class _Gradient(NamedTuple):
 
 
 def _clipped_gradient(state: StochasticState, at: Evaluation, Q: Preconditioner, rate: jax.Array) -> _Gradient:
-    scalars, beta, tiny = state.scalars, rate / 4, jnp.finfo(rate.dtype).tiny
+    scalars = state.scalars
+    beta = rate / 4
+    tiny = jnp.finfo(rate.dtype).tiny
     free = state.on_free(at, at.gradient, state.recent_gradient, state.mean_gradient)
     whitened, recent, mean = Q.transpose_times(state.factor, *free)
     square, agreement, recent, mean = dots((whitened, whitened), (whitened, recent), (recent, recent), (mean, mean))
@@ -74,7 +76,8 @@ def _clipped_gradient(state: StochasticState, at: Evaluation, Q: Preconditioner,
 
 def _update_schedule(state: StochasticState, g: _Gradient, rate: jax.Array) -> tuple[StochasticState, jax.Array]:
     """The rate falls, and the average lengthens, only while the mean gradient is within sampling noise of zero."""
-    scalars, beta = state.scalars, rate / 4
+    scalars = state.scalars
+    beta = rate / 4
     drifting = g.recent_square > DRIFT * beta / 2 * g.rms_norm**2
     stale = g.mean_square * scalars.window > STALE * g.rms_norm**2
     state = state._replace(recent_gradient=state.recent_gradient + beta * (g.clipped - state.recent_gradient))
@@ -115,10 +118,8 @@ def _ask_again(state: StochasticState, g: _Gradient) -> Next:
 
 def after_retry(state: StochasticState, at: Evaluation, Q: Preconditioner) -> Next:
     """A bad sample is skipped. From a bad point the run goes back, and Q shrinks along the step that led there."""
-    scalars, (again, last_step) = (
-        state.scalars,
-        Q.transpose_times(state.factor, *state.on_free(at, at.gradient, state.gradient)),
-    )
+    scalars = state.scalars
+    again, last_step = Q.transpose_times(state.factor, *state.on_free(at, at.gradient, state.gradient))
     size = norm([again])
     skipped = state._replace(sample=state.sample + 1).with_scalars(
         phase=StochasticPhase.STEP, failures=scalars.failures + 1, skipped=scalars.skipped + (scalars.outlier_norm >= 0)

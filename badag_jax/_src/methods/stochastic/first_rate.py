@@ -13,9 +13,12 @@ MAX_TRIALS = 20
 
 def find_first_rate(state: StochasticState, at: Evaluation, _: Preconditioner) -> Next:
     """For the first three phases."""
-    scalars, x, first = state.scalars, state.x, state.scalars.phase == StochasticPhase.FIRST
+    scalars = state.scalars
+    x = state.x
+    first = state.scalars.phase == StochasticPhase.FIRST
     g = jnp.where(first, jnp.where(at.bounds.allow(x, -at.gradient), at.gradient, 0), state.gradient)
-    gradient_norm, size = norm([g]), norm([x])
+    gradient_norm = norm([g])
+    size = norm([x])
     change = norm([jnp.where(g != 0, at.gradient - g, 0)]) / gradient_norm
 
     # The first sample that is finite and not zero is kept, with a rate that moves no coordinate by much.
@@ -31,7 +34,8 @@ def find_first_rate(state: StochasticState, at: Evaluation, _: Preconditioner) -
 
     measured = state.with_scalars(phase=StochasticPhase.SCALE, unshared_noise=jnp.nan_to_num(change, posinf=0))
 
-    wanted, noisy = WANTED_CHANGE + 2 * scalars.unshared_noise, scalars.unshared_noise > WANTED_CHANGE
+    wanted = WANTED_CHANGE + 2 * scalars.unshared_noise
+    noisy = scalars.unshared_noise > WANTED_CHANGE
     long = scalars.trial_rate * gradient_norm > jnp.maximum(size, 1)
     rate = scalars.trial_rate * jnp.where(jnp.isfinite(change), jnp.minimum(1, wanted / change), 0.1)
     found = state._replace(factor=jnp.sqrt(rate) * state.factor, sample=state.sample + 1)
@@ -41,7 +45,8 @@ def find_first_rate(state: StochasticState, at: Evaluation, _: Preconditioner) -
 
     later = pick(scalars.phase == StochasticPhase.SCALE, searched, measured)
     state = pick(first, pick(finite & (gradient_norm > 0), kept, redrawn), later)
-    phase, rate = state.scalars.phase, state.scalars.trial_rate
+    phase = state.scalars.phase
+    rate = state.scalars.trial_rate
     length = jnp.where(
         phase == StochasticPhase.BASELINE, 1e-3 * rate, jnp.where(phase == StochasticPhase.SCALE, rate, 0)
     )

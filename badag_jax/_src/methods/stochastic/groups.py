@@ -10,7 +10,8 @@ from badag_jax._src.utils.capacity import WORKING_COPIES, lack_of_room
 from badag_jax._src.utils.numerics import wide_real
 from badag_jax._src.utils.pytrees import PyTree
 
-LARGEST, SMALLEST = 256, 16
+LARGEST = 256
+SMALLEST = 16
 """Default block sizes. They shrink from one to the other once the matrices would hold over `MAX_ENTRIES` numbers."""
 
 MAX_ENTRIES = 2**20
@@ -30,7 +31,8 @@ def group(blocks: Any, x: PyTree) -> dict[str, Any]:
         range(partition.count), partition.sizes
     )
     labels = np.repeat(labels, np.repeat(parts, [leaf.size for leaf in leaves]))
-    sizes, order = np.bincount(labels), np.argsort(labels, kind="stable")
+    sizes = np.bincount(labels)
+    order = np.argsort(labels, kind="stable")
     fields = _checked(len(sizes), int(sizes.max()), leaves)
     places = np.empty(total, np.int32)
     places[order] = np.arange(total) + (np.arange(len(sizes)) * sizes.max() - np.cumsum(sizes) + sizes)[labels[order]]

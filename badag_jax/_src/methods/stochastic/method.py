@@ -92,7 +92,8 @@ class Stochastic(FullGradientMethod):
     def progress(self, x: Parts, memory: Memory, rtol: jax.Array) -> Progress:
         """Its gradient is the mean one, made larger by its standard error."""
         state = from_shared(StochasticState, memory.shared)
-        scalars, root_window = state.scalars, jnp.sqrt(1 + state.scalars.window)
+        scalars = state.scalars
+        root_window = jnp.sqrt(1 + state.scalars.window)
         size = hypot(state.rms_gradient / root_window, state.mean_gradient)
         failed = scalars.failures >= jnp.where(scalars.phase == StochasticPhase.FIRST, 1, MIN_SAMPLES)
         gradient = jnp.where(failed, jnp.nan, jnp.where(state.mean_gradient < 0, -size, size))
@@ -126,7 +127,8 @@ class Stochastic(FullGradientMethod):
 
 def _is_within_noise(state: StochasticState, bounds: Bounds) -> bool:
     """Whether the mean gradient has been within noise for much of the run, and is so in every free coordinate."""
-    window, free = state.scalars.window, bounds.allow(state.x, -state.mean_gradient)
+    window = state.scalars.window
+    free = bounds.allow(state.x, -state.mean_gradient)
     errors = STANDARD_ERRORS * state.rms_gradient / np.sqrt(1 + window)
     beyond_noise = (np.abs(state.mean_gradient) > np.minimum(errors, state.rms_gradient / 2)) & free
     return bool(window >= max(MIN_SAMPLES, state.sample / 4) and not beyond_noise.any())

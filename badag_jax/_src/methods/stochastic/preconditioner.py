@@ -11,7 +11,9 @@ import jax.numpy as jnp
 
 from badag_jax._src.utils.numerics import matmul
 
-UPDATE_RATE, COLUMN_RATE, SCALE_RATE = 0.3, 0.02, 0.1
+UPDATE_RATE = 0.3
+COLUMN_RATE = 0.02
+SCALE_RATE = 0.1
 
 
 class Preconditioner(NamedTuple):
@@ -49,9 +51,12 @@ class Preconditioner(NamedTuple):
         """Q + λ Q (uuᵀ - aaᵀ) / (|u|² + |a|²), with like updates of its scale and, if u is `random`, its columns."""
         tiny = jnp.finfo(u.dtype).tiny
         largest = jnp.maximum(jnp.max(jnp.maximum(jnp.abs(u), jnp.abs(a))), tiny)
-        u, a = u / largest, a / largest
-        sums, differences = self._by_block(u * u + a * a), self._by_block(u * u - a * a)
-        own, total = jnp.sum(sums, axis=1, keepdims=True), jnp.sum(sums) + tiny
+        u = u / largest
+        a = a / largest
+        sums = self._by_block(u * u + a * a)
+        differences = self._by_block(u * u - a * a)
+        own = jnp.sum(sums, axis=1, keepdims=True)
+        total = jnp.sum(sums) + tiny
         # In a small block, most of a is what the other blocks' probes did. It learns more slowly, to average that out.
         weights = UPDATE_RATE * self.size / (self.size + 16 * (self.blocks > 1)) / (own + tiny)
         columns = jnp.where(random, jnp.maximum(COLUMN_RATE * differences * len(u) / total, -0.3), 0)

@@ -45,17 +45,20 @@ def probe_is_due(state: StochasticState) -> jax.Array:
 
 def draw_probe(state: StochasticState, whitened: jax.Array, rms_norm: jax.Array, rate: jax.Array) -> jax.Array:
     """The u of a probe Qu that is about as long as a step. `whitened` is Qᵀg."""
-    kind, size = kind_of_probe(state.scalars), len(whitened)
+    kind = kind_of_probe(state.scalars)
+    size = len(whitened)
     signs = jnp.where(words(jnp.zeros(2, np.uint32), state.sample, size) >> 31, 1, -1).astype(whitened.dtype)
     length = jnp.maximum(rate, OVER_NOISE * state.scalars.unshared_noise) * rms_norm / size**0.5
     return jnp.where(kind.along_step, -rate * whitened, length * jnp.where(kind.tiny, 1e-3, 1) * signs)
 
 
 def learn_from_probe(state: StochasticState, at: Evaluation, Q: Preconditioner) -> Next:
-    scalars, kind = state.scalars, kind_of_probe(state.scalars)
+    scalars = state.scalars
+    kind = kind_of_probe(state.scalars)
     (a,) = Q.transpose_times(state.factor, *state.on_free(at, at.gradient - state.gradient))
     change = jnp.sqrt(jnp.sum(a * a)) / jnp.maximum(scalars.rms_norm, jnp.finfo(a.dtype).tiny)
-    finite, weight = jnp.isfinite(change), jnp.where(scalars.probes == 0, 1, 0.3)
+    finite = jnp.isfinite(change)
+    weight = jnp.where(scalars.probes == 0, 1, 0.3)
     usable = finite & ~kind.at_average
     noise = scalars.unshared_noise + jnp.where(usable & kind.tiny, (change - scalars.unshared_noise) * weight, 0)
     u, a = (jnp.where(usable & ~kind.tiny, vector, 0) for vector in (state.probe, a))

@@ -53,7 +53,8 @@ def _underflows(state: StochasticState) -> jax.Array:
 
 
 def _carried_uphill(state: StochasticState) -> jax.Array:
-    way, recent = state.average - state.x0, state.recent_gradient
+    way = state.average - state.x0
+    recent = state.recent_gradient
     steady = state.mean_gradient * jnp.sign(way) > STEADY * state.rms_gradient
     # The RMS remembers for long the noise that carried a coordinate off. The last draws show where it is now.
     constant = jnp.abs(state.gradient - recent) < CONSTANT * recent * jnp.sign(way)

@@ -36,7 +36,8 @@ class Bucket(Record):
 
     def write(self, form: Form, block: jax.Array, vector: jax.Array | None, sums: jax.Array, start: int) -> jax.Array:
         """Put the sums of the block's chunks into `sums`, from `start` on. Without a `vector`, `sums` is read."""
-        (begin, end), (_, width, side) = self.spans[block], self.at.shape
+        begin, end = self.spans[block]
+        _, width, side = self.at.shape
 
         def put(first: jax.Array, count: int, valid: Any, sums: jax.Array) -> jax.Array:
             at, values = (a.swapaxes(0, 1).ravel() for a in tiles_from(first, count, self.at, self.values))
@@ -57,7 +58,8 @@ class Lines(Record):
 
     def sums(self, form: Form, block: jax.Array, vector: jax.Array) -> jax.Array:
         # Written into one array, since XLA would fuse a concatenation into the gather, with a branch for each entry.
-        room, start = sum(bucket.room for level in self.levels for bucket in level), 1
+        room = sum(bucket.room for level in self.levels for bucket in level)
+        start = 1
         sums = jnp.zeros((start + room, *vector.shape[1:]), vector.dtype)
         sums = manual.varying(sums, manual.varying_axes(self, vector))
         for depth, level in enumerate(self.levels):
@@ -86,11 +88,14 @@ class Buckets(SparseColumns):
 
 
 def bucketed(matrix: SparseMatrix, layout: Flat) -> Buckets:
-    partition, height = layout.partition, matrix.shape[0]
+    partition = layout.partition
+    height = matrix.shape[0]
     block, place = block_and_place(layout)
-    rows, columns = np.asarray(matrix.rows), np.asarray(matrix.columns)
+    rows = np.asarray(matrix.rows)
+    columns = np.asarray(matrix.columns)
     values = matrix.values if inputs.is_traced(matrix.values) else np.asarray(matrix.values)
-    blocks, places = block.take(columns), place.take(columns)
+    blocks = block.take(columns)
+    places = place.take(columns)
     jobs = [
         ("rows", blocks, rows, places, values, (partition.count, height), layout.width),
         ("columns", blocks, places, rows, values, (partition.count, layout.width), height),
@@ -107,7 +112,8 @@ def _lines(
     name: str, blocks: np.ndarray, to: np.ndarray, at: np.ndarray, values: Any, shape: tuple[int, int], size: int
 ) -> Lines:
     """The sums result[blocks, to] += values · vector[at], for a result of `shape` and a vector of `size`."""
-    keys, at = blocks * np.int64(shape[1]), at.astype(index_type(size))
+    keys = blocks * np.int64(shape[1])
+    at = at.astype(index_type(size))
     keys += to
     if np.any(keys[1:] < keys[:-1]):
         # Several times as fast as a stable `argsort`.
@@ -115,10 +121,12 @@ def _lines(
         packed |= np.arange(len(keys), dtype=np.int32)
         packed.sort()
         packed &= 2**31 - 1
-        at, values = at.take(packed), values.take(packed)
+        at = at.take(packed)
+        values = values.take(packed)
     lengths = np.bincount(keys)
     lines = np.flatnonzero(lengths)
-    lengths, kind = lengths[lines], (shape, size, name)
+    lengths = lengths[lines]
+    kind = (shape, size, name)
     for bucket_sizes in similar(kind, len(keys)):
         if (found := _fill_buckets(bucket_sizes, lines, lengths, at, values, shape)) is not None:
             return found
@@ -138,17 +146,22 @@ def _fill_buckets(
     shape: tuple[int, int],
 ) -> Lines | None:
     """`None` if the lines do not fit."""
-    levels, places, used = [], np.zeros(shape, np.int32), 1
+    levels = []
+    places = np.zeros(shape, np.int32)
+    used = 1
     for level in bucket_sizes:
         if (packed := pack_level(lines // shape[1], lengths, shape[0], level)) is None:
             return None
         rectangles, cuts, found = packed
         levels.append([_bucket(rectangle, size, at, values) for rectangle, size in zip(rectangles, level, strict=True)])
-        found, whole = used + found, np.repeat(cuts == 1, cuts)
+        found = used + found
+        whole = np.repeat(cuts == 1, cuts)
         places.reshape(-1)[lines[cuts == 1]] = found[whole]
         used += sum(bucket.room for bucket in levels[-1])
         # The zero at the end gives padding a term to repeat in a level that this pattern does not need.
-        lines, lengths, at = lines[cuts > 1], cuts[cuts > 1], np.append(found[~whole], 0).astype(index_type(used))
+        lines = lines[cuts > 1]
+        lengths = cuts[cuts > 1]
+        at = np.append(found[~whole], 0).astype(index_type(used))
         values = np.ones(len(at), values.dtype)
     return None if len(lines) else Lines(levels=levels, places=places.astype(index_type(used)))
 

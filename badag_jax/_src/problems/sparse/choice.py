@@ -15,6 +15,7 @@ LEAN_BLOCK = 7 * SMALLEST_GAIN
 
 def sparse_columns(matrix: SparseMatrix, layout: Flat) -> SparseColumns:
     """Buckets keep an index for each block and row, which must not outweigh the non-zeros or a few vectors."""
-    count, overhead = layout.partition.count, max(matrix.shape[0] + layout.width, LEAN_BLOCK)
+    count = layout.partition.count
+    overhead = max(matrix.shape[0] + layout.width, LEAN_BLOCK)
     small = count <= FEW_BLOCKS or count * overhead <= len(matrix.values)
     return (bucketed if small and not inputs.is_traced(matrix.rows) else tiled)(matrix, layout)

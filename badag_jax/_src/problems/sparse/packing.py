@@ -29,7 +29,8 @@ EVEN = 1.15
 """If the fullest block is within this factor of the average, each block is one tile."""
 
 
-SPARE, SMALL = 1.05, 50_000
+SPARE = 1.05
+SMALL = 50_000
 """Room for a slightly fuller pattern. Up to `SMALL` terms, where room costs little, there is half as much again."""
 
 
@@ -60,18 +61,22 @@ class Rectangle(NamedTuple):
 
 def choose_bucket_sizes(blocks: np.ndarray, lengths: np.ndarray, count: int) -> BucketSizes:
     """For lines of these `lengths`, in `count` blocks."""
-    gain, bucket_sizes = max(BUCKET_COST * lengths.sum(), SMALLEST_GAIN * count), []
+    gain = max(BUCKET_COST * lengths.sum(), SMALLEST_GAIN * count)
+    bucket_sizes = []
     spare = SPARE + min(1, SMALL / max(lengths.sum(), 1)) ** 2 / 2
     # The longest line varies most from one pattern to the next.
-    blocks, lengths = np.append(blocks, 0), np.append(lengths, int((spare + 0.2) * lengths.max(initial=0)) + 4)
+    blocks = np.append(blocks, 0)
+    lengths = np.append(lengths, int((spare + 0.2) * lengths.max(initial=0)) + 4)
     while len(lengths):
         cuts, sizes = _cut(lengths, WIDEST)
-        owners, widths = np.repeat(blocks, cuts), _widths(np.bincount(sizes), gain)
+        owners = np.repeat(blocks, cuts)
+        widths = _widths(np.bincount(sizes), gain)
         members = [owners[(sizes > narrower) & (sizes <= width)] for narrower, width in _ranges(widths)]
         bucket_sizes.append(
             [_size(np.bincount(m, minlength=count), w, spare) for m, w in zip(members, widths, strict=True)]
         )
-        blocks, lengths = blocks[cuts > 1], cuts[cuts > 1]
+        blocks = blocks[cuts > 1]
+        lengths = cuts[cuts > 1]
     return bucket_sizes
 
 
@@ -84,8 +89,11 @@ def pack_level(
     which are those of `most` tiles of each bucket in turn.
     """
     cuts, sizes = _cut(lengths, level[-1].width)
-    starts, blocks = np.cumsum(sizes, dtype=np.int32) - sizes, np.repeat(blocks, cuts)
-    rectangles, places, used = [], np.empty(len(sizes), np.int32), 0
+    starts = np.cumsum(sizes, dtype=np.int32) - sizes
+    blocks = np.repeat(blocks, cuts)
+    rectangles = []
+    places = np.empty(len(sizes), np.int32)
+    used = 0
     for (narrower, width), size in zip(_ranges([size.width for size in level]), level, strict=True):
         members = np.flatnonzero((sizes > narrower) & (sizes <= width))
         if (packed := _rectangle(blocks[members], starts[members], sizes[members], size, count)) is None:
@@ -122,11 +130,13 @@ def _widths(chunks_of_size: np.ndarray, gain: float) -> list[int]:
 
 def _size(numbers: np.ndarray, width: int, spare: float) -> Size:
     """For this many chunks in each block."""
-    count, fullest = len(numbers), _with_room(numbers.max(), spare)
+    count = len(numbers)
+    fullest = _with_room(numbers.max(), spare)
     if numbers.max() <= EVEN * numbers.mean() + SMALLEST_GAIN / width / 2:
         return Size(count, width, fullest, 1)
     side = int(max(numbers.mean() // TILES_PER_BLOCK, SMALLEST_GAIN // width // 4))
-    most, others = -(-fullest // side), np.sort(numbers)[:-1]
+    most = -(-fullest // side)
+    others = np.sort(numbers)[:-1]
     tiles = (
         int(np.sum(-(-others // side)))
         + (_with_room(others.sum(), spare) - int(others.sum())) // side
@@ -147,14 +157,17 @@ def _rectangle(
     numbers = np.bincount(blocks, minlength=count)
     tiles = np.maximum(-(-numbers // size.side), size.most == 1)
     # With the fullest block last, as many tiles as it may have can be read from the start of any.
-    order, begins = np.argsort(tiles), np.empty(count, np.int64)
+    order = np.argsort(tiles)
+    begins = np.empty(count, np.int64)
     begins[order] = np.cumsum(tiles[order]) - tiles[order]
     if tiles.max() > size.most or begins.max() + size.most > size.tiles:
         return None
     place = np.arange(len(blocks)) - (np.cumsum(numbers) - numbers)[blocks]
     first, length = np.zeros((2, size.tiles, 1, size.side), np.int32)
     slots = begins[blocks] * size.side + place
-    first.reshape(-1)[slots], length.reshape(-1)[slots] = starts, sizes
+    first.reshape(-1)[slots] = starts
+    length.reshape(-1)[slots] = sizes
     offsets = np.arange(size.width, dtype=np.int32)[:, None]
-    real, spans = offsets < length, np.stack([begins, begins + tiles], axis=1).astype(np.int32)
+    real = offsets < length
+    spans = np.stack([begins, begins + tiles], axis=1).astype(np.int32)
     return Rectangle(first + offsets * real, real, spans), place

@@ -53,7 +53,8 @@ class Tiles(SparseColumns):
             else:
                 # The tiles after the range stand in as copies of its first, times zero.
                 chosen = first + jnp.where(valid, jnp.arange(count, dtype=np.int32), 0)
-                rows, columns = self.rows[chosen], self.columns[chosen]
+                rows = self.rows[chosen]
+                columns = self.columns[chosen]
                 values = jnp.where(valid[:, None], self.values[chosen], 0)
             places = jnp.clip(columns.astype(np.int32) - skip, 0, (size if transposed else len(vector)) - 1)
             to, at = (places, rows) if transposed else (rows, places)
@@ -65,7 +66,8 @@ class Tiles(SparseColumns):
 
 def tiled(matrix: SparseMatrix, layout: Flat) -> Tiles:
     matrix = matrix.padded()
-    count, stored = layout.partition.count, len(matrix.values)
+    count = layout.partition.count
+    stored = len(matrix.values)
     side = min(LARGEST_SIDE, max(2, math.isqrt(stored // (count * TILES_PER_BLOCK))))
     fullest = stored
     if not inputs.is_traced(matrix.pointers):
@@ -76,7 +78,8 @@ def tiled(matrix: SparseMatrix, layout: Flat) -> Tiles:
 
 @functools.partial(jax.jit, static_argnames=("layout", "side", "most"))
 def _tiled(matrix: SparseMatrix, layout: Flat, side: int, most: int) -> Tiles:
-    partition, stored = layout.partition, len(matrix.values)
+    partition = layout.partition
+    stored = len(matrix.values)
     order = np.arange(partition.size) if partition.order is None else partition.order
     block = np.repeat(np.arange(partition.count, dtype=np.int32), partition.sizes)
 
@@ -86,7 +89,8 @@ def _tiled(matrix: SparseMatrix, layout: Flat, side: int, most: int) -> Tiles:
     edges = jnp.append(np.int32(0), (-(-jnp.diff(block_before) // side**2)).cumsum(dtype=np.int32))
     first = before[:-1] + (edges * side**2 - block_before)[block]
     given = np.argsort(order)
-    index, room = jnp.arange(stored, dtype=np.int32), (stored // side**2 + partition.count) * side**2
+    index = jnp.arange(stored, dtype=np.int32)
+    room = (stored // side**2 + partition.count) * side**2
     target = index + jnp.where(index < matrix.pointers[-1], (first[given] - matrix.pointers[:-1])[matrix.columns], room)
 
     def spread(entries: jax.Array) -> jax.Array:
