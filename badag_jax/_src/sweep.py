@@ -21,7 +21,7 @@ from badag_jax._src.problems.binding import starting_point, units_of
 from badag_jax._src.solution import Solution
 from badag_jax._src.solve import DEFAULT_MAX_STEPS, start
 from badag_jax._src.state import DEFAULT_CHECK_EVERY, DEFAULT_METHOD, Settings
-from badag_jax._src.tracing.context import tracing
+from badag_jax._src.tracing.context import holds_tracers
 from badag_jax._src.utils.pytrees import Parts, PyTree, is_leaf
 
 
@@ -138,7 +138,7 @@ def sweep(
     keys = (
         jax.vmap(inputs.as_key_data)(seeds) if inputs.is_traced(seeds) else np.stack([*map(inputs.as_key_data, seeds)])
     )
-    if drawn and tracing():
+    if drawn and (call.traced or holds_tracers((x, keys))):
         x = jax.vmap(draw)(keys)
     elif drawn:
         # One by one, so that the function may use NumPy.

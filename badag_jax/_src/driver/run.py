@@ -27,10 +27,11 @@ from badag_jax._src.problems.host_oracle import SuppliedModel, is_host_oracle
 from badag_jax._src.problems.model import Model
 from badag_jax._src.problems.source import Source, contents
 from badag_jax._src.solution import Interrupted, Solution
+from badag_jax._src.tracing.context import holds_tracers
 
 
 def run(call: Call, prepared: Prepared, start: Solution) -> Solution:
-    if call.traced:
+    if call.traced or holds_tracers((start, prepared.objective, call.max_steps)):
         return run_traced(call, prepared, start)
     if is_host_oracle(call.problem):
         return run_call_by_call(call, prepared, start)

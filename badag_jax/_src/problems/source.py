@@ -14,7 +14,7 @@ from badag_jax._src.inputs import as_value
 from badag_jax._src.jax_tools.flags import users_flags
 from badag_jax._src.jax_tools.sharding.explicit import explicit_sharding
 from badag_jax._src.problems.protocol import GradientOracle, Problem
-from badag_jax._src.tracing.callbacks import private_copy
+from badag_jax._src.tracing.callbacks import code_of, private_copy
 from badag_jax._src.utils.pytrees import Parts, PyTree, is_leaf
 
 
@@ -110,9 +110,7 @@ class Source:
 
     @property
     def code(self) -> Any:
-        """What stays the same from one closure or instance to the next."""
-        function = self._given.grad_fn if isinstance(self._given, GradientOracle) else self._given
-        return getattr(function, "__code__", type(function))
+        return code_of(self._given.grad_fn if isinstance(self._given, GradientOracle) else self._given)
 
     @property
     def is_function(self) -> bool:

@@ -1,1 +1,5 @@
-"""Users' code, traced afresh at each call and compiled only when the trace is new."""
+"""All that reads JAX's traces or Python's internals.
+
+Users' code is traced afresh at each call, and compiled only when the trace is new. `fallback.py` keeps a fault in any
+of this from failing the call.
+"""

@@ -10,8 +10,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from badag_jax._src.tracing.fallback import or_else
+
 _IMMUTABLE = (int, float, complex, str, bytes, np.generic, np.dtype, jax.ShapeDtypeStruct, jax.tree_util.PyTreeDef)
 _copies: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+
+
+def code_of(function: Any) -> Any:
+    """What stays the same from one closure or instance to the next."""
+    return getattr(function, "__code__", type(function))
 
 
 def private_copy(kind: type, attributes: dict[str, Any]) -> Any:
@@ -35,11 +42,10 @@ class Callback:
     def __hash__(self) -> int:
         return hash(type(self.function))
 
+    @or_else(lambda *_: False)
     def __eq__(self, other: object) -> bool:
-        try:
-            return isinstance(other, Callback) and _alike(self.function, other.function)
-        except (RecursionError, ValueError):  # A function that refers to itself, or to an unassigned variable.
-            return False
+        """It also fails for a function that refers to itself, or to an unassigned variable."""
+        return isinstance(other, Callback) and _alike(self.function, other.function)
 
 
 def _alike(a: Any, b: Any, private: bool = False) -> bool:

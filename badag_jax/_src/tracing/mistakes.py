@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from badag_jax._src.tracing.fallback import or_else
 from badag_jax._src.tracing.program import inner_jaxprs
 from badag_jax._src.tracing.sources import names_in, objects_behind
 
@@ -42,7 +43,7 @@ def warn_if_unsteady(identity: Hashable, owner: Any, first: ClosedJaxpr, again: 
     A second trace repeats the code's side effects, so it is made only if `owner` leads to a source of randomness.
     """
     if identity not in _verdicts:
-        _verdicts[identity] = any(map(_can_draw, objects_behind(owner))) and _differ(first, again)
+        _verdicts[identity] = _is_unsteady(owner, first, again)
         if len(_verdicts) > 1024:
             _verdicts.popitem(last=False)
     if _verdicts[identity]:
@@ -54,6 +55,15 @@ def warn_if_unsteady(identity: Hashable, owner: Any, first: ClosedJaxpr, again: 
         )
 
 
+@or_else(lambda *_: False)
+def _is_unsteady(owner: Any, first: ClosedJaxpr, again: Callable[[], ClosedJaxpr]) -> bool:
+    """It also fails for code that can be run only once, as when it has used up an iterator."""
+    if not any(map(_can_draw, objects_behind(owner))):
+        return False
+    numbers = [_numbers(closed.jaxpr) + list(closed.consts) for closed in (first, again())]
+    return len(numbers[0]) != len(numbers[1]) or not all(map(_same, *numbers))
+
+
 def _can_draw(node: Any) -> bool:
     """Whether it belongs to NumPy's or Python's `random`, or is code that may sample by SciPy or pandas."""
     if isinstance(node, types.FunctionType) and not {"rvs", "sample"}.isdisjoint(names_in(node)):
@@ -61,15 +71,6 @@ def _can_draw(node: Any) -> bool:
     owner = node if isinstance(node, type) or type(node).__name__ == "cython_function_or_method" else type(node)
     module = node.__name__ if isinstance(node, types.ModuleType) else str(getattr(owner, "__module__", ""))
     return f"{module}.".startswith(("numpy.random.", "random."))
-
-
-def _differ(first: ClosedJaxpr, again: Callable[[], ClosedJaxpr]) -> bool:
-    try:
-        second = again()
-    except Exception:  # The code can be run only once, as when it has used up an iterator.
-        return False
-    numbers = [_numbers(closed.jaxpr) + list(closed.consts) for closed in (first, second)]
-    return len(numbers[0]) != len(numbers[1]) or not all(map(_same, *numbers))
 
 
 def _numbers(jaxpr: Jaxpr) -> list[Any]:

@@ -13,20 +13,19 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from badag_jax._src.jax_tools.forms import FORMS, Form
+from badag_jax._src.tracing.fallback import or_else
 
 T = TypeVar("T")
 
-_primitive = Primitive("step_for_platform")
-_primitive.multiple_results = True
 
-
+@or_else(lambda step: step(FORMS["default"]))
 def step_for_platform(step: Callable[[Form], T]) -> T:
     """`step(form)`. Call it inside `jit`."""
     (on_cpu, shapes), (default, _) = (
         jax.make_jaxpr(functools.partial(step, FORMS.get(platform, FORMS["default"])), return_shape=True)()
         for platform in ("cpu", "default")
     )
-    results = _primitive.bind(*on_cpu.consts, *default.consts, jaxprs=(on_cpu.jaxpr, default.jaxpr))
+    results = _primitive().bind(*on_cpu.consts, *default.consts, jaxprs=(on_cpu.jaxpr, default.jaxpr))
     return jax.tree.structure(shapes).unflatten(results)
 
 
@@ -52,9 +51,14 @@ def _batched(operands: Any, axes: Any, jaxprs: Any) -> Any:
     return results, [0] * len(results)
 
 
-_primitive.def_impl(_straight)
-_primitive.def_abstract_eval(lambda *_, jaxprs: [atom.aval for atom in jaxprs[1].outvars])
-mlir.register_lowering(_primitive, mlir.lower_fun(_straight))
-mlir.register_lowering(_primitive, mlir.lower_fun(_on_cpu), platform="cpu")
-ad.primitive_jvps[_primitive] = _derivative
-batching.primitive_batchers[_primitive] = _batched
+@functools.cache
+def _primitive() -> Primitive:
+    primitive = Primitive("step_for_platform")
+    primitive.multiple_results = True
+    primitive.def_impl(_straight)
+    primitive.def_abstract_eval(lambda *_, jaxprs: [atom.aval for atom in jaxprs[1].outvars])
+    mlir.register_lowering(primitive, mlir.lower_fun(_straight))
+    mlir.register_lowering(primitive, mlir.lower_fun(_on_cpu), platform="cpu")
+    ad.primitive_jvps[primitive] = _derivative
+    batching.primitive_batchers[primitive] = _batched
+    return primitive

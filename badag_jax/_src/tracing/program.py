@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from badag_jax._src.tracing.callbacks import Callback
+from badag_jax._src.tracing.fallback import or_else
 
 T = TypeVar("T")
 
@@ -56,7 +57,7 @@ class Program:
         self.jaxpr = jaxpr
         self.references = references
         self.results = results
-        self._key: Hashable = (_describe_jaxpr(jaxpr), tuple(map(id, references)), results)
+        self._key: Hashable = (_describe_outer(jaxpr), tuple(map(id, references)), results)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -66,10 +67,12 @@ class Program:
         return isinstance(other, Program) and other._hash == self._hash and other._key == self._key
 
     @property
+    @or_else(lambda _: False)
     def differentiable(self) -> bool:
         return _differentiable(self.jaxpr)
 
     @property
+    @or_else(lambda _: True)
     def reads_last_input(self) -> bool:
         """Whether it can reach the results."""
         reached = {id(self.jaxpr.invars[-1])}
@@ -79,6 +82,7 @@ class Program:
         return not reached.isdisjoint(map(id, self.jaxpr.outvars))
 
     @property
+    @or_else(lambda _: math.inf)
     def cost(self) -> float:
         """Roughly how many numbers one call reads. Infinite if it has a loop of unknown length."""
         return _cost(self.jaxpr)
@@ -125,6 +129,11 @@ def inner_jaxprs(value: Any) -> list[Jaxpr]:
     if isinstance(value, tuple | list):
         return [jaxpr for entry in value for jaxpr in inner_jaxprs(entry)]
     return [value.jaxpr] if isinstance(value, ClosedJaxpr) else [value] if isinstance(value, Jaxpr) else []
+
+
+@or_else(lambda _: object())
+def _describe_outer(jaxpr: Jaxpr) -> Hashable:
+    return _describe_jaxpr(jaxpr)
 
 
 def _describe_jaxpr(jaxpr: Jaxpr) -> Hashable:

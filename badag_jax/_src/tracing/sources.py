@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from badag_jax._src.tracing.fallback import or_else
 from badag_jax._src.utils.numerics import default_float
 
 MOST_OBJECTS = 5000
@@ -24,6 +25,7 @@ _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "
 _JITTED: Any = type(jax.jit(lambda: None))
 
 
+@or_else(lambda constants, owner: list(map(np.asarray, constants)))
 def current_values(constants: list[Any], owner: Any) -> list[np.ndarray]:
     """Each of a trace's `constants`, converted again if it was made from an array that `owner` leads to."""
     values = {id(constant): np.asarray(constant) for constant in constants}

@@ -2,17 +2,18 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec, use_abstract_mesh
 
 from badag_jax._src.inputs import to_device
-from badag_jax._src.jax_tools.sharding.explicit import automatic, explicit_sharding, on_either_mesh, resharded
+from badag_jax._src.jax_tools.sharding.explicit import automatic, explicit_sharding, resharded, users_mesh
 from badag_jax._src.jax_tools.sharding.manual import axes_of_type, varying, varying_axes
+from badag_jax._src.tracing.fallback import or_else
 from badag_jax._src.tracing.mistakes import explaining_failures, warn_if_unsteady
 from badag_jax._src.tracing.program import Program
 from badag_jax._src.tracing.sources import current_values
@@ -39,13 +40,15 @@ def _evaluate(traced: Traced, args: PyTree) -> PyTree:
     scalars = [entry for name in sorted(traced.scalars) for entry in jnp.unstack(traced.scalars[name])]
     jaxpr = traced.program.jaxpr
     given = [*traced.program.references, *traced.arrays, *scalars, *jax.tree.leaves(args)]
-    results = jax.core.eval_jaxpr(jaxpr, (), *_as_traced(given, jaxpr))
+    given = _as_traced(given, jaxpr)
+    constants = len(jaxpr.constvars)
+    results = jax.core.eval_jaxpr(jaxpr, given[:constants], *given[constants:])
     return traced.program.results.unflatten(map(automatic, results))
 
 
 def _as_traced(arrays: list[jax.Array], jaxpr: Jaxpr) -> list[jax.Array]:
     """The inputs, with the mesh axes in their types that the program was traced with."""
-    types = [variable.aval for variable in jaxpr.invars]
+    types = [variable.aval for variable in [*jaxpr.constvars, *jaxpr.invars]]
     if found := next(filter(None, (explicit_sharding(atom.aval) for atom in [*jaxpr.invars, *jaxpr.outvars])), None):
         replicated = NamedSharding(found.mesh, PartitionSpec())
         arrays = [resharded(a, explicit_sharding(kind) or replicated) for a, kind in zip(arrays, types, strict=True)]
@@ -75,23 +78,55 @@ class Tracing:
 
         def trace() -> tuple[ClosedJaxpr, PyTree]:
             # JAX remembers a trace by the function's identity, so the function is a new one.
-            return on_either_mesh(lambda: jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples))
+            return _on_either_mesh(lambda: jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples))
 
         with explaining_failures() if code else contextlib.nullcontext():
             closed, shapes = trace()
-        opened = _Opened(closed)
-        new = [a for a in opened.arrays.values() if not isinstance(a, jax.Array) and id(a) not in self._placed]
+        opened = _open(closed)
+        new = [a for a in opened.arrays if not isinstance(a, jax.Array | jax.Ref) and id(a) not in self._placed]
         for array, value in zip(new, current_values(new, self._owner), strict=True):
             self._placed[id(array)] = array, to_device(value)
-        arrays = [automatic(a) if isinstance(a, jax.Array) else self._placed[id(a)][1] for a in opened.arrays.values()]
-        scalars = {name: jax.device_put(np.array([*found.values()], name)) for name, found in opened.scalars.items()}
-        program = Program(opened.jaxpr(), [*opened.references.values()], jax.tree.structure(shapes))
+        arrays = [self._placed[id(a)][1] if id(a) in self._placed else automatic(a) for a in opened.arrays]
+        scalars = {name: jax.device_put(np.array(found, name)) for name, found in opened.scalars.items()}
+        program = Program(opened.jaxpr, opened.references, jax.tree.structure(shapes))
         if code:
             warn_if_unsteady((code, hash(program)), self._owner, closed, lambda: trace()[0])
         return Traced(program=program, arrays=arrays, scalars=scalars), shapes
 
 
-class _Opened:
+def _on_either_mesh(trace: Callable[[], tuple[ClosedJaxpr, PyTree]]) -> tuple[ClosedJaxpr, PyTree]:
+    """Trace a user's code with automatic axes, or with explicit ones if it names them or closes over such arrays."""
+    try:
+        traced = trace()
+    except Exception:
+        if (mesh := users_mesh()) is None:
+            raise
+    else:
+        if (sharding := next(filter(None, map(explicit_sharding, traced[0].consts)), None)) is None:
+            return traced
+        mesh = sharding.mesh.abstract_mesh
+    with use_abstract_mesh(mesh):
+        return trace()
+
+
+class _Opened(NamedTuple):
+    """A trace, and the values of its first inputs."""
+
+    jaxpr: Jaxpr
+    references: list[Any]
+    arrays: list[Any]
+    scalars: dict[str, list[Any]]
+
+
+@or_else(lambda closed: _Opened(closed.jaxpr, [], list(closed.consts), {}))
+def _open(closed: ClosedJaxpr) -> _Opened:
+    """Without this, each new float in the user's code compiles a new program."""
+    rewritten = _Rewritten(closed)
+    scalars = {name: list(found.values()) for name, found in rewritten.scalars.items()}
+    return _Opened(rewritten.jaxpr(), list(rewritten.references.values()), list(rewritten.arrays.values()), scalars)
+
+
+class _Rewritten:
     """A trace, rewritten so that the arrays and the floats that it reads are inputs."""
 
     def __init__(self, closed: ClosedJaxpr) -> None:

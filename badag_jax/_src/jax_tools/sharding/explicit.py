@@ -14,7 +14,6 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, get_abstract_mesh, reshard, use_abstract_mesh
 
 from badag_jax._src.utils.pytrees import Node, PyTree
@@ -69,19 +68,9 @@ def _without_explicit_axes() -> Iterator[None]:
         yield
 
 
-def on_either_mesh(trace: Callable[[], tuple[ClosedJaxpr, T]]) -> tuple[ClosedJaxpr, T]:
-    """Trace a user's code with automatic axes, or with explicit ones if it names them or closes over such arrays."""
-    try:
-        traced = trace()
-    except Exception:
-        if (mesh := _set_aside.get()) is None:
-            raise
-    else:
-        if (sharding := next(filter(None, map(explicit_sharding, traced[0].consts)), None)) is None:
-            return traced
-        mesh = sharding.mesh.abstract_mesh
-    with use_abstract_mesh(mesh):
-        return trace()
+def users_mesh() -> Any:
+    """The mesh with explicit axes that the caller has set, if any."""
+    return _set_aside.get()
 
 
 def on_automatic_axes(variables: Callable[..., PyTree]) -> Callable[[Callable[P, T]], Callable[P, T]]:
@@ -109,7 +98,7 @@ def on_automatic_axes(variables: Callable[..., PyTree]) -> Callable[[Callable[P,
 
 
 def _let_in(name: str, argument: Any) -> Any:
-    """A user's own problem and its `args` stay as they are, since `on_either_mesh` may need them so."""
+    """A user's own problem and its `args` stay as they are, since they may have to be traced with explicit axes."""
     users_own = name == "args" or (name == "problem" and not isinstance(argument, Node))
     return argument if users_own else jax.tree.map(automatic, argument)
 
