@@ -10,7 +10,7 @@ import numpy as np
 from badag_jax._src import inputs
 from badag_jax._src.blocks.layouts import Layout
 from badag_jax._src.blocks.partition import Partition, Tie, make_partition
-from badag_jax._src.blocks.rules import Rule, Schedule, find_rule
+from badag_jax._src.blocks.rules import BlockRule, Schedule, find_rule
 from badag_jax._src.methods.badag import BAdag
 from badag_jax._src.methods.base import Memory, Method, Options
 from badag_jax._src.methods.moving import Setup
@@ -46,7 +46,7 @@ class Settings(Record):
     _static = ("partition", "rule", "average")
 
     partition: Partition
-    rule: Rule
+    rule: BlockRule
     method: Method
     box: Box | None
     penalty: Terms | None

@@ -21,7 +21,7 @@ class Schedule(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Rule:
+class BlockRule:
     """A rule either draws each cycle's blocks in advance, or picks from the blocks' gradient norms, or is cyclic.
 
     Drawing a whole cycle at once spreads the cost of the random numbers over its steps.
@@ -72,15 +72,15 @@ class Rule:
 RULES = {
     rule.name: rule
     for rule in (
-        Rule("cyclic"),
-        Rule("uniform", draw=lambda bits: bits % len(bits)),
-        Rule("shuffled", draw=jnp.argsort),
-        Rule("gauss_southwell", pick=jnp.argmax),
+        BlockRule("cyclic"),
+        BlockRule("uniform", draw=lambda bits: bits % len(bits)),
+        BlockRule("shuffled", draw=jnp.argsort),
+        BlockRule("gauss_southwell", pick=jnp.argmax),
     )
 }
 
 
-def find_rule(name: Any) -> Rule:
+def find_rule(name: Any) -> BlockRule:
     if not isinstance(name, str) or name not in RULES:
         raise ValueError(f"`rule` must be one of {', '.join(map(repr, RULES))}, not {name!r}.")
     return RULES[name]

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from badag_jax._src.blocks.layouts import Layout, total_norm
-from badag_jax._src.blocks.rules import Rule
+from badag_jax._src.blocks.rules import BlockRule
 from badag_jax._src.blocks.views import View, masked
 from badag_jax._src.methods.base import Memory
 from badag_jax._src.methods.block import Block, Move
@@ -27,7 +27,7 @@ class Setup(NamedTuple):
     """All that a step reads and that is fixed during a run. Its arrays are in the form of `layout`."""
 
     method: Any
-    rule: Rule
+    rule: BlockRule
     layout: Layout
     box: Box | None
     penalties: Penalties | None

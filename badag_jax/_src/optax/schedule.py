@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from badag_jax._src.blocks.layouts import Leaves
 from badag_jax._src.blocks.partition import Partition
-from badag_jax._src.blocks.rules import Rule, Schedule
+from badag_jax._src.blocks.rules import BlockRule, Schedule
 from badag_jax._src.core import choose_block
 from badag_jax._src.inputs import is_traced
 from badag_jax._src.jax_tools.sharding.manual import varying, varying_axes
@@ -25,7 +25,7 @@ class BlockSchedule(Record):
     """
 
     _static = ("rule", "_remembers")
-    rule: Rule
+    rule: BlockRule
     length: Any
     _remembers: bool
 
@@ -61,5 +61,5 @@ class BlockSchedule(Record):
         return leaves | (done == 0) if self.rule.greedy else leaves
 
 
-def make_block_schedule(rule: Rule, length: Any) -> BlockSchedule:
+def make_block_schedule(rule: BlockRule, length: Any) -> BlockSchedule:
     return BlockSchedule(rule=rule, length=length, _remembers=bool(rule.greedy and (is_traced(length) or length > 1)))
