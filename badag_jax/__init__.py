@@ -1,6 +1,7 @@
 """bAdag in JAX: block-coordinate AdaGrad that needs no function values, line search or Lipschitz constants."""
 
 from badag_jax import penalties
+from badag_jax._src.blocks.own_rule import Rule
 from badag_jax._src.core import init, select_block, update
 from badag_jax._src.methods.accelerated.method import Accelerated
 from badag_jax._src.methods.auto_badag import AutoBAdag
@@ -10,6 +11,7 @@ from badag_jax._src.methods.line_search import LineSearch
 from badag_jax._src.methods.stochastic.method import Stochastic
 from badag_jax._src.optax.alias import auto_badag, badag, scale_by_badag
 from badag_jax._src.optax.block_grad import block_value_and_grad
+from badag_jax._src.optax.blockwise import blockwise
 from badag_jax._src.problems.generalized import GeneralizedLinear
 from badag_jax._src.problems.least_squares import LeastSquares
 from badag_jax._src.problems.logistic import LogisticLSP
@@ -40,6 +42,7 @@ __all__ = [
     "LineSearch",
     "LogisticLSP",
     "Problem",
+    "Rule",
     "Solution",
     "State",
     "Status",
@@ -47,6 +50,7 @@ __all__ = [
     "auto_badag",
     "badag",
     "block_value_and_grad",
+    "blockwise",
     "init",
     "load",
     "penalties",

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from badag_jax._src import inputs
-from badag_jax._src.blocks.rules import find_rule
+from badag_jax._src.blocks.own_rule import is_cyclic
 from badag_jax._src.core import first_state
 from badag_jax._src.driver.call import Call
 from badag_jax._src.host.kernel import to_host
@@ -47,7 +47,7 @@ def chosen_settings(call: Call, x: PyTree, levels: Any, **options: Any) -> tuple
     penalised = bool(jax.tree.leaves(options["penalty"], lambda node: hasattr(node, "prox")))
     asked = Options(x, options["blocks"], penalised, inputs.as_flag(options["average"], "average"))
     # Only `AutoBAdag` takes a rule and has nothing to tune.
-    by_rule = find_rule(options["rule"]).per_run
+    by_rule = not is_cyclic(options["rule"])
     oracle = None
     if not asked.average:
         levels = inputs.as_numbers(levels, "noise")

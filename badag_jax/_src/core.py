@@ -11,10 +11,12 @@ from typing import Any, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import lax
 
 from badag_jax._src import inputs
 from badag_jax._src.blocks.layouts import Leaves, block_norms
+from badag_jax._src.blocks.own_rule import Rule
 from badag_jax._src.gradients import gradient_leaves
 from badag_jax._src.jax_tools.flags import relaxed
 from badag_jax._src.jax_tools.forms import Form
@@ -96,11 +98,10 @@ def choose_block(setup: Setup, point: Point, now: jax.Array, gradient: Parts | N
         if setup.box or setup.penalties:
             gradient = proximal_descent(point.x, gradient, setup.box, setup.penalties)
         norms = block_norms(setup.layout, gradient)
-    if setup.method.takes_rule:
-        block = setup.rule.block(point.schedule, norms)
-    else:
+    block, schedule = setup.rule.choose(point.schedule, setup.layout.form, norms)
+    if not setup.method.takes_rule:
         block = jnp.asarray(setup.method.query(point.memory, now).block, np.int32)
-    return block, point._replace(schedule=setup.rule.advance(point.schedule, setup.layout.form))
+    return block, point._replace(schedule=schedule)
 
 
 def update_block(
@@ -122,9 +123,9 @@ def update_block(
 def init(
     x0: PyTree,
     *,
-    method: Method = DEFAULT_METHOD,
+    method: Method | optax.GradientTransformation = DEFAULT_METHOD,
     blocks: Any = None,
-    rule: str = "cyclic",
+    rule: str | Rule = "cyclic",
     bounds: Any = None,
     penalty: Any = None,
     key: Any = 0,
@@ -135,7 +136,8 @@ def init(
 
     Args:
         x0: The starting point, as an array or any pytree of arrays. It is projected into the bounds.
-        method: Any method but `LineSearch`, which needs function values. The default is `BAdag()`.
+        method: An optax optimiser, or any method but `LineSearch`, which needs function values. The default is
+            `BAdag()`.
         blocks: How the variables are split into blocks, as for `solve`.
         rule: How the next block is chosen, as for `solve`.
         bounds: A pair `(lower, upper)`, as for `solve`.
@@ -177,13 +179,14 @@ def select_block(state: State, grad: PyTree = None) -> tuple[jax.Array, State]:
 
     Args:
         state: The state from `init` or `update`.
-        grad: The full gradient at `state.x`. Only the rule `"gauss_southwell"` needs it.
+        grad: The full gradient at `state.x`. Only `"gauss_southwell"` and a `Rule` with `needs_norms` read it.
 
     Returns:
         The number of the block, and the state to pass to `update`.
 
     Raises:
-        ValueError: If the rule needs `grad`, and it is missing or not shaped like `state.x`.
+        ValueError: If the rule needs `grad`, and it is missing or not shaped like `state.x`, or if a `Rule` chooses a
+            block that does not exist.
 
     Examples:
         >>> import badag_jax as bj
@@ -193,11 +196,11 @@ def select_block(state: State, grad: PyTree = None) -> tuple[jax.Array, State]:
         1
     """
     state = as_state(state)
-    if not state.settings.rule.greedy:
-        return _select_block(state, None)
-    if grad is None:
-        raise ValueError(f"`grad` is required: the rule {state.settings.rule.name!r} chooses from the full gradient.")
-    return _select_block(state, gradient_leaves(grad, state.x, "grad"))
+    rule = state.settings.rule
+    if rule.greedy and grad is None:
+        raise ValueError(f"`grad` is required: the rule {rule.name!r} chooses from the full gradient.")
+    block, state = _select_block(state, gradient_leaves(grad, state.x, "grad") if rule.greedy else None)
+    return rule.checked(state.schedule, block), state
 
 
 @jax.jit

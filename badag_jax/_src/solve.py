@@ -4,9 +4,11 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
+import optax
 
 from badag_jax._src import inputs
 from badag_jax._src.auto import chosen_settings
+from badag_jax._src.blocks.own_rule import Rule
 from badag_jax._src.blocks.partition import check_ties
 from badag_jax._src.core import first_state
 from badag_jax._src.driver.call import checked_call, for_each_shard
@@ -17,10 +19,19 @@ from badag_jax._src.jax_tools.sharding.explicit import on_automatic_axes
 from badag_jax._src.jax_tools.sharding.manual import varying, varying_axes
 from badag_jax._src.loop.run import unstarted
 from badag_jax._src.methods.base import Method
+from badag_jax._src.methods.optimiser.method import Optax, Untraced
 from badag_jax._src.problems.binding import own_bounds, starting_point, units_of
 from badag_jax._src.problems.model import BuiltIn
 from badag_jax._src.solution import Solution
-from badag_jax._src.state import DEFAULT_CHECK_EVERY, DEFAULT_METHOD, Settings, State, as_state, as_tolerances
+from badag_jax._src.state import (
+    DEFAULT_CHECK_EVERY,
+    DEFAULT_METHOD,
+    Settings,
+    State,
+    as_method,
+    as_state,
+    as_tolerances,
+)
 from badag_jax._src.utils.pytrees import Parts, PyTree
 
 DEFAULT_MAX_STEPS = 10_000
@@ -33,9 +44,9 @@ def solve(
     x0: PyTree,
     *,
     args: tuple[Any, ...] = (),
-    method: Method | Literal["auto"] = DEFAULT_METHOD,
+    method: Method | optax.GradientTransformation | Literal["auto"] = DEFAULT_METHOD,
     blocks: Any = None,
-    rule: str = "cyclic",
+    rule: str | Rule = "cyclic",
     bounds: Any = None,
     penalty: Any = None,
     average: bool = False,
@@ -62,7 +73,8 @@ def solve(
         args: Further arguments of the function. Their arrays and floats reach it as JAX arrays.
         method: `"auto"` chooses a method for the problem, and is the best place to start. The default, `BAdag()`, is
             the paper's method. The others are `LBFGS()`, `Stochastic()`, `Accelerated()`, `AutoBAdag()` and
-            `LineSearch()`.
+            `LineSearch()`. Any optax optimiser is a method too. It has one block unless you pass `blocks`, and then
+            each block has a state of its own.
         blocks: How the variables are split into blocks. `None` gives each leaf a block, or cuts a single array into at
             most ten, unless the method has a default of its own. An int cuts the flattened variables into that many
             equal blocks. `"layer"` puts leaves with the same parent together, and `"stacked"` makes a block of each
@@ -71,7 +83,7 @@ def solve(
             one stack, whose blocks come last.
         rule: How the next block is chosen. `"cyclic"` goes through them in order, `"shuffled"` in a new order in each
             cycle, and `"uniform"` draws each independently. `"gauss_southwell"` takes the block with the largest
-            gradient norm, for which it needs the full gradient.
+            gradient norm, for which it needs the full gradient. `Rule(choose)` is a rule of your own.
         bounds: A pair `(lower, upper)`. Each is `None`, a number, or a pytree prefix of x whose arrays broadcast.
             Infinite bounds and equal ones are allowed.
         penalty: A non-smooth term that is added to the objective, from `badag_jax.penalties` or your own. It applies
@@ -151,6 +163,7 @@ def resume(
     state: State,
     *,
     args: tuple[Any, ...] = (),
+    method: Any = None,
     tol: Any = None,
     rtol: Any = None,
     max_steps: Any = DEFAULT_MAX_STEPS,
@@ -164,12 +177,14 @@ def resume(
     """Continues a run or a sweep from its state.
 
     The state holds the method, the blocks, the rule, the bounds, the penalty, the noise level, the key, the tolerances
-    and `check_every`. It holds no code or data, so `problem` and `args` must be passed again.
+    and `check_every`. It does not hold the problem, so `problem` and `args` must be passed again.
 
     Args:
         problem: The problem, as for `solve`.
         state: The `state` of a solution, or one from `load`, `init` or `update`.
         args: Further arguments of the function.
+        method: For a run with an optax optimiser, another that takes over its state, such as the same one with a lower
+            learning rate. By default the run keeps the one that it has.
         tol: A new absolute tolerance. Passing either tolerance replaces both of those in the state.
         rtol: A new relative tolerance. It still refers to the very first point of the run.
         max_steps: The largest number of further steps, 10,000 by default.
@@ -214,6 +229,8 @@ def resume(
     if own_bounds(problem) is not None and state.settings.box is None:
         raise ValueError(f"`state` has no bounds, but {type(problem).__name__} needs them: pass `bounds` to `init`.")
     x, settings = jax.tree.map(lambda leaf: _stand_in(leaf, axes), (state.x, state.settings))
+    if method is not None:
+        state = _with_optimiser(state, x, method)
     if isinstance(problem, BuiltIn):
         check_ties(settings.partition, problem._blocks(None, x)[1])
     every = state.settings.check_every
@@ -223,6 +240,19 @@ def resume(
     x = for_each_shard(call, starting_point(problem, varying(x, varying_axes(state.x))), (state, tol, rtol))
     prepared = prepare(call, x, settings, runs=state.steps.size, automatic=not goals, resumed=True)
     return run(call, prepared, _restart(state, goals))
+
+
+def _with_optimiser(state: State, x: PyTree, method: Any) -> State:
+    """`x` is shaped like the variables of one run."""
+    old = state.settings.method
+    new = as_method(method)
+    remedy = "To change the method, start a new run from `state.x`."
+    if not (isinstance(old, Optax) and isinstance(new, Untraced)):
+        raise ValueError(f"`method` can only replace one optax optimiser with another. {remedy}")
+    new = new.for_blocks(old.partition, x)
+    if new.states != old.states:
+        raise ValueError(f"`method` has another kind of state than the optimiser in `state`. {remedy}")
+    return state._replace(settings=state.settings._replace(method=new.for_runs(state.steps.shape)))
 
 
 def _stand_in(leaf: Any, axes: int) -> np.ndarray:

@@ -9,11 +9,14 @@ import numpy as np
 
 from badag_jax._src import inputs
 from badag_jax._src.blocks.layouts import Layout
+from badag_jax._src.blocks.own_rule import OWN, is_cyclic, rule_for
 from badag_jax._src.blocks.partition import Partition, Tie, make_partition
-from badag_jax._src.blocks.rules import BlockRule, Schedule, find_rule
+from badag_jax._src.blocks.rules import BlockRule, Schedule
 from badag_jax._src.methods.badag import BAdag
 from badag_jax._src.methods.base import Memory, Method, Options
 from badag_jax._src.methods.moving import Setup
+from badag_jax._src.methods.optimiser.method import Untraced
+from badag_jax._src.methods.optimiser.on_block import is_optimiser
 from badag_jax._src.penalties.box import Box, make_box, pack_box, project
 from badag_jax._src.penalties.terms import Terms, make_terms, penalties_in, ties_of
 from badag_jax._src.status import Progress
@@ -191,20 +194,20 @@ def make_settings(
     rtol: Any = None,
     check_every: Any = DEFAULT_CHECK_EVERY,
 ) -> Settings:
-    if not isinstance(method, Method):
-        raise TypeError(f'`method` must be "auto", `bj.LBFGS()`, `bj.BAdag()` or another method, not {method!r}.')
-    if not method.takes_rule and find_rule(rule).per_run:
+    method = as_method(method)
+    if not method.takes_rule and not is_cyclic(rule):
         raise ValueError(
-            f"`rule` {rule!r} cannot be used with {type(method).__name__}, which chooses the order of the blocks "
-            "itself. Leave `rule` out, or use `bj.AutoBAdag()`."
+            f"`rule` {rule if isinstance(rule, str) else OWN!r} cannot be used with {type(method).__name__}, which "
+            "chooses the order of the blocks itself. Leave `rule` out, or use `bj.AutoBAdag()`."
         )
     box = make_box(x, *all_bounds)
     terms = make_terms(penalty, x, box)
     average = inputs.as_flag(average, "average")
     method, options = method.configure(Options(x, blocks, terms is not None, average, cheap_blocks, values))
+    partition = make_partition(options.blocks, x, [*ties, *ties_of(terms, x)])
     return Settings(
-        partition=make_partition(options.blocks, x, [*ties, *ties_of(terms, x)]),
-        rule=find_rule(rule),
+        partition=partition,
+        rule=rule_for(rule, partition.count, x),
         method=method,
         box=box,
         penalty=terms,
@@ -213,6 +216,17 @@ def make_settings(
         noise=inputs.as_scalar(noise, "noise"),
         **as_tolerances(tol, rtol),
         check_every=inputs.as_count(check_every, "check_every", least=1),
+    )
+
+
+def as_method(method: Any) -> Method:
+    if isinstance(method, Method):
+        return method
+    if is_optimiser(method):
+        return Untraced(lambda: method, {})
+    hint = " Call it with its hyperparameters, or pass them to `sweep` as a `grid`." if callable(method) else ""
+    raise TypeError(
+        f'`method` must be "auto", `bj.BAdag()` or another method, or an optax optimiser, not {method!r}.{hint}'
     )
 
 

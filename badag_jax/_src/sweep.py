@@ -10,6 +10,7 @@ import numpy as np
 
 from badag_jax._src import inputs
 from badag_jax._src.auto import chosen_settings
+from badag_jax._src.blocks.own_rule import Rule
 from badag_jax._src.driver.call import checked_call, for_each_shard
 from badag_jax._src.driver.prepare import prepare
 from badag_jax._src.driver.run import run
@@ -36,7 +37,7 @@ def sweep(
     args: tuple[Any, ...] = (),
     method: Method | Literal["auto"] = DEFAULT_METHOD,
     blocks: Any = None,
-    rule: str = "cyclic",
+    rule: str | Rule = "cyclic",
     bounds: Any = None,
     penalty: Any = None,
     average: bool = False,

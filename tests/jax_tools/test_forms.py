@@ -41,6 +41,7 @@ CASES = {
         np.sin(np.arange(len(UNEVEN))),
         {"blocks": UNEVEN, "rule": "gauss_southwell"},
     ),
+    "optax": lambda one: (squares, as_tree(X0), {"args": (one * A, B), "method": optax.adam(0.1), "blocks": 4}),
     "gram": lambda one: (bj.LeastSquares(one * A, B), X0, {"rule": "gauss_southwell", "penalty": penalties.L1(0.1)}),
     "panels": lambda one: (bj.LogisticLSP(one * TALL[0], TALL[1]), X0, {"blocks": 3, "rule": "uniform"}),
     "leaps": lambda one: (bj.LogisticLSP(one * A, LABELS), X0, {"method": bj.Accelerated(), "blocks": 2}),

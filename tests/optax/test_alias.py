@@ -48,6 +48,7 @@ OPTIMISERS = {
     "badag": lambda: bj.badag(0.25, rule="shuffled", bounds=(-4, 4)),
     "scale_by_badag": lambda: optax.chain(bj.scale_by_badag(rule="gauss_southwell"), optax.scale(-0.25)),
     "auto_badag": lambda: bj.auto_badag(rule="uniform"),
+    "blockwise": lambda: bj.blockwise(optax.adam(0.25), blocks=2, rule="shuffled"),
 }
 # Each wrapper is set up so that it should change nothing, except that MultiSteps takes two calls a step.
 WRAPPERS = {

@@ -68,12 +68,12 @@ def test_a_version_1_file_opens_whole():
     assert_close(bj.resume(bowl, state, max_steps=20).x, bj.resume(bowl, fresh, max_steps=20).x, 1e-5)
 
 
-def test_newer_and_damaged_files_are_refused(tmp_path, monkeypatch):
+def test_newer_and_damaged_files_are_refused(tmp_path):
     path = tmp_path / "state"
-    with monkeypatch.context() as patch:
-        patch.setattr(archive, "VERSION", 4)
-        bj.save(path, bj.init(X0))
-    with pytest.raises(ValueError, match="version 4, which is newer"):
+    bj.save(path, bj.init(X0))
+    header, arrays = archive.read(path)
+    archive.write(path, header | {"version": 5}, arrays)
+    with pytest.raises(ValueError, match="version 5, which is newer"):
         bj.load(path)
     bj.save(path, bj.init(X0))
     path.write_bytes(path.read_bytes().replace(X0.tobytes(), (X0 + 1).tobytes()))

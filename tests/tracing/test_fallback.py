@@ -44,7 +44,7 @@ def test_solve_sees_the_function_as_it_is_now(broken):
         sol = bj.solve(lambda x, shift=shift: jnp.sum((x - centre - shift) ** 2), np.zeros(2), method=bj.LBFGS())
         assert_close(sol.x, centre + shift, 1e-4)
     expected = {"tracing", "_open", "_describe_outer", "Program.differentiable", "Program.cost", "current_values"}
-    assert broken() >= expected | {"_is_unsteady"}
+    assert broken() >= expected | {"can_draw_outside_jax"}
 
 
 @pytest.mark.parametrize("transform", [jax.vmap, lambda f: jax.jit(jax.vmap(f))], ids=["vmap", "jit"])

@@ -20,7 +20,7 @@ from badag_jax._src.blocks.views import LeafView, Window
 from badag_jax._src.jax_tools.batching import by_block, shared_min
 from badag_jax._src.jax_tools.forms import Form
 from badag_jax._src.jax_tools.sharding import manual
-from badag_jax._src.utils.numerics import FEW_LEAVES, entry, norm, scaled_squares
+from badag_jax._src.utils.numerics import FEW_LEAVES, entry, lookup, norm, scaled_squares
 from badag_jax._src.utils.pytrees import Parts
 from badag_jax._src.utils.sums import sum_runs
 
@@ -35,10 +35,6 @@ OVERLAP = 3
 def _kind(entries: Any) -> Any:
     leaves, treedef = jax.tree.flatten(entries)
     return treedef, tuple(map(jax.typeof, leaves))
-
-
-def _lookup(table: np.ndarray, index: jax.Array) -> jax.Array:
-    return entry(jnp.asarray(table, np.int32), index)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +54,11 @@ class Leaves:
         """The block within all leaves."""
         names = tuple(range(len(self.partition.shapes)))
         return self._view(block, [names], None, [self.partition.count > 1] * len(names))
+
+    def unmasked_view(self, block: jax.Array) -> LeafView:
+        """All leaves, for a method that itself keeps to the block."""
+        names = tuple(range(len(self.partition.shapes)))
+        return self._view(block, [names], None, [False] * len(names))
 
     def _view(self, block: jax.Array, members: list[tuple[int, ...]], member: Any, cut: list[bool]) -> LeafView:
         partition = self.partition
@@ -82,7 +83,7 @@ class Leaves:
         for chosen in alike.values():
             places = np.full(len(groups), -1)
             places[chosen] = range(len(chosen))
-            member = _lookup(places[group_of_block], block) if len(groups) > 1 else None
+            member = lookup(places[group_of_block], block) if len(groups) > 1 else None
             views.append(self._view(block, [groups[group] for group in chosen], member, cut))
         return views
 
@@ -100,7 +101,7 @@ class Leaves:
             return [part if leaf in names else jnp.zeros_like(part) for leaf, part in enumerate(compute())]
 
         def switch(block: jax.Array) -> Parts:
-            return manual.switch(_lookup(group_of_block, block), [functools.partial(only, names) for names in groups])
+            return manual.switch(lookup(group_of_block, block), [functools.partial(only, names) for names in groups])
 
         if not per_run:
             return switch(block)
@@ -181,11 +182,6 @@ class Flat:
     def width(self) -> int:
         return int(self.partition.sizes.max())
 
-    @property
-    def window_starts(self) -> np.ndarray:
-        """Windows start with their block, except where that would take them past the end."""
-        return np.minimum(self.partition.starts[:-1], self.partition.size - self.width)
-
     def pack(self, leaves: Parts) -> Parts:
         pairs = zip(leaves, self.partition.shapes, strict=True)
         flat = jnp.concatenate([jnp.broadcast_to(leaf, shape).ravel() for leaf, shape in pairs])
@@ -213,9 +209,9 @@ class Flat:
         window = block, self.partition.count, self.form, self.partition.size
         if sizes.min() == width:
             return Window(*window, jnp.asarray(width, np.int32), [None], block * width, width, per_run)
-        start = _lookup(self.window_starts, block)
-        size = _lookup(sizes, block)
-        position = jnp.arange(width, dtype=np.int32) + start - _lookup(self.partition.starts, block)
+        start = lookup(self.partition.window_starts, block)
+        size = lookup(sizes, block)
+        position = jnp.arange(width, dtype=np.int32) + start - lookup(self.partition.starts, block)
         return Window(*window, size, [(position >= 0) & (position < size)], start, width, per_run)
 
     def views(self, block: jax.Array, per_run: bool, inputs: list[Any]) -> list[Window]:

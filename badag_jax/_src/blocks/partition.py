@@ -70,6 +70,11 @@ class Partition:
         return np.concatenate([[0], np.cumsum(self.sizes)])
 
     @functools.cached_property
+    def window_starts(self) -> np.ndarray:
+        """Where slices as long as the largest block begin: with their block, unless they would then pass the end."""
+        return np.minimum(self.starts[:-1], self.size - self.sizes.max())
+
+    @functools.cached_property
     def order(self) -> np.ndarray | None:
         """The flat coordinates sorted by block, or `None` if they already are."""
         if self.is_sorted:

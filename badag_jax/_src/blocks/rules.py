@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ import numpy as np
 
 from badag_jax._src.jax_tools.forms import Form
 from badag_jax._src.jax_tools.randomness import Stream, child, stream, words
+
+T = TypeVar("T")
 
 
 class Schedule(NamedTuple):
@@ -41,13 +43,17 @@ class BlockRule:
         return self.pick is not None
 
     @property
-    def per_run(self) -> bool:
-        """Whether two runs can be on different blocks at the same step."""
-        return self.draw is not None or self.greedy
+    def is_cyclic(self) -> bool:
+        """If not, two runs may be on different blocks at the same step."""
+        return self.draw is None and self.pick is None
 
     def start(self, key_data: jax.Array, count: int) -> Schedule:
         key, order = self._new_cycle(stream(key_data, Stream.BLOCKS), count)
         return Schedule(jnp.asarray(key), jnp.zeros((), np.int32), order)
+
+    def at_step(self, schedule: Schedule, now: jax.Array) -> Schedule:
+        """The place in the cycle from a counter that all runs share, so that a cyclic block is the same for all."""
+        return schedule._replace(cursor=now % np.int32(len(schedule.order)))
 
     def block(self, schedule: Schedule, norms: jax.Array | None = None) -> jax.Array:
         """The block to update now. `norms` are the blocks' norms of g or v, for a greedy rule."""
@@ -56,12 +62,21 @@ class BlockRule:
             return self.pick(norms).astype(np.int32)
         return schedule.cursor if self.draw is None else schedule.order[schedule.cursor]
 
-    def advance(self, schedule: Schedule, form: Form) -> Schedule:
+    def choose(self, schedule: Schedule, form: Form, norms: jax.Array | None = None) -> tuple[jax.Array, Schedule]:
+        """That block, and the schedule after it."""
         key, cursor, order = schedule
         cursor = (cursor + 1) % len(order)
         if self.draw is not None:
             key, order = form.either(cursor == 0, lambda: self._new_cycle(key, len(order)), lambda: (key, order))
-        return Schedule(key, cursor, order)
+        return self.block(schedule, norms), Schedule(key, cursor, order)
+
+    def checked(self, schedule: Schedule, result: T) -> T:
+        """`result`, or an error if the rule has chosen a block that does not exist. Only a user's rule can."""
+        return result
+
+    def behaviour(self) -> jax.Array | None:
+        """What a checkpoint recognises the rule by, if its name is not enough."""
+        return None
 
     def _new_cycle(self, key_data: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
         if self.draw is None:
@@ -82,5 +97,5 @@ RULES = {
 
 def find_rule(name: Any) -> BlockRule:
     if not isinstance(name, str) or name not in RULES:
-        raise ValueError(f"`rule` must be one of {', '.join(map(repr, RULES))}, not {name!r}.")
+        raise ValueError(f"`rule` must be one of {', '.join(map(repr, RULES))} or `bj.Rule(choose)`, not {name!r}.")
     return RULES[name]

@@ -77,4 +77,6 @@ def _run_one(model: Model, solution: Solution, limit: jax.Array, options: Tracea
     solution, log = run_to_end(model, solution, limit, options.slots)
     if options.newton:
         solution, log = check_to_end(model, solution, limit, log)
-    return solution if log is None else solution._replace(history=log.history())
+    if log is not None:
+        solution = solution._replace(history=log.history())
+    return solution.state.settings.rule.checked(solution.state.schedule, solution)

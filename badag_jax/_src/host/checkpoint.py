@@ -5,19 +5,16 @@ import json
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src.host.kernel import to_host
-from badag_jax._src.jax_tools.randomness import no_key
-from badag_jax._src.penalties.box import Box, project
+from badag_jax._src.host.probes import probes_of
 from badag_jax._src.problems.model import Model
 from badag_jax._src.problems.source import as_data, is_data
 from badag_jax._src.solution import History, Solution
 from badag_jax._src.status import Phase, Status
 from badag_jax._src.storage import archive, states
-from badag_jax._src.utils.numerics import norm, wide
-from badag_jax._src.utils.pytrees import Parts, PyTree
+from badag_jax._src.utils.pytrees import PyTree
 
 # For each argument of a call, the header entries and the arrays of its first state that depend on it.
 _ARGUMENTS = {
@@ -60,10 +57,7 @@ class Checkpoint:
             numbers = [arrays[n] for n in sorted(arrays) if n.split("/")[0] in held]
             if argument in _ARGUMENTS or any(facts) or any(map(np.any, numbers)):
                 self._call[argument] = _digest(facts, numbers)
-        first = (0,) * state.steps.ndim
-        x, box = jax.tree.map(lambda leaf: leaf[first], (jax.tree.leaves(state.x), state.settings.box))
-        self._probe = to_host(_probe(model, x, box)).astype(np.float64)
-        self._tolerance = 100 * max(float(jnp.finfo(wide(leaf.dtype)).eps) for leaf in x)
+        self._probes = probes_of(model, state)
 
     def open(self, start: Solution, limit: np.ndarray) -> tuple[Solution, History | None]:
         """The stored run and its history. If there is none, `start`, saved at once so that a bad path fails early."""
@@ -89,7 +83,8 @@ class Checkpoint:
         solution = to_host(solution)
         if self._writes:
             header, arrays = states.encode(solution.state)
-            record = {"run/status": solution.status, "run/optimality": solution.optimality, "run/probe": self._probe}
+            record = {"run/status": solution.status, "run/optimality": solution.optimality}
+            record |= {probe.name: probe.found for probe in self._probes}
             if history is not None:
                 record |= {f"history/{name}": column for name, column in history._asdict().items()}
             archive.write(self.path, header | {"call": self._call}, arrays | record)
@@ -99,8 +94,8 @@ class Checkpoint:
         if "call" not in header:
             raise ValueError(f"`checkpoint` {self.path} was written by `bj.save`, not by this call. {remedy}")
         different = [name for name in self._call | header["call"] if header["call"].get(name) != self._call.get(name)]
-        if not different and not _close(arrays["run/probe"], self._probe, self._tolerance):
-            different = ["`problem` (its values or gradients differ)"]
+        if not different:
+            different = [probe.difference for probe in self._probes if not probe.matches(arrays.get(probe.name))]
         if different:
             raise ValueError(
                 f"`checkpoint` {self.path} is from a call with a different {', '.join(different)}. {remedy}"
@@ -121,28 +116,3 @@ def _digest_data(data: PyTree) -> str:
     local = [a for a in arrays if not isinstance(a, jax.Array) or len(a.sharding.device_set) == 1]
     plain = [leaf for leaf in leaves if type(leaf) in (int, bool, str)]
     return _digest([plain, sorted(_digest(None, [np.asarray(array)]) for array in local)], [])
-
-
-@jax.jit
-def _probe(model: Model, x: Parts, box: Box | None) -> jax.Array:
-    """How the problem behaves at x and near it: the only way to recognise code, and data that it closes over."""
-    layout = model.layout
-    waves = [jnp.cos(jnp.arange(a.size, dtype=np.float32) + leaf).reshape(a.shape) for leaf, a in enumerate(x)]
-
-    def observe(shift: jax.Array) -> jax.Array:
-        # Rounded to eighths, so that the point is the same on every device.
-        moved = [a + (shift * jnp.round(8 * wave) / 8).astype(a.dtype) for a, wave in zip(x, waves, strict=True)]
-        point = layout.pack(project(moved, box))
-        _, value, grad = model.refresh(point, no_key())
-        undefined = jnp.isnan(value) & (model.has_values and not model.cached)
-        grad = [jnp.where(undefined, jnp.nan, g) for g in layout.unpack(grad)]
-        signed = [g + jnp.where(wave > 0.3, jnp.abs(g), 0).astype(g.dtype) for g, wave in zip(grad, waves, strict=True)]
-        return jnp.stack([value.astype(float), norm(grad).astype(float), norm(signed).astype(float)])
-
-    return jax.lax.map(observe, np.array([0, 0.5], np.float32))
-
-
-def _close(stored: np.ndarray, found: np.ndarray, tolerance: float) -> bool:
-    """Compared with each quantity's size at both points, since at a minimum it is all rounding error."""
-    size = np.max(np.abs(np.where(np.isfinite(found), found, 0)), axis=0)
-    return bool(np.all(np.isclose(stored, found, rtol=0, atol=tolerance * size, equal_nan=True)))

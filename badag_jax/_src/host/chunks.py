@@ -38,6 +38,7 @@ def run_chunks(kernel: Kernel, batch: Batch, horizon: int, watch: Watch, records
     def advance(limit: np.ndarray, pause: int) -> tuple[np.ndarray, np.ndarray]:
         nonlocal solution, scratch
         solution, scratch, clocks = kernel.advance(solution, scratch, limit, pause)
+        solution.state.settings.rule.checked(solution.state.schedule, None)
         if records is not None:
             records.add(batch.rows, to_host(scratch.log))
         return to_host((solution.status, clocks))

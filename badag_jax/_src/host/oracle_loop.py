@@ -59,7 +59,7 @@ def _query(loop: Loop, baseline: Baseline, status: Any, point: Point, now: jax.A
     method = loop.settings.method
     progress = loop.progress(point)
     query = method.query(point.memory, now)
-    turn = settings.rule.block(point.schedule._replace(cursor=now % settings.partition.count), jnp.zeros(1))
+    turn = settings.rule.block(settings.rule.at_step(point.schedule, now), jnp.zeros(settings.partition.count))
     return Request(
         loop.layout.unpack(point.x),
         loop.layout.unpack(progress.answer),
@@ -165,7 +165,7 @@ class _HostRun:
     def _step(self, model: SuppliedModel) -> None:
         self.point, request = _step(model, self._state.settings, self.run.baseline, self.point, np.int32(self.now))
         self.now = self.now + 1
-        self._request = Request.unpacked(request)
+        self._request = self._state.settings.rule.checked(self.point.schedule, Request.unpacked(request))
 
     def _check(self, before_call: Callable[[], None], log: Callable[[History], None] | None) -> None:
         request = self._request

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from badag_jax._src import core
 from badag_jax._src.jax_tools.batching import any_run
@@ -27,8 +26,7 @@ class BlockLoop(Loop):
         return scratch._replace(point=last.point, cache=last.cache), last.now, False
 
     def step(self, at: Position) -> Position:
-        # The place in the cycle comes from the counter that all runs share, so a cyclic block is the same for all.
-        schedule = at.point.schedule._replace(cursor=at.now % np.int32(self.settings.partition.count))
+        schedule = self.setup.rule.at_step(at.point.schedule, at.now)
         problem = StepGradients(self, at.point.x, at.cache, at.now)
         point, change = core.step(self.setup, at.point._replace(schedule=schedule), problem, at.now)
         return Position(at.now + 1, point, self._cache_after(change, point.x, at.cache))

@@ -64,7 +64,8 @@ def check(loop: Loop, run: Run, scratch: Scratch, segment: Segment) -> tuple[Run
     scratch, progress = loop.measure(run, scratch, segment)
     tolerances = loop.settings.tolerances
     now = segment.stop
-    progress = progress._replace(finite=all_finite(scratch.point[:2]) & (run.status != Phase.ROLLED_BACK))
+    held = scratch.point.x, scratch.point.memory if loop.settings.method.finite_memory else None
+    progress = progress._replace(finite=all_finite(held) & (run.status != Phase.ROLLED_BACK))
     active = run.baseline.peaks and active_set(loop.layout, loop.settings, progress.answer, progress.gradient or [])
     baseline = after_test(run.baseline, progress, active or None, tolerances.rtol, now)
     limits = verdict.Limits(now, segment.due, run.status == Phase.STARTING, segment.last)

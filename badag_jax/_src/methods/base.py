@@ -78,6 +78,8 @@ class Method(Node):
     """Whether `rule` chooses its blocks. If not, `query` does."""
     approaches_bounds: ClassVar[bool] = False
     """Whether it may approach a bound for ever without landing on it."""
+    finite_memory: ClassVar[bool] = True
+    """Whether an infinity in its memory means that the run has failed."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -97,6 +99,10 @@ class Method(Node):
     def progress(self, x: Parts, memory: Memory, rtol: jax.Array) -> Progress:
         """What the method itself knows of its answer."""
         return Progress(x)
+
+    def behaviour(self, x: Parts) -> jax.Array | None:
+        """What a checkpoint recognises the method by, if its name and its numbers are not enough."""
+        return None
 
     def advice(self, run: Outcome) -> Iterator[str]:
         """What to try, for causes that only this method knows."""

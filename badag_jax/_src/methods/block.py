@@ -1,10 +1,11 @@
 """Methods that step one block at a time: what their `step` is given, and what it returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 
+from badag_jax._src.blocks.layouts import Layout
 from badag_jax._src.blocks.views import View
 from badag_jax._src.methods.base import Memory, Method
 from badag_jax._src.penalties.box import Box
@@ -49,6 +50,10 @@ class BlockMethod(Method):
     """Whether a step depends on x even without bounds."""
     extrapolate: ClassVar[Any] = None
     """`(move, make_feasible, rtol) -> (x, memory)`, for a method that now and then moves all blocks at once."""
+
+    def views(self, layout: Layout, block: jax.Array, per_run: bool, per_leaf: list[Any]) -> Sequence[View]:
+        """Where `step` is to find the block. `per_leaf` are all the lists with an entry per leaf that it reads."""
+        return layout.views(block, per_run, per_leaf)
 
     def step(self, block: Block, memory: Memory) -> Move:
         """Move one block, given that block's share of the memory. The caller projects and masks the result."""

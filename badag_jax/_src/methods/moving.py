@@ -38,7 +38,7 @@ class Setup(NamedTuple):
     @property
     def block_per_run(self) -> bool:
         """Whether two runs of a `vmap` can be on different blocks at the same step."""
-        return self.rule.per_run or not self.method.takes_rule
+        return not (self.rule.is_cyclic and self.method.takes_rule)
 
 
 class Change(NamedTuple):
@@ -58,7 +58,7 @@ def move_block(
     layout = setup.layout
     terms = setup.penalties and setup.penalties.terms
     per_leaf = [x, *(setup.box or ()), terms, gradient, setup.rates, *memory.coordinates.values()]
-    views = layout.views(block, setup.block_per_run, per_leaf)
+    views = setup.method.views(layout, block, setup.block_per_run, per_leaf)
     # Within several views it would be compiled for each, and it reads every leaf.
     x_norm = total_norm(layout, x) if len(views) > 1 and setup.method.needs_position else None
 

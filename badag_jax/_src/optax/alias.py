@@ -4,6 +4,7 @@ from typing import Any
 
 import optax
 
+from badag_jax._src.blocks.own_rule import Rule
 from badag_jax._src.methods.auto_badag import AutoBAdag
 from badag_jax._src.methods.badag import BAdag
 from badag_jax._src.optax.transform import block_transform
@@ -14,7 +15,7 @@ def badag(
     *,
     varsigma: Any = 1e-4,
     blocks: Any = None,
-    rule: str = "cyclic",
+    rule: str | Rule = "cyclic",
     bounds: Any = None,
     key: Any = 0,
     weight_decay: Any = None,
@@ -74,7 +75,7 @@ def badag(
 
 
 def scale_by_badag(
-    *, varsigma: Any = 1e-4, blocks: Any = None, rule: str = "cyclic", key: Any = 0, steps_per_block: Any = 1
+    *, varsigma: Any = 1e-4, blocks: Any = None, rule: str | Rule = "cyclic", key: Any = 0, steps_per_block: Any = 1
 ) -> optax.GradientTransformationExtraArgs:
     """The direction of `BAdag`, without its sign or a learning rate. Follow it with `optax.scale_by_learning_rate`.
 
@@ -115,7 +116,7 @@ def auto_badag(
     *,
     momentum: Any = 0.0,
     blocks: Any = None,
-    rule: str = "cyclic",
+    rule: str | Rule = "cyclic",
     bounds: Any = None,
     key: Any = 0,
     penalty: Any = None,

@@ -12,6 +12,7 @@ from jax import lax
 
 from badag_jax._src.blocks.partition import make_partition
 from badag_jax._src.jax_tools.batching import shared_min
+from badag_jax._src.optax.blockwise import BlockwiseState
 from badag_jax._src.optax.transform import BlockState
 from badag_jax._src.tracing.partial import evaluate_case
 from badag_jax._src.utils.pytrees import Parts, PyTree
@@ -37,7 +38,8 @@ def block_value_and_grad(fun: Callable[..., Any], *, blocks: Any = None, has_aux
             zero for the leaves that were skipped.
 
     Raises:
-        ValueError: From that function, unless `opt_state` holds the state of one bAdag optimiser for all the leaves.
+        ValueError: From that function, unless `opt_state` holds the state of one bAdag or `blockwise` optimiser for
+            all the leaves.
 
     Examples:
         >>> import jax.numpy as jnp, badag_jax as bj
@@ -76,7 +78,10 @@ def block_value_and_grad(fun: Callable[..., Any], *, blocks: Any = None, has_aux
 def _find_upcoming(opt_state: Any, leaves: int) -> jax.Array:
     found = _block_states(opt_state)
     if len(found) != 1:
-        raise ValueError(f"`opt_state` must contain the state of exactly one bAdag optimiser, not of {len(found)}.")
+        raise ValueError(
+            f"`opt_state` must contain the state of exactly one bAdag optimiser, or of one `blockwise`, not of "
+            f"{len(found)}."
+        )
     # Flax NNX wraps each array of the state in a variable.
     (upcoming,) = jax.tree.leaves(found[0].upcoming)
     if upcoming.shape != (leaves,):
@@ -93,15 +98,17 @@ def _follows_accumulation(opt_state: Any) -> bool:
 
     Inside `MultiSteps` it stays on its block instead.
     """
-    kinds = BlockState | optax.ApplyEvery | optax.MultiStepsState
+    kinds = BlockState | BlockwiseState | optax.ApplyEvery | optax.MultiStepsState
     for node in jax.tree.leaves(opt_state, is_leaf=lambda node: isinstance(node, kinds)):
         if isinstance(node, optax.MultiStepsState) and _block_states(node):
             return _follows_accumulation(node.inner_opt_state)
         if isinstance(node, kinds):
-            return not isinstance(node, BlockState)
+            return not isinstance(node, BlockState | BlockwiseState)
     return False
 
 
-def _block_states(opt_state: Any) -> list[BlockState]:
-    nodes = jax.tree.leaves(opt_state, is_leaf=lambda node: isinstance(node, BlockState))
-    return [node for node in nodes if isinstance(node, BlockState)]
+def _block_states(opt_state: Any) -> list[Any]:
+    def is_ours(node: Any) -> bool:
+        return isinstance(node, BlockState | BlockwiseState)
+
+    return list(filter(is_ours, jax.tree.leaves(opt_state, is_leaf=is_ours)))

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from badag_jax._src.blocks.layouts import Leaves
+from badag_jax._src.blocks.own_rule import rule_for
 from badag_jax._src.blocks.partition import Partition
 from badag_jax._src.blocks.rules import BlockRule, Schedule
 from badag_jax._src.core import choose_block
-from badag_jax._src.inputs import is_traced
+from badag_jax._src.inputs import MAX_STEPS, holds, is_traced
 from badag_jax._src.jax_tools.sharding.manual import varying, varying_axes
 from badag_jax._src.methods.moving import Setup
 from badag_jax._src.optax.turns import make_up_for_missed_turns
@@ -44,11 +45,12 @@ class BlockSchedule(Record):
         block, moved_on = choose_block(setup, point._replace(schedule=own), now, grad)
         leaving = done == self.length - 1
         next_block = moved_on.schedule._replace(cursor=moved_on.schedule.cursor * self.length)
-        after = pick(leaving, next_block, schedule._replace(cursor=schedule.cursor + 1))
+        same_block = moved_on.schedule._replace(key=schedule.key, cursor=schedule.cursor + 1, order=schedule.order)
+        after = pick(leaving, next_block, same_block)
         if self._remembers:
             block = jnp.where(done > 0, schedule.order[0], block)
             return block, after._replace(order=after.order.at[0].set(jnp.where(leaving, 0, block)))
-        if self.rule.per_run or setup.layout.partition.count == 1:
+        if not self.rule.is_cyclic or setup.layout.partition.count == 1:
             return block, after
         assert isinstance(setup.layout, Leaves)
         return make_up_for_missed_turns(setup.layout, grad, block, leaving, schedule, after)
@@ -61,5 +63,19 @@ class BlockSchedule(Record):
         return leaves | (done == 0) if self.rule.greedy else leaves
 
 
-def make_block_schedule(rule: BlockRule, length: Any) -> BlockSchedule:
+def make_block_schedule(rule: Any, length: Any, count: int, x: Parts) -> BlockSchedule:
+    """From the arguments `rule` and `steps_per_block`."""
+    rule = rule_for(rule, count, x, key_varies=False)
     return BlockSchedule(rule=rule, length=length, _remembers=bool(rule.greedy and (is_traced(length) or length > 1)))
+
+
+def first_schedule(
+    rule: Any, length: Any, key_data: Any, partition: Partition | None, x: Parts
+) -> tuple[Schedule, jax.Array]:
+    """The schedule and `upcoming` of a new state. There is no partition of a tree without coordinates."""
+    count = 1 if partition is None else partition.count
+    if not holds(lambda _, length: int(length) * count <= MAX_STEPS, length):
+        raise ValueError(f"`steps_per_block` times the {count} blocks must be at most {MAX_STEPS:,}.")
+    block_schedule = make_block_schedule(rule, length, count, x)
+    schedule = block_schedule.start(key_data, count, x)
+    return schedule, jnp.zeros(1, bool) if partition is None else block_schedule.upcoming(schedule, partition)

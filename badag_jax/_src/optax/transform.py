@@ -9,15 +9,16 @@ import numpy as np
 import optax
 
 from badag_jax._src import inputs
+from badag_jax._src.blocks.own_rule import check_rule
 from badag_jax._src.blocks.partition import make_partition
-from badag_jax._src.blocks.rules import Schedule, find_rule
-from badag_jax._src.gradients import assert_shape
+from badag_jax._src.blocks.rules import Schedule
 from badag_jax._src.jax_tools.flags import relaxed
 from badag_jax._src.jax_tools.sharding.explicit import on_automatic_axes
 from badag_jax._src.jax_tools.sharding.manual import varying, varying_axes
 from badag_jax._src.methods.base import Memory
 from badag_jax._src.methods.block import BlockMethod
-from badag_jax._src.optax.schedule import BlockSchedule, make_block_schedule
+from badag_jax._src.optax.arguments import leaves_like, restored, static_blocks, trainable_leaves
+from badag_jax._src.optax.schedule import first_schedule, make_block_schedule
 from badag_jax._src.optax.update import Update, take_step
 from badag_jax._src.penalties.box import make_box
 from badag_jax._src.penalties.terms import make_terms, ties_of
@@ -41,7 +42,8 @@ class _Arguments(NamedTuple):
     """A transformation's arguments. Any number among them may be traced."""
 
     method: BlockMethod
-    block_schedule: BlockSchedule
+    rule: Any
+    length: Any
     key: Any
     blocks: Any
     bounds: Any
@@ -63,13 +65,13 @@ def block_transform(
     learning_rate: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`learning_rate` is a number, a schedule or a prefix of them, which replaces the method's own."""
-    rule = find_rule(rule)
+    check_rule(rule)
     key = inputs.as_key_data(key)
-    block_schedule = make_block_schedule(rule, inputs.as_count(steps_per_block, "steps_per_block", least=1))
+    length = inputs.as_count(steps_per_block, "steps_per_block", least=1)
     decay = None if weight_decay is None else map_entries(_as_decay, weight_decay)
     if learning_rate is not None and not callable(learning_rate):
         learning_rate = map_entries(_as_rate, learning_rate)
-    arguments = _Arguments(method, block_schedule, key, blocks, bounds, decay, penalty, learning_rate)
+    arguments = _Arguments(method, rule, length, key, blocks, bounds, decay, penalty, learning_rate)
 
     def init(params: PyTree) -> BlockState:
         return _init(params, arguments=arguments)
@@ -85,12 +87,8 @@ def block_transform(
 @relaxed()
 @on_automatic_axes(lambda params, **_: params)
 def _init(params: PyTree, *, arguments: _Arguments) -> BlockState:
-    method, block_schedule, key, blocks, bounds, decay, penalty, learning_rate = arguments
-    leaves, treedef = jax.tree.flatten(params)
-    for path, leaf in jax.tree.leaves_with_path(params):
-        if not (inputs.is_inexact(leaf) if hasattr(leaf, "dtype") else isinstance(leaf, float | complex)):
-            raise inputs.not_trainable(leaf, "params" + jax.tree_util.keystr(path))
-    leaves = [leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jnp.asarray(leaf) for leaf in leaves]
+    method, rule, length, key, blocks, bounds, decay, penalty, learning_rate = arguments
+    leaves, treedef = trainable_leaves(params)
     # `tree_map_params` and `masked` may pass a tree without coordinates.
     partition = None
     if any(leaf.size for leaf in leaves):
@@ -98,46 +96,34 @@ def _init(params: PyTree, *, arguments: _Arguments) -> BlockState:
         partition = make_partition(blocks, x, ties_of(make_terms(penalty, x, make_box(x, bounds)), x))
         _rates(learning_rate, x, lambda schedule: schedule)
         for_each_leaf(decay, x, "weight_decay")
-    count = 1 if partition is None else partition.count
-    if not inputs.holds(lambda _, length: int(length) * count <= inputs.MAX_STEPS, block_schedule.length):
-        raise ValueError(f"`steps_per_block` times the {count} blocks must be at most {inputs.MAX_STEPS:,}.")
-    memory = method.init(leaves, count)
-    schedule = block_schedule.start(key, count, leaves)
+    memory = method.init(leaves, 1 if partition is None else partition.count)
     memory = memory._replace(blocks=varying(memory.blocks, varying_axes(leaves)))
-    upcoming = jnp.zeros(1, bool) if partition is None else block_schedule.upcoming(schedule, partition)
+    schedule, upcoming = first_schedule(rule, length, key, partition, leaves)
     return BlockState(jnp.zeros((), np.int32), schedule, upcoming, *memory.map_coordinates(treedef.unflatten)[:2])
 
 
 @relaxed()
 @on_automatic_axes(lambda updates, state, *_, **__: next(iter(state.coordinates.values())))
 def _update(updates: PyTree, state: BlockState, params: PyTree, *, arguments: _Arguments) -> tuple[PyTree, BlockState]:
-    method, block_schedule, _, blocks, bounds, decay, penalty, learning_rate = arguments
+    method, rule, length, _, blocks, bounds, decay, penalty, learning_rate = arguments
     readers = {"`bounds`": bounds, "`weight_decay`": decay, "`penalty`": penalty}
-    needs_params = [name for name, given in readers.items() if given is not None] + [
-        "auto_badag"
-    ] * method.needs_position
+    needs_params = [name for name, given in readers.items() if given is not None]
+    needs_params += ["auto_badag"] if method.needs_position else []
     if params is None and needs_params:
         raise ValueError(f"`params` is required with {needs_params[0]}: call `tx.update(grads, state, params)`.")
-    # A state that Flax has restored holds NumPy arrays.
-    state = jax.tree.map(jnp.asarray, state)
-    if any(leaf.shape != (2,) for leaf in jax.tree.leaves(state.schedule.key)):
-        raise ValueError(
-            "`state` has lost its random key, as it does to `optax.tree.set(state, key=...)`. Only `init` reads the "
-            "argument `key`: for another one, make a new optimiser and a new state."
-        )
+    state = restored(state)
     template = next(iter(state.coordinates.values()))
     shaped, treedef = jax.tree.flatten(template)
     if not any(leaf.size for leaf in shaped):
         return updates, state
-    given = _leaves_like(template, updates, "updates")
+    given = leaves_like(template, updates, "updates")
     grad = [jnp.zeros_like(a) if g is None else jnp.asarray(g) for g, a in zip(given, shaped, strict=True)]
-    start = [jnp.asarray(leaf) for leaf in _leaves_like(template, params, "params")] if needs_params else None
+    start = [jnp.asarray(leaf) for leaf in leaves_like(template, params, "params")] if needs_params else None
     variables = template if start is None else treedef.unflatten(start)
     box = make_box(variables, bounds)
     terms = make_terms(penalty, variables, box)
-    # `inject_hyperparams` turns a number of blocks into a tracer. The state's shape still has the number.
-    counted = inputs.is_traced(blocks) and blocks.ndim == 0
-    partition = make_partition(len(state.schedule.order) if counted else blocks, template, ties_of(terms, template))
+    partition = make_partition(static_blocks(blocks, state.schedule), template, ties_of(terms, template))
+    block_schedule = make_block_schedule(rule, length, partition.count, shaped)
     rates = _rates(learning_rate, template, lambda schedule: schedule(state.count))
     decays = None if decay is None else for_each_leaf(decay, template, "weight_decay")
     memory = Memory(state.coordinates, state.blocks).map_coordinates(jax.tree.leaves)
@@ -157,25 +143,12 @@ def _update(updates: PyTree, state: BlockState, params: PyTree, *, arguments: _A
         state.schedule,
         state.count,
     )
+    steps = block_schedule.rule.checked(schedule, steps)
     steps = [None if g is None else step for g, step in zip(given, steps, strict=True)]
     state = BlockState(
         optax.safe_increment(state.count), schedule, upcoming, *memory.map_coordinates(treedef.unflatten)[:2]
     )
     return treedef.unflatten(steps), state
-
-
-def _leaves_like(template: PyTree, tree: PyTree, name: str) -> list[Any]:
-    """The entries of `tree` where `template` has leaves. Equinox's unfiltered models have others where it has None."""
-    slots, treedef = jax.tree.flatten(template, is_leaf=lambda node: node is None)
-    try:
-        entries = treedef.flatten_up_to(tree)
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"`{name}` must have the tree structure that `init` was given: {error}") from error
-    pairs = [(slot, entry) for slot, entry in zip(slots, entries, strict=True) if slot is not None]
-    for slot, entry in pairs:
-        if entry is not None:
-            assert_shape(inputs.as_numbers(entry, name), slot.shape, name)
-    return [entry for _, entry in pairs]
 
 
 def _as_rate(rate: Any) -> Any:

@@ -78,7 +78,7 @@ class DenseColumns(Arranged):
         def product(block: jax.Array, panels: list[jax.Array], vector: jax.Array) -> jax.Array:
             if len(panels) == 1:
                 return on_panel(layout.view(block, False).take(panels)[0], 0, vector)
-            skips = (layout.partition.starts[:-1] - layout.window_starts).tolist()
+            skips = (layout.partition.starts[:-1] - layout.partition.window_starts).tolist()
             branches = [functools.partial(on_panel, *pair) for pair in zip(panels, skips, strict=True)]
             return lax.switch(block, branches, vector)
 

@@ -11,6 +11,7 @@ from badag_jax._src.jax_tools.flags import relaxed
 from badag_jax._src.methods.base import Outcome
 from badag_jax._src.methods.block import BlockMethod
 from badag_jax._src.methods.lbfgs.method import LBFGS
+from badag_jax._src.methods.optimiser.method import Optax
 from badag_jax._src.state import State, progress_of
 from badag_jax._src.status import Finding, Progress, Stall, Status
 from badag_jax._src.stopping.verdict import meets_rtol
@@ -201,7 +202,8 @@ def _not_finite(run: Ending) -> str:
     if undefined or not np.isfinite(run.optimality):
         where = "at the iterate shown: check the data" if run.state.steps else "at x0: check x0 and the data"
         return f"The gradient or the value is NaN or infinite {where}."
-    return f"A NaN or infinity appeared after the iterate shown. {_keep_to_the_domain(run)}"
+    too_fast = " The learning rate may be too high." * isinstance(run.state.settings.method, Optax)
+    return f"A NaN or infinity appeared after the iterate shown.{too_fast} {_keep_to_the_domain(run)}"
 
 
 def _keep_to_the_domain(run: Ending) -> str:

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 FORMAT = "badag_jax"
-VERSION = 3
+VERSION = 4
+"""The newest that is read. A header names its own version, which is the oldest that can hold the run."""
 
 
 def as_path(path: Any, name: str) -> pathlib.Path:
@@ -29,7 +30,7 @@ def write(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, np.ndarr
     # The .npy format has no bfloat16, so such an array is stored as unsigned integers with the same bits.
     raw = {name: array.dtype.name for name, array in arrays.items() if array.dtype.kind not in "biufc"}
     stored: dict[str, Any] = {name: a.view(f"u{a.itemsize}") if name in raw else a for name, a in arrays.items()}
-    text = json.dumps({"format": FORMAT, "version": VERSION, "raw": raw, **header})
+    text = json.dumps({"format": FORMAT, "raw": raw, **header})
     path.parent.mkdir(parents=True, exist_ok=True)
     for leftover in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 32}.partial"):
         leftover.unlink(missing_ok=True)

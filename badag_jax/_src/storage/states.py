@@ -6,17 +6,20 @@ from typing import Any
 import jax
 import numpy as np
 
+from badag_jax._src.blocks.own_rule import OWN, OwnSchedule
 from badag_jax._src.blocks.partition import Partition
 from badag_jax._src.blocks.rules import Schedule, find_rule
 from badag_jax._src.inputs import lists_to_arrays
 from badag_jax._src.jax_tools.flags import relaxed
-from badag_jax._src.methods.base import METHODS, Memory
+from badag_jax._src.methods.base import METHODS, Memory, Method
+from badag_jax._src.methods.optimiser.method import Optax
 from badag_jax._src.penalties.base import PENALTIES, Term
 from badag_jax._src.penalties.box import Box
 from badag_jax._src.penalties.custom import Custom
 from badag_jax._src.penalties.terms import Terms
 from badag_jax._src.state import Settings, State, as_state, unknown_optimality
 from badag_jax._src.storage import archive
+from badag_jax._src.storage.functions import describe_optimiser, optimiser_from, rule_from
 from badag_jax._src.tracing.context import tracing
 from badag_jax._src.utils.pytrees import PyTree, is_leaf
 
@@ -55,7 +58,8 @@ def load(path: Any, like: PyTree = None) -> State:
     Args:
         path: The file.
         like: A pytree with the structure of x, such as `x0`, or a state. The file holds no code, so this is needed if x
-            has nodes other than dicts, lists and tuples. For a penalty of your own, pass `init(x0, penalty=...)`.
+            has nodes other than dicts, lists and tuples. For an optax optimiser, or a rule or a penalty of your own,
+            pass `init(x0, ...)` with them and with the run's `blocks`.
 
     Returns:
         The state, which `resume` takes.
@@ -79,14 +83,16 @@ def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     settings = state.settings
     partition = state.settings.partition
     method = state.settings.method
+    is_optax = isinstance(method, Optax)
     header = {
+        "version": 4 if is_optax or settings.rule.name == OWN else 3,
         "tree": _describe(state.x),
         "paths": _paths(state.x),
         "shapes": partition.shapes,
         "blocks": partition.count,
         "rule": settings.rule.name,
         "method": type(method).__name__,
-        "options": {name: getattr(method, name) for name in method._static},
+        "options": _describe_method(method),
         "penalties": None if settings.penalty is None else list(map(_describe_term, settings.penalty)),
         "average": settings.average,
     }
@@ -103,7 +109,8 @@ def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     arrays |= {f"blocks/{name}": array for name, array in state.memory.blocks.items()}
     shared = {} if state.memory.shared is None else state.memory.shared
     arrays |= {f"shared/{name}": a for name, a in shared.items()} if isinstance(shared, dict) else {"shared": shared}
-    arrays |= {f"method/{name}": value for name, value in vars(method).items() if name not in method._static}
+    if not is_optax:
+        arrays |= {f"method/{name}": value for name, value in vars(method).items() if name not in method._static}
     return header, {name: np.asarray(array) for name, array in arrays.items()}
 
 
@@ -124,16 +131,24 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
         return [arrays[f"{name}/{index}"] for index in range(len(shapes))]
 
     def under(folder: str) -> dict[str, Any]:
-        return {name.split("/")[1]: array for name, array in arrays.items() if name.startswith(folder + "/")}
+        return arrays_under(folder, arrays)
 
-    terms = like.settings.penalty if isinstance(like, State) else None
+    given = like.settings if isinstance(like, State) else None
+    terms = None if given is None else given.penalty
     like = like.x if isinstance(like, State) else like
     if header["version"] == 1:
         header = header | {"penalties": None, "average": False}
         first = unknown_optimality(per_leaf("x"), arrays["steps"].shape)
         arrays = arrays | {"rtol": np.zeros_like(arrays["tol"]), "first_optimality": first}
     labels = [label if label.ndim else int(label) for label in per_leaf("labels")] if under("labels") else None
-    method = object.__new__(METHODS[header["method"]])._replace(**under("method"), **header["options"])
+    partition = Partition(shapes, header["blocks"], labels)
+    if header["method"] == Optax.__name__:
+        method: Method = optimiser_from(given, path, header, partition, arrays["steps"].shape)
+    else:
+        method = object.__new__(METHODS[header["method"]])._replace(**under("method"), **header["options"])
+    has_own_rule = header["rule"] == OWN
+    schedule: Any = OwnSchedule if has_own_rule else Schedule
+    coordinates = dict.fromkeys(name.split("/")[0] for name in under("coordinates"))
     return State(
         x=_structure(path, header, like).unflatten(per_leaf("x")),
         steps=arrays["steps"],
@@ -141,14 +156,14 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
         first_optimality=arrays["first_optimality"],
         average=per_leaf("average") if header["average"] else None,
         memory=Memory(
-            {name: per_leaf(f"coordinates/{name}") for name in under("coordinates")},
+            {name: per_leaf(f"coordinates/{name}") for name in coordinates},
             under("blocks"),
             under("shared") or arrays.get("shared"),
         ),
-        schedule=Schedule(*(arrays[f"schedule/{name}"] for name in Schedule._fields)),
+        schedule=schedule(*(arrays[f"schedule/{name}"] for name in schedule._fields)),
         settings=Settings(
-            partition=Partition(shapes, header["blocks"], labels),
-            rule=find_rule(header["rule"]),
+            partition=partition,
+            rule=rule_from(given, path, header) if has_own_rule else find_rule(header["rule"]),
             method=method,
             penalty=header["penalties"] and _read_terms(path, header["penalties"], arrays, terms),
             average=header["average"],
@@ -156,6 +171,16 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
             **{name: arrays[name] for name in _SETTINGS},
         ),
     )
+
+
+def arrays_under(folder: str, arrays: dict[str, Any]) -> dict[str, Any]:
+    return {name.removeprefix(f"{folder}/"): array for name, array in arrays.items() if name.startswith(f"{folder}/")}
+
+
+def _describe_method(method: Method) -> dict[str, Any]:
+    if isinstance(method, Optax):
+        return describe_optimiser(method)
+    return {name: getattr(method, name) for name in method._static}
 
 
 def _describe_term(term: Term | None) -> dict[str, Any] | None:

@@ -58,10 +58,15 @@ def warn_if_unsteady(identity: Hashable, owner: Any, first: ClosedJaxpr, again: 
 @or_else(lambda *_: False)
 def _is_unsteady(owner: Any, first: ClosedJaxpr, again: Callable[[], ClosedJaxpr]) -> bool:
     """It also fails for code that can be run only once, as when it has used up an iterator."""
-    if not any(map(_can_draw, objects_behind(owner))):
+    if not can_draw_outside_jax(owner):
         return False
     numbers = [_numbers(closed.jaxpr) + list(closed.consts) for closed in (first, again())]
     return len(numbers[0]) != len(numbers[1]) or not all(map(_same, *numbers))
+
+
+@or_else(lambda _: False)
+def can_draw_outside_jax(owner: Any) -> bool:
+    return any(map(_can_draw, objects_behind(owner)))
 
 
 def _can_draw(node: Any) -> bool:

@@ -136,6 +136,11 @@ def _describe_outer(jaxpr: Jaxpr) -> Hashable:
     return _describe_jaxpr(jaxpr)
 
 
+@or_else(lambda _: object())
+def describe_arrays(arrays: list[Any]) -> Hashable:
+    return tuple(map(_describe_array, arrays))
+
+
 def _describe_jaxpr(jaxpr: Jaxpr) -> Hashable:
     numbers: dict[Any, Any] = {var: number for number, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
     lines: list[Hashable] = [tuple(var.aval for var in numbers)]

@@ -15,7 +15,7 @@ from badag_jax._src.jax_tools.sharding.explicit import automatic, explicit_shard
 from badag_jax._src.jax_tools.sharding.manual import axes_of_type, varying, varying_axes
 from badag_jax._src.tracing.fallback import or_else
 from badag_jax._src.tracing.mistakes import explaining_failures, warn_if_unsteady
-from badag_jax._src.tracing.program import Program
+from badag_jax._src.tracing.program import Program, describe_arrays
 from badag_jax._src.tracing.sources import current_values
 from badag_jax._src.utils.pytrees import PyTree, Record
 
@@ -32,6 +32,23 @@ class Traced(Record):
 
     def __call__(self, *args: PyTree) -> PyTree:
         return _evaluate(self, args)
+
+
+class Frozen:
+    """A `Traced` that is static under `jit`: it equals another only if the numbers that they read are equal too."""
+
+    def __init__(self, traced: Traced) -> None:
+        self._traced = traced
+        self._key = traced.program, describe_arrays(jax.tree.leaves(traced))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Frozen) and other._key == self._key
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        return self._traced(*args)
 
 
 @jax.jit
@@ -73,6 +90,14 @@ class Tracing:
 
         Given the user's `code` behind it, a new program is checked for randomness that the trace has frozen.
         """
+        return self._trace(function, examples, code, to_device)
+
+    def frozen(self, function: Callable[..., PyTree], *examples: PyTree) -> Frozen:
+        return Frozen(self._trace(function, examples, None, np.array)[0])
+
+    def _trace(
+        self, function: Callable[..., PyTree], examples: Any, code: Any, place: Callable[[Any], Any]
+    ) -> tuple[Traced, PyTree]:
         if self._axes:
             examples = varying(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), examples), self._axes)
 
@@ -85,9 +110,9 @@ class Tracing:
         opened = _open(closed)
         new = [a for a in opened.arrays if not isinstance(a, jax.Array | jax.Ref) and id(a) not in self._placed]
         for array, value in zip(new, current_values(new, self._owner), strict=True):
-            self._placed[id(array)] = array, to_device(value)
+            self._placed[id(array)] = array, place(value)
         arrays = [self._placed[id(a)][1] if id(a) in self._placed else automatic(a) for a in opened.arrays]
-        scalars = {name: jax.device_put(np.array(found, name)) for name, found in opened.scalars.items()}
+        scalars = {name: place(np.array(found, name)) for name, found in opened.scalars.items()}
         program = Program(opened.jaxpr, opened.references, jax.tree.structure(shapes))
         if code:
             warn_if_unsteady((code, hash(program)), self._owner, closed, lambda: trace()[0])

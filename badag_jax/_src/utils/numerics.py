@@ -179,6 +179,11 @@ def entry(array: jax.Array, index: Any, axis: int = 0) -> jax.Array:
     return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
 
 
+def lookup(table: np.ndarray, index: Any) -> jax.Array:
+    """An entry of a constant table of ints."""
+    return entry(jnp.asarray(table, np.int32), index)
+
+
 def with_entry(array: jax.Array, index: Any, new: jax.Array) -> jax.Array:
     return lax.dynamic_update_index_in_dim(array, new, index, 0, allow_negative_indices=False)
 

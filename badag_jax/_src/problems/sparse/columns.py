@@ -57,7 +57,7 @@ def block_and_place(layout: Flat) -> tuple[np.ndarray, np.ndarray]:
     """For each column as given: its block, and its place in that block's window."""
     partition = layout.partition
     block = np.repeat(np.arange(partition.count, dtype=np.int32), partition.sizes)
-    place = (np.arange(partition.size) - layout.window_starts[block]).astype(np.int32)
+    place = (np.arange(partition.size) - layout.partition.window_starts[block]).astype(np.int32)
     given: Any = slice(None) if partition.order is None else np.argsort(partition.order)
     return block[given], place[given]
 

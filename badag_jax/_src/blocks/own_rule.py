@@ -1,0 +1,174 @@
+"""A rule that the user has written."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from badag_jax._src import inputs
+from badag_jax._src.blocks.rules import BlockRule, find_rule
+from badag_jax._src.jax_tools.errors import raise_unless_zero
+from badag_jax._src.jax_tools.flags import users_flags
+from badag_jax._src.jax_tools.forms import Form
+from badag_jax._src.jax_tools.randomness import Stream, child, stream, wrap
+from badag_jax._src.tracing.mistakes import can_draw_outside_jax
+from badag_jax._src.tracing.traced import Frozen, Tracing
+from badag_jax._src.utils.numerics import wide_real
+from badag_jax._src.utils.pytrees import PyTree
+
+T = TypeVar("T")
+
+OWN = "own rule"
+
+
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """A rule of your own for choosing the next block. Pass it as `rule`.
+
+    JAX traces the function, so write it with `jax.numpy` and `jax.random`. If it uses neither its key nor the norms,
+    all the runs of a sweep share each block, which is as quick as `"cyclic"`.
+
+    Args:
+        choose: A function `choose(key, step, count)` that returns the number of a block, from 0 to `count - 1`. It
+            gets a new JAX key, the number of choices so far, and the number of blocks as a Python int.
+        needs_norms: Whether `choose` takes a fourth argument, `norms`, with the norm of each block's gradient as
+            `"gauss_southwell"` sees it. Each step then costs a full gradient.
+
+    Raises:
+        TypeError: If `choose` is not callable. A call that uses the rule raises it too if `choose` does not return one
+            integer.
+        ValueError: From a call that uses the rule, if there is no such block. Inside `jax.jit`, JAX passes the message
+            on in an error of its own.
+
+    Examples:
+        >>> import badag_jax as bj
+        >>> backwards = bj.Rule(lambda key, step, count: count - 1 - step % count)
+        >>> print(bj.solve(lambda x: ((x - 2) ** 2).sum(), [0.0, 0.0, 0.0], rule=backwards, max_steps=2).x.round(3))
+        [0. 1. 1.]
+    """
+
+    choose: Callable[..., Any]
+    needs_norms: bool = False
+
+    def __post_init__(self) -> None:
+        if not callable(self.choose):
+            raise TypeError(f"`choose` must be a function (key, step, count) -> block, not {self.choose!r}.")
+        inputs.as_flag(self.needs_norms, "needs_norms")
+
+
+class OwnSchedule(NamedTuple):
+    """A `Schedule` whose key stays as it is, and whose cursor counts all the choices."""
+
+    key: jax.Array
+    cursor: jax.Array
+    order: jax.Array
+    refused: jax.Array
+    """The first block that was chosen and does not exist, or 0."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TracedRule(BlockRule):
+    """A `Rule` as it was at one call. It is static, so what it closes over is never copied for each run of a sweep."""
+
+    function: Frozen
+    count: int
+    norms_dtype: np.dtype | None
+    given: Rule = dataclasses.field(compare=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return rule_for, (self.given, self.count, np.zeros((), self.norms_dtype))
+
+    @property
+    def greedy(self) -> bool:
+        return self.norms_dtype is not None
+
+    @property
+    def is_cyclic(self) -> bool:
+        return False
+
+    def start(self, key_data: jax.Array, count: int) -> Any:
+        zero = jnp.zeros((), np.int32)
+        return OwnSchedule(jnp.asarray(stream(key_data, Stream.BLOCKS)), zero, jnp.arange(count, dtype=np.int32), zero)
+
+    def at_step(self, schedule: Any, now: jax.Array) -> Any:
+        return schedule._replace(cursor=now)
+
+    def block(self, schedule: Any, norms: jax.Array | None = None) -> jax.Array:
+        return jnp.clip(self._wanted(schedule, norms), 0, self.count - 1)
+
+    def choose(self, schedule: Any, form: Form, norms: jax.Array | None = None) -> tuple[jax.Array, Any]:
+        wanted = self._wanted(schedule, norms)
+        block = jnp.clip(wanted, 0, self.count - 1)
+        refused = jnp.where((schedule.refused == 0) & (block != wanted), wanted, schedule.refused)
+        return block, schedule._replace(cursor=schedule.cursor + 1, refused=refused)
+
+    def _wanted(self, schedule: OwnSchedule, norms: jax.Array | None) -> jax.Array:
+        more = () if norms is None or not self.greedy else (norms.astype(self.norms_dtype),)
+        return self.function(schedule.key, schedule.cursor, *more)
+
+    def checked(self, schedule: Any, result: T) -> T:
+        message = f"`rule` chose block {{}}, but the {self.count} blocks have the numbers 0 to {self.count - 1}."
+        return raise_unless_zero(schedule.refused, message, result)
+
+    def behaviour(self) -> jax.Array:
+        """Its choices at some early and late steps."""
+        steps = np.concatenate([np.arange(100), np.geomspace(100, 1e8, 100)]).astype(np.int32)
+        schedule = self.start(jnp.zeros(2, np.uint32), self.count)
+
+        def choice(step: jax.Array) -> jax.Array:
+            return self._wanted(self.at_step(schedule, step), (7 * schedule.order + step) % 11 + 1)
+
+        return jax.lax.map(choice, steps)
+
+
+def check_rule(rule: Any) -> None:
+    if not isinstance(rule, Rule):
+        find_rule(rule)
+
+
+def is_cyclic(rule: Any) -> bool:
+    return not isinstance(rule, Rule) and find_rule(rule).is_cyclic
+
+
+def rule_for(rule: Any, count: int, x: PyTree, key_varies: bool = True) -> BlockRule:
+    """Interprets the `rule` argument for `count` blocks of x. In `shard_map`, the key may vary as x does."""
+    if not isinstance(rule, Rule):
+        return find_rule(rule)
+
+    def choose(key_data: jax.Array, step: jax.Array, *norms: jax.Array) -> jax.Array:
+        key = wrap(child(key_data, step))
+        try:
+            with users_flags():
+                block = rule.choose(key, step, count, *norms)
+        except Exception as error:
+            error.add_note(
+                f"`rule` is called as `choose(key, step, count{', norms' * len(norms)})` and traced by JAX, so branch "
+                "with `jnp.where`, index JAX arrays, and draw with `jax.random`."
+            )
+            raise
+        return _as_block(block, rule)
+
+    dtype = wide_real(*(leaf.dtype for leaf in jax.tree.leaves(x))) if rule.needs_norms else None
+    examples = [jax.ShapeDtypeStruct((2,), np.uint32), jax.ShapeDtypeStruct((), np.int32)]
+    examples += [jax.ShapeDtypeStruct((count,), dtype)] if rule.needs_norms else []
+    function = Tracing(rule.choose, x if key_varies or rule.needs_norms else None).frozen(choose, *examples)
+    return TracedRule(OWN, function=function, count=count, norms_dtype=dtype, given=rule)
+
+
+def _as_block(block: Any, rule: Rule) -> jax.Array:
+    is_array = isinstance(block, jax.Array | np.ndarray | np.generic)
+    if not (type(block) is int or (is_array and block.shape == () and jnp.issubdtype(block.dtype, jnp.integer))):
+        found = f"{block.dtype} of shape {block.shape}" if is_array else type(block).__name__
+        raise TypeError(f"`rule` must return one integer, the number of a block, not {found}.")
+    if not inputs.is_traced(block) and can_draw_outside_jax(rule.choose):
+        raise ValueError(
+            "`rule` seems to draw with NumPy or Python. It is traced once, so it would choose the same block for ever. "
+            "Draw with `jax.random` from its `key`."
+        )
+    # A number beyond int32 must not wrap round to a block that exists.
+    block = jnp.asarray(block)
+    limits = np.iinfo(block.dtype)
+    return jnp.clip(block, max(limits.min, -(2**31)), min(limits.max, 2**31 - 1)).astype(np.int32)

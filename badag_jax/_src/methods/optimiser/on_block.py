@@ -1,0 +1,124 @@
+"""An optax optimiser as functions of one block's pieces, with its state as a dict of named arrays."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from badag_jax._src.jax_tools.flags import users_flags
+from badag_jax._src.utils.pytrees import Parts, PyTree
+
+Named = dict[str, Any]
+Factory = Callable[..., Any]
+"""From hyperparameters, as keywords, to an optimiser."""
+
+
+def is_optimiser(value: Any) -> bool:
+    """`optax.MultiSteps` is no `GradientTransformation`, but acts as one."""
+    return not isinstance(value, type) and all(callable(getattr(value, name, None)) for name in ("init", "update"))
+
+
+def by_path(tree: PyTree) -> Named:
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def _is_key(array: Any) -> bool:
+    return bool(jnp.issubdtype(array.dtype, jax.dtypes.prng_key))
+
+
+class OnBlock:
+    """The optimiser sees the tree of the variables, with `None` for the leaves outside the block.
+
+    So masks and labels that go by a leaf's name still find it. `argument` is the optimiser's name in errors.
+    """
+
+    def __init__(self, factory: Factory, treedef: Any, leaves: tuple[int, ...], argument: str) -> None:
+        self._factory = factory
+        self._treedef = treedef
+        self._leaves = leaves
+        self._argument = argument
+
+    def _tree(self, pieces: Parts) -> PyTree:
+        own = dict(zip(self._leaves, pieces, strict=True))
+        return self._treedef.unflatten(map(own.get, range(self._treedef.num_leaves)))
+
+    def state_tree(self, hyperparameters: Named, x: Parts) -> PyTree:
+        with self._users_code():
+            return jax.tree.map(jnp.asarray, self._factory(**hyperparameters).init(self._tree(x)))
+
+    def init(self, hyperparameters: Named, x: Parts) -> Named:
+        """Random keys are held as their words, since files and NumPy have no type for them."""
+        state = by_path(self.state_tree(hyperparameters, x))
+        return {name: jax.random.key_data(a) if _is_key(a) else a.astype(a.dtype) for name, a in state.items()}
+
+    def update(
+        self, hyperparameters: Named, gradient: Parts, state: Named, x: Parts | None, **extra_args: Any
+    ) -> tuple[Parts, Named]:
+        shapes = jax.eval_shape(functools.partial(self.state_tree, hyperparameters), gradient)
+        kinds = by_path(shapes)
+        arrays = [
+            jax.random.wrap_key_data(state[name], impl=_impl(a)) if _is_key(a) else state[name]
+            for name, a in kinds.items()
+        ]
+        before = jax.tree.structure(shapes).unflatten(arrays)
+        with self._users_code():
+            optimiser = self._factory(**hyperparameters)
+            updates, after = optimiser.update(self._tree(gradient), before, x and self._tree(x), **extra_args)
+        return self._like_gradient(updates, gradient), self._like_state(after, state)
+
+    def _like_gradient(self, updates: PyTree, gradient: Parts) -> Parts:
+        found = jax.tree.leaves(updates)
+        shapes = [jnp.shape(leaf) for leaf in found]
+        if shapes != [leaf.shape for leaf in gradient]:
+            raise ValueError(
+                f"`{self._argument}` returned updates of the shapes {shapes} for a gradient of the shapes "
+                f"{[leaf.shape for leaf in gradient]}."
+            )
+        return [jnp.asarray(leaf).astype(like.dtype) for leaf, like in zip(found, gradient, strict=True)]
+
+    def _like_state(self, after: PyTree, before: Named) -> Named:
+        found = by_path(jax.tree.map(jnp.asarray, after))
+        found = {name: jax.random.key_data(a) if _is_key(a) else a for name, a in found.items()}
+        for name in before | found:
+            old = before.get(name)
+            new = found.get(name)
+            if old is None or new is None or old.shape != new.shape or not _same_kind(old, new):
+                raise ValueError(
+                    f"`{self._argument}` changes the structure, a shape or a dtype of its state in `update`, at "
+                    f"state{name}. A compiled loop needs the same state at every step."
+                )
+        return {name: found[name].astype(old.dtype) for name, old in before.items()}
+
+    @contextlib.contextmanager
+    def _users_code(self) -> Iterator[None]:
+        try:
+            with users_flags():
+                yield
+        except jax.errors.JAXTypeError as error:
+            raise TypeError(
+                f"`{self._argument}` needs the value of a number that JAX has traced. The numbers of a `grid` are "
+                "traced, so they cannot set a shape or be tested with `if`. Make a call for each such value."
+            ) from error
+        except TypeError as error:
+            if "required keyword-only argument" not in str(error):
+                raise
+            raise TypeError(
+                f"`{self._argument}` needs more than gradients and parameters, as a line search does: {error}. Use an "
+                "optimiser that does not, or `method=bj.LBFGS()` or `method=bj.LineSearch()`."
+            ) from error
+
+
+def _impl(key: Any) -> Any:
+    found = []
+    jax.eval_shape(lambda key: found.append(jax.random.key_impl(key)), key)
+    return found[0]
+
+
+def _same_kind(old: Any, new: Any) -> bool:
+    """Whether `new` fits the dtype of `old`, apart from rounding."""
+    kinds = (jnp.bool_, jnp.integer, jnp.floating, jnp.complexfloating)
+    old_rank, new_rank = ([jnp.issubdtype(a.dtype, kind) for kind in kinds].index(True) for a in (old, new))
+    return new_rank <= old_rank

@@ -1,0 +1,86 @@
+"""Holds the states of all the blocks in as few arrays as one state for all the variables would have.
+
+An array of a state is named by its path, such as `[0].mu['w']`. The blocks that have an array of that name share one
+stored array. If theirs are shaped like their pieces of a leaf, it is shaped like the leaf. Otherwise it has a row for
+each block, as Adam's count does.
+"""
+
+import collections
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from badag_jax._src.blocks.partition import Partition
+from badag_jax._src.blocks.pieces import Group, Piece, groups_of
+
+Kind = tuple[str, tuple[int, ...], str]
+"""The name, shape and dtype of an array of one block's state."""
+
+
+class Stored(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: str
+    leaf: int | None
+    """The leaf that it is shaped like, if blocks share it in the way that they share that leaf."""
+
+
+class Store(NamedTuple):
+    arrays: dict[str, Stored]
+    places: list[dict[str, tuple[str, Piece]]]
+    """For each group and each array of its state, the stored array and the piece of it."""
+
+
+@functools.lru_cache(maxsize=64)
+def store_for(partition: Partition, paths: tuple[str, ...], states: tuple[tuple[Kind, ...], ...]) -> Store:
+    """`paths` are those of the leaves, and `states` has the arrays of each group's state."""
+    groups = groups_of(partition)
+    owners: dict[tuple[str, str], dict[int, tuple[int, ...]]] = collections.defaultdict(dict)
+    for group, kinds in enumerate(states):
+        for name, shape, dtype in kinds:
+            owners[name, dtype][group] = shape
+    dtypes_of_name = collections.Counter(name for name, _ in owners)
+    store = Store({}, [{} for _ in groups])
+    for (name, dtype), shapes in owners.items():
+        stored_name = name if dtypes_of_name[name] == 1 else f"{name} {dtype}"
+        leaf = _leaf_behind(name, shapes, groups, partition, paths)
+        if leaf is None:
+            shape, pieces = _block_by_block(shapes, groups)
+        else:
+            shape = partition.shapes[leaf]
+            pieces = {group: groups[group].pieces[leaf] for group in shapes}
+        store.arrays[stored_name] = Stored(shape, dtype, leaf)
+        for group, piece in pieces.items():
+            store.places[group][name] = stored_name, piece
+    return store
+
+
+def _leaf_behind(
+    name: str, shapes: dict[int, tuple[int, ...]], groups: list[Group], partition: Partition, paths: tuple[str, ...]
+) -> int | None:
+    blocks = sum(len(groups[group].blocks) for group in shapes)
+    for leaf in groups[min(shapes)].pieces:
+        pieces = {group: groups[group].pieces.get(leaf) for group in shapes}
+        fits = all(piece is not None and piece.shape == shapes[group] for group, piece in pieces.items())
+        if fits and name.endswith(paths[leaf]) and blocks == len(partition.blocks_of_leaf[leaf]):
+            return leaf
+    return None
+
+
+def _block_by_block(
+    shapes: dict[int, tuple[int, ...]], groups: list[Group]
+) -> tuple[tuple[int, ...], dict[int, Piece]]:
+    """The shape of an array that has the blocks' own one after another, and each group's piece of it."""
+    blocks = np.sort(np.concatenate([groups[group].blocks for group in shapes]))
+    first, *others = set(shapes.values())
+    if len(blocks) == 1 or not any(map(math.prod, shapes.values())) and not others:
+        return first, {group: Piece(first) for group in shapes}
+    ranks = {group: np.searchsorted(blocks, groups[group].blocks) for group in shapes}
+    if not others:
+        return (len(blocks), *first), {group: Piece(first, ranks[group], math.prod(first)) for group in shapes}
+    sizes = np.zeros(len(blocks), np.int64)
+    for group, shape in shapes.items():
+        sizes[ranks[group]] = math.prod(shape)
+    starts = np.cumsum(sizes) - sizes
+    return (int(sizes.sum()),), {group: Piece(shape, starts[ranks[group]]) for group, shape in shapes.items()}

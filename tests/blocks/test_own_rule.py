@@ -1,0 +1,130 @@
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import badag_jax as bj
+from tests.helpers import X0, A, B, as_tree, assert_close, compilations, pick, squares
+from tests.optax.common import train
+
+
+def in_order(key, step, count):
+    return step % count
+
+
+RULES = {
+    "cyclic": bj.Rule(in_order),
+    "gauss_southwell": bj.Rule(lambda key, step, count, norms: jnp.argmax(norms), needs_norms=True),
+}
+CALL = {"args": (A, B), "blocks": 4, "tol": 0, "max_steps": 50}
+
+
+def gradient(params):
+    return jax.grad(squares)(params, A, B)
+
+
+@pytest.mark.parametrize("start", [X0, as_tree(X0)], ids=["vector", "tree"])
+@pytest.mark.parametrize("name", RULES)
+def test_it_can_be_a_built_in_rule(name, start):
+    call = CALL | {"noise": [0, 0.3], "seeds": 2, "bounds": (-0.3, 0.5)}
+    own, built_in = (bj.sweep(squares, start, rule=rule, **call) for rule in (RULES[name], name))
+    assert_close((own.x, own.counts), (built_in.x, built_in.counts))
+
+
+@pytest.mark.parametrize("make", [bj.badag, bj.auto_badag, lambda **options: bj.blockwise(optax.adam(0.1), **options)])
+@pytest.mark.parametrize("name", RULES)
+def test_the_optax_transformations_take_it(name, make):
+    own, built_in = (make(blocks=4, rule=rule, steps_per_block=3) for rule in (RULES[name], name))
+    assert_close(train(own, as_tree(X0), gradient, 30)[1], train(built_in, as_tree(X0), gradient, 30)[1])
+
+
+def test_each_choice_has_a_new_key_and_each_seed_its_own():
+    weights = np.array([0.6, 0.3, 0.1])
+    rule = bj.Rule(lambda key, step, count: jax.random.choice(key, count, p=weights))
+    options = {"method": optax.sgd(1.0), "rule": rule, "blocks": 3, "tol": 0, "max_steps": 4000}
+    # Each step adds one to its block, so x counts the visits.
+    runs = bj.sweep(lambda x: -x.sum(), np.zeros(3), seeds=3, **options)
+    np.testing.assert_allclose(runs.x[0] / 4000, [weights] * 3, atol=0.03)
+    assert len(np.unique(runs.x[0], axis=0)) == 3
+    assert_close(pick(runs.x, 0, 2), bj.solve(lambda x: -x.sum(), np.zeros(3), key=2, **options).x)
+
+
+def test_solve_resume_a_host_oracle_and_a_loop_of_ones_own_agree(either_flags):
+    rule = bj.Rule(lambda key, step, count: (jax.random.randint(key, (), 0, 2, np.int32) + step // 7) % count)
+    whole = bj.solve(squares, X0, rule=rule, key=4, **CALL)
+    state = bj.init(X0, rule=rule, key=4, blocks=4)
+    for _ in range(13):
+        block, state = bj.select_block(state)
+        state = bj.update(state, block, gradient(state.x))
+    assert_close(bj.resume(squares, state, args=(A, B), tol=0, max_steps=37).x, whole.x)
+    oracle = bj.GradientOracle(lambda x, key, A, b: A.T @ (A @ x - b), host=True)
+    assert_close(bj.solve(oracle, X0, rule=rule, key=4, **CALL).x, whole.x)
+
+
+def test_what_it_closes_over_is_read_at_each_call():
+    order = np.arange(4)
+    rule = bj.Rule(lambda key, step, count: jnp.asarray(order)[step % count])
+    first = bj.solve(squares, X0, rule=rule, **CALL)
+    with compilations() as compiled:
+        bj.solve(squares, X0, rule=bj.Rule(lambda key, step, count: jnp.asarray(order)[step % count]), **CALL)
+    assert not compiled
+    order[:] = 0
+    assert (first.x != X0).all() and (bj.solve(squares, X0, rule=rule, **CALL).x[3:] == X0[3:]).all()
+
+
+def test_a_state_with_a_named_function_can_be_pickled():
+    state = bj.solve(squares, X0, rule=RULES["cyclic"], **CALL).state
+    again = bj.resume(squares, pickle.loads(pickle.dumps(state)), args=(A, B), max_steps=9)
+    assert_close(again.x, bj.solve(squares, X0, **CALL | {"max_steps": 59}).x)
+
+
+@pytest.mark.parametrize(
+    ("choose", "error", "cause"),
+    [
+        (lambda key, step, count: step / 2, TypeError, "`rule` must return one integer.*not float"),
+        (lambda key, step, count: jnp.arange(count), TypeError, "`rule` must return one integer"),
+        (lambda key, step, count: step > 2, TypeError, "`rule` must return one integer"),
+        (lambda key, step, count: None, TypeError, "`rule` must return one integer"),
+        (lambda key, step: 0, TypeError, r"choose\(key, step, count\)"),
+        (lambda key, step, count: 0 if step else 1, jax.errors.TracerBoolConversionError, "jnp.where"),
+        (lambda key, step, count: np.random.default_rng().integers(count), ValueError, "draw with NumPy"),
+        (lambda key, step, count: step, ValueError, "`rule` chose block 4, but the 4 blocks"),
+        (lambda key, step, count: 3 - step, ValueError, "`rule` chose block -1"),
+    ],
+)
+def test_a_bad_rule_is_refused(choose, error, cause):
+    with pytest.raises(error, match=cause):
+        bj.solve(squares, X0, rule=bj.Rule(choose), **CALL)
+
+
+def own_loop(rule):
+    def step(state, _):
+        block, state = bj.select_block(state)
+        return bj.update(state, block, gradient(state.x)), None
+
+    return jax.lax.scan(step, bj.init(X0, blocks=4, rule=rule), length=9)[0].x
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda rule: bj.solve(squares, X0, rule=rule, **CALL).x,
+        lambda rule: bj.sweep(squares, X0, rule=rule, seeds=2, **CALL).x,
+        lambda rule: train(bj.badag(rule=rule, blocks=4), X0, gradient, 9)[1],
+        lambda rule: train(bj.blockwise(optax.sgd(0.01), rule=rule, blocks=4), X0, gradient, 9)[1],
+        own_loop,
+    ],
+)
+def test_a_block_that_does_not_exist_is_an_error_under_jit(run):
+    with pytest.raises(Exception, match="`rule` chose block 4"):
+        jax.block_until_ready(jax.jit(lambda: run(bj.Rule(lambda key, step, count: step)))())
+
+
+def test_a_method_with_an_order_of_its_own_refuses_it():
+    with pytest.raises(ValueError, match="`rule` 'own rule' cannot be used with Accelerated"):
+        bj.solve(squares, X0, rule=RULES["cyclic"], method=bj.Accelerated(), **CALL)
+    with pytest.raises(TypeError, match="`choose` must be a function"):
+        bj.Rule("cyclic")
