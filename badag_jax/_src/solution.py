@@ -7,9 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src.inputs import is_traced
+from badag_jax._src.runs import coordinates_of
 from badag_jax._src.state import State
+from badag_jax._src.status import Status
 from badag_jax._src.stopping.baseline import Baseline
-from badag_jax._src.stopping.summary import Ending, summarise
+from badag_jax._src.stopping.outcome import Ending
+from badag_jax._src.stopping.summary import summarise
 from badag_jax._src.utils.pytrees import Parts, PyTree, Record
 
 
@@ -41,8 +44,8 @@ class Transient(NamedTuple):
 class Solution(Record):
     """The result of `solve`, `sweep` or `resume`. Printing it tells why the run stopped, and what to try next.
 
-    It is a pytree. In a sweep every array has the leading axes (noise, seed), so `jax.tree.map(lambda a: a[0, 3],
-    runs)` picks one run.
+    It is a pytree. In a sweep every array has the leading axes (noise, seed), after those of its grid if it has one, so
+    `jax.tree.map(lambda a: a[0, 3], runs)` picks one run.
 
     Attributes:
         x: The answer. It is the last iterate, or the average for `Stochastic` and with `average=True`. After
@@ -58,6 +61,8 @@ class Solution(Record):
             steps count as `full_gradients` instead. `function_values` counts the trials of `LineSearch`.
         history: The arrays `step`, `optimality` and `value`, with an entry for each test of this call, or `None` unless
             `history=True`. After the end of a run, the step is -1 and the others are NaN.
+        metrics: With `history=metric`, a dict of what the metric returned, in arrays like those of `history`. A single
+            number has the name `"metric"`. Otherwise it is `None`.
         state: What `resume` and `save` take.
 
     Examples:
@@ -72,6 +77,7 @@ class Solution(Record):
     optimality: jax.Array
     value: jax.Array
     history: History | None
+    metrics: dict[str, jax.Array] | None = None
     _answer: PyTree
     """Where `x` is held if it is not `state.x`."""
     _transient: Any = None
@@ -103,12 +109,78 @@ class Solution(Record):
         none = jnp.zeros_like(self.steps)
         return Counts(self.state.values, *((none, steps) if self.state.settings.rule.greedy else (steps, none)))
 
+    def table(self) -> dict[str, np.ndarray]:
+        """Lists the runs, with a row for each. `pandas.DataFrame` and `polars.DataFrame` take the result as it is.
+
+        Returns:
+            A dict of flat NumPy columns: one for each name of the grid, then `noise`, `seed`, `status` by name,
+                `steps`, `value`, `optimality`, and the last value of each metric.
+
+        Raises:
+            TypeError: Inside `jax.jit` or `jax.vmap`.
+
+        Examples:
+            >>> import badag_jax as bj
+            >>> table = bj.sweep(lambda x: (x**2).sum(), [3.0, 4.0], seeds=[7, 8], noise=0.3).table()
+            >>> print(table["noise"], table["seed"], table["status"])
+            [0.3 0.3] [7 8] ['CONVERGED' 'CONVERGED']
+        """
+        if is_traced(self.status):
+            raise TypeError("`table` and `best` need the results themselves, so call them outside `jit` and `vmap`.")
+        results = {"steps": self.steps, "value": self.value, "optimality": self.optimality} | self._last_metrics()
+        status = np.array([Status(code).name for code in np.ravel(self.status).tolist()])
+        columns = {name: np.array(column).ravel() for name, column in results.items()}
+        return coordinates_of(self.state.settings) | {"status": status} | columns
+
+    def best(self, by: str = "value") -> "Solution":
+        """Picks the run with the lowest value, among those that stayed finite.
+
+        That is a single run, and so it favours a lucky seed. To choose hyperparameters, average the `table` over seeds.
+
+        Args:
+            by: `"value"`, `"optimality"`, or the name of a metric, whose last value counts. Lower is better.
+
+        Returns:
+            That run alone. Its `table()` tells its hyperparameters, noise level and seed.
+
+        Raises:
+            ValueError: If there is no such quantity, or if it is not finite in any run.
+
+        Examples:
+            >>> import badag_jax as bj
+            >>> rates = {"learning_rate": [0.1, 3.0]}
+            >>> runs = bj.sweep(lambda x: (x**2).sum(), [3.0], method=bj.BAdag, grid=rates, max_steps=1)
+            >>> print(runs.best().table()["learning_rate"])
+            [3.]
+        """
+        table = self.table()
+        names = ["value", "optimality", *(self.metrics or ())]
+        if by not in names:
+            raise ValueError(f"`by` must be one of {', '.join(map(repr, names))}, not {by!r}.")
+        finite = (table["status"] != Status.NOT_FINITE.name) & np.isfinite(table[by])
+        if not finite.any():
+            hint = " A `GradientOracle` has no value, so pass `by`." * bool(by == "value" and np.isnan(table[by]).all())
+            raise ValueError(f"No run has stayed finite and has a finite {by}.{hint}")
+        index = np.unravel_index(np.argmin(np.where(finite, table[by], np.inf)), np.shape(self.status))
+        run, began_at = jax.tree.map(lambda leaf: np.asarray(leaf)[index], (self, self._began_at))
+        return jax.device_put(run)._replace(_began_at=began_at)
+
+    def _last_metrics(self) -> dict[str, np.ndarray]:
+        if self.metrics is None or self.history is None:
+            return {}
+        tested = np.asarray(self.history.step) >= 0
+        # A run that was stopped before its first test has no entry, and gets the NaN that is put in front.
+        last = np.max(tested * np.arange(1, tested.shape[-1] + 1), axis=-1, keepdims=True, initial=0)
+        padded = {name: np.insert(np.asarray(column), 0, np.nan, axis=-1) for name, column in self.metrics.items()}
+        return {name: np.take_along_axis(column, last, axis=-1)[..., 0] for name, column in padded.items()}
+
     def __repr__(self) -> str:
         arrays = jax.tree.leaves(self)
         if not all(isinstance(leaf, jax.Array | np.ndarray | np.generic) and not is_traced(leaf) for leaf in arrays):
             return f"Solution(status={self.status}, steps={self.steps}, optimality={self.optimality})"
         first = np.full(np.shape(self.status), np.nan) if self._began_at is None else self._began_at
-        return summarise(Ending(self.x, self.state, self.status, self.optimality, self.value, first))
+        metrics = self._last_metrics()
+        return summarise(Ending(self.x, self.state, self.status, self.optimality, self.value, first, metrics))
 
 
 class Interrupted(KeyboardInterrupt):

@@ -1,5 +1,6 @@
 """`solve` and `resume`."""
 
+from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
@@ -56,7 +57,7 @@ def solve(
     rtol: Any = None,
     max_steps: Any = DEFAULT_MAX_STEPS,
     check_every: Any = DEFAULT_CHECK_EVERY,
-    history: bool = False,
+    history: bool | Callable[[PyTree], Any] = False,
     progress: bool = False,
     time_limit: float | None = None,
     checkpoint: Any = None,
@@ -101,7 +102,8 @@ def solve(
             variables.
         check_every: The number of steps between two tests of convergence, 20 by default. The start and the end are
             tested too. A test can cost a full gradient, so raise this if there are many blocks.
-        history: Whether to record the step, the optimality and the value at each test.
+        history: Whether to record the step, the optimality and the value at each test. A function of x in its place
+            also records what that returns, a number or a dict of numbers, in `metrics`.
         progress: Whether to show a progress bar.
         time_limit: The run stops about this many seconds after the call began.
         checkpoint: The path of a file in which the run is kept. Repeating the call continues from that file.
@@ -167,7 +169,7 @@ def resume(
     tol: Any = None,
     rtol: Any = None,
     max_steps: Any = DEFAULT_MAX_STEPS,
-    history: bool = False,
+    history: bool | Callable[[PyTree], Any] = False,
     progress: bool = False,
     time_limit: float | None = None,
     checkpoint: Any = None,
@@ -184,11 +186,11 @@ def resume(
         state: The `state` of a solution, or one from `load`, `init` or `update`.
         args: Further arguments of the function.
         method: For a run with an optax optimiser, another that takes over its state, such as the same one with a lower
-            learning rate. By default the run keeps the one that it has.
+            learning rate. For a sweep with a `grid` it is a function of its names. By default nothing changes.
         tol: A new absolute tolerance. Passing either tolerance replaces both of those in the state.
         rtol: A new relative tolerance. It still refers to the very first point of the run.
         max_steps: The largest number of further steps, 10,000 by default.
-        history: Whether to record each test, from `state` on.
+        history: Whether to record each test from `state` on, or a metric to record with it, as for `solve`.
         progress: Whether to show a progress bar.
         time_limit: The run stops about this many seconds after the call began.
         checkpoint: The path of a file in which the run is kept.
@@ -245,7 +247,10 @@ def resume(
 def _with_optimiser(state: State, x: PyTree, method: Any) -> State:
     """`x` is shaped like the variables of one run."""
     old = state.settings.method
-    new = as_method(method)
+    cell = state.settings.cell
+    if cell is not None and not callable(method):
+        raise TypeError(f"`state` has a grid, so `method` must be a function that takes {', '.join(cell.names)}.")
+    new = as_method(method) if cell is None else Untraced(method, cell.as_dict())
     remedy = "To change the method, start a new run from `state.x`."
     if not (isinstance(old, Optax) and isinstance(new, Untraced)):
         raise ValueError(f"`method` can only replace one optax optimiser with another. {remedy}")

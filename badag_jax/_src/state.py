@@ -43,6 +43,18 @@ class Tolerances(NamedTuple):
         return (self.tol > 0) | (self.rtol > 0)
 
 
+class Cell(Record):
+    """A run's place in the `grid` of its sweep."""
+
+    _static = ("names",)
+
+    names: tuple[str, ...]
+    values: tuple[jax.Array, ...]
+
+    def as_dict(self) -> dict[str, jax.Array]:
+        return dict(zip(self.names, self.values, strict=True))
+
+
 class Settings(Record):
     """Everything about a run that stays fixed while it runs."""
 
@@ -60,9 +72,15 @@ class Settings(Record):
     rtol: jax.Array
     """As stored. Read it through `tolerances`."""
     check_every: jax.Array
+    cell: Cell | None = None
+    """Only a sweep with a `grid` sets it, so that all other states keep the structure of stored ones."""
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update({"rtol": np.zeros_like(fields["tol"]), "penalty": None, "average": False} | fields)
+
+    @property
+    def grid_names(self) -> tuple[str, ...]:
+        return () if self.cell is None else self.cell.names
 
     @property
     def tolerances(self) -> Tolerances:

@@ -2,11 +2,13 @@
 
 import functools
 import numbers
+from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from badag_jax._src import inputs
 from badag_jax._src.auto import chosen_settings
@@ -14,6 +16,7 @@ from badag_jax._src.blocks.own_rule import Rule
 from badag_jax._src.driver.call import checked_call, for_each_shard
 from badag_jax._src.driver.prepare import prepare
 from badag_jax._src.driver.run import run
+from badag_jax._src.grid import Grid, Variation
 from badag_jax._src.jax_tools.flags import relaxed, users_flags
 from badag_jax._src.jax_tools.randomness import wrap
 from badag_jax._src.jax_tools.sharding.explicit import on_automatic_axes
@@ -35,7 +38,8 @@ def sweep(
     seeds: Any = 10,
     noise: Any = 0.0,
     args: tuple[Any, ...] = (),
-    method: Method | Literal["auto"] = DEFAULT_METHOD,
+    method: Method | optax.GradientTransformation | Callable[..., Any] | Literal["auto"] = DEFAULT_METHOD,
+    grid: Mapping[str, Any] | None = None,
     blocks: Any = None,
     rule: str | Rule = "cyclic",
     bounds: Any = None,
@@ -45,17 +49,18 @@ def sweep(
     rtol: Any = None,
     max_steps: Any = DEFAULT_MAX_STEPS,
     check_every: Any = DEFAULT_CHECK_EVERY,
-    history: bool = False,
+    history: bool | Callable[[PyTree], Any] = False,
     progress: bool = False,
     time_limit: float | None = None,
     checkpoint: Any = None,
     batch_size: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
 ) -> Solution:
-    """Runs `solve` for every combination of a noise level and a seed, in one compiled loop.
+    """Runs `solve` for every combination of hyperparameters, noise level and seed, in one compiled loop.
 
-    The run for seed s and level δ equals `solve(key=s, noise=δ)` up to rounding. Each run stops on its own, and one
-    that fails does not affect the others.
+    The run for seed s and level δ equals `solve(key=s, noise=δ)` up to rounding. So for one seed, all the cells of a
+    grid see the same start, noise and random blocks. Each run stops on its own, and one that fails does not affect the
+    others.
 
     Args:
         problem: The problem, as for `solve`. All runs share its data.
@@ -63,7 +68,9 @@ def sweep(
         seeds: A number n, which stands for the seeds 0 to n - 1, or a list of ints.
         noise: One level of simulated noise, or a list of levels.
         args: Further arguments of the function.
-        method: `"auto"` or a method, as for `solve`. The default is `BAdag()`.
+        method: `"auto"`, a method or an optax optimiser, as for `solve`. The default is `BAdag()`. With a `grid` it is
+            a function that returns a method or an optimiser, such as `optax.adam` or `BAdag` itself.
+        grid: For some keyword arguments of that function, a list of numbers each. All their combinations are run.
         blocks: How the variables are split into blocks, as for `solve`.
         rule: How the next block is chosen, as for `solve`. `"cyclic"` is the fastest, since all runs share the block.
         bounds: A pair `(lower, upper)`, as for `solve`.
@@ -73,7 +80,7 @@ def sweep(
         rtol: The tolerance relative to each run's first optimality, as for `solve`.
         max_steps: The largest number of steps in each run, 10,000 by default.
         check_every: The number of steps between two tests of convergence, 20 by default.
-        history: Whether to record each test of each run.
+        history: Whether to record each test of each run, or a metric to record with it, as for `solve`.
         progress: Whether to show a progress bar.
         time_limit: The sweep stops about this many seconds after the call began.
         checkpoint: The path of a file in which the sweep is kept. Repeating the call continues from that file.
@@ -81,7 +88,7 @@ def sweep(
         mesh: The devices to spread the runs over. Each gets a copy of the data.
 
     Returns:
-        A solution in which every array has the leading axes (noise, seed).
+        A solution in which every array has leading axes: those of the grid in their order, then noise, then seed.
 
     Raises:
         TypeError: If an argument is of the wrong kind.
@@ -93,6 +100,11 @@ def sweep(
         >>> runs = bj.sweep(lambda x: (x**2).sum(), [3.0, 4.0], seeds=5, noise=[0.0, 0.3])
         >>> print(runs.x.shape, (runs.status == bj.Status.CONVERGED).all())
         (2, 5, 2) True
+        >>> import optax
+        >>> rates = {"learning_rate": [0.1, 0.5, 2.0]}
+        >>> runs = bj.sweep(lambda x: (x**2).sum(), [3.0, 4.0], seeds=5, method=optax.sgd, grid=rates, max_steps=3)
+        >>> print(runs.x.shape, runs.best().table()["learning_rate"])
+        (3, 1, 5, 2) [0.5]
     """
     call = checked_call(
         problem,
@@ -107,6 +119,8 @@ def sweep(
     )
     levels = _levels(noise)
     seeds = _seeds(seeds)
+    cells = None if grid is None else Grid(method, grid)
+    method = method if cells is None else cells.first_method()
     # An Equinox module is callable too, but it is not a leaf.
     drawn = callable(x0) and (is_leaf(x0) or isinstance(x0, jax.tree_util.Partial))
 
@@ -118,11 +132,11 @@ def sweep(
 
     x = draw(inputs.as_key_data(seeds[0])) if drawn else starting_point(problem, x0)
     x = for_each_shard(call, x, (seeds, levels, method, bounds, penalty, tol, rtol, check_every))
-    settings, oracle = chosen_settings(
+    settings_with = functools.partial(
+        chosen_settings,
         call,
         x,
         levels,
-        method=method,
         blocks=blocks,
         rule=rule,
         bounds=bounds,
@@ -133,8 +147,13 @@ def sweep(
         rtol=rtol,
         check_every=check_every,
     )
-    automatic = tol is None and rtol is None
-    prepared = prepare(call, x, settings, runs=len(levels) * len(seeds), automatic=automatic, oracle=oracle)
+    settings, oracle = settings_with(method=method)
+    runs = len(levels) * len(seeds)
+    if cells is not None:
+        settings = settings._replace(cell=cells.first_cell)
+        runs *= cells.size
+    prepared = prepare(call, x, settings, runs=runs, automatic=tol is None and rtol is None, oracle=oracle)
+    variation = None if cells is None else cells.variation(settings.method, lambda m: settings_with(method=m)[0].method)
     units = units_of(problem, x, settings)
     keys = (
         jax.vmap(inputs.as_key_data)(seeds) if inputs.is_traced(seeds) else np.stack([*map(inputs.as_key_data, seeds)])
@@ -145,17 +164,27 @@ def sweep(
         # One by one, so that the function may use NumPy.
         starts = [x] + [draw(key) for key in keys[1:]]
         x = jax.tree.map(lambda *leaves: np.stack(leaves), *starts)
-    return run(call, prepared, _start_all(x, settings, units, keys, levels, drawn))
+    return run(call, prepared, _start_all(x, settings, units, keys, levels, variation, drawn))
 
 
 @functools.partial(jax.jit, static_argnames="drawn")
 def _start_all(
-    x: PyTree, settings: Settings, units: Parts | None, keys: jax.Array, levels: jax.Array, drawn: bool
+    x: PyTree,
+    settings: Settings,
+    units: Parts | None,
+    keys: jax.Array,
+    levels: jax.Array,
+    variation: Variation | None,
+    drawn: bool,
 ) -> Solution:
-    def start_one(x: PyTree, key: jax.Array, level: jax.Array) -> Solution:
-        return start(x, settings._replace(key=key, noise=level), units)
+    def start_one(x: PyTree, key: jax.Array, level: jax.Array, variation: Variation | None) -> Solution:
+        own = settings if variation is None else variation.applied_to(settings)
+        return start(x, own._replace(key=key, noise=level), units)
 
-    return jax.vmap(jax.vmap(start_one, (0 if drawn else None, 0, None)), (None, None, 0))(x, keys, levels)
+    start_many = jax.vmap(jax.vmap(start_one, (0 if drawn else None, 0, None, None)), (None, None, 0, None))
+    for _ in settings.grid_names:
+        start_many = jax.vmap(start_many, (None, None, None, 0))
+    return start_many(x, keys, levels, variation)
 
 
 def _levels(noise: Any) -> Any:

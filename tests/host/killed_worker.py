@@ -29,4 +29,9 @@ if __name__ == "__main__":
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     watch.SAVE_SECONDS, watch.SAVE_SHARE, os.fsync = 0, 1e9, slow_fsync
     watch.Watch.next_pause = lambda self, clock, period: clock + period
-    sweep(checkpoint=sys.argv[1] + "/run.npz", batch_size=3)
+    if sys.argv[2:] == ["experiment"]:
+        from tests.storage.test_functions import experiment
+
+        experiment(max_steps=4000, checkpoint=sys.argv[1] + "/run.npz")
+    else:
+        sweep(checkpoint=sys.argv[1] + "/run.npz", batch_size=3)

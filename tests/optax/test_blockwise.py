@@ -63,8 +63,11 @@ def test_an_injected_rate_can_be_set_inside_and_outside():
     inside = bj.blockwise(optax.inject_hyperparams(optax.adam)(learning_rate=1.0), blocks=4)
     outside = optax.inject_hyperparams(lambda learning_rate: bj.blockwise(optax.adam(learning_rate), blocks=4))(1.0)
     for tx in (inside, outside):
-        state = optax.tree.set(tx.init(PARAMS), learning_rate=jnp.array(0.2))
-        assert_close(train(tx, PARAMS, gradient, 9, state)[1], expected)
+
+        def update(updates, state, params, tx=tx):
+            return tx.update(updates, optax.tree.set(state, learning_rate=jnp.array(0.2)), params)
+
+        assert_close(train(optax.GradientTransformation(tx.init, update), PARAMS, gradient, 9)[1], expected)
 
 
 def test_further_arguments_reach_the_optimiser():

@@ -24,7 +24,7 @@ from badag_jax._src.status import Status
 from badag_jax._src.stopping.optimality import optimality_at
 from badag_jax._src.tracing.traced import Traced
 from badag_jax._src.utils.numerics import ROUNDING
-from badag_jax._src.utils.pytrees import Parts
+from badag_jax._src.utils.pytrees import Parts, PyTree
 
 
 def with_derivatives(
@@ -35,6 +35,20 @@ def with_derivatives(
         solution._replace(state=solution.state._replace(settings=start.state.settings)),
         _attached(replay, objective, start, limit, solution),
     )
+
+
+@jax.custom_jvp
+def with_unknown_derivatives(results: PyTree, sources: PyTree) -> PyTree:
+    """`results`, whose derivatives are NaN wherever `sources` have any, where a zero would pass for an answer."""
+    return results
+
+
+@with_unknown_derivatives.defjvp
+@relaxed()
+def _unknown_jvp(primals: Any, changes: Any) -> Any:
+    moved = sum(jnp.sum(change.real) for change in _moved(changes[1]) if change is not None)
+    unknown = jax.tree.map(lambda a: _nan_unless(jnp.array(False), jnp.full_like(a, moved)), primals[0])
+    return with_unknown_derivatives(*primals), unknown
 
 
 def _without_settings(solution: Solution) -> Solution:

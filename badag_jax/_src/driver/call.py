@@ -2,8 +2,10 @@
 
 import math
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax.sharding import Mesh
 
 from badag_jax._src import inputs
@@ -20,6 +22,7 @@ class Call(NamedTuple):
     args: Any
     max_steps: Any
     history: bool
+    metric: Callable[[PyTree], Any] | None
     progress: bool
     deadline: float
     """On the clock of `time.monotonic`."""
@@ -43,7 +46,8 @@ def checked_call(
     mesh: Any = None,
 ) -> Call:
     began = time.monotonic()
-    history = inputs.as_flag(history, "history")
+    if not (callable(history) or isinstance(history, bool | np.bool_)):
+        raise TypeError(f"`history` must be True or False, or a function of x, not {history!r}.")
     progress = inputs.as_flag(progress, "progress")
     traced = tracing()
     for name, value in (("progress", progress or None), ("time_limit", time_limit), ("checkpoint", checkpoint)):
@@ -64,7 +68,8 @@ def checked_call(
         problem=problem,
         args=args,
         max_steps=inputs.as_count(max_steps, "max_steps", least=0),
-        history=history,
+        history=callable(history) or bool(history),
+        metric=history if callable(history) else None,
         progress=progress,
         deadline=math.inf if unlimited else began + float(inputs.as_scalar(time_limit, "time_limit")),
         checkpoint=checkpoint,

@@ -12,8 +12,10 @@ from badag_jax._src.jax_tools.sharding.manual import varying_axes
 from badag_jax._src.newton.stage import may_apply
 from badag_jax._src.problems.binding import make_model, workspace
 from badag_jax._src.problems.host_oracle import HostOracle, SuppliedModel, is_host_oracle
+from badag_jax._src.problems.metric import trace_metric
 from badag_jax._src.problems.model import Model
 from badag_jax._src.state import Settings
+from badag_jax._src.tracing.traced import Traced
 from badag_jax._src.utils.pytrees import PyTree
 
 
@@ -27,6 +29,8 @@ class Prepared(NamedTuple):
     """Those of a `shard_map` along which the runs differ."""
     newton: bool
     """Whether the Newton check may follow."""
+    metric: Traced | None
+    """The model's, with the derivatives of what it closes over."""
 
 
 def prepare(
@@ -47,7 +51,9 @@ def prepare(
     slots = _history_slots(call, settings, resumed)
     devices = 1 if call.mesh is None else call.mesh.size
     at_once = -(-min(runs, call.batch_size or runs) // devices)
-    require_room(x, settings, workspace(call.problem), runs, at_once, slots)
+    metric = None if call.metric is None else trace_metric(call.metric, x, settings.grid_names)
+    metrics = 0 if metric is None else metric.program.results.num_leaves
+    require_room(x, settings, workspace(call.problem), runs, at_once, slots, metrics)
     model: Model
     objective: Any
     if is_host_oracle(call.problem):
@@ -55,7 +61,9 @@ def prepare(
         model = SuppliedModel(layout=best_layout(settings.partition, jax.tree.leaves(x)), supplied=objective.blank)
     else:
         model, objective = make_model(call.problem, call.args, x, settings, oracle)
-    return Prepared(model, objective, slots, varying_axes(x), automatic and may_apply(settings))
+    if metric is not None:
+        model = model._replace(metric=inputs.frozen(metric))
+    return Prepared(model, objective, slots, varying_axes(x), automatic and may_apply(settings), metric)
 
 
 def _history_slots(call: Call, settings: Settings, resumed: bool) -> int | None:

@@ -31,7 +31,7 @@ from badag_jax._src.tracing.context import holds_tracers
 
 
 def run(call: Call, prepared: Prepared, start: Solution) -> Solution:
-    if call.traced or holds_tracers((start, prepared.objective, call.max_steps)):
+    if call.traced or holds_tracers((start, prepared.objective, prepared.metric, call.max_steps)):
         return run_traced(call, prepared, start)
     if is_host_oracle(call.problem):
         return run_call_by_call(call, prepared, start)
@@ -42,7 +42,7 @@ def run_in_chunks(call: Call, prepared: Prepared, start: Solution) -> Solution:
     """The loop is compiled, and returns to Python now and then."""
     model = in_form(prepared.model, form_for((start, prepared.model), call.mesh))
     limit = _last_steps(call, start)
-    records = Records(to_host(start)) if call.history else None
+    records = Records(to_host(start), model.metric_names) if call.history else None
     fast_compile = _compiles_fast(model, start)
     kernel = Kernel(model, limit.ndim > 0, call.mesh, None if records is None else records.room, fast_compile)
     solution, save = _open_checkpoint(call, model, start, limit, records, kernel.distributed)
@@ -67,7 +67,7 @@ def run_call_by_call(call: Call, prepared: Prepared, start: Solution) -> Solutio
     assert isinstance(model, SuppliedModel)
     oracle = prepared.objective
     limit = _last_steps(call, start)
-    records = Records(to_host(start)) if call.history else None
+    records = Records(to_host(start), model.metric_names) if call.history else None
     solution, save = _open_checkpoint(call, model, start, limit, records, distributed=False)
     with Watch(call.deadline, int(call.max_steps), call.progress, save, distributed=False) as watch:
         solution = run_host_oracle(oracle, model, solution, limit, watch, records)
@@ -100,7 +100,7 @@ def _open_checkpoint(
     solution, stored = file.open(start, limit)
     if records is not None and stored is not None:
         records.restore(stored)
-    return solution, lambda solution: file.save(solution, None if records is None else records.history())
+    return solution, lambda solution: file.save(solution, None if records is None else records.recorded())
 
 
 def _finish(solution: Solution, limit: np.ndarray, watch: Watch, records: Records | None) -> Solution:
@@ -109,5 +109,5 @@ def _finish(solution: Solution, limit: np.ndarray, watch: Watch, records: Record
         watch.show(limit - steps, status, optimality)
     watch.save(lambda: solution)
     if records is not None:
-        solution = solution._replace(history=jax.device_put(records.history()))
+        solution = jax.device_put(records.recorded()).attached_to(solution)
     return solution._finished()

@@ -1,7 +1,7 @@
 """A run as one program, for use inside the user's own `jit`, `vmap` or `grad`."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import lax
 from jax.sharding import Mesh
 
 from badag_jax._src import inputs
-from badag_jax._src.derivatives.attach import with_derivatives
+from badag_jax._src.derivatives.attach import with_derivatives, with_unknown_derivatives
 from badag_jax._src.driver.call import Call
 from badag_jax._src.driver.prepare import Prepared
 from badag_jax._src.host.kernel import over_devices
@@ -22,6 +22,7 @@ from badag_jax._src.problems.arranged import in_form
 from badag_jax._src.problems.generic import OracleModel, TracedModel
 from badag_jax._src.problems.model import Model, Objective
 from badag_jax._src.solution import Solution
+from badag_jax._src.tracing.traced import Traced
 
 
 class Traceable(NamedTuple):
@@ -37,7 +38,7 @@ class Traceable(NamedTuple):
 
 def run_traced(call: Call, prepared: Prepared, start: Solution) -> Solution:
     model = prepared.model
-    start = varying(start, prepared.axes)
+    start = _varying_but_for_code(start, prepared.axes)
     limit = start.steps + jnp.minimum(call.max_steps, inputs.MAX_STEPS - start.steps)
     options = Traceable(prepared.slots, call.batch_size, call.mesh, prepared.newton)
     layout = model.layout
@@ -47,7 +48,21 @@ def run_traced(call: Call, prepared: Prepared, start: Solution) -> Solution:
         return run_whole(kind(layout=layout, evaluate=objective), start, limit, options)
 
     solution = run_whole(model, inputs.frozen(start), limit, options)
-    return with_derivatives(replay, prepared.objective, start, limit, solution)._finished()
+    fields = dict(vars(solution))
+    metrics = fields.pop("metrics", None)
+    solution = with_derivatives(replay, prepared.objective, start, limit, Solution(**fields))
+    if metrics is not None:
+        solution = solution._replace(metrics=with_unknown_derivatives(metrics, (solution.x, prepared.metric)))
+    return solution._finished()
+
+
+def _varying_but_for_code(start: Solution, axes: frozenset[Any]) -> Solution:
+    """The numbers that the user's optimiser or penalty closes over must keep the types that they were traced with."""
+
+    def is_code(node: Any) -> bool:
+        return isinstance(node, Traced)
+
+    return jax.tree.map(lambda node: node if is_code(node) else varying(node, axes), start, is_leaf=is_code)
 
 
 @functools.partial(jax.jit, static_argnames="options")
@@ -78,5 +93,5 @@ def _run_one(model: Model, solution: Solution, limit: jax.Array, options: Tracea
     if options.newton:
         solution, log = check_to_end(model, solution, limit, log)
     if log is not None:
-        solution = solution._replace(history=log.history())
+        solution = log.recorded().attached_to(solution)
     return solution.state.settings.rule.checked(solution.state.schedule, solution)

@@ -12,19 +12,23 @@ COPIES = 5
 """Results exist as the first state, the loop's input and output, and on the host. Measured by `benchmarks.scaling`."""
 
 
-def require_room(x: PyTree, settings: Settings, workspace: int, runs: int, at_once: int, slots: int | None) -> None:
+def require_room(
+    x: PyTree, settings: Settings, workspace: int, runs: int, at_once: int, slots: int | None, metrics: int
+) -> None:
     """`x` and `settings` are those of one run, which needs `workspace` more numbers while it is in a batch."""
     if runs == 1 and slots is None:
         return
     state = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(first_state.eval_shape(x, settings)))
     number = default_float().itemsize
+    smaller_grid = "a smaller `grid`, or " if settings.grid_names else ""
     parts = {
         "the history: raise `check_every`, lower `max_steps` or drop `history`": (
-            COPIES * runs * (slots or 0) * (4 + 2 * number)
+            COPIES * runs * (slots or 0) * (4 + (2 + metrics) * number)
         ),
-        "the runs' results: use fewer `seeds` or `noise` levels in one call": COPIES * runs * state,
+        f"the runs' results: use {smaller_grid}fewer `seeds` or `noise` levels in one call": COPIES * runs * state,
         "the runs in progress: pass a smaller `batch_size`": at_once * (WORKING_COPIES * state + workspace * number),
     }
     if lack := lack_of_room(sum(parts.values())):
-        most = max(parts, key=parts.__getitem__)
-        raise ValueError(f"This request ({runs:,} run{'s' * (runs > 1)}) {lack}. Most of it is for {most}.")
+        # Batches are no remedy if the history or the results alone do not fit.
+        most = next((part for part, size in parts.items() if lack_of_room(size)), max(parts, key=parts.__getitem__))
+        raise ValueError(f"This request ({runs:,} run{'s' * (runs > 1)}) {lack}. Too much of it is for {most}.")

@@ -9,6 +9,7 @@ import numpy as np
 
 from badag_jax._src.host.kernel import to_host
 from badag_jax._src.host.probes import probes_of
+from badag_jax._src.loop.log import Entries
 from badag_jax._src.problems.model import Model
 from badag_jax._src.problems.source import as_data, is_data
 from badag_jax._src.solution import History, Solution
@@ -32,6 +33,7 @@ _LATER_ARGUMENTS = {
     "`rtol`": ((), ("rtol",)),
     "`penalty`": (("penalties",), ("penalty",)),
     "`average`": (("average",), ()),
+    "`grid`": (("grid",), ("grid",)),
 }
 """Those that format version 1 lacks. They are left out of a call that does not use them, so that its digests match."""
 
@@ -49,17 +51,18 @@ class Checkpoint:
     def __init__(self, path: Any, data: PyTree, model: Model, start: Solution, history: bool, writes: bool) -> None:
         self.path = archive.as_path(path, "checkpoint")
         self._writes = writes
+        self._has_metric = model.metric is not None
         state = to_host(start.state)
         header, arrays = states.encode(state)
-        self._call = {"`history`": str(history), "`problem` or `args`": _digest_data(data)}
+        self._call = {"`history`": str(model.metric_names or history), "`problem` or `args`": _digest_data(data)}
         for argument, (names, held) in (_ARGUMENTS | _LATER_ARGUMENTS).items():
-            facts = [header[n] for n in names]
+            facts = [header.get(n) for n in names]
             numbers = [arrays[n] for n in sorted(arrays) if n.split("/")[0] in held]
             if argument in _ARGUMENTS or any(facts) or any(map(np.any, numbers)):
                 self._call[argument] = _digest(facts, numbers)
         self._probes = probes_of(model, state)
 
-    def open(self, start: Solution, limit: np.ndarray) -> tuple[Solution, History | None]:
+    def open(self, start: Solution, limit: np.ndarray) -> tuple[Solution, Entries | None]:
         """The stored run and its history. If there is none, `start`, saved at once so that a bad path fails early."""
         if not self.path.exists():
             self.save(start, None)
@@ -71,7 +74,9 @@ class Checkpoint:
             raise ValueError(
                 f"`max_steps` is less than the run in {self.path} has done: it is at {state.steps.max():,}."
             )
-        history = History(*(arrays[f"history/{n}"] for n in History._fields)) if "history/step" in arrays else None
+        history = None
+        if columns := states.arrays_under("history", arrays):
+            history = Entries(**columns, metrics=states.arrays_under("metrics", arrays))
         status = np.vectorize(lambda code: _NEXT_PHASE.get(code, Phase.REJOINING), [np.int32])(arrays["run/status"])
         transient = start._transient
         first = state.first_optimality
@@ -79,14 +84,16 @@ class Checkpoint:
         stored = start._replace(state=state, status=status, optimality=arrays["run/optimality"], _transient=transient)
         return jax.device_put(stored), history
 
-    def save(self, solution: Solution, history: History | None) -> None:
+    def save(self, solution: Solution, history: Entries | None) -> None:
         solution = to_host(solution)
         if self._writes:
             header, arrays = states.encode(solution.state)
             record = {"run/status": solution.status, "run/optimality": solution.optimality}
             record |= {probe.name: probe.found for probe in self._probes}
             if history is not None:
-                record |= {f"history/{name}": column for name, column in history._asdict().items()}
+                record |= {f"history/{name}": getattr(history, name) for name in History._fields}
+                record |= {f"metrics/{name}": column for name, column in history.metrics.items()}
+            header |= {"version": 4} if self._has_metric else {}
             archive.write(self.path, header | {"call": self._call}, arrays | record)
 
     def _require_same_call(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:

@@ -15,12 +15,13 @@ from badag_jax._src.host.records import Records
 from badag_jax._src.host.rounds import Table
 from badag_jax._src.host.watch import Watch
 from badag_jax._src.loop.base import Loop, check_key, step_key
+from badag_jax._src.loop.log import Entries
 from badag_jax._src.loop.plan import ending_at
 from badag_jax._src.loop.run import Position, Run, Scratch, to_run, to_solution
 from badag_jax._src.loop.segments import check, loop_for
 from badag_jax._src.methods.block import BlockMethod
 from badag_jax._src.problems.host_oracle import Arrays, HostOracle, SuppliedModel
-from badag_jax._src.solution import History, Solution
+from badag_jax._src.solution import Solution
 from badag_jax._src.state import Point, Settings, State
 from badag_jax._src.status import Phase, Status
 from badag_jax._src.stopping.baseline import Baseline
@@ -137,7 +138,7 @@ class _HostRun:
         self._every = int(settings.check_every)
         self._may_end = bool(settings.tolerances.any)
 
-    def go(self, before_call: Callable[[], None], log: Callable[[History], None] | None) -> None:
+    def go(self, before_call: Callable[[], None], log: Callable[[Entries], None] | None) -> None:
         checked = False
         while self.status < 0:
             due = self.status != Phase.RUNNING or self.now % self._every == 0 or self.now >= self._limit
@@ -167,7 +168,7 @@ class _HostRun:
         self.now = self.now + 1
         self._request = self._state.settings.rule.checked(self.point.schedule, Request.unpacked(request))
 
-    def _check(self, before_call: Callable[[], None], log: Callable[[History], None] | None) -> None:
+    def _check(self, before_call: Callable[[], None], log: Callable[[Entries], None] | None) -> None:
         request = self._request
         call = None
         if request.check_needs_gradient:
@@ -189,7 +190,8 @@ class _HostRun:
         if self.status == Phase.ROLLED_BACK:
             self.status = Status.NOT_FINITE
         elif log is not None and (starting or self.status >= 0 or self.now % self._every == 0):
-            log(History(self.run.steps, self.run.optimality, self.run.value))
+            metrics = self._model.metrics_at(self._request.answer)
+            log(Entries(self.run.steps, self.run.optimality, self.run.value, metrics))
 
     def _untested(self, status: int) -> Run:
         known = self.run.optimality if self.now == self.run.steps else np.full((), np.nan, self.run.optimality.dtype)

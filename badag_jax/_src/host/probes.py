@@ -14,6 +14,9 @@ from badag_jax._src.state import State
 from badag_jax._src.utils.numerics import norm, wide
 from badag_jax._src.utils.pytrees import Parts
 
+SHIFTS = np.array([0, 0.5], np.float32)
+"""Code is tried at x0, and at a point near it."""
+
 OPTIMISER_RTOL = 1e-3
 """Adam's bias correction loses three digits to cancellation, and devices round it differently."""
 
@@ -45,6 +48,9 @@ def probes_of(model: Model, state: State) -> list[Probe]:
         probes.append(Probe("run/method", "`method` (its updates differ)", found, OPTIMISER_RTOL * _sizes(found)))
     if (choices := settings.rule.behaviour()) is not None:
         probes.append(Probe("run/rule", "`rule` (its choices differ)", _as_numbers(choices), 0))
+    if model.metric is not None:
+        found = _as_numbers(_metric_behaviour(model, x, settings.box))
+        probes.append(Probe("run/metric", "`history` (its metric differs)", found, rtol * _sizes(found).max(axis=0)))
     return probes
 
 
@@ -58,18 +64,30 @@ def _sizes(found: np.ndarray) -> np.ndarray:
 
 @jax.jit
 def _problem_behaviour(model: Model, x: Parts, box: Box | None) -> jax.Array:
-    """At x and near it."""
     layout = model.layout
-    waves = [jnp.cos(jnp.arange(a.size, dtype=np.float32) + leaf).reshape(a.shape) for leaf, a in enumerate(x)]
+    waves = _waves(x)
 
     def observe(shift: jax.Array) -> jax.Array:
-        # Rounded to eighths, so that the point is the same on every device.
-        moved = [a + (shift * jnp.round(8 * wave) / 8).astype(a.dtype) for a, wave in zip(x, waves, strict=True)]
-        point = layout.pack(project(moved, box))
+        point = layout.pack(_shifted(x, box, shift))
         _, value, grad = model.refresh(point, no_key())
         undefined = jnp.isnan(value) & (model.has_values and not model.cached)
         grad = [jnp.where(undefined, jnp.nan, g) for g in layout.unpack(grad)]
         signed = [g + jnp.where(wave > 0.3, jnp.abs(g), 0).astype(g.dtype) for g, wave in zip(grad, waves, strict=True)]
         return jnp.stack([value.astype(float), norm(grad).astype(float), norm(signed).astype(float)])
 
-    return jax.lax.map(observe, np.array([0, 0.5], np.float32))
+    return jax.lax.map(observe, SHIFTS)
+
+
+@jax.jit
+def _metric_behaviour(model: Model, x: Parts, box: Box | None) -> jax.Array:
+    return jax.lax.map(lambda shift: jnp.stack(jax.tree.leaves(model.metrics_at(_shifted(x, box, shift)))), SHIFTS)
+
+
+def _waves(x: Parts) -> Parts:
+    return [jnp.cos(jnp.arange(a.size, dtype=np.float32) + leaf).reshape(a.shape) for leaf, a in enumerate(x)]
+
+
+def _shifted(x: Parts, box: Box | None, shift: jax.Array) -> Parts:
+    # Rounded to eighths, so that the point is the same on every device.
+    moves = [shift * jnp.round(8 * wave) / 8 for wave in _waves(x)]
+    return project([a + move.astype(a.dtype) for a, move in zip(x, moves, strict=True)], box)

@@ -1,19 +1,38 @@
 """The checks' results, in the order of their arrival."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src.solution import History, Solution
-from badag_jax._src.utils.numerics import with_entry
+from badag_jax._src.utils.numerics import default_float, with_entry
+
+
+class Entries(NamedTuple):
+    """What a test records: one number each, or arrays with the tests along the last axis."""
+
+    step: Any
+    optimality: Any
+    value: Any
+    metrics: dict[str, Any]
+
+    def attached_to(self, solution: Solution) -> Solution:
+        solution = solution._replace(history=History(self.step, self.optimality, self.value))
+        return solution._replace(metrics=self.metrics) if self.metrics else solution
+
+
+def blank_entries(solution: Solution, metric_names: list[str]) -> Entries:
+    """What fills the room after the end of a run."""
+    nan = np.full((), np.nan, default_float())
+    return Entries(np.int32(-1), nan.astype(solution.optimality.dtype), nan, dict.fromkeys(metric_names, nan))
 
 
 class Log(NamedTuple):
     """The loop only ever writes to `entries`. If it read them too, XLA would copy them all at each check."""
 
-    entries: History
+    entries: Entries
     """With one spare slot at the end, for the checks that are not wanted."""
     length: jax.Array
     last_step: jax.Array
@@ -21,20 +40,16 @@ class Log(NamedTuple):
     def emptied(self) -> "Log":
         return self._replace(length=jnp.zeros_like(self.length), last_step=jnp.full_like(self.last_step, -1))
 
-    def append(self, wanted: jax.Array, entry: History) -> "Log":
+    def append(self, wanted: jax.Array, entry: Entries) -> "Log":
         """A second entry for the same step replaces the first."""
         length = self.length + (wanted & (entry.step != self.last_step))
         slot = jnp.where(wanted, length - 1, len(self.entries.step) - 1)
-        columns = [
-            with_entry(column, slot, value.astype(column.dtype))
-            for column, value in zip(self.entries, entry, strict=True)
-        ]
-        return Log(History(*columns), length, jnp.where(wanted, entry.step, self.last_step))
+        entries = jax.tree.map(lambda old, new: with_entry(old, slot, new.astype(old.dtype)), self.entries, entry)
+        return Log(entries, length, jnp.where(wanted, entry.step, self.last_step))
 
-    def history(self) -> History:
-        return History(*(column[:-1] for column in self.entries))
+    def recorded(self) -> Entries:
+        return jax.tree.map(lambda column: column[:-1], self.entries)
 
 
-def blank_log(room: int, solution: Solution) -> Log:
-    numbers = (jnp.full(room + 1, jnp.nan, like.dtype) for like in (solution.optimality, solution.value))
-    return Log(History(jnp.full(room + 1, -1, np.int32), *numbers), jnp.int32(0), jnp.int32(-1))
+def blank_log(room: int, blank: Entries) -> Log:
+    return Log(jax.tree.map(lambda filler: jnp.full(room + 1, filler), blank), jnp.int32(0), jnp.int32(-1))

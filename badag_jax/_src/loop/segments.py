@@ -12,18 +12,19 @@ from badag_jax._src.jax_tools.sharding import manual
 from badag_jax._src.loop.base import Loop
 from badag_jax._src.loop.blocks import BlockLoop
 from badag_jax._src.loop.full_gradient import FullGradientLoop
-from badag_jax._src.loop.log import Log, blank_log
+from badag_jax._src.loop.log import Entries, Log, blank_entries, blank_log
 from badag_jax._src.loop.plan import NEVER, Segment, ending_at, plan
 from badag_jax._src.loop.run import Run, Scratch, to_run, to_solution
 from badag_jax._src.methods.block import BlockMethod
 from badag_jax._src.problems.model import Model
-from badag_jax._src.solution import History, Solution
+from badag_jax._src.solution import Solution
 from badag_jax._src.state import Settings
 from badag_jax._src.status import Phase, Status
 from badag_jax._src.stopping import verdict
 from badag_jax._src.stopping.baseline import after_test, to_store
 from badag_jax._src.stopping.optimality import active_set
-from badag_jax._src.utils.numerics import all_finite
+from badag_jax._src.utils.numerics import all_finite, default_float
+from badag_jax._src.utils.pytrees import Parts
 
 
 def loop_for(model: Model, settings: Settings) -> Loop:
@@ -75,11 +76,21 @@ def check(loop: Loop, run: Run, scratch: Scratch, segment: Segment) -> tuple[Run
     kept = segment.checked & (status != Phase.ROLLED_BACK)
     found = (progress.optimality, progress.value)
     if scratch.log is not None:
-        scratch = scratch._replace(log=scratch.log.append(kept & (segment.due | (status >= 0)), History(now, *found)))
+        logged = kept & (segment.due | (status >= 0))
+        entry = Entries(now, *found, _metrics_if(logged, loop.model, progress.answer))
+        scratch = scratch._replace(log=scratch.log.append(logged, entry))
     first = to_store(baseline, progress.slope, tolerances.rtol, status == Status.CONVERGED)
     first_value = jnp.where(jnp.isnan(run.first_value), progress.value, run.first_value)
     after = Run(scratch.point, now, status, *found, first, first_value, baseline)
     return choose(kept, after, run._replace(status=jnp.where(segment.checked, status, run.status))), scratch
+
+
+def _metrics_if(wanted: jax.Array, model: Model, x: Parts) -> dict[str, jax.Array]:
+    """A metric may cost many steps, so a segment that ends without an entry does not pay for it."""
+    if model.metric is None:
+        return {}
+    unused = dict.fromkeys(model.metric_names, jnp.zeros((), default_float()))
+    return manual.cond(any_run(wanted), lambda: model.metrics_at(model.layout.unpack(x)), lambda: unused, like=x)
 
 
 def blank_scratch(model: Model, solution: Solution, room: int | None) -> Scratch:
@@ -87,7 +98,8 @@ def blank_scratch(model: Model, solution: Solution, room: int | None) -> Scratch
     point = to_run(model.layout, solution).point
     shapes = jax.eval_shape(lambda: loop_for(model, solution.state.settings).cache_at(point.x))
     cache = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    return Scratch(point, cache, jnp.int32(0), None if room is None else blank_log(room, solution))
+    log = None if room is None else blank_log(room, blank_entries(solution, model.metric_names))
+    return Scratch(point, cache, jnp.int32(0), log)
 
 
 def run_to_end(

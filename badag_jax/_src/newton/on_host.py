@@ -14,10 +14,11 @@ from badag_jax._src.host.kernel import to_host
 from badag_jax._src.host.records import Records
 from badag_jax._src.host.rounds import Table
 from badag_jax._src.host.watch import Watch
+from badag_jax._src.loop.log import Entries
 from badag_jax._src.newton.stage import Checking, NewtonStage
 from badag_jax._src.problems.host_oracle import HostOracle, SuppliedModel
 from badag_jax._src.problems.model import Model
-from badag_jax._src.solution import History, Solution
+from badag_jax._src.solution import Solution
 
 MAX_ENTRIES = 2**22
 """Of one matrix, over all the runs of a batch."""
@@ -93,6 +94,9 @@ def check_runs(
             table.put(rows, jax.tree.map(lambda a: a[None], to_host(done)) if oracle else done)
         solution = jax.device_put(table.whole())
     if records is not None:
-        ends = History(*map(np.ravel, to_host((solution.steps, solution.optimality, solution.value))))
-        records.add_ends(before.ravel(), ends)
+        metrics_at = model.metrics_at
+        for _ in limit.shape:
+            metrics_at = jax.vmap(metrics_at)
+        ends = Entries(solution.steps, solution.optimality, solution.value, metrics_at(jax.tree.leaves(solution.x)))
+        records.add_ends(before.ravel(), jax.tree.map(np.ravel, to_host(ends)))
     return solution

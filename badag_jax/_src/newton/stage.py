@@ -15,7 +15,7 @@ from badag_jax._src.jax_tools.batching import any_run
 from badag_jax._src.jax_tools.sharding import manual
 from badag_jax._src.loop.base import step_key
 from badag_jax._src.loop.full_gradient import FullGradientLoop
-from badag_jax._src.loop.log import Log
+from badag_jax._src.loop.log import Entries, Log
 from badag_jax._src.loop.plan import NEVER
 from badag_jax._src.loop.run import to_run, to_solution
 from badag_jax._src.methods.base import Memory
@@ -25,7 +25,7 @@ from badag_jax._src.methods.lbfgs.state import LBFGSPhase, LBFGSState
 from badag_jax._src.methods.stored import from_shared, to_shared
 from badag_jax._src.newton.check import CheckState, NewtonCheck, wants_gradient
 from badag_jax._src.problems.model import Model
-from badag_jax._src.solution import History, Solution
+from badag_jax._src.solution import Solution
 from badag_jax._src.state import Settings, decode_rtol
 from badag_jax._src.status import Finding, Stall, Status
 from badag_jax._src.stopping import verdict
@@ -161,5 +161,5 @@ def check_to_end(model: Model, solution: Solution, limit: jax.Array, log: Log | 
     # An entry that was made only because the run ended gives way to the new end.
     off_schedule = solution.steps % solution.state.settings.check_every != 0
     log = log._replace(last_step=jnp.where(off_schedule & (log.length > 1), checked.steps, log.last_step))
-    end = History(checked.steps, checked.optimality, checked.value)
+    end = Entries(checked.steps, checked.optimality, checked.value, model.metrics_at(jax.tree.leaves(checked.x)))
     return checked, log.append(checked.steps > solution.steps, end)

@@ -15,6 +15,7 @@ from badag_jax._src.jax_tools.sharding import manual
 from badag_jax._src.jax_tools.sharding.explicit import on_automatic_axes
 from badag_jax._src.problems.arranged import Arranged
 from badag_jax._src.state import Settings
+from badag_jax._src.tracing.traced import Traced
 from badag_jax._src.utils.pytrees import Node, Parts, PyTree
 
 Objective = Callable[[Parts, jax.Array], tuple[jax.Array, Parts]]
@@ -38,6 +39,17 @@ class Model(Arranged):
     anchored: ClassVar[bool] = False
     """Whether a cache made at one point serves at any other, so that every check can renew it."""
     has_values: ClassVar[bool] = True
+
+    metric: Traced | None = None
+    """The user's, if the call records one."""
+
+    def metrics_at(self, leaves: Parts) -> dict[str, jax.Array]:
+        """Unlike the other methods, it takes the leaves of x."""
+        return {} if self.metric is None else self.metric(leaves)
+
+    @property
+    def metric_names(self) -> list[str]:
+        return [] if self.metric is None else self.metric.program.results.node_data()[1]
 
     @property
     def rebuild_form(self) -> Form:

@@ -1,7 +1,7 @@
 """A solution in words: how it ended, and what to try. Each piece of advice appears only where its cause does."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,11 @@ from badag_jax._src.methods.base import Outcome
 from badag_jax._src.methods.block import BlockMethod
 from badag_jax._src.methods.lbfgs.method import LBFGS
 from badag_jax._src.methods.optimiser.method import Optax
-from badag_jax._src.state import State, progress_of
+from badag_jax._src.state import progress_of
 from badag_jax._src.status import Finding, Progress, Stall, Status
+from badag_jax._src.stopping.outcome import Ending, outcome_lines
 from badag_jax._src.stopping.verdict import meets_rtol
 from badag_jax._src.utils.numerics import like, norm, wide, with_rounding
-from badag_jax._src.utils.pytrees import PyTree
 
 RESUME = "To go on, call `bj.resume(problem, sol.state, max_steps=...)`."
 FINDINGS: dict[int, str] = {
@@ -50,18 +50,6 @@ PROGRESS = 1e-3
 """A true rounding floor lies at least this far below the first optimality. A higher one is the steps' own fault."""
 
 
-class Ending(NamedTuple):
-    """Of one run, or with leading axes of all the runs of a sweep."""
-
-    x: PyTree
-    state: State
-    status: Any
-    optimality: Any
-    value: Any
-    first_value: Any
-    """f where the call began, or NaN if that is not known."""
-
-
 @relaxed()
 def summarise(runs: Ending) -> str:
     runs = jax.tree.map(np.asarray, runs)
@@ -71,38 +59,7 @@ def summarise(runs: Ending) -> str:
     for first in np.sort(np.unique(kinds, axis=0, return_index=True)[1]):
         index = np.unravel_index(first, runs.status.shape)
         advice += _advice(jax.tree.map(lambda leaf, index=index: leaf[index], runs))
-    return "\n".join(_outcome(runs) + [f"  {line}" for line in dict.fromkeys(advice)])
-
-
-def _outcome(runs: Ending) -> list[str]:
-    settings = runs.state.settings
-    status = runs.status
-    steps = runs.state.steps
-    optimality = runs.optimality
-    count = vars(settings.method).get("count", settings.partition.count)
-    tol, rtol, automatic = map(np.max, settings.tolerances)
-    rule = f"{settings.rule.name}, " if settings.method.takes_rule else ""
-    setup = f"{type(settings.method).__name__}, {rule}{count} block{'s' * (count > 1)}"
-    setup += f", tol {tol:g}" if tol or not rtol else ""
-    setup += ", until x settles" if automatic else f", rtol {rtol:g}" if rtol else ""
-    if status.ndim == 0:
-        value = "" if np.isnan(runs.value) else f", value {runs.value:.6g}"
-        return [f"{Status(int(status)).name} after {steps:,} steps: optimality {optimality:.3g}{value} ({setup})"]
-    lines = [f"{' × '.join(map(str, status.shape))} runs ({setup})"]
-    for level in dict.fromkeys(settings.noise.ravel().tolist()):
-        these = settings.noise == level
-        codes, tally = np.unique(status[these], return_counts=True)
-        ends = ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, tally, strict=True))
-        lines.append(f"  noise {level:g}: {ends}{_medians(status[these], steps[these], optimality[these])}")
-    return lines
-
-
-def _medians(status: Any, steps: Any, optimality: Any) -> str:
-    finite = (status != Status.NOT_FINITE) & np.isfinite(optimality)
-    if not finite.any():
-        return ""
-    which = "" if finite.all() else f" of the {finite.sum()} finite run{'s' * int(finite.sum() > 1)}:"
-    return f"; median{which} {np.median(steps[finite]):,.0f} steps, optimality {np.median(optimality[finite]):.3g}"
+    return "\n".join(outcome_lines(runs) + [f"  {line}" for line in dict.fromkeys(advice)])
 
 
 def _advice(run: Ending) -> Iterator[str]:

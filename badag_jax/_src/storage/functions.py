@@ -7,7 +7,6 @@ from typing import Any
 import jax
 
 from badag_jax._src.blocks.own_rule import TracedRule
-from badag_jax._src.blocks.partition import Partition
 from badag_jax._src.methods.optimiser.method import Optax
 from badag_jax._src.state import Settings
 
@@ -16,21 +15,23 @@ def describe_optimiser(method: Optax) -> dict[str, Any]:
     return {"states": json.loads(json.dumps(method.states))}
 
 
-def optimiser_from(
-    like: Settings | None, path: pathlib.Path, header: dict[str, Any], partition: Partition, runs: tuple[int, ...]
-) -> Optax:
-    """The optimiser of `like`, for runs with the leading axes `runs`."""
+def optimiser_from(like: Settings | None, path: pathlib.Path, header: dict[str, Any], stored: Settings) -> Optax:
+    """The optimiser of `like`, for the runs whose other settings are `stored`."""
     remedy = "Pass `like=bj.init(x0, method=..., blocks=...)` with that optimiser and those blocks."
+    if stored.grid_names:
+        remedy = "Pass `like=bj.sweep(..., max_steps=0).state` with that `method`, `grid` and `blocks`."
     if like is None or not isinstance(like.method, Optax):
         raise ValueError(f"{path} was made with an optax optimiser, whose code it does not hold. {remedy}")
-    if like.partition != partition:
+    if like.partition != stored.partition:
         raise ValueError(f"`like` has the blocks {like.partition}, which are not those of {path}. {remedy}")
     if describe_optimiser(like.method) != header["options"]:
         raise ValueError(f"The optimiser of `like` has another kind of state than the one in {path}. {remedy}")
-    if like.noise.shape == runs:
-        return like.method
-    first = (0,) * like.noise.ndim
-    return jax.tree.map(lambda leaf: leaf[first], like.method).for_runs(runs)
+    if set(like.grid_names) != set(stored.grid_names):
+        raise ValueError(f"`like` has the grid {like.grid_names}, but {path} has {stored.grid_names}. {remedy}")
+    method = like.method
+    if like.noise.shape != stored.noise.shape:
+        method = jax.tree.map(lambda leaf: leaf[(0,) * like.noise.ndim], method).for_runs(stored.noise.shape)
+    return method._replace(hyperparameters={} if stored.cell is None else stored.cell.as_dict())
 
 
 def rule_from(like: Settings | None, path: pathlib.Path, header: dict[str, Any]) -> TracedRule:

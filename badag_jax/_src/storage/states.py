@@ -17,7 +17,7 @@ from badag_jax._src.penalties.base import PENALTIES, Term
 from badag_jax._src.penalties.box import Box
 from badag_jax._src.penalties.custom import Custom
 from badag_jax._src.penalties.terms import Terms
-from badag_jax._src.state import Settings, State, as_state, unknown_optimality
+from badag_jax._src.state import Cell, Settings, State, as_state, unknown_optimality
 from badag_jax._src.storage import archive
 from badag_jax._src.storage.functions import describe_optimiser, optimiser_from, rule_from
 from badag_jax._src.tracing.context import tracing
@@ -85,7 +85,7 @@ def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     method = state.settings.method
     is_optax = isinstance(method, Optax)
     header = {
-        "version": 4 if is_optax or settings.rule.name == OWN else 3,
+        "version": 4 if is_optax or settings.rule.name == OWN or settings.grid_names else 3,
         "tree": _describe(state.x),
         "paths": _paths(state.x),
         "shapes": partition.shapes,
@@ -109,6 +109,9 @@ def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     arrays |= {f"blocks/{name}": array for name, array in state.memory.blocks.items()}
     shared = {} if state.memory.shared is None else state.memory.shared
     arrays |= {f"shared/{name}": a for name, a in shared.items()} if isinstance(shared, dict) else {"shared": shared}
+    if settings.cell is not None:
+        header |= {"grid": settings.cell.names}
+        arrays |= {f"grid/{name}": values for name, values in settings.cell.as_dict().items()}
     if not is_optax:
         arrays |= {f"method/{name}": value for name, value in vars(method).items() if name not in method._static}
     return header, {name: np.asarray(array) for name, array in arrays.items()}
@@ -141,12 +144,20 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
         first = unknown_optimality(per_leaf("x"), arrays["steps"].shape)
         arrays = arrays | {"rtol": np.zeros_like(arrays["tol"]), "first_optimality": first}
     labels = [label if label.ndim else int(label) for label in per_leaf("labels")] if under("labels") else None
-    partition = Partition(shapes, header["blocks"], labels)
-    if header["method"] == Optax.__name__:
-        method: Method = optimiser_from(given, path, header, partition, arrays["steps"].shape)
-    else:
-        method = object.__new__(METHODS[header["method"]])._replace(**under("method"), **header["options"])
     has_own_rule = header["rule"] == OWN
+    settings = Settings(
+        partition=Partition(shapes, header["blocks"], labels),
+        rule=rule_from(given, path, header) if has_own_rule else find_rule(header["rule"]),
+        method=object.__new__(METHODS[header["method"]])._replace(**under("method"), **header["options"]),
+        penalty=header["penalties"] and _read_terms(path, header["penalties"], arrays, terms),
+        average=header["average"],
+        box=Box(per_leaf("lo"), per_leaf("hi")) if under("lo") else None,
+        **{name: arrays[name] for name in _SETTINGS},
+    )
+    if names := tuple(header.get("grid", ())):
+        settings = settings._replace(cell=Cell(names=names, values=tuple(arrays[f"grid/{name}"] for name in names)))
+    if isinstance(settings.method, Optax):
+        settings = settings._replace(method=optimiser_from(given, path, header, settings))
     schedule: Any = OwnSchedule if has_own_rule else Schedule
     coordinates = dict.fromkeys(name.split("/")[0] for name in under("coordinates"))
     return State(
@@ -161,15 +172,7 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
             under("shared") or arrays.get("shared"),
         ),
         schedule=schedule(*(arrays[f"schedule/{name}"] for name in schedule._fields)),
-        settings=Settings(
-            partition=partition,
-            rule=rule_from(given, path, header) if has_own_rule else find_rule(header["rule"]),
-            method=method,
-            penalty=header["penalties"] and _read_terms(path, header["penalties"], arrays, terms),
-            average=header["average"],
-            box=Box(per_leaf("lo"), per_leaf("hi")) if under("lo") else None,
-            **{name: arrays[name] for name in _SETTINGS},
-        ),
+        settings=settings,
     )
 
 

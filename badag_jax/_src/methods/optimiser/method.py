@@ -52,8 +52,9 @@ class Optax(BlockMethod, Record):
         return store_for(self.partition, self.paths, self.states)
 
     def for_runs(self, shape: tuple[int, ...]) -> "Optax":
-        """With the leading axes of a sweep."""
-        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape + leaf.shape), self)
+        """With the leading axes of a sweep, which its hyperparameters have already."""
+        traces = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape + leaf.shape), (self.inits, self.updates))
+        return self._replace(inits=traces[0], updates=traces[1])
 
     def init(self, x: Parts, count: int, units: Parts | None = None) -> Memory:
         inits = [functools.partial(init, self.hyperparameters) for init in self.inits]
@@ -104,7 +105,8 @@ class Optax(BlockMethod, Record):
         return jnp.stack(list(map(of_group, groups_of(self.partition), self.inits, self.updates)))
 
     def advice(self, run: Outcome) -> Iterator[str]:
-        yield "An optax optimiser depends on its learning rate. `bj.sweep` with a `grid` tries several at once."
+        if not self.hyperparameters:
+            yield "An optax optimiser depends on its learning rate. `bj.sweep` with a `grid` tries several at once."
 
 
 class Untraced(Method):

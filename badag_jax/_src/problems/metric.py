@@ -1,0 +1,54 @@
+"""The function behind `history=metric`, which each test evaluates at the run's answer."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from badag_jax._src.jax_tools.flags import users_flags
+from badag_jax._src.tracing.traced import Traced, Tracing
+from badag_jax._src.utils.numerics import default_float
+from badag_jax._src.utils.pytrees import Parts, PyTree
+
+UNNAMED = "metric"
+RESERVED = ("noise", "seed", "status", "steps", "value", "optimality")
+"""The columns that every table has."""
+
+
+def trace_metric(metric: Callable[[PyTree], Any], x: PyTree, grid_names: tuple[str, ...]) -> Traced:
+    """From the leaves of x to a dict of floats."""
+    leaves, treedef = jax.tree.flatten(x)
+
+    def of_leaves(leaves: Parts) -> dict[str, jax.Array]:
+        try:
+            with users_flags():
+                found = metric(treedef.unflatten(leaves))
+        except Exception as error:
+            error.add_note("`history` is called with x alone, and is traced by JAX, so write it with `jax.numpy`.")
+            raise
+        named = found if isinstance(found, dict) else {UNNAMED: found}
+        return {_as_name(name, grid_names): _as_number(number, name) for name, number in named.items()}
+
+    traced, shapes = Tracing(metric, x)(of_leaves, [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves])
+    if not shapes:
+        raise ValueError("`history` returned an empty dict. To record no metric, pass `history=True`.")
+    return traced
+
+
+def _as_name(name: Any, grid_names: tuple[str, ...]) -> str:
+    if not isinstance(name, str):
+        raise TypeError(f"`history` must name its numbers with strings, not {name!r}.")
+    if name in RESERVED + grid_names:
+        raise ValueError(f"`history` returned the name {name!r}, which the table of runs already uses. Choose another.")
+    return name
+
+
+def _as_number(number: Any, name: str) -> jax.Array:
+    is_array = isinstance(number, jax.Array | np.ndarray | np.generic)
+    if not (is_array or isinstance(number, int | float)) or np.ndim(number) or jnp.iscomplexobj(number):
+        found = f"{number.dtype} of shape {number.shape}" if is_array else type(number).__name__
+        where = "" if name == UNNAMED else f" for {name!r}"
+        raise TypeError(f"`history` must return one real number or a dict of such numbers, not {found}{where}.")
+    return jnp.asarray(number).astype(default_float())

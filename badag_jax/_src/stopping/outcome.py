@@ -1,0 +1,72 @@
+"""The first lines of a printed solution: how its runs ended."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from badag_jax._src.runs import Repeats, repeats_of
+from badag_jax._src.state import Settings, State
+from badag_jax._src.status import Status
+from badag_jax._src.utils.pytrees import PyTree
+
+MOST_LINES = 30
+
+
+class Ending(NamedTuple):
+    """Of one run, or with leading axes of all the runs of a sweep."""
+
+    x: PyTree
+    state: State
+    status: Any
+    optimality: Any
+    value: Any
+    first_value: Any
+    """f where the call began, or NaN if that is not known."""
+    metrics: dict[str, Any]
+    """The last value of each."""
+
+
+def outcome_lines(runs: Ending) -> list[str]:
+    settings = runs.state.settings
+    status = runs.status
+    repeats = repeats_of(settings)
+    if status.ndim == 0:
+        value = "" if np.isnan(runs.value) else f", value {runs.value:.6g}"
+        value += "".join(f", {name} {number:.6g}" for name, number in runs.metrics.items())
+        setup = ", ".join(filter(None, (_setup(settings), repeats[0].label)))
+        name = Status(int(status)).name
+        return [f"{name} after {runs.state.steps:,} steps: optimality {runs.optimality:.3g}{value} ({setup})"]
+    lines = [f"{' × '.join(map(str, status.shape))} runs ({_setup(settings)})"]
+    for these in repeats[:MOST_LINES]:
+        label = ", ".join(filter(None, (these.label, f"noise {these.noise:g}")))
+        lines.append(f"  {label}: {_tally(status.ravel()[these.rows])}{_medians(runs, these)}")
+    if rest := [these.rows for these in repeats[MOST_LINES:]]:
+        lines.append(f"  all others: {_tally(status.ravel()[np.concatenate(rest)])}. `table()` lists every run.")
+    return lines
+
+
+def _setup(settings: Settings) -> str:
+    count = vars(settings.method).get("count", settings.partition.count)
+    tol, rtol, automatic = map(np.max, settings.tolerances)
+    rule = f"{settings.rule.name}, " if settings.method.takes_rule else ""
+    setup = f"{type(settings.method).__name__}, {rule}{count} block{'s' * (count > 1)}"
+    setup += f", tol {tol:g}" if tol or not rtol else ""
+    return setup + (", until x settles" if automatic else f", rtol {rtol:g}" if rtol else "")
+
+
+def _tally(status: np.ndarray) -> str:
+    codes, counts = np.unique(status, return_counts=True)
+    return ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
+
+
+def _medians(runs: Ending, these: Repeats) -> str:
+    finite = ((runs.status != Status.NOT_FINITE) & np.isfinite(runs.optimality)).ravel()
+    rows = these.rows[finite[these.rows]]
+    if not rows.size:
+        return ""
+    which = "" if rows.size == these.rows.size else f" of the {rows.size} finite run{'s' * (rows.size > 1)}:"
+    # Hyperparameters are compared by the value that they reach.
+    shown = {"value": runs.value} if these.label and not np.isnan(runs.value).all() else {}
+    more = "".join(f", {name} {np.median(a.ravel()[rows]):.4g}" for name, a in (shown | runs.metrics).items())
+    steps, optimality = (np.median(a.ravel()[rows]) for a in (runs.state.steps, runs.optimality))
+    return f"; median{which} {steps:,.0f} steps, optimality {optimality:.3g}{more}"
