@@ -48,6 +48,16 @@ def compile_time(work: Callable[[], Any], repeats: int = 2) -> float:
     return min(once() for _ in range(repeats))
 
 
+def first_call_times(works: Sequence[Callable[[], Any]], repeats: int) -> list[float]:
+    """The best time of each from empty caches, compilation included. They take turns."""
+
+    def cold(work: Callable[[], Any]) -> float:
+        jax.clear_caches()
+        return timed(work)[0]
+
+    return [min(times) for times in zip(*([cold(work) for work in works] for _ in range(repeats)), strict=True)]
+
+
 def best_times(works: Sequence[Callable[[], Any]], repeats: int) -> list[float]:
     """The best warm time of each. They take turns, so that a slow minute on a shared machine hits them all."""
     best = [float("inf")] * len(works)

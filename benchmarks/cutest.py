@@ -43,12 +43,12 @@ class _Family:
         return self.both(x)[1]
 
 
-def ours(method: Any, values: bool, tasks: list[Task], index: int, noise: float) -> Result:
+def ours(method: Any, values: bool, tasks: list[Task], index: int, noise: float, most: int = BUDGET) -> Result:
     """With one block, so that a step is one gradient call. `LBFGS` is also charged for its one test."""
     task, chosen = tasks[index], jnp.asarray(index)
     oracle = bj.GradientOracle(lambda x, key, chosen: _Family(tasks, chosen).gradient(x))
     problem, args = (_Family(tasks, chosen), ()) if values else (oracle, (chosen,))
-    call: dict[str, Any] = {"bounds": task.bounds, "tol": task.goal, "max_steps": BUDGET, "check_every": 1}
+    call: dict[str, Any] = {"bounds": task.bounds, "tol": task.goal, "max_steps": most, "check_every": 1}
     sol = bj.solve(problem, task.x0, args=args, method=method, blocks=1, noise=noise, **call)
     calls = max(int(sol.steps) + isinstance(method, bj.LBFGS), 1)
     return calls if sol.status == bj.Status.CONVERGED else np.inf, float(task.value(np.asarray(sol.x)))
@@ -82,28 +82,11 @@ def with_scipy(tasks: list[Task], index: int, noise: float) -> Result:
     return calls if solved else np.inf, value
 
 
-@functools.partial(jax.jit, static_argnames="branches")
-def _adam(branches: Any, index: int, start: Any, rate: float, noise: float, most: int) -> Any:
-    (x0, lo, hi, goal), tx = start, optax.adam(rate)
-
-    def step(carry: Any) -> Any:
-        calls, x, state, _, _ = carry
-        value, grad = lax.switch(index, branches, x)
-        solved = jnp.isfinite(value) & (jnp.linalg.norm(jnp.clip(-grad, lo - x, hi - x)) <= goal)
-        draws = jax.random.normal(jax.random.fold_in(jax.random.key(0), calls), x.shape, np.float32)
-        updates, state = tx.update(grad * (1 + noise * draws), state)
-        return calls + 1, jnp.clip(x + updates, lo, hi), state, value, solved
-
-    first: Any = (0, x0, tx.init(x0), 0.0, False)
-    calls, _, _, value, solved = lax.while_loop(lambda carry: (carry[0] < most) & ~carry[-1], step, first)
-    return jnp.where(solved, calls, np.inf), value
-
-
 def with_adam(tasks: list[Task], index: int, noise: float) -> Result:
-    task, branches, best = tasks[index], tuple(task.value_and_grad for task in tasks), (np.inf, np.inf)
+    """At its best rate. Each is given only as many calls as the best so far has needed."""
+    best = np.inf, np.inf
     for rate in reversed(RATES):
-        calls, value = _adam(branches, index, (*task[1:], task.goal), rate, noise, int(min(best[0], BUDGET)))
-        best = min(best, (float(calls), float(value)))
+        best = min(best, ours(optax.adam(rate), True, tasks, index, noise, int(min(best[0], BUDGET))))
     return best
 
 

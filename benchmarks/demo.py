@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import numpy as np
 import optax
-from jax import lax
 from matplotlib import pyplot
 
 import badag_jax as bj
@@ -26,11 +25,6 @@ BLOCKS = {RECOMMENDED: 1, PAPERS: 10}
 
 RATES, STAGES, CALLS = np.logspace(-5, -1, 5), 40, 250
 """The minibatch fits are looked at after each stage of this many calls."""
-
-
-def in_passes(run: bj.Solution, blocks: int) -> bj.Solution:
-    assert run.history is not None
-    return run._replace(history=run.history._replace(step=run.history.step // blocks))
 
 
 def digits(folder: pathlib.Path) -> None:
@@ -54,9 +48,7 @@ def digits(folder: pathlib.Path) -> None:
         for row, level in enumerate(NOISE)
     ]
     report(folder, "digits", rows)
-    figure = ex.plot_convergence({name: in_passes(run, BLOCKS[name]) for name, run in runs.items()})
-    for axes in figure.axes:
-        axes.set_xlabel("passes over the variables")
+    figure = ex.plot_convergence(runs, against="full_gradients")
     figure.savefig(folder / "convergence.png", dpi=90)
 
 
@@ -69,23 +61,26 @@ def with_auto(problem: sampled_problems.Noisy) -> np.ndarray:
     return np.stack([sol.x for sol in stages])
 
 
-def with_adam(problem: sampled_problems.Noisy, rate: jax.Array) -> jax.Array:
-    tx = optax.adam(lambda call: rate * optax.cosine_decay_schedule(1.0, STAGES * CALLS)(call))
+def with_adam(problem: sampled_problems.Noisy) -> np.ndarray:
+    """The objective after each stage, for each rate."""
 
-    def step(carry: Any, key: jax.Array) -> Any:
-        updates, state = tx.update(problem.gradient(carry[0], key), carry[1])
-        return (carry[0] + updates, state), carry[0] + updates
+    def adam(rate: Any) -> optax.GradientTransformation:
+        return optax.adam(optax.cosine_decay_schedule(rate, STAGES * CALLS))
 
-    keys = jax.random.split(jax.random.key(0), STAGES * CALLS)
-    return lax.scan(step, (problem.x0, tx.init(problem.x0)), keys)[1][CALLS - 1 :: CALLS]
+    budget: dict[str, Any] = {"seeds": 1, "tol": 0, "max_steps": STAGES * CALLS, "check_every": CALLS}
+    oracle = bj.GradientOracle(problem.gradient)
+    runs = bj.sweep(oracle, problem.x0, method=adam, grid={"rate": RATES}, history=problem.value, **budget)
+    assert runs.metrics is not None
+    return np.asarray(runs.metrics["metric"])[:, 0, 0, 1:]
 
 
 def minibatches(folder: pathlib.Path) -> None:
     problem = sampled_problems.raw_cancer()
-    ours, theirs = with_auto(problem), jax.vmap(lambda rate: with_adam(problem, rate))(RATES)
-    paths = {'Stochastic ("auto")': ours} | {f"Adam, {rate:g}": x for rate, x in zip(RATES, theirs, strict=True)}
-    least, values = problem.minimum_near(ours[-1]).fun, jax.jit(jax.vmap(problem.value))
-    excess = {name: np.asarray(values(path)) - least for name, path in paths.items()}
+    ours = with_auto(problem)
+    values = {'Stochastic ("auto")': np.asarray(jax.vmap(problem.value)(ours))}
+    values |= {f"Adam, {rate:g}": curve for rate, curve in zip(RATES, with_adam(problem), strict=True)}
+    least = problem.minimum_near(ours[-1]).fun
+    excess = {name: curve - least for name, curve in values.items()}
     report(folder, "minibatches", [{"method": name, "above the minimum": f"{e[-1]:.1e}"} for name, e in excess.items()])
     figure, axes = pyplot.subplots(figsize=(7, 3.6), layout="constrained")
     colours = ["#0072B2", *pyplot.get_cmap("Oranges")(np.linspace(0.35, 1, len(RATES)))]

@@ -21,6 +21,7 @@ from benchmarks.scaling import alone, measure
 WIDTHS = (64, 128, 128, 10)
 RATES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 RULES = ("cyclic", "uniform", "shuffled", "gauss_southwell")
+BLOCK_ADAM = "Adam on one block"
 STRAIGHT = " in the accelerator's form"
 STRAIGHT_SIZES = ("4", "12", "48")
 """On the larger networks, a CPU's compiler needs minutes for that form."""
@@ -29,17 +30,19 @@ STRAIGHT_SIZES = ("4", "12", "48")
 def optimiser(name: str, rule: str) -> optax.GradientTransformation:
     if name in ("adam", "adagrad"):
         return getattr(optax, name)(1e-3)
+    if name == BLOCK_ADAM:
+        return bj.blockwise(optax.adam(1e-3), blocks="layer", rule=rule)
     return (
         bj.auto_badag(blocks="layer", rule=rule) if name == "auto_badag" else bj.badag(1e-3, blocks="layer", rule=rule)
     )
 
 
 def training_step(model: Network, name: str, rule: str = "cyclic") -> "Stepper":
-    """The name "one block" is `badag` with `block_value_and_grad`."""
+    """The name "one block" is `badag` with `block_value_and_grad`, which `BLOCK_ADAM` uses too."""
     tx = optimiser(name, rule)
 
     def gradient(params: Any, state: Any, batch: jax.Array) -> Any:
-        if name == "one block":
+        if name.endswith("one block"):
             return bj.block_value_and_grad(model.loss, blocks="layer")(params, state, batch)[1]
         return jax.grad(model.loss)(params, batch)
 
@@ -79,7 +82,7 @@ def first_step(size: str, name: str, rule: str) -> Row:
 def first_step_rows(size: str) -> Iterator[Row]:
     adam = alone(first_step, size, "adam", "")
     yield {"network": size, "optimiser": "adam"} | adam
-    cases = [*itertools.product(("badag", "auto_badag"), RULES), ("one block", "cyclic")]
+    cases = [*itertools.product(("badag", "auto_badag"), RULES), ("one block", "cyclic"), (BLOCK_ADAM, "cyclic")]
     if size in STRAIGHT_SIZES:
         cases += [(name + STRAIGHT, "cyclic") for name in ("badag", "auto_badag")]
     for name, rule in cases:
@@ -112,10 +115,14 @@ def gradient_row(size: str) -> Row:
     """Whole training steps, over whole cycles."""
     model = network(size)
     blocks = len(bj.badag(blocks="layer").init(model.params).schedule.order)
-    steps = [training_step(model, name) for name in ("adam", "one block")]
-    adam, ours = _step_times(steps, blocks)
-    peaks = {"Adam, MB": steps[0].megabytes(), "one block, MB": steps[1].megabytes()}
-    return {"network": size, "Adam, ms": 1e3 * adam, "one block, over Adam": ours / adam} | peaks
+    steps = [training_step(model, name) for name in ("adam", "one block", BLOCK_ADAM)]
+    adam, badag, block_adam = _step_times(steps, blocks)
+    ratios = {"`badag`, over Adam": badag / adam, "`blockwise(adam)`, over Adam": block_adam / adam}
+    peaks = {
+        f"{name}, MB": step.megabytes()
+        for name, step in zip(("Adam", "`badag`", "`blockwise(adam)`"), steps, strict=True)
+    }
+    return {"network": size, "Adam, ms": 1e3 * adam} | ratios | peaks
 
 
 def first_solve(size: str, method: str) -> Row:

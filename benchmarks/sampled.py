@@ -29,7 +29,7 @@ RECIPE: dict[str, Any] = {"method": bj.AutoBAdag(), "blocks": 1, "average": True
 
 
 def descend(tx: Any, gradient: Callable[..., Any], x0: Any, bounds: Any, key: jax.Array) -> tuple[Any, Any]:
-    """The last iterate, and the average of the later ones."""
+    """The bare loop that `Stochastic` races. It returns the last iterate, and the average of the later ones."""
 
     def step(call: jax.Array, carry: Any) -> Any:
         x, state, mean = carry
@@ -78,8 +78,11 @@ def compare(problem: Noisy, peers: bool) -> Row:
     seconds = np.inf if enough is None else best_of(lambda: ours(seeds[0], enough))
     row = {"variables": problem.x0.size, "`Stochastic`": median(ends) - least.fun, "tuned Adam": tuned - least.fun}
     if peers:
-        prodigy = jax.jit(lambda key: descend(optax.contrib.prodigy(decaying(1.0, 1.0)), *shared, key)[0])
-        row |= {"Prodigy": median(map(prodigy, seeds)) - least.fun, "limit": problem.limit(least.x, CALLS)}
+        prodigy = optax.contrib.prodigy(decaying(1.0, 1.0))
+        theirs = bj.sweep(
+            oracle, problem.x0, method=prodigy, bounds=problem.bounds, seeds=SEEDS, tol=0, max_steps=CALLS
+        )
+        row |= {"Prodigy": median(theirs.x[0]) - least.fun, "limit": problem.limit(least.x, CALLS)}
     recipe = [bj.solve(oracle, problem.x0, bounds=problem.bounds, key=key, tol=0, **RECIPE).x for key in seeds]
     row["`AutoBAdag`"] = median(recipe) - least.fun
     return row | {
@@ -106,9 +109,10 @@ def above_start(tasks: list[cutest_tasks.Task]) -> list[Row]:
 
     @jax.jit
     def both(x0: Any, bounds: Any, *args: Any) -> tuple[Any, Any]:
-        tx, gradient = optax.adam(decaying(0.01, 1)), lambda x, key: noisy(x, key, *args)
-        ours = bj.solve(bj.GradientOracle(gradient), x0, method=bj.Stochastic(), bounds=bounds, tol=0)
-        return ours.x, descend(tx, gradient, x0, bounds, jax.random.key(0))[0]
+        oracle = bj.GradientOracle(noisy)
+        methods = bj.Stochastic(), optax.adam(decaying(0.01, 1))
+        ours, adam = (bj.solve(oracle, x0, args=args, method=method, bounds=bounds, tol=0) for method in methods)
+        return ours.x, adam.x
 
     rows = []
     for index, task in enumerate(tasks):
