@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from badag_jax._src.jax_tools.forms import Form
-from badag_jax._src.jax_tools.randomness import Stream, child, stream, words
+from badag_jax._src.jax_tools.randomness import Stream, child_and_words, stream
 
 T = TypeVar("T")
 
@@ -53,7 +54,7 @@ class BlockRule:
 
     def at_step(self, schedule: Schedule, now: jax.Array) -> Schedule:
         """The place in the cycle from a counter that all runs share, so that a cyclic block is the same for all."""
-        return schedule._replace(cursor=now % np.int32(len(schedule.order)))
+        return schedule._replace(cursor=lax.rem(now, np.int32(len(schedule.order))))
 
     def block(self, schedule: Schedule, norms: jax.Array | None = None) -> jax.Array:
         """The block to update now. `norms` are the blocks' norms of g or v, for a greedy rule."""
@@ -65,7 +66,7 @@ class BlockRule:
     def choose(self, schedule: Schedule, form: Form, norms: jax.Array | None = None) -> tuple[jax.Array, Schedule]:
         """That block, and the schedule after it."""
         key, cursor, order = schedule
-        cursor = (cursor + 1) % len(order)
+        cursor = jnp.where(cursor + 1 == len(order), 0, cursor + 1)
         if self.draw is not None:
             key, order = form.either(cursor == 0, lambda: self._new_cycle(key, len(order)), lambda: (key, order))
         return self.block(schedule, norms), Schedule(key, cursor, order)
@@ -81,7 +82,8 @@ class BlockRule:
     def _new_cycle(self, key_data: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
         if self.draw is None:
             return key_data, jnp.arange(count, dtype=np.int32)
-        return child(key_data, 0), self.draw(words(key_data, 1, count)).astype(np.int32)
+        next_key, bits = child_and_words(key_data, count)
+        return next_key, self.draw(bits).astype(np.int32)
 
 
 RULES = {

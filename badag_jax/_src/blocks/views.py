@@ -13,6 +13,9 @@ from badag_jax._src.utils.pytrees import Parts
 
 T = TypeVar("T")
 
+CHEAP_TO_COPY = 256
+"""Up to this many variables, a copy of them all takes less time than the branch that would prevent it."""
+
 
 class LeafView(NamedTuple):
     """One of several sets of leaves that are alike in shapes and dtypes, such as the layers of a network.
@@ -104,6 +107,8 @@ class Window(NamedTuple):
     def copy_out(self, tree: Any) -> Any:
         if self.blocks == 1:
             return tree
+        if self.total <= CHEAP_TO_COPY:
+            return _per_list(self.take, tree)
         # XLA fuses a slice into each of its readers. It then cannot tell that they all run before the write, and
         # copies the whole vector at every step. It does not fuse across a `cond`, whose predicate here is always true.
         return self.form.unless_idle(

@@ -96,7 +96,7 @@ def _check(
 ) -> tuple[Run, Point, Any]:
     loop = loop_for(model, settings)
     segment = ending_at(run, settings, limit, now, now, jnp.array(True))._replace(due=jnp.array(True))
-    run, _ = check(loop, run, Scratch(point, loop.cache_at(point.x), jnp.int32(0), None), segment)
+    run, *_ = check(loop, run, Scratch(point, loop.cache_at(point.x), jnp.int32(0), None), segment)
     return run, run.point, _query(loop, run.baseline, run.status, run.point, run.steps)
 
 

@@ -66,6 +66,13 @@ def child(key_data: jax.Array, step: Any) -> jax.Array:
     return words(key_data, step, 2)
 
 
+def child_and_words(key_data: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
+    """`child(key_data, 0)` and `words(key_data, 1, count)`, from one pass through the generator."""
+    place = jnp.arange(2 + count, dtype=np.uint32)
+    both = threefry(key_data, (place >= 2).astype(np.uint32), jnp.where(place >= 2, place - 2, place))[0]
+    return both[:2], both[2:]
+
+
 def noise_factors(form: Form, count: int, level: jax.Array, key_data: jax.Array, step: Any) -> jax.Array:
     """`count` draws of 1 + level·N(0, 1) for one step."""
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from badag_jax._src import core
 from badag_jax._src.jax_tools.batching import any_run
+from badag_jax._src.jax_tools.randomness import no_key
 from badag_jax._src.jax_tools.sharding import manual
 from badag_jax._src.loop.base import Loop, check_key
 from badag_jax._src.loop.gradients import StepGradients
@@ -46,7 +47,7 @@ class BlockLoop(Loop):
         """Evaluates the answer, exactly wherever the run might end there, and renews the cache."""
         model = self.model
         point = scratch.point
-        key = check_key(self.settings, segment.stop)
+        key = check_key(self.settings, segment.stop) if model.reads_key else no_key()
         progress = self.progress(point)
         x = progress.answer
         wanted = segment.checked

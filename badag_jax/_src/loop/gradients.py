@@ -7,7 +7,7 @@ import jax
 
 from badag_jax._src.blocks.layouts import Leaves
 from badag_jax._src.blocks.views import View
-from badag_jax._src.jax_tools.randomness import Stream
+from badag_jax._src.jax_tools.randomness import Stream, no_key
 from badag_jax._src.loop.base import Loop, step_key, times
 from badag_jax._src.utils.numerics import like, wide
 from badag_jax._src.utils.pytrees import Parts
@@ -20,7 +20,7 @@ class StepGradients:
         self._cache = cache
         self._now = now
         # Drawn here and not in each block's branch, where the generator would be compiled once per block.
-        self._key = step_key(loop.settings, now)
+        self._key = step_key(loop.settings, now) if loop.model.reads_key else no_key()
         self._noise = loop.noise(loop.settings.partition.size if loop.setup.rule.greedy else loop.layout.width, now)
         self.line: Callable[..., Any] | None = self._line if loop.model.has_values else None
 

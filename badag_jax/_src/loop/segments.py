@@ -47,11 +47,10 @@ def advance(
         stop = jnp.where(any_run(jnp.asarray(asks_to_end)), now, segment.stop)
         arrived = stop <= pause
         segment = ending_at(run, settings, limit, segment.start, stop, segment.checked & arrived)
-        run, after = check(loop, run, scratch, segment._replace(due=segment.due | asks_to_end))
+        run, after, kept = check(loop, run, scratch, segment._replace(due=segment.due | asks_to_end))
         # The next segment starts from the point that the test kept. A paused one goes on from where it is.
         done = jnp.where(arrived, 0, jnp.maximum(begin, end) - segment.start)
-        dropped = arrived & (~segment.checked | (run.status == Phase.ROLLED_BACK))
-        after = after._replace(point=choose(dropped, run.point, after.point), done=done)
+        after = after._replace(point=choose(arrived & ~kept, run.point, after.point), done=done)
         return run, after, arrived & any_run(run.status < 0)
 
     run = to_run(model.layout, solution)
@@ -60,20 +59,25 @@ def advance(
     return to_solution(model.layout, run, solution.state), scratch, plan(run, settings, limit).start + scratch.done
 
 
-def check(loop: Loop, run: Run, scratch: Scratch, segment: Segment) -> tuple[Run, Scratch]:
-    """Changes nothing for a run that is not `segment.checked`."""
+def check(loop: Loop, run: Run, scratch: Scratch, segment: Segment) -> tuple[Run, Scratch, jax.Array]:
+    """Changes nothing for a run that is not `segment.checked`. Also returns whether the segment's steps were kept."""
     scratch, progress = loop.measure(run, scratch, segment)
     tolerances = loop.settings.tolerances
     now = segment.stop
-    held = scratch.point.x, scratch.point.memory if loop.settings.method.finite_memory else None
-    progress = progress._replace(finite=all_finite(held) & (run.status != Phase.ROLLED_BACK))
     active = run.baseline.peaks and active_set(loop.layout, loop.settings, progress.answer, progress.gradient or [])
     baseline = after_test(run.baseline, progress, active or None, tolerances.rtol, now)
-    limits = verdict.Limits(now, segment.due, run.status == Phase.STARTING, segment.last)
-    status = verdict.status(progress, tolerances, baseline, limits)
-    # A run that is no longer finite goes back to its last test, and is evaluated there once more.
-    status = jnp.where((status == Status.NOT_FINITE) & (now > run.steps), np.int32(Phase.ROLLED_BACK), status)
-    kept = segment.checked & (status != Phase.ROLLED_BACK)
+
+    def judge() -> tuple[jax.Array, jax.Array]:
+        held = scratch.point.x, scratch.point.memory if loop.settings.method.finite_memory else None
+        finite = all_finite(held) & (run.status != Phase.ROLLED_BACK)
+        limits = verdict.Limits(now, segment.due, run.status == Phase.STARTING, segment.last)
+        status = verdict.status(progress._replace(finite=finite), tolerances, baseline, limits)
+        # A run that is no longer finite goes back to its last test, and is evaluated there once more.
+        status = jnp.where((status == Status.NOT_FINITE) & (now > run.steps), np.int32(Phase.ROLLED_BACK), status)
+        return jnp.where(segment.checked, status, run.status), segment.checked & (status != Phase.ROLLED_BACK)
+
+    # In a sweep, XLA would copy the verdict into the kernel of each array that is kept, but not across a branch.
+    status, kept = loop.layout.form.unless_idle(segment.checked, judge, lambda: (run.status, segment.checked), like=run)
     found = (progress.optimality, progress.value)
     if scratch.log is not None:
         logged = kept & (segment.due | (status >= 0))
@@ -82,7 +86,7 @@ def check(loop: Loop, run: Run, scratch: Scratch, segment: Segment) -> tuple[Run
     first = to_store(baseline, progress.slope, tolerances.rtol, status == Status.CONVERGED)
     first_value = jnp.where(jnp.isnan(run.first_value), progress.value, run.first_value)
     after = Run(scratch.point, now, status, *found, first, first_value, baseline)
-    return choose(kept, after, run._replace(status=jnp.where(segment.checked, status, run.status))), scratch
+    return choose(kept, after, run._replace(status=status)), scratch, kept
 
 
 def _metrics_if(wanted: jax.Array, model: Model, x: Parts) -> dict[str, jax.Array]:

@@ -52,6 +52,11 @@ class Model(Arranged):
         return [] if self.metric is None else self.metric.program.results.node_data()[1]
 
     @property
+    def reads_key(self) -> bool:
+        """Only a `GradientOracle` is given a key."""
+        return not self.has_values
+
+    @property
     def rebuild_form(self) -> Form:
         """The form in which the cache is rebuilt after all blocks have moved."""
         return self.layout.form
