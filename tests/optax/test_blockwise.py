@@ -36,6 +36,25 @@ def test_a_block_is_kept_and_counts_only_its_own_steps():
     assert_close([params["a"], params["c"]], [alone, PARAMS["c"]])
 
 
+@pytest.mark.parametrize("rule", ["cyclic", "uniform"])
+def test_layers_that_share_a_compiled_step_keep_their_own_states_and_rates(rule):
+    rates = {"a": 0.1, "b": 0.02, "c": 0.3, "odd": 0.05}
+    layers = {name: {"w": jnp.asarray(A[i : i + 2 + (name == "odd")]), "b": B[:2]} for i, name in enumerate(rates)}
+
+    def tx(rate):
+        return optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(rate))
+
+    by_layer = optax.partition({name: tx(rate) for name, rate in rates.items()}, {name: name for name in rates})
+    for whole, own in ((tx(0.1), dict.fromkeys(rates, 0.1)), (by_layer, rates)):
+        options = {"blocks": "layer", "rule": rule}
+        runs = bj.sweep(bowl, layers, method=whole, seeds=2, tol=0, max_steps=12, **options)
+        (params, _), path = train(bj.blockwise(whole, key=1, **options), layers, jax.grad(bowl), 12)
+        assert_close(jax.tree.map(lambda leaf: leaf[0, 1], runs.x), params)
+        for name, rate in own.items():
+            turns = np.count_nonzero(np.diff(path[name]["b"][:, 0], prepend=B[0]))
+            assert_close(params[name], train(tx(rate), layers[name], jax.grad(bowl), turns)[0][0])
+
+
 def test_a_stack_has_an_optimiser_for_each_layer():
     stack = {"w": jnp.asarray(A[:12].reshape(3, 4, 11)), "b": jnp.asarray(B[:12].reshape(3, 4))}
     tx = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(0.1))
@@ -111,6 +130,7 @@ def test_sharded_parameters(kind):
     assert optax.tree.get(state, "mu")["a"].addressable_shards[0].data.shape == (2, 11)
 
 
+@pytest.mark.quick
 def test_each_shard_of_a_shard_map_has_its_own_run():
     options = {"blocks": 3, "rule": bj.Rule(lambda key, step, count: jax.random.randint(key, (), 0, count))}
 

@@ -67,16 +67,15 @@ class Group(NamedTuple):
     window: Piece
     """The block within its window, where all the variables are held as one vector."""
 
-    def member(self, block: jax.Array) -> tuple[Any, jax.Array]:
-        """The place of `block` among the members, and whether it is one."""
+    def member(self, block: jax.Array) -> Any:
+        """The place of `block` among the members, or any place if it is none of them."""
         first = int(self.blocks[0])
         last = int(self.blocks[-1])
         if first == last:
-            return 0, block == first
+            return 0
         if last - first + 1 == len(self.blocks):
-            return jnp.clip(block - first, 0, last - first), (block >= first) & (block <= last)
-        matches = block == self.blocks
-        return jnp.argmax(matches).astype(np.int32), jnp.any(matches)
+            return jnp.clip(block - first, 0, last - first)
+        return jnp.argmax(block == self.blocks).astype(np.int32)
 
     def take(self, view: View | None, parts: Parts, member: Any) -> Parts:
         """From the arrays of a window, or else from all the leaves."""

@@ -17,7 +17,7 @@ from badag_jax._src.jax_tools.flags import relaxed
 from badag_jax._src.jax_tools.sharding.explicit import on_automatic_axes
 from badag_jax._src.jax_tools.sharding.manual import varying, varying_axes
 from badag_jax._src.methods.base import Memory
-from badag_jax._src.methods.optimiser.method import Optax, first_states, kinds_of, on_each_group
+from badag_jax._src.methods.optimiser.method import Optax, first_states, on_each_group
 from badag_jax._src.methods.optimiser.on_block import Named, OnBlock, by_path, is_optimiser
 from badag_jax._src.methods.optimiser.store import Store, store_for
 from badag_jax._src.optax.arguments import leaves_like, restored, static_blocks, trainable_leaves
@@ -116,7 +116,9 @@ def _init(params: PyTree, *, arguments: _Arguments) -> BlockwiseState:
     partition = arguments.partition(blocks, x)
     groups = list(on_each_group(arguments.factory, partition, x, "tx"))
     inits: list[Any] = [functools.partial(on_block.init, {}) for on_block, _ in groups]
-    states = tuple(kinds_of(jax.eval_shape(init, pieces)) for init, (_, pieces) in zip(inits, groups, strict=True))
+    for init, (_, pieces) in zip(inits, groups, strict=True):
+        jax.eval_shape(init, pieces)
+    states = tuple(on_block.kinds for on_block, _ in groups)
     stored = first_states(partition, store_for(partition, tuple(by_path(x)), states), inits, leaves)
     inner_state = _in_the_optimisers_tree(varying(stored, varying_axes(leaves)), arguments, partition, x)
     return BlockwiseState(*first_schedule(rule, length, key, partition, leaves), inner_state)
@@ -166,12 +168,12 @@ def _traced(arguments: _Arguments, partition: Partition, updates: PyTree, params
     states = []
     for on_block, pieces in on_each_group(arguments.factory, partition, updates, "tx"):
 
-        def update(numbers: Named, gradient: Any, state: Named, x: Any, on_block: OnBlock = on_block) -> Any:
+        def update(numbers: Named, gradient: Any, state: Any, x: Any, on_block: OnBlock = on_block) -> Any:
             return on_block.update(numbers, gradient, state, None if params is None else x, **extra_args)
 
         state = jax.eval_shape(functools.partial(on_block.init, {}), pieces)
         traces.append(trace(update, {}, pieces, state, pieces)[0])
-        states.append(kinds_of(state))
+        states.append(on_block.kinds)
     return Optax(
         partition=partition,
         paths=tuple(by_path(updates)),

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import lax
 from badag_jax._src.blocks.layouts import Layout, Leaves
 from badag_jax._src.blocks.partition import Partition, make_partition
 from badag_jax._src.blocks.pieces import Group, groups_of
-from badag_jax._src.blocks.views import View
+from badag_jax._src.blocks.views import LeafView, View
 from badag_jax._src.jax_tools.sharding import manual
 from badag_jax._src.methods.base import Memory, Method, Options, Outcome
 from badag_jax._src.methods.block import Block, BlockMethod, Move
@@ -20,8 +20,19 @@ from badag_jax._src.methods.full_gradient import when
 from badag_jax._src.methods.optimiser.on_block import Factory, Named, OnBlock, by_path
 from badag_jax._src.methods.optimiser.store import Kind, Store, store_for
 from badag_jax._src.tracing.traced import Traced, Tracing
-from badag_jax._src.utils.numerics import norm, wide, widened
+from badag_jax._src.utils.numerics import lookup, norm, pick, wide, widened
 from badag_jax._src.utils.pytrees import Parts, PyTree, Record
+
+
+class _Inputs(NamedTuple):
+    """What the optimiser's step on one block reads."""
+
+    update: Traced
+    x: Parts
+    grad: Parts
+    shown: Parts
+    """The parameters, as the optimiser sees them."""
+    state: Parts
 
 
 class Optax(BlockMethod, Record):
@@ -66,24 +77,61 @@ class Optax(BlockMethod, Record):
 
     def step(self, block: Block, memory: Memory) -> Move:
         x = block.x
-        stored = dict(memory.shared or {})
-        for group, update, places in zip(groups_of(self.partition), self.updates, self.store.places, strict=True):
-            member, chosen = group.member(block.view.block)
-            state = {name: piece.take(stored[array], member) for name, (array, piece) in places.items()}
-            before = group.take(block.view, x, member), state
-            step = functools.partial(self._step_pieces, update, group, member, block)
-            pieces, state = step(before) if self.partition.count == 1 else when(block.view.form, chosen, step, before)
-            x = group.put(block.view, x, member, pieces)
-            stored |= {array: piece.put(stored[array], member, state[name]) for name, (array, piece) in places.items()}
-        return Move(x, Memory({}, {}, stored or None))
+        stored = self.store.opened(memory.shared or {}, block.view.block)
+        for family in self._families(block.view):
+            x, stored = self._step_family(family, block, x, stored)
+        return Move(x, Memory({}, {}, self.store.closed(memory.shared, block.view.block, stored) or None))
 
-    def _step_pieces(
-        self, update: Traced, group: Group, member: Any, block: Block, before: tuple[Parts, Named]
-    ) -> tuple[Parts, Named]:
-        x, state = before
-        shown = x if self.params is None else group.take(block.view, widened(self.params), member)
-        updates, state = update(self.hyperparameters, group.take(block.view, block.grad, member), state, shown)
-        return [piece + change for piece, change in zip(x, updates, strict=True)], state
+    def _families(self, view: View) -> list[list[int]]:
+        """The groups that can share one compiled step, as the layers of a network do."""
+        families: dict[Any, list[int]] = {}
+        for index, (group, update) in enumerate(zip(groups_of(self.partition), self.updates, strict=True)):
+            whole_leaves = isinstance(view, LeafView) and all(piece.firsts is None for piece in group.pieces.values())
+            families.setdefault(update.program if whole_leaves else index, []).append(index)
+        return list(families.values())
+
+    def _step_family(self, family: list[int], block: Block, x: Parts, stored: Named) -> tuple[Parts, Named]:
+        """Changes nothing if the block lies in none of its groups."""
+        view = block.view
+        groups = [groups_of(self.partition)[index] for index in family]
+        places = [self.store.places[index] for index in family]
+        # Only a family of one group can have several members in it.
+        member = groups[0].member(view.block)
+        shown = x if self.params is None else widened(self.params)
+        inputs = [
+            _Inputs(
+                update=self.updates[index],
+                x=group.take(view, x, member),
+                grad=group.take(view, block.grad, member),
+                shown=group.take(view, shown, member),
+                state=[piece.take(stored[array], member) for array, piece in own],
+            )
+            for index, group, own in zip(family, groups, places, strict=True)
+        ]
+        ranks = np.full(self.partition.count, -1)
+        for rank, group in enumerate(groups):
+            ranks[group.blocks] = rank
+        chosen = lookup(ranks, view.block)
+        given = inputs[0] if len(family) == 1 else view.form.select(jnp.maximum(chosen, 0), inputs)
+
+        def step(before: tuple[Parts, Parts]) -> tuple[Parts, Parts]:
+            updates, state = given.update(self.hyperparameters, given.grad, before[1], given.shown)
+            return [piece + change for piece, change in zip(before[0], updates, strict=True)], state
+
+        before = given.x, given.state
+        new_x, new_state = step(before) if np.all(ranks >= 0) else when(view.form, chosen >= 0, step, before)
+        stored = dict(stored)
+        for rank, (group, own, old) in enumerate(zip(groups, places, inputs, strict=True)):
+            pieces = new_x
+            state = new_state
+            if len(family) > 1:
+                # A table's row is shared, so it is read again. The flag passes through the branch as in `put_back`.
+                kept = [piece.take(stored[array], member) for array, piece in own]
+                here, state = view.form.choose(chosen == rank, (True, new_state), (False, kept))
+                pieces = pick(here, new_x, old.x)
+            x = group.put(view, x, member, pieces)
+            stored |= {array: piece.put(stored[array], member, a) for (array, piece), a in zip(own, state, strict=True)}
+        return x, stored
 
     def behaviour(self, x: Parts) -> jax.Array:
         """The sizes of its updates for gradients of many sizes, early and late in a schedule."""
@@ -94,9 +142,9 @@ class Optax(BlockMethod, Record):
             pieces = group.take(None, widened(x), 0)
             pieces = [jnp.cos(jnp.arange(a.size, dtype=np.float32)).reshape(a.shape).astype(a.dtype) for a in pieces]
 
-            def probe(state: Named, given: Any) -> tuple[Named, jax.Array]:
+            def probe(state: Parts, given: Any) -> tuple[Parts, jax.Array]:
                 scale, skipped = given
-                state = {name: a + skipped if a.dtype == np.int32 else a for name, a in state.items()}
+                state = [a + skipped if a.dtype == np.int32 else a for a in state]
                 updates, state = update(self.hyperparameters, [scale * (a + 0.5) for a in pieces], state, pieces)
                 return state, norm(updates).astype(float)
 
@@ -143,7 +191,7 @@ class Untraced(Method):
             init, state = trace(on_block.init, numbers, pieces)
             inits.append(init)
             updates.append(trace(on_block.update, numbers, pieces, state, pieces)[0])
-            states.append(kinds_of(state))
+            states.append(on_block.kinds)
         return Optax(
             partition=partition,
             paths=tuple(by_path(x)),
@@ -162,24 +210,23 @@ def on_each_group(factory: Factory, partition: Partition, x: PyTree, argument: s
         yield OnBlock(factory, treedef, tuple(group.pieces), argument), pieces
 
 
-def kinds_of(state: Named) -> tuple[Kind, ...]:
-    return tuple((name, array.shape, array.dtype.name) for name, array in sorted(state.items()))
-
-
-def first_states(partition: Partition, store: Store, inits: Sequence[Callable[[Parts], Named]], x: Parts) -> Named:
+def first_states(partition: Partition, store: Store, inits: Sequence[Callable[[Parts], Parts]], x: Parts) -> Named:
     stored = {
         name: jnp.zeros(shape, dtype) if leaf is None else jnp.zeros_like(x[leaf], dtype)
         for name, (shape, dtype, leaf) in store.arrays.items()
     }
     for group, init, places in zip(groups_of(partition), inits, store.places, strict=True):
-        own = {array: stored[array] for array, _ in places.values()}
-        begin = functools.partial(_with_first_state, group, init, places, x)
+        own = {array: stored[array] for array, _ in places}
+        begin = functools.partial(_with_first_state, store, group, init, places, x)
         stored |= begin(0, own) if len(group.blocks) == 1 else manual.fori_loop(0, len(group.blocks), begin, own, x)
     return stored
 
 
 def _with_first_state(
-    group: Group, init: Callable[[Parts], Named], places: Named, x: Parts, member: Any, stored: Named
+    store: Store, group: Group, init: Callable[[Parts], Parts], places: Any, x: Parts, member: Any, stored: Named
 ) -> Named:
     state = init(group.take(None, x, member))
-    return {array: piece.put(stored[array], member, state[name]) for name, (array, piece) in places.items()}
+    block = lookup(group.blocks, member)
+    opened = store.opened(stored, block)
+    filled = {array: piece.put(opened[array], member, a) for (array, piece), a in zip(places, state, strict=True)}
+    return store.closed(stored, block, filled)

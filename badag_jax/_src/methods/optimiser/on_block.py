@@ -1,7 +1,6 @@
-"""An optax optimiser as functions of one block's pieces, with its state as a dict of named arrays."""
+"""An optax optimiser as functions of one block's pieces, with its state as a list of arrays."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from badag_jax._src.jax_tools.flags import users_flags
+from badag_jax._src.methods.optimiser.store import Kind
 from badag_jax._src.utils.pytrees import Parts, PyTree
 
 Named = dict[str, Any]
@@ -27,6 +27,10 @@ def by_path(tree: PyTree) -> Named:
 
 def _is_key(array: Any) -> bool:
     return bool(jnp.issubdtype(array.dtype, jax.dtypes.prng_key))
+
+
+def _as_plain_arrays(state: PyTree) -> Named:
+    return {name: jax.random.key_data(a) if _is_key(a) else a for name, a in sorted(by_path(state).items())}
 
 
 class OnBlock:
@@ -49,21 +53,26 @@ class OnBlock:
         with self._users_code():
             return jax.tree.map(jnp.asarray, self._factory(**hyperparameters).init(self._tree(x)))
 
-    def init(self, hyperparameters: Named, x: Parts) -> Named:
-        """Random keys are held as their words, since files and NumPy have no type for them."""
-        state = by_path(self.state_tree(hyperparameters, x))
-        return {name: jax.random.key_data(a) if _is_key(a) else a.astype(a.dtype) for name, a in state.items()}
+    def init(self, hyperparameters: Named, x: Parts) -> Parts:
+        """The arrays of the state, sorted by name. Tracing this sets `kinds`, and must come before `update`.
+
+        Random keys are held as their words, since files and NumPy have no type for them.
+        """
+        tree = self.state_tree(hyperparameters, x)
+        self._structure = jax.tree.structure(tree)
+        self._key_kinds = {name: jax.random.key_impl(a) if _is_key(a) else None for name, a in by_path(tree).items()}
+        state = _as_plain_arrays(tree)
+        self.kinds: tuple[Kind, ...] = tuple((name, a.shape, a.dtype.name) for name, a in state.items())
+        return [a.astype(a.dtype) for a in state.values()]
 
     def update(
-        self, hyperparameters: Named, gradient: Parts, state: Named, x: Parts | None, **extra_args: Any
-    ) -> tuple[Parts, Named]:
-        shapes = jax.eval_shape(functools.partial(self.state_tree, hyperparameters), gradient)
-        kinds = by_path(shapes)
-        arrays = [
-            jax.random.wrap_key_data(state[name], impl=_impl(a)) if _is_key(a) else state[name]
-            for name, a in kinds.items()
-        ]
-        before = jax.tree.structure(shapes).unflatten(arrays)
+        self, hyperparameters: Named, gradient: Parts, arrays: Parts, x: Parts | None, **extra_args: Any
+    ) -> tuple[Parts, Parts]:
+        state = dict(zip(sorted(self._key_kinds), arrays, strict=True))
+        before = self._structure.unflatten(
+            state[name] if kind is None else jax.random.wrap_key_data(state[name], impl=kind)
+            for name, kind in self._key_kinds.items()
+        )
         with self._users_code():
             optimiser = self._factory(**hyperparameters)
             updates, after = optimiser.update(self._tree(gradient), before, x and self._tree(x), **extra_args)
@@ -79,9 +88,8 @@ class OnBlock:
             )
         return [jnp.asarray(leaf).astype(like.dtype) for leaf, like in zip(found, gradient, strict=True)]
 
-    def _like_state(self, after: PyTree, before: Named) -> Named:
-        found = by_path(jax.tree.map(jnp.asarray, after))
-        found = {name: jax.random.key_data(a) if _is_key(a) else a for name, a in found.items()}
+    def _like_state(self, after: PyTree, before: Named) -> Parts:
+        found = _as_plain_arrays(jax.tree.map(jnp.asarray, after))
         for name in before | found:
             old = before.get(name)
             new = found.get(name)
@@ -90,7 +98,7 @@ class OnBlock:
                     f"`{self._argument}` changes the structure, a shape or a dtype of its state in `update`, at "
                     f"state{name}. A compiled loop needs the same state at every step."
                 )
-        return {name: found[name].astype(old.dtype) for name, old in before.items()}
+        return [found[name].astype(old.dtype) for name, old in before.items()]
 
     @contextlib.contextmanager
     def _users_code(self) -> Iterator[None]:
@@ -109,12 +117,6 @@ class OnBlock:
                 f"`{self._argument}` needs more than gradients and parameters, as a line search does: {error}. Use an "
                 "optimiser that does not, or `method=bj.LBFGS()` or `method=bj.LineSearch()`."
             ) from error
-
-
-def _impl(key: Any) -> Any:
-    found = []
-    jax.eval_shape(lambda key: found.append(jax.random.key_impl(key)), key)
-    return found[0]
 
 
 def _same_kind(old: Any, new: Any) -> bool:

@@ -8,7 +8,7 @@ each block, as Adam's count does.
 import collections
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,8 +28,20 @@ class Stored(NamedTuple):
 
 class Store(NamedTuple):
     arrays: dict[str, Stored]
-    places: list[dict[str, tuple[str, Piece]]]
-    """For each group and each array of its state, the stored array and the piece of it."""
+    places: list[list[tuple[str, Piece]]]
+    """For each group and each array of its state, the stored array and the piece of it, once that is `opened`."""
+    tables: dict[str, Piece]
+    """The arrays with a row for each block. XLA would compile a kernel for each row that a group read by itself."""
+
+    def opened(self, stored: dict[str, Any], block: Any) -> dict[str, Any]:
+        """With the block's row in place of each table."""
+        return {name: self.tables[name].take(a, block) if name in self.tables else a for name, a in stored.items()}
+
+    def closed(self, stored: dict[str, Any], block: Any, opened: dict[str, Any]) -> dict[str, Any]:
+        return {
+            name: self.tables[name].put(stored[name], block, a) if name in self.tables else a
+            for name, a in opened.items()
+        }
 
 
 @functools.lru_cache(maxsize=64)
@@ -41,18 +53,21 @@ def store_for(partition: Partition, paths: tuple[str, ...], states: tuple[tuple[
         for name, shape, dtype in kinds:
             owners[name, dtype][group] = shape
     dtypes_of_name = collections.Counter(name for name, _ in owners)
-    store = Store({}, [{} for _ in groups])
+    store = Store({}, [], {})
+    places = {}
     for (name, dtype), shapes in owners.items():
         stored_name = name if dtypes_of_name[name] == 1 else f"{name} {dtype}"
         leaf = _leaf_behind(name, shapes, groups, partition, paths)
         if leaf is None:
-            shape, pieces = _block_by_block(shapes, groups)
+            shape, pieces, table = _block_by_block(shapes, groups, partition.count)
+            store.tables.update({} if table is None else {stored_name: table})
         else:
             shape = partition.shapes[leaf]
             pieces = {group: groups[group].pieces[leaf] for group in shapes}
         store.arrays[stored_name] = Stored(shape, dtype, leaf)
         for group, piece in pieces.items():
-            store.places[group][name] = stored_name, piece
+            places[group, name] = stored_name, piece
+    store.places.extend([places[group, name] for name, _, _ in kinds] for group, kinds in enumerate(states))
     return store
 
 
@@ -69,18 +84,21 @@ def _leaf_behind(
 
 
 def _block_by_block(
-    shapes: dict[int, tuple[int, ...]], groups: list[Group]
-) -> tuple[tuple[int, ...], dict[int, Piece]]:
-    """The shape of an array that has the blocks' own one after another, and each group's piece of it."""
+    shapes: dict[int, tuple[int, ...]], groups: list[Group], count: int
+) -> tuple[tuple[int, ...], dict[int, Piece], Piece | None]:
+    """The shape of an array that has the blocks' own one after another, each group's piece, and any table's rows."""
     blocks = np.sort(np.concatenate([groups[group].blocks for group in shapes]))
     first, *others = set(shapes.values())
+    whole = dict.fromkeys(shapes, Piece(first))
     if len(blocks) == 1 or not any(map(math.prod, shapes.values())) and not others:
-        return first, {group: Piece(first) for group in shapes}
-    ranks = {group: np.searchsorted(blocks, groups[group].blocks) for group in shapes}
+        return first, whole, None
     if not others:
-        return (len(blocks), *first), {group: Piece(first, ranks[group], math.prod(first)) for group in shapes}
+        # A block that has no such array is given another's row, and leaves it as it is.
+        rows = np.searchsorted(blocks, np.arange(count)).clip(max=len(blocks) - 1)
+        return (len(blocks), *first), whole, Piece(first, rows, math.prod(first))
+    ranks = {group: np.searchsorted(blocks, groups[group].blocks) for group in shapes}
     sizes = np.zeros(len(blocks), np.int64)
     for group, shape in shapes.items():
         sizes[ranks[group]] = math.prod(shape)
     starts = np.cumsum(sizes) - sizes
-    return (int(sizes.sum()),), {group: Piece(shape, starts[ranks[group]]) for group, shape in shapes.items()}
+    return (int(sizes.sum()),), {group: Piece(shape, starts[ranks[group]]) for group, shape in shapes.items()}, None
