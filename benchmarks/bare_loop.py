@@ -138,9 +138,9 @@ def times(case: Case, quick: bool) -> Row:
         "first call, ratio": first[0] / first[1],
         "bare step, µs": 1e6 * warm[1] / given[1],
         "warm, ratio": warm[0] / warm[1],
-        "kernels in a step": " : ".join(str(max(each.in_step() for each in side)) for side in programs),
-        "kernels in all": " : ".join(str(sum(each.in_all() for each in side)) for side in programs),
-        "GPU operations in a step": " : ".join(str(side.in_step()) for side in on_gpu),
+        "kernels in a step": " : ".join(str(max(len(each.step()) for each in side)) for side in programs),
+        "kernels in all": " : ".join(str(sum(len(each.whole()) for each in side)) for side in programs),
+        "GPU operations in a step": " : ".join(str(len(side.step())) for side in on_gpu),
     }
 
 

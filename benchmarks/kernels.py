@@ -20,7 +20,8 @@ class Program:
         self._computations: dict[str, list[tuple[str, list[str]]]] = {}
         for entry, name, body in re.findall(r"^(ENTRY )?%?([\w.\-]+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S):
             self._computations[name] = [self._instruction(line) for line in body.splitlines() if " = " in line]
-            self._entry = name if entry else None
+            if entry:
+                self._entry = name
 
     def _instruction(self, line: str) -> tuple[str, list[str]]:
         opcode, rest = re.findall(r" ([a-z][a-z\-]*)\((.*)", line.partition(" = ")[2])[0]
@@ -34,17 +35,17 @@ class Program:
                 if fused or opcode in CONTROL:
                     yield from self._within(called, fused)
 
-    def _count(self, names: list[str]) -> int:
-        return sum(opcode not in FREE for opcode, _ in self._within(names, fused=False))
+    def _launched(self, names: list[str]) -> list[str]:
+        return [opcode for opcode, _ in self._within(names, fused=False) if opcode not in FREE]
 
-    def in_all(self) -> int:
-        return self._count([self._entry or ""])
+    def whole(self) -> list[str]:
+        return self._launched([self._entry])
 
-    def in_step(self) -> int:
-        """Those of the smallest loop that takes a root, as AdaGrad does. All the branches in it count."""
-        loops = [called for opcode, called in self._within([self._entry or ""], fused=False) if opcode == "while"]
+    def step(self) -> list[str]:
+        """That of the smallest loop that takes a root, as AdaGrad does. All the branches in it count."""
+        loops = [called for opcode, called in self._within([self._entry], fused=False) if opcode == "while"]
         steps = [loop for loop in loops if any(opcode.endswith("sqrt") for opcode, _ in self._within(loop, fused=True))]
-        return min(map(self._count, steps), default=0)
+        return min(map(self._launched, steps), key=len, default=[])
 
 
 def compiled_by(work: Callable[[], Any]) -> list[Program]:

@@ -97,7 +97,7 @@ def first_step_rows(size: str) -> Iterator[Row]:
 
 
 def _step_times(steppers: list[Stepper], count: int) -> list[float]:
-    return [seconds / count for seconds in best_times([functools.partial(each, count) for each in steppers], 2)]
+    return [seconds / count for seconds in best_times([functools.partial(each, count) for each in steppers], 5)]
 
 
 def update_row(size: str) -> Row:
