@@ -21,7 +21,7 @@ demo: .venv/has-experiments
 	.venv/bin/python -m benchmarks.demo
 
 test: .venv/has-test
-	.venv/bin/python $(PYTEST) -m "not slow" $(ARGS)
+	XLA_FLAGS= .venv/bin/python $(PYTEST) -m everyday $(ARGS)
 
 test-all: .venv/has-test
 	.venv/bin/python $(PYTEST) $(ARGS)

@@ -7,7 +7,7 @@ import hypothesis
 import jax
 import pytest
 
-pytest_plugins = ["tests.speed"]
+pytest_plugins = ["tests.speed", "tests.everyday"]
 
 os.environ.setdefault("MPLBACKEND", "agg")
 jax.config.update("jax_num_cpu_devices", 4)

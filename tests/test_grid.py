@@ -62,6 +62,7 @@ def test_a_grid_is_resumed_whole_or_by_its_best_run():
         bj.resume(squares, early.state, method=optax.adam(0.1), **more)
 
 
+@pytest.mark.everyday
 def test_a_cell_that_diverges_leaves_the_others_alone(without_x64):
     grid = {"learning_rate": [0.001, 0.01, 100.0]}
     runs = bj.sweep(squares, X0, args=(A, B), method=optax.sgd, grid=grid, seeds=2, noise=0.3, tol=1e-3, max_steps=400)

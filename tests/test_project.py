@@ -22,6 +22,7 @@ EXAMPLES = [page for page in PAGES if code_of(page) and page.name != "upgrading.
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
+@pytest.mark.everyday
 @pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.name)
 def test_the_code_on_a_page_runs_and_its_assertions_hold(page, tmp_path, monkeypatch, without_x64):
     monkeypatch.chdir(tmp_path)
@@ -78,12 +79,15 @@ def test_a_notebook_without_a_clone_names_both_ways(path, tmp_path):
     assert "Upload your clone of badag_jax, or set SOURCE" in first_cell_alone(path, tmp_path).stderr
 
 
+@pytest.mark.everyday
 @pytest.mark.parametrize("module", [bj, penalties, theory, estimators, experiments], ids=lambda module: module.__name__)
 def test_every_public_docstring_has_an_example_and_lists_its_arguments(module):
     for name in module.__all__:
         if callable(public := getattr(module, name)):
             text = inspect.getdoc(public)
             assert "Examples:" in text and ">>> " in text and "_src" not in text, name
+            # That makes the quick suite touch every public name. These are returned, or only describe a protocol.
+            assert name in text.partition("Examples:")[2] or name in ("Solution", "State", "Problem", "Penalty"), name
             if inspect.isfunction(public):
                 assert "Returns:" in text or inspect.signature(public).return_annotation is None, name
             if name not in ("Solution", "State", "Status", "Interrupted", "Problem", "Penalty", "DatasetNotFound"):
@@ -157,6 +161,7 @@ def test_the_installed_package_works_outside_the_checkout(source, tmp_path):
     assert f"{site}{os.sep}badag_jax" in output and "CONVERGED" in output and (site / "badag_jax/py.typed").exists()
 
 
+@pytest.mark.everyday
 def test_each_subject_imports_only_from_those_below_it():
     source, manual = ROOT / "badag_jax/_src", (ROOT / "docs/development.md").read_text(encoding="utf-8")
     subjects = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", manual, re.M)

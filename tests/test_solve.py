@@ -178,6 +178,7 @@ def test_an_infinite_gradient_is_not_hidden_by_a_bound():
 @pytest.mark.quick
 @pytest.mark.parametrize("method", [bj.BAdag(), bj.AutoBAdag()])
 @pytest.mark.xla_defaults
+@pytest.mark.everyday
 def test_a_gradient_whose_square_overflows_still_moves(method, without_x64):
     sol = bj.solve(lambda x: 1e25 * bowl(x), [3.0, -2.0], method=method, rule="gauss_southwell", tol=1e21)
     assert sol.status == bj.Status.CONVERGED
@@ -255,6 +256,7 @@ def test_rtol_stays_relative_to_the_first_point(tmp_path):
 
 
 @pytest.mark.xla_defaults
+@pytest.mark.everyday
 def test_noisy_least_squares_ends_well_in_float32(without_x64):
     rng = np.random.default_rng(0)
     A = rng.standard_normal((1000, 500))

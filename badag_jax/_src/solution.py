@@ -68,8 +68,8 @@ class Solution(Record):
     Examples:
         >>> import badag_jax as bj
         >>> sol = bj.solve(lambda x: ((x - 2) ** 2).sum(), [0.0, 0.0, 0.0], max_steps=3)
-        >>> print(sol.x.round(3), sol.value.round(3), sol.steps, sol.counts.block_gradients)
-        [1. 1. 1.] 3.0 3 3
+        >>> print(sol.x.round(3), f"{sol.value:.3f}", sol.steps, sol.counts.block_gradients)
+        [1. 1. 1.] 3.000 3 3
     """
 
     state: State

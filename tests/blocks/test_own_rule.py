@@ -118,6 +118,7 @@ def own_loop(rule):
         own_loop,
     ],
 )
+@pytest.mark.quick
 def test_a_block_that_does_not_exist_is_an_error_under_jit(run):
     with pytest.raises(Exception, match="`rule` chose block 4"):
         jax.block_until_ready(jax.jit(lambda: run(bj.Rule(lambda key, step, count: step)))())

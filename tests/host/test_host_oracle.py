@@ -129,6 +129,7 @@ def test_an_inverse_problem_with_a_sparse_adjoint():
 
 
 @pytest.mark.quick
+@pytest.mark.everyday
 def test_what_the_function_gets_and_may_return(without_x64):
     given, buffer = {"frame": object()}, np.zeros(2)
 

@@ -27,6 +27,11 @@ def exponential(z, y):
     return jnp.sum(jnp.exp(z / 9) - y * z / 9)
 
 
+def times(one, array):
+    """JAX may still hold the float64 form of an array that an earlier test used, but not that of a copy."""
+    return one * array.copy()
+
+
 def by_coordinates(scale):
     indices = COORDINATES.indices + (scale == 0).astype(np.int32)
     return BCOO((COORDINATES.data, indices), shape=HOLES.shape)
@@ -34,35 +39,43 @@ def by_coordinates(scale):
 
 # Each takes a traced 1, and gives the problem, the start and the options.
 CASES = {
-    "function": lambda one: (squares, X0, {"args": (one * A, B), "rule": "shuffled", "average": True}),
-    "function, line search": lambda one: (squares, X0, {"args": (one * A, B), "method": bj.LineSearch()}),
+    "function": lambda one: (squares, X0, {"args": (times(one, A), B), "rule": "shuffled", "average": True}),
+    "function, line search": lambda one: (squares, X0, {"args": (times(one, A), B), "method": bj.LineSearch()}),
     "function, many sizes": lambda one: (
         lambda x: jnp.sum((one * x - np.cos(UNEVEN)) ** 4),
         np.sin(np.arange(len(UNEVEN))),
         {"blocks": UNEVEN, "rule": "gauss_southwell"},
     ),
-    "optax": lambda one: (squares, as_tree(X0), {"args": (one * A, B), "method": optax.adam(0.1), "blocks": 4}),
-    "gram": lambda one: (bj.LeastSquares(one * A, B), X0, {"rule": "gauss_southwell", "penalty": penalties.L1(0.1)}),
-    "panels": lambda one: (bj.LogisticLSP(one * TALL[0], TALL[1]), X0, {"blocks": 3, "rule": "uniform"}),
-    "leaps": lambda one: (bj.LogisticLSP(one * A, LABELS), X0, {"method": bj.Accelerated(), "blocks": 2}),
+    "optax": lambda one: (squares, as_tree(X0), {"args": (times(one, A), B), "method": optax.adam(0.1), "blocks": 4}),
+    "gram": lambda one: (
+        bj.LeastSquares(times(one, A), B),
+        X0,
+        {"rule": "gauss_southwell", "penalty": penalties.L1(0.1)},
+    ),
+    "panels": lambda one: (bj.LogisticLSP(times(one, TALL[0]), TALL[1]), X0, {"blocks": 3, "rule": "uniform"}),
+    "leaps": lambda one: (bj.LogisticLSP(times(one, A), LABELS), X0, {"method": bj.Accelerated(), "blocks": 2}),
     "outputs": lambda one: (
-        bj.GeneralizedLinear(sparse.csr_array(HOLES), exponential, args=(one * A[:, :2] ** 2,)),
+        bj.GeneralizedLinear(sparse.csr_array(HOLES), exponential, args=(times(one, A[:, :2] ** 2),)),
         np.zeros((11, 2)),
         {"blocks": 3, "rule": "uniform", "penalty": penalties.GroupL1(0.01)},
     ),
     "nmf": lambda one: (
-        bj.HuberNMF(one * A * A),
+        bj.HuberNMF(times(one, A * A)),
         (A[:, :2] ** 2, A[:2] ** 2),
         {"method": bj.AutoBAdag(), "rule": "gauss_southwell"},
     ),
     "sparse": lambda one: (bj.LogisticLSP(sparse.csr_array(HOLES), LABELS, intercept=True), jnp.append(X0, one), {}),
-    "sparse, one block": lambda one: (bj.LeastSquares(COORDINATES, one * B), X0, {"method": bj.Accelerated()}),
-    "sparse, many blocks": lambda one: (bj.LeastSquares(sparse.csr_array(WIDE), one * B), WIDE[0], {"blocks": 20}),
-    "lbfgs": lambda one: (squares, X0, {"args": (one * A, B), "method": bj.LBFGS(3), "bounds": (-1, 0.5)}),
+    "sparse, one block": lambda one: (bj.LeastSquares(COORDINATES, times(one, B)), X0, {"method": bj.Accelerated()}),
+    "sparse, many blocks": lambda one: (
+        bj.LeastSquares(sparse.csr_array(WIDE), times(one, B)),
+        WIDE[0],
+        {"blocks": 20},
+    ),
+    "lbfgs": lambda one: (squares, X0, {"args": (times(one, A), B), "method": bj.LBFGS(3), "bounds": (-1, 0.5)}),
     "stochastic": lambda one: (
         squares,
         X0,
-        {"args": (one * A, B), "method": bj.Stochastic(), "blocks": np.arange(11) % 2},
+        {"args": (times(one, A), B), "method": bj.Stochastic(), "blocks": np.arange(11) % 2},
     ),
     "sparse, traced": lambda one: (bj.LeastSquares(by_coordinates(one), B), X0, {"blocks": 3, "rule": "uniform"}),
 }

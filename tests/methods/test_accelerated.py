@@ -124,6 +124,7 @@ def test_hard_functions(name, either_precision):
 
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
 @pytest.mark.xla_defaults
+@pytest.mark.everyday
 def test_gradients_whose_squares_are_out_of_range(scale, without_x64):
     assert_close(solve(lambda x: scale * bowl(x), [3.0, -2.0], rtol=1e-4).x, np.ones(2), 1e-3)
 

@@ -238,6 +238,7 @@ def test_a_method_that_reads_no_values_says_when_it_has(without_x64):
 
 
 @pytest.mark.parametrize("offset", [0.0, 3.0])
+@pytest.mark.everyday
 def test_it_does_not_end_above_its_start(offset, without_x64):
     starts = np.array([200, 1e-3]) * np.exp(0.7 * np.random.default_rng(0).standard_normal((30, 2))) + [0, offset]
     for x0 in np.float32(starts):

@@ -22,9 +22,11 @@ PARAMS = as_tree(jnp.asarray(X0))
 CALL = {"args": (A, B), "tol": 0, "max_steps": 30}
 
 
-@jax.jit
+_gradient = jax.jit(jax.grad(squares))
+
+
 def gradient(params):
-    return jax.grad(squares)(params, A, B)
+    return _gradient(params, A, B)
 
 
 def by_hand(tx, params, steps, bounds=(-np.inf, np.inf)):
@@ -44,6 +46,7 @@ def test_one_block_is_the_optimiser_itself(name):
 
 
 @pytest.mark.parametrize("name", OPTIMISERS)
+@pytest.mark.quick
 def test_blocks_of_whole_leaves_are_separate_optimisers_that_take_turns(name):
     tx = OPTIMISERS[name]
     params = dict(PARAMS)

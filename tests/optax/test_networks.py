@@ -112,5 +112,6 @@ def test_block_gradients_need_one_badag_state():
         bj.block_value_and_grad(loss)(params, optax.adam(0.1).init(params))
 
 
+@pytest.mark.everyday
 def test_an_nnx_classifier_passes_95_percent_on_digits(without_x64):
     assert networks.digits_accuracy(bj.badag(0.1, blocks="layer"), steps=1500, seed=0, by_block=True)[1] > 0.95

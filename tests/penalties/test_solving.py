@@ -138,6 +138,7 @@ def test_gauss_southwell_and_optimality_use_the_proximal_gradient():
     assert_same_fit(bj.resume(PROBLEM, sol.state, **TIGHT), lasso(2))
 
 
+@pytest.mark.everyday
 def test_a_small_gradient_is_not_lost_beside_a_large_x(without_x64):
     sol = bj.solve(lambda x: 1e-3 * x.sum(), [1e6], penalty=L1(1e-3), max_steps=0)
     assert_close(sol.optimality, 2e-3, 1e-8)

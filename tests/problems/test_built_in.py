@@ -148,6 +148,7 @@ def test_nmf_stays_non_negative_whatever_the_users_bounds_and_its_start_is_balan
     assert_close([jnp.linalg.norm(factor) ** 2 for factor in problem.random_start(3, 4)], [np.linalg.norm(IMAGES)] * 2)
 
 
+@pytest.mark.everyday
 def test_float32_reports_the_true_gradient_and_not_the_drifting_cache(without_x64):
     problem = bj.LeastSquares(A, B)
     for tol in (1e-4, 1e-9):

@@ -37,6 +37,7 @@ def test_repeating_the_call_continues_it(path):
     assert_identical(arrays(experiment(max_steps=430, checkpoint=path)), arrays(experiment(max_steps=430)))
 
 
+@pytest.mark.quick
 def test_the_file_of_version_4_still_opens(tmp_path):
     """`experiment(max_steps=200, checkpoint=...)` wrote it."""
     stored, whole = ROOT / "tests/fixtures/checkpoint-v4.npz", experiment(max_steps=230)

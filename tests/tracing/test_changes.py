@@ -213,6 +213,7 @@ def test_args_reach_through_jaxs_own_caches(without_x64):
 @pytest.mark.parametrize(
     "method", [bj.BAdag(), bj.AutoBAdag(), bj.LineSearch(), bj.Accelerated(), bj.LBFGS(), bj.Stochastic()], ids=repr
 )
+@pytest.mark.everyday
 def test_a_first_call_compiles_the_loop_once(method, without_x64):
     with compilations() as compiled:
         bj.solve(lambda x: jnp.sum(jnp.cosh(x - 1)), np.zeros(17), method=method)

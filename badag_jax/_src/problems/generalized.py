@@ -63,8 +63,8 @@ class GeneralizedLinear(LinearProblem):
         >>> def poisson(z, counts):
         ...     return jnp.sum(jnp.exp(z) - counts * z)
         >>> problem = bj.GeneralizedLinear([[1], [1]], poisson, args=(jnp.array([2, 4]),))
-        >>> print(jnp.exp(bj.solve(problem, [0]).x).round(3))
-        [3.]
+        >>> print(f"{jnp.exp(bj.solve(problem, [0]).x[0]):.3f}")
+        3.000
     """
 
     _many_outputs = True

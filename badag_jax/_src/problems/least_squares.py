@@ -57,8 +57,8 @@ class LeastSquares(LinearProblem):
     Examples:
         >>> import badag_jax as bj
         >>> sol = bj.solve(bj.LeastSquares([[2, 0], [0, 1], [1, 1]], [2, 3, 4]), [0, 0])
-        >>> print(sol.x.round(3))
-        [1. 3.]
+        >>> print("{:.3f} {:.3f}".format(*sol.x))
+        1.000 3.000
     """
 
     _loss: SquaredLoss
