@@ -1,7 +1,7 @@
 """Is a sweep of `optax.adam` over a grid as quick as a loop written by hand? In float32.
 
 race: 8 rates × 3 noise levels × 10 seeds, beside a `jit(vmap(scan))` that draws the same kind of noise.
-growth: the time and the memory of that sweep with ten times as many rates.
+growth: the time and the memory of that sweep with ten and a hundred times as many rates.
 """
 
 import functools
@@ -90,7 +90,7 @@ def main() -> None:
     if "growth" in chosen.only:
         # With this, the C library gives large freed arrays back at once, so the figures show live memory.
         os.environ["MALLOC_MMAP_THRESHOLD_"] = "131072"
-        report(chosen.out, "growth", [alone(growth, count, steps) for count in (8, 80)])
+        report(chosen.out, "growth", [alone(growth, count, steps // 5) for count in (8, 80, 800)])
 
 
 if __name__ == "__main__":

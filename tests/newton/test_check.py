@@ -48,6 +48,17 @@ def test_nists_regressions_are_right_or_say_why_not(real_data):
     assert sum(right for right, _ in results) >= 21
 
 
+@pytest.mark.xla_defaults
+@in_float32
+def test_a_valley_that_is_long_in_showing_a_convex_hessian_is_not_given_up(real_data):
+    (problem,) = (problem for problem in nist.regressions() if problem.name == "Lanczos2")
+    shifts = [1 + 1e-4 * np.random.default_rng(seed).standard_normal(6) for seed in range(60)]
+    objective = jax.jit(problem.objective)
+    ends = [solve(objective, np.float32(x0 * shift)).x for x0 in problem.data["starts"] for shift in shifts]
+    # 112 are right, and 113 with no limit on the check. An allowance of 300 gradients leaves 101.
+    assert sum(problem.is_right(np.asarray(x)) for x in ends) >= 106
+
+
 @pytest.mark.quick
 @in_float32
 def test_a_narrow_valley_is_followed_to_its_end_and_the_gradients_are_counted():
@@ -320,7 +331,7 @@ def test_a_small_network_converges_and_its_check_costs_about_as_much_as_the_sear
         sol, search = solve(problem, x0), bj.solve(problem, x0, method=bj.LBFGS(), rtol=1e-6)
         assert sol.status == bj.Status.CONVERGED and "x is not determined" in repr(sol)
         assert network(sol.x) < 1e-4 * np.var(np.sin(TIMES))
-        ratios.append((sol.steps - search.steps) / (max(search.steps, 300) + 4 * (2 * size + 10)))
+        ratios.append((sol.steps - search.steps) / (max(search.steps, 500) + 4 * (2 * size + 10)))
     assert np.median(ratios) <= 1 and max(ratios) < 4
 
 

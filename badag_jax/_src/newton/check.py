@@ -28,7 +28,7 @@ NO_DECREASE = 1e-6  # a share of |f|
 FLAT_AFTER, STALLED_AFTER = 2, 4  # rounds in a row without a decrease
 STEEP = 1e-2  # A slope without curvature suggests that there is no minimum if it is above this share of the first.
 
-MIN_ALLOWANCE = 300
+MIN_ALLOWANCE = 500
 """Gradients. With fewer, the check would give up on narrow valleys that do lead to a minimum."""
 SLOW_DECREASE = 1e-3
 """Beyond its allowance, a round must lower f by this share of the run's whole decrease, unless H was ever convex.
