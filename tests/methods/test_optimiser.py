@@ -1,5 +1,7 @@
 """Optax optimisers as methods, against loops written by hand."""
 
+import copy
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,21 @@ import optax
 import pytest
 
 import badag_jax as bj
-from tests.helpers import RULES, X0, A, B, as_tree, assert_close, assert_identical, compilations, flatten, pick, squares
+from tests.helpers import (
+    RULES,
+    X0,
+    A,
+    B,
+    as_tree,
+    assert_close,
+    assert_identical,
+    bowl,
+    compilations,
+    flatten,
+    pick,
+    squares,
+)
+from tests.optax.common import train
 
 SCHEDULE = optax.warmup_cosine_decay_schedule(0.01, 0.2, 3, 20)
 OPTIMISERS = {
@@ -130,6 +146,13 @@ def test_masks_labels_and_random_keys_find_their_leaves():
     assert np.allclose(abs(by_leaf.x["c"] - PARAMS["c"]), 0.01)
 
 
+def test_many_leaves_and_a_copy_of_their_state():
+    x0 = [np.full(1 + leaf % 3, float(leaf)) for leaf in range(70)]
+    early = bj.solve(bowl, x0, method=optax.adam(0.1), max_steps=4)
+    late = bj.resume(bowl, copy.deepcopy(early.state), max_steps=5)
+    assert_close(late.x, train(optax.adam(0.1), flatten(x0), jax.grad(bowl), 9)[0][0])
+
+
 def test_a_new_learning_rate_compiles_nothing():
     first = bj.solve(squares, X0, method=optax.adam(0.1), blocks=3, **CALL)
     with compilations() as compiled:
@@ -164,6 +187,7 @@ def test_a_rate_that_is_too_high_ends_the_run_and_is_named():
     [
         ({"method": optax.lbfgs()}, TypeError, "`method` needs more than gradients"),
         ({"method": optax.polyak_sgd()}, TypeError, "`method` needs more than gradients"),
+        ({"method": optax.lookahead(optax.adam(0.1), 2, 0.5)}, AttributeError, "`method` is given the variables' own"),
         ({"method": optax.adam}, TypeError, "`method` .* Call it with its hyperparameters"),
         ({"method": optax.adam(0.1), "penalty": bj.penalties.L1(0.1)}, ValueError, "`penalty` cannot be used"),
         (

@@ -55,6 +55,10 @@ class Optax(BlockMethod, Record):
     def __reduce__(self) -> Any:
         raise TypeError("A state with an optax optimiser holds functions, so it cannot be pickled. Use `bj.save`.")
 
+    def __deepcopy__(self, memo: Any) -> "Optax":
+        """It never changes."""
+        return self
+
     def __repr__(self) -> str:
         return "Optax()"
 

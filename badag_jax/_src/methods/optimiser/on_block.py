@@ -110,8 +110,9 @@ class OnBlock:
                 f"`{self._argument}` needs the value of a number that JAX has traced. The numbers of a `grid` are "
                 "traced, so they cannot set a shape or be tested with `if`. Make a call for each such value."
             ) from error
-        except TypeError as error:
+        except Exception as error:
             if "required keyword-only argument" not in str(error):
+                error.add_note(f"`{self._argument}` is given the variables' own tree, with `None` outside the block.")
                 raise
             raise TypeError(
                 f"`{self._argument}` needs more than gradients and parameters, as a line search does: {error}. Use an "
