@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from jax import lax
 
 import badag_jax as bj
+from badag_jax._src.host.compilation import accepted_options
 from badag_jax._src.problems.binding import make_model
 from badag_jax._src.tracing import program, sources
 from tests.helpers import assert_close, compilations
@@ -215,6 +216,8 @@ def test_args_reach_through_jaxs_own_caches(without_x64):
 )
 @pytest.mark.everyday
 def test_a_first_call_compiles_the_loop_once(method, without_x64):
+    # XLA's options are tried once in a process, with an empty program each.
+    accepted_options()
     with compilations() as compiled:
         bj.solve(lambda x: jnp.sum(jnp.cosh(x - 1)), np.zeros(17), method=method)
     names = [details["fun_name"] for details in compiled]
