@@ -46,7 +46,7 @@ CASES = {
         np.sin(np.arange(len(UNEVEN))),
         {"blocks": UNEVEN, "rule": "gauss_southwell"},
     ),
-    "optax": lambda one: (squares, as_tree(X0), {"args": (times(one, A), B), "method": optax.adam(0.1), "blocks": 4}),
+    "optax": lambda one: (squares, X0, {"args": (times(one, A), B), "method": optax.adam(0.1), "blocks": 4}),
     "gram": lambda one: (
         bj.LeastSquares(times(one, A), B),
         X0,

@@ -29,6 +29,7 @@ def require_room(
         "the runs in progress: pass a smaller `batch_size`": at_once * (WORKING_COPIES * state + workspace * number),
     }
     if lack := lack_of_room(sum(parts.values())):
-        # Batches are no remedy if the history or the results alone do not fit.
-        most = next((part for part, size in parts.items() if lack_of_room(size)), max(parts, key=parts.__getitem__))
-        raise ValueError(f"This request ({runs:,} run{'s' * (runs > 1)}) {lack}. Too much of it is for {most}.")
+        # Each part that does not fit by itself needs its own remedy.
+        blamed = [part for part, size in parts.items() if lack_of_room(size)] or [max(parts, key=parts.__getitem__)]
+        request = f"This request ({runs:,} run{'s' * (runs > 1)})"
+        raise ValueError(f"{request} {lack}. Too much of it is for {'; and for '.join(blamed)}.")
