@@ -21,5 +21,5 @@ def test_the_bare_loop_takes_the_same_steps(case, without_x64):
 def test_on_a_gpu_the_generator_runs_only_for_the_noise_and_a_random_rule(variant, passes, without_x64):
     case = Case(30, 1, 0.3, variant)
     step = kernels.lowered_for_a_gpu(functools.partial(ours, case, 100), *inputs_of(case)).step()
-    # Threefry has twenty rounds.
-    assert step.count("shift-left") == 20 * passes
+    # Threefry has twenty rounds. Newer releases of JAX drop the shift of the last, whose result is not used.
+    assert step.count("shift-left") in (19 * passes, 20 * passes)
