@@ -47,7 +47,7 @@ paper: .venv/has-experiments
 	for name in least_squares logistic nmf; do .venv/bin/python -m benchmarks.$$name $(ARGS) || exit; done
 
 benchmark: .venv/has-benchmarks
-	for name in first_call races speed rivals exact accelerated cutest nist sampled picture outside lasso derivatives estimators scaling auto networks grids bare_loop; do .venv/bin/python -m benchmarks.$$name $(ARGS) || exit; done
+	for name in first_call warm_calls step_time time_to_accuracy exact accelerated gradient_calls certified_answers sampled_gradients picture host_oracles lasso_time derivative_cost estimator_fits memory_growth bad_scaling network_steps sweep_time bare_loop; do .venv/bin/python -m benchmarks.$$name $(ARGS) || exit; done
 
 notebooks: .venv/has-test
 	.venv/bin/jupyter execute --inplace notebooks/*.ipynb

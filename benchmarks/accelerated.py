@@ -10,11 +10,14 @@ import numpy as np
 
 import badag_jax as bj
 from badag_jax import experiments as ex
-from benchmarks import cutest, data
-from benchmarks.common import Row, best_times, options, report
-from benchmarks.cutest_tasks import Task
+from benchmarks import gradient_calls
 from benchmarks.least_squares import BUDGET, NOISE
 from benchmarks.logistic import SETS
+from benchmarks.problems import data
+from benchmarks.problems.cutest import Task
+from benchmarks.tools.options import options
+from benchmarks.tools.tables import Row, report
+from benchmarks.tools.timing import best_times
 
 METHOD, RTOL = bj.Accelerated(), 1e-6
 SCALES = [*((x, 1.0) for x in (1e-4, 1e-2, 1e2, 1e4)), (1.0, 1e-6), (1.0, 1e6), (1e-4, 1e-6), (1e4, 1e6)]
@@ -35,7 +38,7 @@ def build(name: str, x_scale: float = 1, f_scale: float = 1) -> tuple[Any, np.nd
 def gradients(problem: Any, x0: np.ndarray, noise: float) -> float:
     """By `tol`, since `rtol` would go on until x has settled, which the peer does not."""
     tol = RTOL * np.linalg.norm(problem.gradient(x0))
-    sol = bj.solve(problem, x0, method=METHOD, noise=noise, tol=tol, max_steps=cutest.BUDGET, check_every=2)
+    sol = bj.solve(problem, x0, method=METHOD, noise=noise, tol=tol, max_steps=gradient_calls.BUDGET, check_every=2)
     return float(sol.steps) if sol.status == bj.Status.CONVERGED else np.inf
 
 
@@ -44,8 +47,8 @@ def gradient_rows(names: list[str]) -> Iterator[Row]:
         problem, x0 = build(name)
         evaluate = jax.jit(lambda problem, x: (problem.value(x), problem.gradient(x)))
         task = Task(functools.partial(evaluate, problem), x0, x0 - np.inf, x0 + np.inf)
-        row = {"problem": name, "L-BFGS": float(cutest.with_scipy([task], 0, 0)[0])}
-        row |= {f"δ = {noise:g}": gradients(problem, x0, noise) for noise in (0, cutest.NOISE)}
+        row = {"problem": name, "L-BFGS": float(gradient_calls.with_scipy([task], 0, 0)[0])}
+        row |= {f"δ = {noise:g}": gradients(problem, x0, noise) for noise in (0, gradient_calls.NOISE)}
         if name in ex.MATRICES and row["δ = 0"] < 2000:  # type: ignore[operator]
             row["worst scaling"] = max(gradients(*build(name, *scales), 0) for scales in SCALES)
         yield row

@@ -14,8 +14,10 @@ import numpy as np
 from jax import lax
 
 import badag_jax as bj
-from benchmarks import kernels
-from benchmarks.common import Row, best_times, first_call_times, options, report
+from benchmarks.tools import kernels
+from benchmarks.tools.options import options
+from benchmarks.tools.tables import Row, report
+from benchmarks.tools.timing import best_times, first_call_times
 
 ROWS = 100
 BLOCKS = 10

@@ -14,8 +14,9 @@ from matplotlib import pyplot
 
 import badag_jax as bj
 from badag_jax import experiments as ex
-from benchmarks import data, sampled_problems
-from benchmarks.common import options, report
+from benchmarks.problems import data, sampled
+from benchmarks.tools.options import options
+from benchmarks.tools.tables import report
 
 NOISE = [0.0, 0.2, 0.3, 0.4]
 RECOMMENDED, PAPERS = 'Accelerated ("auto")', "BAdag (the paper's)"
@@ -52,7 +53,7 @@ def digits(folder: pathlib.Path) -> None:
     figure.savefig(folder / "convergence.png", dpi=90)
 
 
-def with_auto(problem: sampled_problems.Noisy) -> np.ndarray:
+def with_auto(problem: sampled.Noisy) -> np.ndarray:
     oracle = bj.GradientOracle(problem.gradient)
     stages = [bj.solve(oracle, problem.x0, method="auto", max_steps=CALLS)]
     while len(stages) < STAGES:
@@ -61,7 +62,7 @@ def with_auto(problem: sampled_problems.Noisy) -> np.ndarray:
     return np.stack([sol.x for sol in stages])
 
 
-def with_adam(problem: sampled_problems.Noisy) -> np.ndarray:
+def with_adam(problem: sampled.Noisy) -> np.ndarray:
     """The objective after each stage, for each rate."""
 
     def adam(rate: Any) -> optax.GradientTransformation:
@@ -75,7 +76,7 @@ def with_adam(problem: sampled_problems.Noisy) -> np.ndarray:
 
 
 def minibatches(folder: pathlib.Path) -> None:
-    problem = sampled_problems.raw_cancer()
+    problem = sampled.raw_cancer()
     ours = with_auto(problem)
     values = {'Stochastic ("auto")': np.asarray(jax.vmap(problem.value)(ours))}
     values |= {f"Adam, {rate:g}": curve for rate, curve in zip(RATES, with_adam(problem), strict=True)}

@@ -10,10 +10,12 @@ import numpy as np
 from scipy import optimize
 
 import badag_jax as bj
-from benchmarks import data
-from benchmarks.common import Row, best_times, options, report, tuned_threads
-from benchmarks.peers import squared_loss
-from benchmarks.scaling import alone, measure
+from benchmarks.problems import data
+from benchmarks.problems.losses import squared_loss
+from benchmarks.tools.options import options
+from benchmarks.tools.processes import alone, measure
+from benchmarks.tools.tables import Row, report
+from benchmarks.tools.timing import best_times, tuned_threads
 
 SCIPY: dict[str, Any] = {"jac": True, "method": "L-BFGS-B"}
 

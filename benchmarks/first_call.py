@@ -14,9 +14,12 @@ from sklearn.datasets import load_breast_cancer, load_diabetes
 
 import badag_jax as bj
 from badag_jax.estimators import LogSumClassifier, RobustNMF
-from benchmarks.common import options, report, timed
-from benchmarks.peers import logistic_loss, optax_lbfgs, rosenbrock, squared_loss
-from benchmarks.scaling import alone
+from benchmarks.problems.losses import logistic_loss, rosenbrock, squared_loss
+from benchmarks.tools.hand_written import optax_lbfgs
+from benchmarks.tools.options import options
+from benchmarks.tools.processes import alone
+from benchmarks.tools.tables import report
+from benchmarks.tools.timing import timed
 
 PEER, AUTO = "`optax.lbfgs`", '`"auto"`'
 

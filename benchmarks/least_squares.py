@@ -7,8 +7,10 @@ import numpy as np
 
 import badag_jax as bj
 from badag_jax import experiments as ex
-from benchmarks.common import Row, collect, matching, options, report, write_csv
-from benchmarks.solvers import SOLVERS, runs
+from benchmarks.tools.cases import collect
+from benchmarks.tools.options import options
+from benchmarks.tools.paper_solvers import SOLVERS, runs
+from benchmarks.tools.tables import Row, matching, report, write_csv
 
 NOISE = (0.0, 0.2, 0.3, 0.4)
 BUDGET = 20_000

@@ -7,9 +7,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import badag_jax as bj
-from benchmarks import data
-from benchmarks.common import Row, collect, matching, options, report, write_csv
-from benchmarks.solvers import SOLVERS, runs
+from benchmarks.problems import data
+from benchmarks.tools.cases import collect
+from benchmarks.tools.options import options
+from benchmarks.tools.paper_solvers import SOLVERS, runs
+from benchmarks.tools.tables import Row, matching, report, write_csv
 
 NOISE = (0.0, 0.1, 0.2, 0.3)
 BUDGET = 5000

@@ -11,8 +11,11 @@ import numpy as np
 
 import badag_jax as bj
 from badag_jax import experiments as ex
-from benchmarks import data
-from benchmarks.common import Row, collect, matching, options, report, timed, write_csv
+from benchmarks.problems import data
+from benchmarks.tools.cases import collect
+from benchmarks.tools.options import options
+from benchmarks.tools.tables import Row, matching, report, write_csv
+from benchmarks.tools.timing import timed
 
 CYCLES, EVERY = 500, 10
 # Whether X is transposed to one face per row, whether H is scaled by W's norm as printed, and γ.

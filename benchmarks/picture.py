@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib import pyplot
 
-from benchmarks.common import Row, matching, options
+from benchmarks.tools.options import options
+from benchmarks.tools.tables import Row, matching
 
 OURS, OTHER, PEER = "#0072B2", "#56B4E9", "#D55E00"
 

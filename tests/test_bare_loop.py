@@ -5,8 +5,8 @@ import functools
 import numpy as np
 import pytest
 
-from benchmarks import kernels
 from benchmarks.bare_loop import CASES, Case, bare, inputs_of, ours
+from benchmarks.tools import kernels
 from tests.helpers import flatten
 
 

@@ -14,7 +14,7 @@ from scipy import optimize, stats
 
 import badag_jax as bj
 from badag_jax.penalties import L1
-from benchmarks.inverse_problem import Conductivity
+from benchmarks.problems.conductivity import Conductivity
 from tests.helpers import (
     MINIMISER,
     X0,

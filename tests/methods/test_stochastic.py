@@ -9,7 +9,7 @@ from sklearn.datasets import load_diabetes
 
 import badag_jax as bj
 from badag_jax.penalties import L1
-from benchmarks import sampled_problems
+from benchmarks.problems import sampled
 from tests.helpers import MINIMISER, X0, A, B, as_tree, assert_close, assert_identical, bowl, flatten, pick
 
 pytestmark = pytest.mark.usefixtures("without_x64")
@@ -150,7 +150,7 @@ def test_a_numpyro_model_of_unscaled_data():
 
 
 def test_eight_schools():
-    problem = sampled_problems.vi_schools()
+    problem = sampled.vi_schools()
     sol = bj.solve(bj.GradientOracle(problem.gradient), problem.x0, method="auto")
     assert problem.value(sol.x) - problem.minimum_near(sol.x).fun < 0.01
 
@@ -165,7 +165,7 @@ def test_an_icosahedron_of_atoms_holds_together_wherever_the_origin_is(keyed):
         return jax.grad(energy)(x) + 0.1 * jax.random.normal(key, x.shape)
 
     corners = [np.roll([0, a, b * (1 + 5**0.5) / 2], turn) for a in (-1, 1) for b in (-1, 1) for turn in range(3)]
-    oracle = bj.GradientOracle(forces if keyed else sampled_problems.unkeyed(forces))
+    oracle = bj.GradientOracle(forces if keyed else sampled.unkeyed(forces))
     for centre in (0, 50):
         assert_close(
             energy(bj.solve(oracle, centre + 0.6 * np.array([[0, 0, 0], *corners]), method="auto").x), -44.327, 1e-4

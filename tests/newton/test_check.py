@@ -8,7 +8,7 @@ from scipy import optimize
 
 import badag_jax as bj
 from badag_jax._src.newton import hessian
-from benchmarks import nist
+from benchmarks import certified_answers
 from tests.helpers import X0, A, B, assert_close, bowl, pick
 
 in_float32 = pytest.mark.usefixtures("without_x64")
@@ -40,8 +40,8 @@ def assert_at_the_trend(sol, expected=None):
 def test_nists_regressions_are_right_or_say_why_not(real_data):
     results = [
         (problem.is_right(x), claimed)
-        for problem in nist.regressions()
-        for x, claimed, _ in (nist.ours(problem, np.float32(x0)) for x0 in problem.data["starts"])
+        for problem in certified_answers.regressions()
+        for x, claimed, _ in (certified_answers.ours(problem, np.float32(x0)) for x0 in problem.data["starts"])
     ]
     assert len(results) == 26 and (False, True) not in results
     # Which of the borderline runs are right is decided by rounding: 21 to 24 in all, as the starts vary by 1e-5.
@@ -51,7 +51,7 @@ def test_nists_regressions_are_right_or_say_why_not(real_data):
 @pytest.mark.xla_defaults
 @in_float32
 def test_a_valley_that_is_long_in_showing_a_convex_hessian_is_not_given_up(real_data):
-    (problem,) = (problem for problem in nist.regressions() if problem.name == "Lanczos2")
+    (problem,) = (problem for problem in certified_answers.regressions() if problem.name == "Lanczos2")
     shifts = [1 + 1e-4 * np.random.default_rng(seed).standard_normal(6) for seed in range(60)]
     objective = jax.jit(problem.objective)
     ends = [solve(objective, np.float32(x0 * shift)).x for x0 in problem.data["starts"] for shift in shifts]
@@ -296,7 +296,7 @@ def test_a_quadratic_with_random_scales_offsets_and_rotation_ends_at_its_minimis
         minimiser = np.float32(units * rng.standard_normal(6) * 10 ** rng.uniform(0, 2, 6))
         sol = solve(quadratic, np.zeros(6), args=(root, minimiser))
         close = np.abs((sol.x - minimiser) / units).max() < 1e-3 * np.abs(minimiser / units).max()
-        warned = sol.status != bj.Status.CONVERGED or any(words in repr(sol) for words in nist.WARNINGS)
+        warned = sol.status != bj.Status.CONVERGED or any(words in repr(sol) for words in certified_answers.WARNINGS)
         assert close or warned, seed
         right += close
     assert right >= 190

@@ -9,7 +9,7 @@ from badag_jax._src.utils.numerics import default_float
 from badag_jax._src.utils.pytrees import PyTree
 
 COPIES = 5
-"""Results exist as the first state, the loop's input and output, and on the host. Measured by `benchmarks.scaling`."""
+"""Results exist as the first state, the loop's input and output, and on the host. See `benchmarks.memory_growth`."""
 
 
 def require_room(

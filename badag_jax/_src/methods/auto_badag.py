@@ -1,6 +1,6 @@
 """A scale-free variant of the paper's method.
 
-The constants were chosen on Gaussian, DCT and Bernoulli matrices (other instances than those of `benchmarks.auto`),
+The constants were chosen on Gaussian, DCT and Bernoulli matrices (other instances than those of the benchmarks),
 Sparco 9, the faces, a few small functions and minibatches of a9a.
 """
 

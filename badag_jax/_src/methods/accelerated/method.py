@@ -1,6 +1,6 @@
 """Momentum with steps that follow the curvature, from gradients alone.
 
-The constants were chosen on the 103 problems of `benchmarks.cutest`, on seed 0 of the paper's matrices and on its
+The constants were chosen on the 103 CUTEst problems of the benchmarks, on seed 0 of the paper's matrices and on its
 logistic sets. Those for noise and barriers come from a made-up logistic problem and a few functions of one or two
 variables, and that for kinks from robust regressions.
 """

@@ -1,6 +1,6 @@
 """`LBFGS`. One step is one gradient. The modules beside this one hold the rules, each with its reason.
 
-The constants were checked on the 103 problems of `benchmarks.cutest`, and those for stalls chosen on 17 small
+The constants were checked on the 103 CUTEst problems of the benchmarks, and those for stalls chosen on 17 small
 functions.
 """
 

@@ -1,7 +1,7 @@
 """`Stochastic`. One step is one gradient. The modules beside this one hold the rules, each with its reason.
 
-The constants were chosen on the problems of `benchmarks.sampled`, on noisy CUTEst problems of up to ten variables, and
-on a cluster of 13 atoms.
+The constants were chosen on `benchmarks.problems.sampled`, on noisy CUTEst problems of up to ten variables, and on a
+cluster of 13 atoms.
 """
 
 from collections.abc import Callable, Iterator

@@ -14,9 +14,11 @@ from sklearn.datasets import load_digits
 
 import badag_jax as bj
 from badag_jax._src.jax_tools.forms import FORMS
-from benchmarks.common import Row, best_times, options, report
-from benchmarks.models import Network, network
-from benchmarks.scaling import alone, measure
+from benchmarks.problems.networks import Network, network
+from benchmarks.tools.options import options
+from benchmarks.tools.processes import alone, measure
+from benchmarks.tools.tables import Row, report
+from benchmarks.tools.timing import best_times
 
 WIDTHS = (64, 128, 128, 10)
 RATES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)

@@ -12,8 +12,11 @@ from scipy import sparse
 
 import badag_jax as bj
 from badag_jax import experiments as ex
-from benchmarks import data, peers
-from benchmarks.common import Row, best_times, compile_time, options, report, tuned_threads
+from benchmarks.problems import data, losses
+from benchmarks.tools import hand_written
+from benchmarks.tools.options import options
+from benchmarks.tools.tables import Row, report
+from benchmarks.tools.timing import best_times, compile_time, tuned_threads
 
 NOISE = [0.0, 0.2, 0.3, 0.4]
 Work = Callable[[], Any]
@@ -44,8 +47,10 @@ def least_time(A: Any, steps: int, runs: int, gram: bool) -> float:
         entries = width * width if gram else height * width
         size = entries * A.dtype.itemsize
     # In passes over the matrix. A step's second product finds its block in the cache.
-    checks = 2 * steps / peers.REFRESH * (height / width if gram else 1) + (0 if gram else steps / peers.CHECK_EVERY)
-    reads, products = checks + steps / peers.BLOCKS, checks + steps / peers.BLOCKS * (1 if gram else 2)
+    checks = 2 * steps / hand_written.REFRESH * (height / width if gram else 1) + (
+        0 if gram else steps / hand_written.CHECK_EVERY
+    )
+    reads, products = checks + steps / hand_written.BLOCKS, checks + steps / hand_written.BLOCKS * (1 if gram else 2)
     rate = product_rate(A.dtype)
     return gram * 2 * height * width**2 / rate + max(
         reads * size / read_rate(size), 2 * products * entries * runs / rate
@@ -85,14 +90,14 @@ def linear_row(name: str, A: Any, target: np.ndarray, rule: str, steps: int, log
 
     def ours(steps: int) -> jax.Array:
         problem = bj.LogisticLSP(A, target, 0.01, 1.0) if logistic else bj.LeastSquares(A, target)
-        return bj.solve(problem, x0, rule=rule, tol=peers.TOL, max_steps=steps).x
+        return bj.solve(problem, x0, rule=rule, tol=hand_written.TOL, max_steps=steps).x
 
     def a(steps: int) -> jax.Array:
-        loss = peers.logistic_loss if logistic else peers.squared_loss
-        return peers.masked_gradient(loss, x0, (A, target), rule, steps)
+        loss = losses.logistic_loss if logistic else losses.squared_loss
+        return hand_written.masked_gradient(loss, x0, (A, target), rule, steps)
 
     def b(steps: int) -> np.ndarray:
-        return peers.cached_residual(A, target, x0, rule, steps, logistic=logistic)
+        return hand_written.cached_residual(A, target, x0, rule, steps, logistic=logistic)
 
     has_a = rule != "gauss_southwell" and not sparse.issparse(A)
     if rule != "uniform" and A.dtype == np.float64:
@@ -107,14 +112,16 @@ def sweep_rows(name: str, A: np.ndarray, b: np.ndarray, rule: str, steps: int) -
     cases = list(itertools.product(NOISE, range(10)))
 
     def sweep(steps: int) -> bj.Solution:
-        return bj.sweep(bj.LeastSquares(A, b), x0, seeds=10, noise=NOISE, rule=rule, tol=peers.TOL, max_steps=steps)
+        return bj.sweep(
+            bj.LeastSquares(A, b), x0, seeds=10, noise=NOISE, rule=rule, tol=hand_written.TOL, max_steps=steps
+        )
 
     def own_vmap(steps: int) -> bj.Solution:
-        solve = functools.partial(bj.solve, bj.LeastSquares(A, b), x0, rule=rule, tol=peers.TOL, max_steps=steps)
+        solve = functools.partial(bj.solve, bj.LeastSquares(A, b), x0, rule=rule, tol=hand_written.TOL, max_steps=steps)
         return jax.vmap(lambda level, seed: solve(noise=level, key=seed))(*map(np.array, zip(*cases, strict=True)))
 
     def run_by_run(steps: int) -> list[np.ndarray]:
-        return [peers.cached_residual(A, b, x0, rule, steps, logistic=False, noise=n, seed=s) for n, s in cases]
+        return [hand_written.cached_residual(A, b, x0, rule, steps, logistic=False, noise=n, seed=s) for n, s in cases]
 
     ours: dict[str, Callable[[int], Any]] = {
         f"{name}, {rule}, 40 runs": sweep,
@@ -127,13 +134,13 @@ def nmf_row(X: np.ndarray, rank: int, cycles: int) -> list[Row]:
     start = bj.HuberNMF(X).random_start(0, rank)
 
     def ours(steps: int) -> Any:
-        return bj.solve(bj.HuberNMF(X), start, tol=peers.TOL, max_steps=steps).x
+        return bj.solve(bj.HuberNMF(X), start, tol=hand_written.TOL, max_steps=steps).x
 
     if X.dtype == np.float64:
-        np.testing.assert_allclose(peers.numpy_nmf(X, start, 2)[1], ours(4)[1], atol=1e-6)
-    limit = cycles * (4 + 3 * 2 / peers.CHECK_EVERY) * 2 * X.size * rank / product_rate(X.dtype)
+        np.testing.assert_allclose(hand_written.numpy_nmf(X, start, 2)[1], ours(4)[1], atol=1e-6)
+    limit = cycles * (4 + 3 * 2 / hand_written.CHECK_EVERY) * 2 * X.size * rank / product_rate(X.dtype)
     name = f"Huber-NMF {X.shape[0]} × {X.shape[1]}"
-    return compare({name: ours}, None, lambda steps: peers.numpy_nmf(X, start, steps // 2), 2 * cycles, limit)
+    return compare({name: ours}, None, lambda steps: hand_written.numpy_nmf(X, start, steps // 2), 2 * cycles, limit)
 
 
 def step_rows(part: str, dtype: Any, quick: bool) -> Iterator[Row]:

@@ -16,7 +16,8 @@ import numpy as np
 from scipy import optimize
 
 import badag_jax as bj
-from benchmarks.common import Row, matching, options, report, write_csv
+from benchmarks.tools.options import options
+from benchmarks.tools.tables import Row, matching, report, write_csv
 
 WARNINGS = ("not determined", "limits the answer", "not checked")
 

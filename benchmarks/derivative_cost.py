@@ -10,7 +10,9 @@ import numpy as np
 
 import badag_jax as bj
 from badag_jax.penalties import L1, ElasticNet
-from benchmarks.common import Row, best_times, options, report
+from benchmarks.tools.options import options
+from benchmarks.tools.tables import Row, report
+from benchmarks.tools.timing import best_times
 
 TOL = 1e-8
 

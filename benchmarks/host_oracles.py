@@ -8,9 +8,11 @@ import numpy as np
 from scipy import optimize
 
 import badag_jax as bj
-from benchmarks.common import Row, options, report, timed
-from benchmarks.inverse_problem import Conductivity
-from benchmarks.scaling import megabytes
+from benchmarks.problems.conductivity import Conductivity
+from benchmarks.tools.options import options
+from benchmarks.tools.processes import megabytes
+from benchmarks.tools.tables import Row, report
+from benchmarks.tools.timing import timed
 
 
 def calls(side: int) -> Iterator[Row]:

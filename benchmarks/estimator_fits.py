@@ -20,9 +20,11 @@ from sklearn.preprocessing import scale
 
 from badag_jax import experiments as ex
 from badag_jax.estimators import LogSumClassifier, RobustNMF
-from benchmarks import data
-from benchmarks.common import Row, options, report, timed, tuned_threads
-from benchmarks.scaling import measure
+from benchmarks.problems import data
+from benchmarks.tools.options import options
+from benchmarks.tools.processes import measure
+from benchmarks.tools.tables import Row, report
+from benchmarks.tools.timing import timed, tuned_threads
 
 
 def classification_sets(quick: bool) -> Iterator[tuple[str, Any, np.ndarray]]:

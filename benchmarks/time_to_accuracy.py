@@ -19,8 +19,10 @@ from sklearn.linear_model import LogisticRegression, Ridge
 
 import badag_jax as bj
 from badag_jax import experiments as ex
-from benchmarks import data, peers
-from benchmarks.common import Row, best_times, options, report, tuned_threads
+from benchmarks.problems import data, losses
+from benchmarks.tools.options import options
+from benchmarks.tools.tables import Row, report
+from benchmarks.tools.timing import best_times, tuned_threads
 
 RATES = (1e-3, 1e-2, 1e-1, 1.0, 10.0, 100.0)
 FULL_STEPS = 3000
@@ -75,7 +77,7 @@ def contenders(
     import jaxopt
     import optimistix
 
-    loss, arrays = ridge_logistic if logistic else peers.squared_loss, (jnp.asarray(A), jnp.asarray(b))
+    loss, arrays = ridge_logistic if logistic else losses.squared_loss, (jnp.asarray(A), jnp.asarray(b))
 
     def ours(method: Any) -> tuple[Any, Any]:
         problem = bj.LogisticLSP(*arrays, RIDGE / 1e-12, 1e-12) if logistic else bj.LeastSquares(*arrays)
@@ -151,7 +153,7 @@ def loosest(runs: list[Run], loss: Any, arrays: Any, tol: float) -> Run:
 
 
 def column(A: np.ndarray, b: np.ndarray, logistic: bool, noise: float) -> Iterator[tuple[str, str]]:
-    loss, x0 = ridge_logistic if logistic else peers.squared_loss, ex.unit_start(0, A.shape[1])
+    loss, x0 = ridge_logistic if logistic else losses.squared_loss, ex.unit_start(0, A.shape[1])
     tol = 1e-6 * float(jnp.linalg.norm(jax.grad(loss)(x0, A, b)))
     for name, runs in contenders(A, b, logistic, x0, noise, tol):
         results = {setting: run() for setting, run in runs.items()}

@@ -18,9 +18,12 @@ from jax import lax
 from sklearn.datasets import load_digits
 
 import badag_jax as bj
-from benchmarks import cutest_tasks
-from benchmarks.common import Row, collect, options, report, timed
-from benchmarks.sampled_problems import PROBLEMS, Noisy, softmax, unkeyed
+from benchmarks.problems import cutest
+from benchmarks.problems.sampled import PROBLEMS, Noisy, softmax, unkeyed
+from benchmarks.tools.cases import collect
+from benchmarks.tools.options import options
+from benchmarks.tools.tables import Row, report
+from benchmarks.tools.timing import timed
 
 CALLS, SEEDS = 10_000, 3
 RATES = np.logspace(-4, 1, 11)
@@ -97,7 +100,7 @@ def of_size(features: int) -> Noisy:
     return softmax(np.maximum(X / 16 @ np.random.default_rng(0).normal(0, 1 / 8, (64, features)), 0), y)
 
 
-def above_start(tasks: list[cutest_tasks.Task]) -> list[Row]:
+def above_start(tasks: list[cutest.Task]) -> list[Row]:
     """The tasks are of one size, and share a program."""
 
     def noisy(x: Any, key: Any, task: Any, sd: Any, keyed: Any) -> Any:
@@ -151,8 +154,8 @@ def main() -> None:
         report(chosen.out, "sweep", [sweep_against_single_runs()])
     if "cutest" in chosen.only:
         by_size = collections.defaultdict(list)
-        for name in ["BEALE"] if chosen.quick else cutest_tasks.NAMES:
-            task = cutest_tasks.load(chosen.out.parent / "cutest", name)
+        for name in ["BEALE"] if chosen.quick else cutest.NAMES:
+            task = cutest.load(chosen.out.parent / "cutest", name)
             by_size[task.x0.size].append(task)
         cases = [("cutest", size) for size in by_size if size <= 100]
         groups = collections.defaultdict(list)

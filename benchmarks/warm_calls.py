@@ -20,10 +20,13 @@ from scipy import optimize
 
 import badag_jax as bj
 from badag_jax import experiments as ex
-from benchmarks import data
-from benchmarks.common import Row, best_times, options, report, timed
-from benchmarks.peers import optax_lbfgs, rosenbrock
-from benchmarks.scaling import alone
+from benchmarks.problems import data
+from benchmarks.problems.losses import rosenbrock
+from benchmarks.tools.hand_written import optax_lbfgs
+from benchmarks.tools.options import options
+from benchmarks.tools.processes import alone
+from benchmarks.tools.tables import Row, report
+from benchmarks.tools.timing import best_times, timed
 
 MEMORY = 10
 CALLS = 10_000

@@ -17,10 +17,12 @@ import optax
 from jax import lax
 
 import badag_jax as bj
-from benchmarks import data
-from benchmarks.common import Row, best_times, first_call_times, options, report
-from benchmarks.peers import logistic_loss, squared_loss
-from benchmarks.scaling import alone, measure
+from benchmarks.problems import data
+from benchmarks.problems.losses import logistic_loss, squared_loss
+from benchmarks.tools.options import options
+from benchmarks.tools.processes import alone, measure
+from benchmarks.tools.tables import Row, report
+from benchmarks.tools.timing import best_times, first_call_times
 
 NOISE = (0.0, 0.1, 0.3)
 SEEDS = 10

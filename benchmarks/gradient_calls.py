@@ -17,8 +17,10 @@ from jax import lax
 from scipy import optimize
 
 import badag_jax as bj
-from benchmarks.common import Row, collect, matching, options, report, write_csv
-from benchmarks.cutest_tasks import NAMES, Task, load
+from benchmarks.problems.cutest import NAMES, Task, load
+from benchmarks.tools.cases import collect
+from benchmarks.tools.options import options
+from benchmarks.tools.tables import Row, matching, report, write_csv
 
 BUDGET, NOISE = 10_000, 0.3
 RATES = (1e-4, 1e-3, 1e-2, 1e-1, 1.0)

@@ -13,9 +13,11 @@ from sklearn.decomposition import NMF
 import badag_jax as bj
 from badag_jax import experiments as ex
 from badag_jax.estimators import RobustNMF
-from benchmarks import data
-from benchmarks.common import Row, best_times, options, report, timed
 from benchmarks.logistic import SETS
+from benchmarks.problems import data
+from benchmarks.tools.options import options
+from benchmarks.tools.tables import Row, report
+from benchmarks.tools.timing import best_times, timed
 
 AUTO, MOMENTUM = bj.AutoBAdag(), 0.9
 X_SCALES, F_SCALES = (1e-4, 1e-2, 1, 1e2, 1e4), (1e-6, 1, 1e6)

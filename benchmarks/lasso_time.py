@@ -19,8 +19,10 @@ from sklearn.preprocessing import scale
 import badag_jax as bj
 from badag_jax import experiments as ex
 from badag_jax.penalties import L1
-from benchmarks import data
-from benchmarks.common import Row, best_times, options, report, timed
+from benchmarks.problems import data
+from benchmarks.tools.options import options
+from benchmarks.tools.tables import Row, report
+from benchmarks.tools.timing import best_times, timed
 
 RTOL, MOST_ITERATIONS, PATIENCE = 1e-6, 20_000, 5.0
 """A peer whose call takes `PATIENCE` seconds without reaching the goal is not tried with a tighter tolerance."""

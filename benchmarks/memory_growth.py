@@ -1,11 +1,7 @@
 """How time and memory grow, and how promptly a run stops. Each memory figure comes from a process of its own."""
 
-import concurrent.futures
 import functools
-import gc
-import multiprocessing
 import os
-import pathlib
 import signal
 import tempfile
 import threading
@@ -17,23 +13,11 @@ import jax
 import numpy as np
 
 import badag_jax as bj
-from benchmarks import data
-from benchmarks.common import Row, best_times, options, report, timed
-
-
-def megabytes(field: str) -> float:
-    """From Linux: "VmRSS" is the memory in use now, and "VmHWM" the peak."""
-    lines = pathlib.Path("/proc/self/status").read_text().splitlines()
-    return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
-
-
-def measure(work: Callable[[], Any]) -> Row:
-    """The warm time, and the peak memory above what was in use before."""
-    gc.collect()  # JAX gives back the arrays of earlier calls only now.
-    before = megabytes("VmRSS")
-    pathlib.Path("/proc/self/clear_refs").write_text("5")
-    seconds = timed(work)[0]
-    return {"seconds": seconds, "extra peak, MB": round(megabytes("VmHWM") - before)}
+from benchmarks.problems import data
+from benchmarks.tools.options import options
+from benchmarks.tools.processes import alone, measure, megabytes
+from benchmarks.tools.tables import Row, report
+from benchmarks.tools.timing import best_times, timed
 
 
 def history_row(steps: int) -> Row:
@@ -107,16 +91,6 @@ def straggler_rows(steps: int) -> Iterator[Row]:
             f"of 64 runs, those that take all {steps:,} steps": slow,
             "seconds": best_times([functools.partial(run, slow)], 1)[0],
         }
-
-
-def _in_float64(work: Callable[..., Any], *args: Any) -> Any:
-    jax.config.update("jax_enable_x64", True)
-    return work(*args)
-
-
-def alone(work: Callable[..., Any], *args: Any) -> Any:
-    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_in_float64, work, *args).result()
 
 
 def main() -> None:

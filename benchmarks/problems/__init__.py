@@ -1,0 +1,1 @@
+"""The problems and data that the scripts and some tests share."""

@@ -1,0 +1,1 @@
+"""What the scripts share: options, timing, memory, tables, and the loops that they race against."""
