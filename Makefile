@@ -13,6 +13,8 @@ python = $(shell python$(1) -c 'import sys; print(sys.executable)' 2>/dev/null |
 MATRIX_PYTHON ?= $(call python,3.13)
 PINS_oldest = jax==0.7.2 jaxlib==0.7.2 optax==0.2.8
 PINS_newest = --upgrade jax jaxlib optax flax
+# The manual has a place for each table that a benchmark writes.
+BENCHMARKS = $(shell sed -n 's/^<!-- table \([a-z_]*\)\..*/\1/p' docs/performance.md | sort -u)
 
 .PHONY: demo test test-all test-optimised lint docs test-matrix test-oldest test-newest paper benchmark notebooks
 .PRECIOUS: .venv/has-% .venv-%/ready
@@ -47,7 +49,7 @@ paper: .venv/has-experiments
 	for name in least_squares logistic nmf; do .venv/bin/python -m benchmarks.$$name $(ARGS) || exit; done
 
 benchmark: .venv/has-benchmarks
-	for name in first_call warm_calls step_time time_to_accuracy exact accelerated gradient_calls certified_answers sampled_gradients picture host_oracles lasso_time derivative_cost estimator_fits memory_growth bad_scaling network_steps sweep_time bare_loop; do .venv/bin/python -m benchmarks.$$name $(ARGS) || exit; done
+	for name in $(BENCHMARKS); do .venv/bin/python -m benchmarks.$$name $(ARGS) || exit; done
 
 notebooks: .venv/has-test
 	.venv/bin/jupyter execute --inplace notebooks/*.ipynb

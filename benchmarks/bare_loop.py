@@ -16,7 +16,8 @@ from jax import lax
 import badag_jax as bj
 from benchmarks.tools import kernels
 from benchmarks.tools.options import options
-from benchmarks.tools.tables import Row, report
+from benchmarks.tools.page import publish
+from benchmarks.tools.tables import Row
 from benchmarks.tools.timing import best_times, first_call_times
 
 ROWS = 100
@@ -135,7 +136,11 @@ def times(case: Case, quick: bool) -> Row:
     warm = best_times(works, 1 if quick else 4)
     programs = list(map(kernels.compiled_by, works))
     on_gpu = [kernels.lowered_for_a_gpu(functools.partial(run, *given[:2]), *given[2:]) for run in (ours, bare)]
-    return case._asdict() | {
+    return {
+        "variables": case.variables,
+        "seeds": case.seeds,
+        "noise": case.noise,
+        "with": case.variant,
         "bare first call, s": first[1],
         "first call, ratio": first[0] / first[1],
         "bare step, µs": 1e6 * warm[1] / given[1],
@@ -153,7 +158,7 @@ def main() -> None:
     means = {
         name: statistics.geometric_mean(row[name] for row in rows) for name in ("first call, ratio", "warm, ratio")
     }
-    report(chosen.out, "bare_loop", [*rows, {"variant": "geometric mean"} | means])
+    publish(chosen, "times", [*rows, {"with": "geometric mean"} | means])
 
 
 if __name__ == "__main__":

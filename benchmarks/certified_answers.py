@@ -1,4 +1,4 @@
-"""`"auto"` on NIST's certified nonlinear regressions, from both starts, beside SciPy and beside `LBFGS` alone.
+"""Is an answer that claims success right? NIST's certified nonlinear regressions, from both starts, beside SciPy.
 
 It reads `nist.json` from `BADAG_DATA_DIR`. A run is right if the norm of its residuals, in float64, exceeds the
 certified one by no more than 0.05% and ε‖y‖, which is the rounding of the data in the run's dtype.
@@ -17,7 +17,8 @@ from scipy import optimize
 
 import badag_jax as bj
 from benchmarks.tools.options import options
-from benchmarks.tools.tables import Row, matching, report, write_csv
+from benchmarks.tools.page import publish
+from benchmarks.tools.tables import Row, matching, write_csv
 
 WARNINGS = ("not determined", "limits the answer", "not checked")
 
@@ -78,7 +79,7 @@ def with_scipy(method: str) -> Callable[..., tuple[Any, bool, int]]:
 SOLVERS: dict[str, Callable[..., tuple[Any, bool, int]]] = {
     '`"auto"`': ours,
     "`LBFGS` alone": lambda problem, x0: ours(problem, x0, checked=False),
-    **{name: with_scipy(name) for name in ("L-BFGS-B", "BFGS", "least_squares")},
+    **{f"SciPy's `{name}`": with_scipy(name) for name in ("L-BFGS-B", "BFGS", "least_squares")},
 }
 
 
@@ -93,20 +94,18 @@ def runs(dtype: str, problems: list[Regression]) -> Iterator[Row]:
 
 
 def summary(rows: list[Row], dtype: str, solver: str) -> Row:
-    own, alone = (matching(rows, dtype=dtype, solver=name) for name in (solver, "`LBFGS` alone"))
-    ratios = [row["gradients"] / other["gradients"] for row, other in zip(own, alone, strict=True) if other["right"]]
+    own = matching(rows, dtype=dtype, solver=solver)
     return {
         "dtype": dtype,
         "solver": solver,
         f"right, of {len(own)}": sum(row["right"] for row in own),
-        "wrong, and claim success": sum(row["claimed"] and not row["right"] for row in own),
+        "silently wrong": sum(row["claimed"] and not row["right"] for row in own),
         "median gradients": float(np.median([row["gradients"] for row in own])),
-        "over `LBFGS`, where that is right": float(np.median(ratios)),
     }
 
 
 def main() -> None:
-    chosen = options(__doc__, "nist")
+    chosen = options(__doc__, "certified_answers")
     if chosen.quick:
         x = np.linspace(0, 4, 9)
         data = {"model": "b[0] * exp(-b[1] * x)", "x": x, "y": 3 * np.exp(-x), "rss": 1e-12}
@@ -115,9 +114,8 @@ def main() -> None:
         problems = regressions()
     rows = [row for dtype in ("float32", "float64") for row in runs(dtype, problems)]
     write_csv(chosen.out / "runs.csv", rows)
-    report(
-        chosen.out, "right", [summary(rows, dtype, solver) for dtype in ("float32", "float64") for solver in SOLVERS]
-    )
+    table = [summary(rows, dtype, solver) for dtype in ("float32", "float64") for solver in SOLVERS]
+    publish(chosen, "right", table, ["scipy"])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A held-out loss and its gradient in λ, for ridge and Lasso fits of 500 variables, beside jaxopt."""
+"""What does it cost to differentiate a held-out loss through a ridge or a Lasso fit, beside jaxopt?"""
 
 import functools
 from collections.abc import Callable
@@ -11,7 +11,8 @@ import numpy as np
 import badag_jax as bj
 from badag_jax.penalties import L1, ElasticNet
 from benchmarks.tools.options import options
-from benchmarks.tools.tables import Row, report
+from benchmarks.tools.page import publish
+from benchmarks.tools.tables import Row
 from benchmarks.tools.timing import best_times
 
 TOL = 1e-8
@@ -49,24 +50,22 @@ def row(name: str, fit: Callable[..., jax.Array], lasso: bool, arrays: Any) -> R
         "problem": "Lasso" if lasso else "ridge",
         "solver": name,
         "solve, ms": 1e3 * alone,
-        "with gradient, ms": 1e3 * both,
-        "ratio": both / alone,
-        "gradient": f"{programs[1](0.05, *arrays)[1]:.6f}",
-        "MB for 1e4 steps": memory[0],
-        "for 1e8": memory[1],
+        "with the derivative, ms": 1e3 * both,
+        "derivative": f"{programs[1](0.05, *arrays)[1]:.6f}",
+        "working memory, MB": memory[0],
+        "with 10,000 times the `max_steps`": memory[1],
     }
 
 
 def main() -> None:
-    chosen = options(__doc__, "derivatives")
+    chosen = options(__doc__, "derivative_cost")
     rng, width = np.random.default_rng(0), 50 if chosen.quick else 500
     A = rng.standard_normal((4 * width, width))
     b = A @ (rng.standard_normal(width) * (rng.random(width) < 0.1)) + rng.standard_normal(4 * width)
     arrays = jax.device_put((A[::2].copy(), b[::2].copy(), A[1::2].copy(), b[1::2].copy()))
     solvers = {"`Accelerated`": ours, "jaxopt `ProximalGradient`": theirs}
-    report(
-        chosen.out, "cost", [row(name, fit, lasso, arrays) for lasso in (False, True) for name, fit in solvers.items()]
-    )
+    rows = [row(name, fit, lasso, arrays) for lasso in (False, True) for name, fit in solvers.items()]
+    publish(chosen, "cost", rows, ["jaxopt"])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The estimators with default parameters beside scikit-learn's: a first call, which compiles, and a warm one."""
+"""How quickly and how well do the estimators fit, beside scikit-learn's?"""
 
 import functools
 import itertools
@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from scipy import sparse
 from sklearn import datasets
+from sklearn.base import clone
 from sklearn.decomposition import NMF
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
@@ -22,13 +23,13 @@ from badag_jax import experiments as ex
 from badag_jax.estimators import LogSumClassifier, RobustNMF
 from benchmarks.problems import data
 from benchmarks.tools.options import options
-from benchmarks.tools.processes import measure
-from benchmarks.tools.tables import Row, report
+from benchmarks.tools.page import publish
+from benchmarks.tools.tables import Row
 from benchmarks.tools.timing import timed, tuned_threads
 
 
 def classification_sets(quick: bool) -> Iterator[tuple[str, Any, np.ndarray]]:
-    for name, scaled in itertools.product(["iris"] if quick else ["iris", "wine", "breast_cancer", "digits"], (0, 1)):
+    for name, scaled in itertools.product(["iris"] if quick else ["iris", "breast_cancer", "digits"], (0, 1)):
         X, y = getattr(datasets, f"load_{name}")(return_X_y=True)
         yield f"{name}, {'scaled' if scaled else 'unscaled'}", scale(X) if scaled else X, y
     if not quick:
@@ -49,44 +50,43 @@ def classifier_row(name: str, X: Any, y: np.ndarray) -> Row:
     with warnings.catch_warnings(action="ignore"):
         their_time = timed(tuned_threads(lambda: theirs.fit(X, y).coef_))[0]
         scores = [cross_val_score(m, *whole).mean() if small else m.score(X_test, y_test) for m in (ours, theirs)]
-    row = {"data": name, "first, s": first, "warm, s": warm, "scikit-learn, s": their_time, "cycles": ours.n_iter_}
+    row = {"data": name, "first fit, s": first, "later fit, s": warm, "scikit-learn's fit, s": their_time}
     accuracies = {"accuracy": scores[0], "scikit-learn's": scores[1]}
-    return row | {name: f"{share:.1%}" for name, share in accuracies.items()} | {"warnings": len(caught)}
+    return row | {name: f"{share:.1%}" for name, share in accuracies.items()} | {"converged": "no" if caught else "yes"}
 
 
 def face_rows(quick: bool) -> Iterator[Row]:
+    """The error is against the clean images, on the hidden pixels if there are any."""
     clean, rank = data.images(quick)
     spoilt = ex.whiten_pixels(clean).T
-    for model in (RobustNMF(rank, random_state=0), NMF(rank, max_iter=10_000, random_state=0)):
-        jax.clear_caches()
-        fit = functools.partial(model.fit_transform, spoilt)
-        first, W = timed(fit)
-        error = np.linalg.norm(W @ model.components_ - clean.T) / np.linalg.norm(clean)
-        row = {"model": type(model).__name__, "first, s": first, "warm, s": timed(fit)[0]}
-        yield row | {"cycles": int(model.n_iter_), "error": f"{error:.4f}"}
-
-
-def growth_rows(quick: bool) -> Iterator[Row]:
-    """For 20 cycles, on as many features as MNIST has."""
-    rng, features = np.random.default_rng(0), 784
-    components = rng.random((5, features)) ** 3
-    for model in (LogSumClassifier(tol=0), RobustNMF(5, tol=0, random_state=0)):
-        for rows in (200, 2000) if quick else (6000, 60_000):
-            W = rng.random((rows, 5)) ** 3
-            X, y = W @ components + 0.1 * rng.random((rows, features)), W.argmax(axis=1)
-            model.set_params(max_iter=1).fit(X, y)
-            fit = functools.partial(model.set_params(max_iter=20).fit, X, y)
-            yield {"model": type(model).__name__, "rows": rows, "X, MB": X.nbytes / 2**20} | measure(fit)
+    hidden = np.random.default_rng(1).random(spoilt.shape) < 0.3
+    holed = np.where(hidden, np.nan, spoilt)
+    filled = np.where(hidden, np.nanmean(holed, axis=0), holed)
+    ours = functools.partial(RobustNMF, rank, random_state=0)
+    theirs = NMF(rank, max_iter=10_000, random_state=0)
+    fits = [
+        ("`RobustNMF`", ours(), spoilt),
+        ("scikit-learn's `NMF`", theirs, spoilt),
+        ("`RobustNMF`", ours(), holed),
+        ("`RobustNMF(lam=1)`", ours(lam=1), holed),
+        ("scikit-learn's `NMF`, with each gap filled by that pixel's mean", theirs, filled),
+    ]
+    for name, model, X in fits:
+        with warnings.catch_warnings(action="ignore"):
+            clone(model).set_params(max_iter=1).fit_transform(X)  # This compiles.
+            seconds, W = timed(functools.partial(model.fit_transform, X))
+        judged = True if X is spoilt else hidden
+        error = np.linalg.norm((W @ model.components_ - clean.T) * judged) / np.linalg.norm(clean.T * judged)
+        yield {"hidden": "none" if X is spoilt else "30%", "model": name, "fit, s": seconds, "error": f"{error:.3f}"}
 
 
 def main() -> None:
-    chosen = options(__doc__, "estimators", ["classifier", "faces", "growth"])
+    chosen = options(__doc__, "estimator_fits", ["classifier", "faces"])
     if "classifier" in chosen.only:
-        report(chosen.out, "classifier", [classifier_row(*found) for found in classification_sets(chosen.quick)])
+        rows = [classifier_row(*found) for found in classification_sets(chosen.quick)]
+        publish(chosen, "classifier", rows, ["scikit-learn"])
     if "faces" in chosen.only:
-        report(chosen.out, "faces", list(face_rows(chosen.quick)))
-    if "growth" in chosen.only:
-        report(chosen.out, "growth", list(growth_rows(chosen.quick)))
+        publish(chosen, "faces", face_rows(chosen.quick), ["scikit-learn"])
 
 
 if __name__ == "__main__":

@@ -1,10 +1,10 @@
-"""The time of a first call in float32, compilation included, beside a jitted loop of `optax.lbfgs`.
+"""How long does a first call take, with its compilation, beside a jitted loop of `optax.lbfgs`? In float32.
 
 Each call has a new process, in which the libraries are imported and JAX has started. The contenders take turns.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -14,14 +14,13 @@ from sklearn.datasets import load_breast_cancer, load_diabetes
 
 import badag_jax as bj
 from badag_jax.estimators import LogSumClassifier, RobustNMF
-from benchmarks.problems.losses import logistic_loss, rosenbrock, squared_loss
+from benchmarks.problems.losses import logistic_loss, oscillator_loss, squared_loss
 from benchmarks.tools.hand_written import optax_lbfgs
 from benchmarks.tools.options import options
+from benchmarks.tools.page import publish
 from benchmarks.tools.processes import alone
-from benchmarks.tools.tables import report
+from benchmarks.tools.tables import Row
 from benchmarks.tools.timing import timed
-
-PEER, AUTO = "`optax.lbfgs`", '`"auto"`'
 
 
 def cancer(copies: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -29,29 +28,25 @@ def cancer(copies: int = 1) -> tuple[np.ndarray, np.ndarray]:
     return np.tile(X / X.max(axis=0), (copies, 1)), np.tile(2.0 * y - 1, copies)
 
 
-PROBLEMS: dict[str, tuple[Callable[..., Any], int, Callable[[], Any]]] = {
-    "logistic 569 × 30": (logistic_loss, 30, cancer),
-    "least squares 442 × 10": (squared_loss, 10, functools.partial(load_diabetes, return_X_y=True)),
-    "Rosenbrock, 10": (rosenbrock, 10, tuple),
-    "logistic 5,690 × 30": (logistic_loss, 30, functools.partial(cancer, 10)),
-    "logistic 11,380 × 30": (logistic_loss, 30, functools.partial(cancer, 20)),
+LOGISTIC = "logistic regression, 569 × 30"
+PROBLEMS: dict[str, tuple[Callable[..., Any], Any, Callable[[], Any]]] = {
+    LOGISTIC: (logistic_loss, np.zeros(30), cancer),
+    "logistic regression, 11,380 × 30": (logistic_loss, np.zeros(30), functools.partial(cancer, 20)),
+    "least squares, 442 × 10": (squared_loss, np.zeros(10), functools.partial(load_diabetes, return_X_y=True)),
+    "two parameters through `odeint`": (oscillator_loss, [1.5, 0.5], tuple),
 }
 
 
-def with_method(method: Any, loss: Callable[..., Any], x0: Any, args: Any) -> Any:
-    return bj.solve(loss, x0, args=args, method=method, max_steps=10_000 if method == "auto" else 200).x
+def with_options(**settings: Any) -> Callable[..., Any]:
+    return lambda loss, x0, args: bj.solve(loss, x0, args=args, **settings).x
 
 
-CONTENDERS: dict[str, Callable[..., Any]] = {
-    PEER: lambda loss, x0, args: optax_lbfgs(loss, x0, args, 1e-4),
-    AUTO: functools.partial(with_method, "auto"),
-    '`"auto"` with `rtol`, so without its check': lambda loss, x0, args: (
-        bj.solve(loss, x0, args=args, method="auto", rtol=1e-6).x
-    ),
-    **{
-        f"`{method.__name__}`": functools.partial(with_method, method())
-        for method in (bj.BAdag, bj.LineSearch, bj.AutoBAdag, bj.Accelerated, bj.Stochastic)
-    },
+PEER: dict[str, Callable[..., Any]] = {"`optax.lbfgs`": lambda loss, x0, args: optax_lbfgs(loss, x0, args, 1e-4)}
+AUTO = {'`"auto"`': with_options(method="auto"), '`"auto"` with an `rtol`': with_options(method="auto", rtol=1e-6)}
+METHODS = {
+    f"`{method.__name__}`": with_options(method=method(), max_steps=200)
+    for method in (bj.BAdag, bj.LineSearch, bj.AutoBAdag, bj.Accelerated, bj.Stochastic)
+} | {
     "`LogSumClassifier`": lambda loss, x0, args: LogSumClassifier().fit(*args).coef_,
     "`RobustNMF(3)`": lambda loss, x0, args: RobustNMF(3, random_state=0).fit(args[0]).components_,
 }
@@ -60,20 +55,23 @@ CONTENDERS: dict[str, Callable[..., Any]] = {
 def first_call(problem: str, contender: str) -> float:
     jax.config.update("jax_enable_x64", False)
     jax.block_until_ready(jax.jit(jnp.negative)(1.0))
-    loss, size, data = PROBLEMS[problem]
+    loss, x0, data = PROBLEMS[problem]
     args = tuple(np.float32(array) for array in data())
-    return timed(lambda: CONTENDERS[contender](loss, np.zeros(size, np.float32), args))[0]
+    return timed(lambda: (PEER | AUTO | METHODS)[contender](loss, np.float32(x0), args))[0]
+
+
+def rows_of(problem: str, quick: bool) -> Iterator[Row]:
+    names = [*AUTO, *METHODS] if problem == LOGISTIC and not quick else list(AUTO)
+    turns = [[alone(first_call, problem, name) for name in (*PEER, *names)] for _ in range(1 if quick else 3)]
+    peer, *ours = np.median(turns, axis=0)
+    for name, seconds in zip(names, ours, strict=True):
+        yield {"problem": problem, "call": name, "seconds": seconds, "÷ `optax.lbfgs`": seconds / peer}
 
 
 def main() -> None:
-    chosen, rows = options(__doc__, "first_call"), []
-    for number, problem in enumerate(list(PROBLEMS)[: 1 if chosen.quick else None]):
-        names = list(CONTENDERS)[: 3 if number or chosen.quick else None]
-        turns = [[alone(first_call, problem, name) for name in names] for _ in range(1 if chosen.quick else 5)]
-        seconds = np.median(turns, axis=0)
-        for name, time in zip(names, seconds, strict=True):
-            rows.append({"problem": problem, "call": name, "seconds": time, "over optax": time / seconds[0]})
-    report(chosen.out, "first_call", rows)
+    chosen = options(__doc__, "first_call")
+    problems = [LOGISTIC] if chosen.quick else PROBLEMS
+    publish(chosen, "seconds", [row for problem in problems for row in rows_of(problem, chosen.quick)], ["optax"])
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
-"""Gradient calls to 1e-6 of the first optimality on 103 CUTEst problems, beside L-BFGS-B and Adam.
+"""How many of 103 CUTEst problems does each solver finish, and with how many gradients?
 
-Every solver is tested at every gradient call, and has 10,000 of them. In float32 the goal is 1e-4.
+The goal is 1e-6 of the first optimality, or 1e-4 in float32. Every solver is tested at each of its 10,000 gradients.
+The table goes into the manual only if all the solvers were chosen.
 """
 
 import collections
@@ -20,6 +21,7 @@ import badag_jax as bj
 from benchmarks.problems.cutest import NAMES, Task, load
 from benchmarks.tools.cases import collect
 from benchmarks.tools.options import options
+from benchmarks.tools.page import publish
 from benchmarks.tools.tables import Row, matching, report, write_csv
 
 BUDGET, NOISE = 10_000, 0.3
@@ -124,6 +126,17 @@ SOLVERS: dict[str, tuple[Callable[[list[Task], int, float], Result], tuple[float
     "Adam": (with_adam, (0, NOISE)),
 }
 IN_FLOAT32 = {"LBFGS-float32": SOLVERS["LBFGS"], "optax.lbfgs-float32": (with_optax, (0,))}
+TITLES = {
+    "BAdag": "`BAdag`",
+    "Accelerated": "`Accelerated`",
+    "LBFGS": "`LBFGS`",
+    "LBFGS-without-values": "`LBFGS`, given no values",
+    "auto": '`"auto"`, until it stops by itself',
+    SCIPY: "SciPy's L-BFGS-B",
+    "Adam": "Adam, best rate",
+    "LBFGS-float32": "`LBFGS` in float32",
+    "optax.lbfgs-float32": "`optax.lbfgs` in float32, which takes no bounds",
+}
 
 
 def summary(rows: list[Row], solver: str) -> Row:
@@ -131,11 +144,13 @@ def summary(rows: list[Row], solver: str) -> Row:
         return np.array([row[name] for row in matching(rows, solver=solver, noise=noise)], float)
 
     calls, reference = column("calls", solver), column("calls", SCIPY)
-    row: Row = {"solver": solver, "solved": int(np.isfinite(calls).sum())}
+    free = column("bounded", solver) == 0
+    row: Row = {"solver": TITLES[solver], "solved": f"{np.isfinite(calls).sum()} of {len(calls)}"}
+    row[f"of the {free.sum()} without bounds"] = int(np.isfinite(calls[free]).sum())
     if len(noisy := column("calls", solver, NOISE)):
-        row[f"solved, δ = {NOISE}"] = int(np.isfinite(noisy).sum())
+        row[f"with δ = {NOISE}"] = int(np.isfinite(noisy).sum())
     if len(reference) and solver not in IN_FLOAT32:
-        row["median calls over L-BFGS-B's"] = float(
+        row["median calls ÷ L-BFGS-B"] = float(
             np.median(calls[np.isfinite(reference)] / reference[np.isfinite(reference)])
         )
         # As a share of the descent from the start, on the problems that both solve.
@@ -143,19 +158,18 @@ def summary(rows: list[Row], solver: str) -> Row:
         gap = ((column("value", solver) - theirs) / np.abs(column("first", SCIPY) - theirs))[
             np.isfinite(calls + reference)
         ]
-        row |= {"ends lower": int(np.sum(gap < -1e-4)), "higher": int(np.sum(gap > 1e-4))}
-    free = column("bounded", solver) == 0
-    return row | {f"of the {free.sum()} without bounds": int(np.isfinite(calls[free]).sum())}
+        row["ends lower, higher"] = f"{np.sum(gap < -1e-4)}, {np.sum(gap > 1e-4)}"
+    return row
 
 
 def main() -> None:
-    chosen = options(__doc__, "cutest", [*SOLVERS, *IN_FLOAT32])
+    chosen = options(__doc__, "gradient_calls", [*SOLVERS, *IN_FLOAT32])
     rows: list[Row] = []
     for solver in chosen.only:
         jax.config.update("jax_enable_x64", solver not in IN_FLOAT32)
         families: dict[Any, dict[str, Task]] = collections.defaultdict(dict)
         for name in ["BEALE", "HS5", "ROSENBR"] if chosen.quick else NAMES:
-            task = load(chosen.out, name)
+            task = load(chosen.out.parent / "cutest", name)
             if not (solver.startswith("optax") and task.bounds):
                 families[task.x0.size, task.bounds is not None][name] = task
 
@@ -178,7 +192,11 @@ def main() -> None:
 
         rows += collect(chosen.out, [(solver, *family) for family in sorted(families)], run)
     write_csv(chosen.out / "runs.csv", rows)
-    report(chosen.out, "solved", [summary(rows, solver) for solver in chosen.only])
+    table = [summary(rows, solver) for solver in TITLES if solver in chosen.only]
+    if len(table) == len(TITLES):
+        publish(chosen, "solved", table, ["scipy", "optax", "sif2jax"])
+    else:
+        report(chosen.out, "solved", table)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
-"""Host oracles: the calls that an inverse problem takes beside SciPy's, our own cost per call, and memory."""
+"""How many calls does a gradient from outside JAX get, beside SciPy's L-BFGS-B, and what does each cost on top?"""
 
-import gc
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,9 +10,9 @@ from scipy import optimize
 import badag_jax as bj
 from benchmarks.problems.conductivity import Conductivity
 from benchmarks.tools.options import options
-from benchmarks.tools.processes import megabytes
-from benchmarks.tools.tables import Row, report
-from benchmarks.tools.timing import timed
+from benchmarks.tools.page import publish
+from benchmarks.tools.tables import Row
+from benchmarks.tools.timing import best_times
 
 
 def calls(side: int) -> Iterator[Row]:
@@ -39,41 +39,36 @@ def calls(side: int) -> Iterator[Row]:
     reached = next((count for count, found in enumerate(longest, 1) if found <= goal), f"not in {len(longest)}")
     yield {
         "cells": side**2,
-        "to": "SciPy's default",
+        "to the accuracy of": "L-BFGS-B's defaults",
         "optimality": default[-1],
-        "ours": ours(tol=default[-1])[0],
-        "SciPy": len(default),
+        '`"auto"`': ours(tol=default[-1])[0],
+        "L-BFGS-B": len(default),
     }
-    yield {"cells": side**2, "to": "our default", "optimality": goal, "ours": settled, "SciPy": reached}
+    yield {
+        "cells": side**2,
+        "to the accuracy of": '`"auto"`',
+        "optimality": goal,
+        '`"auto"`': settled,
+        "L-BFGS-B": reached,
+    }
 
 
-def own_cost() -> Iterator[Row]:
+def own_cost() -> Row:
     curvatures = np.geomspace(1e-6, 1, 1000)
     oracle = bj.GradientOracle(lambda x, rng: curvatures * (x - 1), host=True)
-    for method in (bj.LBFGS(), bj.Stochastic(), bj.Accelerated(), bj.AutoBAdag(), bj.BAdag()):
-
-        def run(steps: int, method: Any = method) -> Any:
-            return bj.solve(oracle, np.zeros(1000), method=method, tol=1e-30, max_steps=steps).x
-
-        seconds = min(timed(lambda: run(1000))[0] for _ in range(3))
-        for _ in range(20):
-            run(5)
-        gc.collect()
-        before = megabytes("VmRSS")
-        for _ in range(100):
-            run(5)
-        gc.collect()
-        yield {
-            "method": type(method).__name__,
-            "ms per call": seconds,
-            "MB after 100 solves": megabytes("VmRSS") - before,
-        }
+    methods = bj.BAdag(), bj.AutoBAdag(), bj.Accelerated(), bj.LBFGS(), bj.Stochastic()
+    run = functools.partial(bj.solve, oracle, np.zeros(1000), tol=1e-30, max_steps=1000)
+    row = {}
+    for method in methods:
+        call = functools.partial(run, method=method)
+        row[f"`{type(method).__name__}`"] = f"{1e3 * best_times([call], 2)[0] / int(call().steps):.2f} ms"
+    return row
 
 
 def main() -> None:
-    chosen = options(__doc__, "outside")
-    report(chosen.out, "calls", [row for side in ((8,) if chosen.quick else (16, 32)) for row in calls(side)])
-    report(chosen.out, "cost", list(own_cost()))
+    chosen = options(__doc__, "host_oracles")
+    publish(chosen, "calls", [row for side in ((8,) if chosen.quick else (16, 32)) for row in calls(side)], ["scipy"])
+    publish(chosen, "cost", [own_cost()])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The Lasso on standardised data: warm time to 1e-6 of the first optimality, and `GeneralizedLinear`'s costs.
+"""How long does a Lasso take, on standardised data, to 1e-6 of the first optimality?
 
 Each peer gets the loosest of its own tolerances that reaches that optimality.
 """
@@ -21,8 +21,9 @@ from badag_jax import experiments as ex
 from badag_jax.penalties import L1
 from benchmarks.problems import data
 from benchmarks.tools.options import options
-from benchmarks.tools.tables import Row, report
-from benchmarks.tools.timing import best_times, timed
+from benchmarks.tools.page import publish
+from benchmarks.tools.tables import Row
+from benchmarks.tools.timing import timed
 
 RTOL, MOST_ITERATIONS, PATIENCE = 1e-6, 20_000, 5.0
 """A peer whose call takes `PATIENCE` seconds without reaching the goal is not tried with a tighter tolerance."""
@@ -71,7 +72,7 @@ def lasso_row(name: str, share: float) -> Row:
     )
     sol = ours()
     assert optimality(A, b, lam, sol.x) <= 1.001 * goal
-    row = {"data": name, "λ / λ_max": share, "gradients": int(sol.steps), "`Accelerated`": 1e3 * timed(ours)[0]}
+    row = {"data": name, "λ / λ_max": share, "`Accelerated`": 1e3 * timed(ours)[0]}
     for peer, solver in peers(A, b, lam):
         solver(1.0)
         for tol in goal * np.logspace(2, -3, 11):
@@ -83,30 +84,11 @@ def lasso_row(name: str, share: float) -> Row:
     return row
 
 
-def generalized_row(name: str, steps: int) -> Row:
-    X, y, _, _ = data.classification(name)
-
-    def loss(z: jax.Array, y: jax.Array) -> jax.Array:
-        return jnp.mean(jax.nn.softplus(-y * z))
-
-    def run(problem: Any) -> bj.Solution:
-        return bj.solve(problem, np.zeros(X.shape[1]), tol=0, max_steps=steps)
-
-    problems = bj.GeneralizedLinear(X, loss, (y.astype(float),)), bj.LogisticLSP(X, y, lam=0)
-    general, special = best_times([functools.partial(run, problem) for problem in problems], 3)
-    times = {"`GeneralizedLinear`, µs": general / steps * 1e6, "`LogisticLSP`, µs": special / steps * 1e6}
-    return {"data": name} | times | {"ratio": general / special}
-
-
 def main() -> None:
-    chosen = options(__doc__, "lasso", ["lasso", "generalized"])
+    chosen = options(__doc__, "lasso_time")
     warnings.simplefilter("ignore")
-    if "lasso" in chosen.only:
-        cases = itertools.product(["digits"] if chosen.quick else ["gisette", "reged0", "musk"], (0.1, 0.01))
-        report(chosen.out, "milliseconds", [lasso_row(*case) for case in cases])
-    if "generalized" in chosen.only:
-        names = ["digits"] if chosen.quick else ["mushrooms", "gisette"]
-        report(chosen.out, "generalized", [generalized_row(name, 2000) for name in names])
+    cases = itertools.product(["digits"] if chosen.quick else ["gisette", "reged0", "musk"], (0.1, 0.01))
+    publish(chosen, "milliseconds", [lasso_row(*case) for case in cases], ["jaxopt", "scikit-learn", "skglm"])
 
 
 if __name__ == "__main__":

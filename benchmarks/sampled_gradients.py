@@ -1,13 +1,13 @@
-"""`Stochastic` under noise that does not vanish, beside tuned Adam, Prodigy, the averaged `AutoBAdag` and the limit.
+"""How near the minimum does each solver end, under noise that does not vanish?
 
-distance: the objective above its minimum after 10,000 calls, and the time to Adam's final objective.
-sizes: that time for softmax regression of growing size.
-cutest: how often a run ends above its start, on the CUTEst problems of up to 100 variables with added noise.
+distance: the objective above its minimum after 10,000 calls, beside tuned Adam, Prodigy and the statistical limit.
+safety: how often a run ends above its start, on the CUTEst problems of up to 100 variables with added noise.
 """
 
+import argparse
 import collections
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -22,17 +22,16 @@ from benchmarks.problems import cutest
 from benchmarks.problems.sampled import PROBLEMS, Noisy, softmax, unkeyed
 from benchmarks.tools.cases import collect
 from benchmarks.tools.options import options
-from benchmarks.tools.tables import Row, report
-from benchmarks.tools.timing import timed
+from benchmarks.tools.page import publish
+from benchmarks.tools.tables import Row, matching
 
 CALLS, SEEDS = 10_000, 3
 RATES = np.logspace(-4, 1, 11)
-BUDGETS = (100, 200, 400, 700, 1000, 1500, 2200, 3300, 5000, 7000, 10_000, 15_000, 22_000, 33_000)
 RECIPE: dict[str, Any] = {"method": bj.AutoBAdag(), "blocks": 1, "average": True}
 
 
 def descend(tx: Any, gradient: Callable[..., Any], x0: Any, bounds: Any, key: jax.Array) -> tuple[Any, Any]:
-    """The bare loop that `Stochastic` races. It returns the last iterate, and the average of the later ones."""
+    """The last iterate of an optax optimiser, and the average of the later ones."""
 
     def step(call: jax.Array, carry: Any) -> Any:
         x, state, mean = carry
@@ -48,13 +47,11 @@ def decaying(rate: Any, share: Any) -> Callable[[Any], Any]:
     return lambda call: rate * (1 - share * (1 - jnp.cos(np.pi * call / CALLS)) / 2)
 
 
-def best_of(work: Callable[[], Any]) -> float:
-    return min(timed(work)[0] for _ in range(3))
-
-
-def compare(problem: Noisy, peers: bool) -> Row:
-    value, oracle, keys = jax.jit(problem.value), bj.GradientOracle(problem.gradient), map(jax.random.key, range(SEEDS))
-    seeds, shared = list(keys), (problem.gradient, problem.x0, problem.bounds)
+def distances(problem: Noisy) -> Row:
+    value = jax.jit(problem.value)
+    oracle = bj.GradientOracle(problem.gradient)
+    seeds = list(map(jax.random.key, range(SEEDS)))
+    shared = problem.gradient, problem.x0, problem.bounds
     adam = jax.jit(lambda rate, share, key: descend(optax.adam(decaying(rate, share)), *shared, key))
 
     def median(points: Any) -> float:
@@ -66,31 +63,18 @@ def compare(problem: Noisy, peers: bool) -> Row:
     runs = [[tried[setting]] + [adam(*setting, key) for key in seeds[1:]] for setting in finalists]
     tuned = min(median(points) for run in runs for points in zip(*run, strict=True))
 
-    # Jitted like Adam, so that neither time includes tracing the problem.
-    ours = jax.jit(
-        lambda key, steps: (
-            bj.solve(
-                oracle, problem.x0, method=bj.Stochastic(), bounds=problem.bounds, key=key, tol=0, max_steps=steps
-            ).x
-        )
-    )
-    ends = [ours(key, CALLS) for key in seeds]
-    least = problem.minimum_near(ends[0])
-    budgets = BUDGETS if median(ends) <= tuned or problem.x0.size <= 250 else ()
-    enough = next((steps for steps in budgets if median(ours(key, steps) for key in seeds) <= tuned), None)
-    seconds = np.inf if enough is None else best_of(lambda: ours(seeds[0], enough))
-    row = {"variables": problem.x0.size, "`Stochastic`": median(ends) - least.fun, "tuned Adam": tuned - least.fun}
-    if peers:
-        prodigy = optax.contrib.prodigy(decaying(1.0, 1.0))
-        theirs = bj.sweep(
-            oracle, problem.x0, method=prodigy, bounds=problem.bounds, seeds=SEEDS, tol=0, max_steps=CALLS
-        )
-        row |= {"Prodigy": median(theirs.x[0]) - least.fun, "limit": problem.limit(least.x, CALLS)}
-    recipe = [bj.solve(oracle, problem.x0, bounds=problem.bounds, key=key, tol=0, **RECIPE).x for key in seeds]
-    row["`AutoBAdag`"] = median(recipe) - least.fun
-    return row | {
-        "calls to Adam's": enough or np.inf,
-        "time over Adam's": seconds / best_of(lambda: adam(*finalists[0], seeds[0])),
+    def ends(**method: Any) -> Any:
+        return bj.sweep(oracle, problem.x0, bounds=problem.bounds, seeds=SEEDS, tol=0, max_steps=CALLS, **method).x[0]
+
+    ours = ends(method=bj.Stochastic())
+    least = problem.minimum_near(ours[0])
+    return {
+        "variables": problem.x0.size,
+        "limit": problem.limit(least.x, CALLS),
+        "`Stochastic`": median(ours) - least.fun,
+        "tuned Adam": tuned - least.fun,
+        "Prodigy": median(ends(method=optax.contrib.prodigy(decaying(1.0, 1.0)))) - least.fun,
+        "`AutoBAdag`": median(ends(**RECIPE)) - least.fun,
     }
 
 
@@ -122,48 +106,38 @@ def above_start(tasks: list[cutest.Task]) -> list[Row]:
         for keyed in (True, False):
             ends = both(task.x0, (task.lo, task.hi), index, 1e-3 * np.linalg.norm(task.gradient(task.x0)), keyed)
             for solver, x in zip(("`Stochastic`", "Adam"), ends, strict=True):
-                above, infinite = not task.value(x) <= task.value(task.x0), not np.isfinite(task.value(x))
-                rows.append({"solver": solver, "keyed": keyed, "above": above, "infinite": infinite})
+                rows.append({"solver": solver, "keyed": keyed, "above": not task.value(x) <= task.value(task.x0)})
     return rows
 
 
-def sweep_against_single_runs() -> Row:
-    problem = PROBLEMS["raw_cancer"]()
-    oracle = bj.GradientOracle(problem.gradient)
-    call: dict[str, Any] = {"method": bj.Stochastic(), "tol": 0, "max_steps": 3000}
-    single = best_of(functools.partial(bj.solve, oracle, problem.x0, **call))
-    swept = best_of(functools.partial(bj.sweep, oracle, problem.x0, seeds=40, **call))
-    return {"one run, ms": 1e3 * single, "a run in a sweep of 40, ms": 1e3 * swept / 40}
+def distance_rows(chosen: argparse.Namespace) -> Iterator[Row]:
+    problems = PROBLEMS | {f"softmax_{10 * count}": functools.partial(of_size, count - 1) for count in (10, 25, 100)}
+    names = ["raw_diabetes"] if chosen.quick else problems
+    for row in collect(chosen.out, zip(names), lambda name: [{"problem": name} | distances(problems[name]())]):
+        yield row | {column: f"{found:.1e}" for column, found in row.items() if isinstance(found, float) and found > 0}
+
+
+def safety_rows(chosen: argparse.Namespace) -> Iterator[Row]:
+    by_size = collections.defaultdict(list)
+    for name in ["BEALE"] if chosen.quick else cutest.NAMES:
+        task = cutest.load(chosen.out.parent / "cutest", name)
+        by_size[task.x0.size].append(task)
+    cases = [("cutest", size) for size in by_size if size <= 100]
+    rows = collect(chosen.out, cases, lambda _, size: above_start(by_size[size]))
+    for solver in dict.fromkeys(row["solver"] for row in rows):
+        found: Row = {"solver": solver}
+        for keyed, title in ((True, "the key decides the noise"), (False, "the noise is new at every point")):
+            runs = matching(rows, solver=solver, keyed=keyed)
+            found[title] = f"{sum(run['above'] for run in runs)} of {len(runs)}"
+        yield found
 
 
 def main() -> None:
-    chosen = options(__doc__, "sampled", ("distance", "sizes", "sweep", "cutest"))
+    chosen = options(__doc__, "sampled_gradients", ["distance", "safety"])
     if "distance" in chosen.only:
-        names = ["raw_diabetes", "rosenbrock"] if chosen.quick else list(PROBLEMS)
-        rows = collect(chosen.out, zip(names), lambda name: [{"problem": name} | compare(PROBLEMS[name](), True)])
-        report(chosen.out, "distance", rows)
-        ratios = [row["`Stochastic`"] / row["tuned Adam"] for row in rows]
-        worst = max(row["`Stochastic`"] / np.fmax(row["tuned Adam"], row["limit"]) for row in rows)
-        times = [row["time over Adam's"] for row in rows if row["variables"] <= 250]
-        print(f"Over Adam's distance: {np.exp(np.mean(np.log(ratios))):.3g} as a geometric mean.")
-        print(f"Over the larger of that and the limit: {worst:.3g} at worst. Median time: {np.median(times):.3g}.")
-    if "sizes" in chosen.only:
-        features = [9] if chosen.quick else [9, 24, 49, 99]
-        report(chosen.out, "sizes", collect(chosen.out, zip(features), lambda count: [compare(of_size(count), False)]))
-    if "sweep" in chosen.only:
-        report(chosen.out, "sweep", [sweep_against_single_runs()])
-    if "cutest" in chosen.only:
-        by_size = collections.defaultdict(list)
-        for name in ["BEALE"] if chosen.quick else cutest.NAMES:
-            task = cutest.load(chosen.out.parent / "cutest", name)
-            by_size[task.x0.size].append(task)
-        cases = [("cutest", size) for size in by_size if size <= 100]
-        groups = collections.defaultdict(list)
-        for row in collect(chosen.out, cases, lambda _, size: above_start(by_size[size])):
-            groups[row["solver"], row["keyed"]].append((1, row["above"], row["infinite"]))
-        titles = ("solver", "keyed", "problems", "end above their start", "at infinity")
-        totals = [(*group, *np.sum(ends, axis=0).tolist()) for group, ends in groups.items()]
-        report(chosen.out, "cutest", [dict(zip(titles, total, strict=True)) for total in totals])
+        publish(chosen, "distance", distance_rows(chosen), ["optax"])
+    if "safety" in chosen.only:
+        publish(chosen, "safety", safety_rows(chosen), ["optax", "sif2jax"])
 
 
 if __name__ == "__main__":

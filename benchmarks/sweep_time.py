@@ -1,13 +1,12 @@
-"""Is a sweep of `optax.adam` over a grid as quick as a loop written by hand? In float32.
+"""How quick is a sweep? In float32.
 
-race: 8 rates × 3 noise levels × 10 seeds, beside a `jit(vmap(scan))` that draws the same kind of noise.
-growth: the time and the memory of that sweep with ten and a hundred times as many rates.
+grid: `optax.adam` at 8 rates × 3 noise levels × 10 seeds, beside a `jit(vmap(scan))` that draws the same kind of noise.
+batching: a sweep of 40 runs, beside the same runs one by one.
 """
 
 import functools
 import itertools
-import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -17,19 +16,17 @@ import optax
 from jax import lax
 
 import badag_jax as bj
-from benchmarks.problems import data
+from benchmarks.problems import data, sampled
 from benchmarks.problems.losses import logistic_loss, squared_loss
 from benchmarks.tools.options import options
-from benchmarks.tools.processes import alone, measure
-from benchmarks.tools.tables import Row, report
+from benchmarks.tools.page import publish
+from benchmarks.tools.tables import Row
 from benchmarks.tools.timing import best_times, first_call_times
 
 NOISE = (0.0, 0.1, 0.3)
 SEEDS = 10
-
-
-def rates(count: int) -> np.ndarray:
-    return np.geomspace(1e-4, 0.3, count)
+RATES = np.geomspace(1e-4, 0.3, 8)
+RUNS = 40
 
 
 @functools.partial(jax.jit, static_argnames=("loss", "blocks", "steps"))
@@ -51,8 +48,8 @@ def by_hand(loss: Callable[..., jax.Array], x0: Any, args: Any, cells: Any, bloc
     return jax.vmap(run)(*cells)
 
 
-def ours(problem: Any, x0: Any, args: Any, count: int, blocks: int, steps: int) -> jax.Array:
-    experiment: dict[str, Any] = {"grid": {"learning_rate": rates(count)}, "noise": NOISE, "seeds": SEEDS}
+def ours(problem: Any, x0: Any, args: Any, blocks: int, steps: int) -> jax.Array:
+    experiment: dict[str, Any] = {"grid": {"learning_rate": RATES}, "noise": NOISE, "seeds": SEEDS}
     return bj.sweep(problem, x0, args=args, method=optax.adam, blocks=blocks, tol=0, max_steps=steps, **experiment).x
 
 
@@ -61,38 +58,68 @@ def arrays(height: int, width: int) -> tuple[jax.Array, jax.Array, jax.Array]:
     return jnp.asarray(A, float), jnp.asarray(b, float), jnp.zeros(width)
 
 
-def race(name: str, height: int, width: int, blocks: int, steps: int) -> Row:
+def grid_row(name: str, height: int, width: int, blocks: int, steps: int) -> Row:
     A, b, x0 = arrays(height, width)
     loss, args = (logistic_loss, (A, jnp.sign(b))) if name == "logistic loss" else (squared_loss, (A, b))
     problem: tuple[Any, Any, Any] = (bj.LeastSquares(A, b), x0, ()) if name == "`LeastSquares`" else (loss, x0, args)
-    cells = tuple(map(jnp.asarray, zip(*itertools.product(rates(8), NOISE, range(SEEDS)), strict=True)))
-    works = [lambda: ours(*problem, 8, blocks, steps), lambda: by_hand(loss, x0, args, cells, blocks, steps)]
+    cells = tuple(map(jnp.asarray, zip(*itertools.product(RATES, NOISE, range(SEEDS)), strict=True)))
+    works = [lambda: ours(*problem, blocks, steps), lambda: by_hand(loss, x0, args, cells, blocks, steps)]
     first = first_call_times(works, 2)
     warm = best_times(works, 2)
-    row = {"problem": name, "size": f"{height:,} × {width}", "blocks": blocks, "steps": steps, "by hand, s": warm[1]}
+    row = {"problem": name, "size": f"{height:,} × {width}", "blocks": blocks, "hand-written, s": warm[1]}
     return row | {"first call, ratio": first[0] / first[1], "warm, ratio": warm[0] / warm[1]}
 
 
-def growth(count: int, steps: int) -> Row:
-    jax.config.update("jax_enable_x64", False)
-    A, b, x0 = arrays(500, 200)
-    run = functools.partial(ours, logistic_loss, x0, (A, jnp.sign(b)), count, 1)
-    run(1)
-    return {"runs": count * len(NOISE) * SEEDS} | measure(lambda: run(steps))
+def batching_row(work: str, problem: Any, start: Callable[[int], Any], **shared: Any) -> Row:
+    """`start` gives the starting point of a seed."""
+
+    def one_by_one() -> list[bj.Solution]:
+        return [bj.solve(problem, start(seed), key=seed, **shared) for seed in range(RUNS)]
+
+    def together() -> bj.Solution:
+        return bj.sweep(problem, lambda key: start(int(jax.random.key_data(key)[1])), seeds=RUNS, **shared)
+
+    swept, single = best_times([together, one_by_one], 1)
+    return {"40 runs of": work, "sweep, s": swept, "÷ one by one": swept / single}
+
+
+def batching_rows(steps: int) -> Iterator[Row]:
+    A, b, x0 = arrays(1000, 500)
+    squares, minibatches = bj.LeastSquares(A, b), sampled.raw_cancer()
+    name = "least squares of 1,000 × 500"
+    yield batching_row(f"`BAdag`, {name}", squares, lambda seed: x0, noise=0.3, tol=0, max_steps=2 * steps)
+    yield batching_row(
+        "the same, where one run starts far off and takes many times the others' steps",
+        squares,
+        lambda seed: x0 + 1e6 * (seed == 0),
+        noise=0.3,
+        tol=1.0,
+        max_steps=50 * steps,
+    )
+    yield batching_row(
+        f"`Accelerated`, {name}", squares, lambda seed: x0, method=bj.Accelerated(), noise=0.3, rtol=1e-5
+    )
+    yield batching_row(
+        "`Stochastic`, minibatches with 31 variables",
+        bj.GradientOracle(minibatches.gradient),
+        lambda seed: minibatches.x0,
+        method=bj.Stochastic(),
+        tol=0,
+        max_steps=3 * steps,
+    )
 
 
 def main() -> None:
-    chosen = options(__doc__, "grids", ["race", "growth"])
+    chosen = options(__doc__, "sweep_time", ["grid", "batching"])
     jax.config.update("jax_enable_x64", False)
     steps = 100 if chosen.quick else 1000
-    cases = [("logistic loss", 100, 30, 1), ("`LeastSquares`", 1000, 500, 10)]
+    cases = [("logistic loss", 100, 30, 1)]
     cases += [] if chosen.quick else [("logistic loss", 500, 200, 1), ("squared loss", 1000, 500, 1)]
-    if "race" in chosen.only:
-        report(chosen.out, "race", [race(*case, steps) for case in sorted(cases, key=lambda case: case[::-1])])
-    if "growth" in chosen.only:
-        # With this, the C library gives large freed arrays back at once, so the figures show live memory.
-        os.environ["MALLOC_MMAP_THRESHOLD_"] = "131072"
-        report(chosen.out, "growth", [alone(growth, count, steps // 5) for count in (8, 80, 800)])
+    cases += [("`LeastSquares`", 1000, 500, 10)]
+    if "grid" in chosen.only:
+        publish(chosen, "grid", [grid_row(*case, steps) for case in cases], ["optax"])
+    if "batching" in chosen.only:
+        publish(chosen, "batching", batching_rows(steps))
 
 
 if __name__ == "__main__":

@@ -1,8 +1,4 @@
-"""Steps and time to a gradient norm of 1e-6 times the first, beside the solvers a user might pick instead.
-
-A step of BAdag or AutoBAdag is a block update, and any other a full one.
- A dash marks a run that did not get there.
-"""
+"""Which solver is the first to reach a gradient norm of 1e-6 times the first, with and without noise?"""
 
 import copy
 import functools
@@ -21,7 +17,8 @@ import badag_jax as bj
 from badag_jax import experiments as ex
 from benchmarks.problems import data, losses
 from benchmarks.tools.options import options
-from benchmarks.tools.tables import Row, report
+from benchmarks.tools.page import publish
+from benchmarks.tools.tables import Row
 from benchmarks.tools.timing import best_times, tuned_threads
 
 RATES = (1e-3, 1e-2, 1e-1, 1.0, 10.0, 100.0)
@@ -31,9 +28,8 @@ Run = Callable[[], tuple[Any, Any]]
 """Returns x and the number of steps."""
 
 
-def ridge_logistic(x: jax.Array, X: jax.Array, y: jax.Array) -> jax.Array:
-    """The limit of the log-sum model for a small α, which scikit-learn can fit too."""
-    return jnp.mean(jnp.logaddexp(0, -y * (X @ x))) + RIDGE * jnp.sum(x * x)
+ridge_logistic = functools.partial(losses.ridge_logistic, ridge=RIDGE)
+"""The limit of the log-sum model for a small α, which scikit-learn can fit too."""
 
 
 @functools.partial(jax.jit, static_argnames=("make", "loss", "noise"))
@@ -92,9 +88,7 @@ def contenders(
     yield "`Accelerated`", {None: lambda: ours(bj.Accelerated())}
     yield "`AutoBAdag`", {None: lambda: ours(bj.AutoBAdag())}
     yield "`BAdag`", {None: lambda: ours(bj.BAdag())}
-    yield "`optax.adagrad`, rate 1", with_optax(optax.adagrad, (1.0,))
     yield "`optax.adagrad`, best rate", with_optax(optax.adagrad, RATES)
-    yield "`optax.adam`, rate 1e-3", with_optax(optax.adam, (1e-3,))
     yield "`optax.adam`, best rate", with_optax(optax.adam, RATES)
     yield "`optax.lbfgs`", with_optax(lbfgs, (1.0,))
     if noise:
@@ -159,25 +153,25 @@ def column(A: np.ndarray, b: np.ndarray, logistic: bool, noise: float) -> Iterat
         results = {setting: run() for setting, run in runs.items()}
         steps = {setting: int(count) for setting, (x, count) in results.items() if reaches(x, loss, (A, b), tol)}
         if not steps:
-            yield name, "-"
+            yield name, "never"
             continue
         best = min(steps, key=steps.__getitem__)
-        yield name, f"{best_times([runs[best]], 1)[0] * 1e3:,.0f} ms, {steps[best]:,}"
+        yield name, f"{best_times([runs[best]], 1)[0] * 1e3:,.0f} ({steps[best]:,})"
 
 
 def main() -> None:
-    chosen = options(__doc__, "rivals")
+    chosen = options(__doc__, "time_to_accuracy")
     warnings.simplefilter("ignore")
     A, b = data.gaussian(*((200, 100) if chosen.quick else (1000, 500)))
     name = "digits" if chosen.quick else "mushrooms"
     X, y, _, _ = data.classification(name)
-    problems = {"least squares": (A, b, False), "x* × 1e3": (A, 1e3 * b, False), name: (X, y.astype(float), True)}
+    problems = {"least squares": (A, b, False), "large solution": (A, 1e3 * b, False), name: (X, y.astype(float), True)}
     rows: dict[str, Row] = {}
     for title, (matrix, target, logistic) in problems.items():
         for noise in (0.0, 0.3):
             for solver, cell in column(matrix, target, logistic, noise):
-                rows.setdefault(solver, {"solver": solver})[f"{title}, δ = {noise:g}"] = cell
-    report(chosen.out, "rivals", list(rows.values()))
+                rows.setdefault(solver, {"solver": solver})[f"{title}, δ = {noise:g}" if noise else title] = cell
+    publish(chosen, "milliseconds", rows.values(), ["optax", "optimistix", "jaxopt", "scikit-learn"])
 
 
 if __name__ == "__main__":

@@ -112,7 +112,7 @@ def test_the_demo(tmp_path):
 def test_an_experiments_quick_mode_picks_up_where_it_stopped(name, picture, tmp_path):
     def run():
         output_of(python("-m", f"benchmarks.{name}", "--quick", "--out", tmp_path, env=environment))
-        return {path.name: path.stat().st_mtime_ns for path in (folder / "cases").glob("*.json")}
+        return {path: path.stat().st_mtime_ns for path in (folder / "cases").glob("*/*.json")}
 
     # The second run loads what the first compiled.
     programs = {
@@ -121,7 +121,7 @@ def test_an_experiments_quick_mode_picks_up_where_it_stopped(name, picture, tmp_
     }
     folder, environment = tmp_path / f"{name}-quick", {"BADAG_DATA_DIR": ""} | programs
     first = run()
-    (folder / "cases" / (lost := min(first))).unlink()
+    (lost := min(first)).unlink()
     second = run()
     assert [case for case in first if first[case] != second[case]] == [lost]
     assert (folder / f"{picture}.png").exists() and len((folder / "runs.csv").read_text().splitlines()) > 20

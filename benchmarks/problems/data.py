@@ -34,13 +34,9 @@ def gaussian(height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
     return A, A @ rng.standard_normal(width)
 
 
-def sparse_classification(
-    height: int, width: int, nonzeros: int, skewed: bool = False
-) -> tuple[sparse.csr_array, np.ndarray]:
-    """With `skewed`, column j is filled in proportion to 1/j, as words are in text."""
+def sparse_classification(height: int, width: int, nonzeros: int) -> tuple[sparse.csr_array, np.ndarray]:
     rng = np.random.default_rng(0)
-    popularity = 1 / np.arange(10, width + 10) if skewed else np.ones(width)
-    places = rng.integers(height, size=nonzeros), rng.choice(width, nonzeros, p=popularity / popularity.sum())
+    places = rng.integers(height, size=nonzeros), rng.integers(width, size=nonzeros)
     X = sparse.coo_array(
         (rng.standard_normal(nonzeros), tuple(a.astype(np.int32) for a in places)), (height, width)
     ).tocsr()

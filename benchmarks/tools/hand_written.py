@@ -1,8 +1,6 @@
 """What one would write without this library, as fast as we can make it.
 
-For bAdag, (a) is a jitted loop that masks a full gradient. (b) is NumPy or SciPy with a cached residual and
-contiguous blocks. Both test the gradient's norm every 20 steps, as `solve` does, and (b) rebuilds its cache
-every 200 steps.
+The versions of bAdag test the gradient's norm every 20 steps, as `solve` does. A cache is rebuilt every 200 steps.
 """
 
 import functools
@@ -47,21 +45,16 @@ def _edges(size: int) -> np.ndarray:
     return np.cumsum([0, *map(len, np.array_split(np.arange(size), BLOCKS))])
 
 
-@functools.partial(jax.jit, static_argnames=("loss", "rule"))
-def masked_gradient(loss: Callable[..., jax.Array], x: jax.Array, data: Any, rule: str, steps: int) -> jax.Array:
-    """Peer (a)."""
+@functools.partial(jax.jit, static_argnames="loss")
+def masked_gradient(loss: Callable[..., jax.Array], x: jax.Array, data: Any, steps: int) -> jax.Array:
+    """Cyclic bAdag as a user of optax would write it, with a mask on the full gradient."""
     labels = np.repeat(np.arange(BLOCKS), np.diff(_edges(len(x))))
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         k, x, total, _ = carry
         g = jax.grad(loss)(x, *data)
-        block = (
-            k % BLOCKS
-            if rule == "cyclic"
-            else jax.random.randint(jax.random.fold_in(jax.random.key(0), k), (), 0, BLOCKS)
-        )
         done = (k % CHECK_EVERY == 0) & (jnp.linalg.norm(g) <= TOL)
-        g = jnp.where(labels == block, g, 0)
+        g = jnp.where(labels == k % BLOCKS, g, 0)
         total += g * g
         return k + 1, x - g * lax.rsqrt(total), total, done
 
@@ -69,34 +62,22 @@ def masked_gradient(loss: Callable[..., jax.Array], x: jax.Array, data: Any, rul
     return lax.while_loop(lambda carry: (carry[0] < steps) & ~carry[3], step, start)[1]
 
 
-def cached_residual(
-    A: Any,
-    target: np.ndarray,
-    x0: np.ndarray,
-    rule: str,
-    steps: int,
-    *,
-    logistic: bool,
-    noise: float = 0,
-    seed: int = 0,
-) -> np.ndarray:
-    """Peer (b), for least squares or the logistic loss with λ = 0.01 and α = 1."""
-    rng, x, edges = np.random.default_rng(seed), x0.copy(), _edges(len(x0))
+def cached_residual(A: Any, target: np.ndarray, x0: np.ndarray, rule: str, steps: int, *, logistic: bool) -> np.ndarray:
+    """bAdag in NumPy or SciPy, for least squares or the logistic loss with λ = 0.01 and α = 1."""
+    x = x0.copy()
+    edges = _edges(len(x0))
     rows = A.T.tocsr() if sparse.issparse(A) else np.ascontiguousarray(A.T)
     total = np.full_like(x, VARSIGMA)
     spans = [slice(*pair) for pair in itertools.pairwise(edges)]
     blocks = [(span, x[span], total[span], (piece := rows[span]), piece.T) for span in spans]
-    order = rng.integers(BLOCKS, size=steps).tolist() if rule == "uniform" else [k % BLOCKS for k in range(steps)]
     pull, whole = -target / len(target), rows.T
 
     def gradient(matrix: Any, z: np.ndarray, x: np.ndarray) -> np.ndarray:
         return matrix @ (pull / (1 + np.exp(target * z))) + 0.02 * x / (1 + x * x) if logistic else matrix @ z
 
-    def noisy(g: np.ndarray) -> np.ndarray:
-        return g * (1 + noise * rng.standard_normal(len(g), dtype=np.float32)) if noise else g
-
     with np.errstate(over="ignore"):
-        for k, block in enumerate(order):
+        for k in range(steps):
+            block = k % BLOCKS
             if k % REFRESH == 0:
                 z = whole @ x if logistic else whole @ x - target
             if k % CHECK_EVERY == 0 or rule == "gauss_southwell":
@@ -104,10 +85,9 @@ def cached_residual(
                 if k % CHECK_EVERY == 0 and np.linalg.norm(full) <= TOL:
                     break
             if rule == "gauss_southwell":
-                full = noisy(full)
                 block = int(np.add.reduceat(full * full, edges[:-1]).argmax())
             span, own, own_total, piece, transposed = blocks[block]
-            g = full[span] if rule == "gauss_southwell" else noisy(gradient(piece, z, own))
+            g = full[span] if rule == "gauss_southwell" else gradient(piece, z, own)
             own_total += g * g
             g /= np.sqrt(own_total)
             own -= g
@@ -116,7 +96,7 @@ def cached_residual(
 
 
 def numpy_nmf(X: np.ndarray, start: Any, cycles: int) -> list[np.ndarray]:
-    """Peer (b) for Huber-NMF: Algorithm 5.1 on W and then H, in place."""
+    """Huber-NMF in NumPy: Algorithm 5.1 on W and then H, in place."""
     W, H = factors = [np.array(factor) for factor in start]
     totals, rho, pull = [np.full_like(factor, VARSIGMA) for factor in factors], X.mean(), np.empty_like(X)
 

@@ -1,6 +1,7 @@
 """Results as tables."""
 
 import csv
+import math
 import pathlib
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -20,16 +21,24 @@ def write_csv(path: pathlib.Path, rows: Sequence[Row]) -> None:
 
 
 def report(folder: pathlib.Path, name: str, rows: Sequence[Row]) -> None:
-    """Print `rows` as a Markdown table, and keep them as `name.md` and `name.csv`."""
-    columns = list(dict.fromkeys(column for row in rows for column in row))
-    lines = [columns, ["---"] * len(columns), *([_cell(row.get(column, "")) for column in columns] for row in rows)]
-    table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
-    print(f"\n{name}\n\n{table}", flush=True)
-    (folder / f"{name}.md").write_text(table, encoding="utf-8")
+    """Print `rows` as a table, and keep them as `name.md` and `name.csv`."""
+    print(f"\n{name}\n\n{markdown(rows)}", flush=True)
+    (folder / f"{name}.md").write_text(markdown(rows), encoding="utf-8")
     write_csv(folder / f"{name}.csv", rows)
 
 
-def _cell(value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value:,.0f}" if 999.5 <= abs(value) < 1e7 else f"{value:.3g}"
-    return f"{value:,}" if type(value) is int else str(value)
+def markdown(rows: Sequence[Row]) -> str:
+    columns = list(dict.fromkeys(column for row in rows for column in row))
+    lines = [columns, ["---"] * len(columns), *([cell(row.get(column, "")) for column in columns] for row in rows)]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def cell(value: Any) -> str:
+    """Infinity stands for a goal that was not reached, and NaN for a figure that does not exist."""
+    if not isinstance(value, float):
+        return f"{value:,}" if type(value) is int else str(value)
+    if not math.isfinite(value):
+        return "" if math.isnan(value) else "never"
+    if value and not 0.01 <= abs(value) < 1e7:
+        return f"{value:.1e}"
+    return f"{value:,.0f}" if abs(value) >= 99.5 else f"{value:.3g}"

@@ -14,16 +14,6 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - began, result
 
 
-def compile_time(work: Callable[[], Any], repeats: int = 2) -> float:
-    """The least time that `work` spends in tracing, lowering and compiling, from empty caches."""
-
-    def once() -> float:
-        jax.clear_caches()
-        return timed(work)[0] - timed(work)[0]
-
-    return min(once() for _ in range(repeats))
-
-
 def first_call_times(works: Sequence[Callable[[], Any]], repeats: int) -> list[float]:
     """The best time of each from empty caches, compilation included. They take turns."""
 

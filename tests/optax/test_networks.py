@@ -10,7 +10,7 @@ import pytest
 from flax import nnx
 
 import badag_jax as bj
-from benchmarks import network_steps
+from benchmarks import network_accuracy
 from tests.helpers import RULES, A, B, assert_close, assert_identical
 from tests.optax.common import train
 
@@ -114,4 +114,5 @@ def test_block_gradients_need_one_badag_state():
 
 @pytest.mark.everyday
 def test_an_nnx_classifier_passes_95_percent_on_digits(without_x64):
-    assert network_steps.digits_accuracy(bj.badag(0.1, blocks="layer"), steps=1500, seed=0, by_block=True)[1] > 0.95
+    tx = bj.badag(0.1, blocks="layer")
+    assert network_accuracy.digits_accuracy(tx, steps=1500, seed=0, by_block=True)[1] > 0.95

@@ -1,0 +1,53 @@
+"""Writes a benchmark's table into the manual, with the machine and the versions that it was measured on."""
+
+import argparse
+import importlib.metadata
+import os
+import pathlib
+import platform
+import re
+from collections.abc import Iterable, Sequence
+
+import jax
+
+import badag_jax
+from benchmarks.tools.tables import Row, markdown, report
+
+PAGE = pathlib.Path(__file__).parents[2] / "docs" / "performance.md"
+
+
+def publish(chosen: argparse.Namespace, name: str, rows: Iterable[Row], peers: Sequence[str] = ()) -> None:
+    """Report a table, and put it in its place on the page. A quick run only checks that it has one.
+
+    `peers` are the packages that the table compares with.
+    """
+    rows = list(rows)
+    report(chosen.out, name, rows)
+    table = f"{markdown(rows)}\n<sub>`benchmarks.{chosen.script}` on {machine()}, with {versions(peers)}</sub>\n"
+    text = with_table(PAGE.read_text(encoding="utf-8"), f"{chosen.script}.{name}", table)
+    if not chosen.quick:
+        partial = PAGE.with_name(f".{PAGE.name}.partial")
+        partial.write_text(text, encoding="utf-8")
+        os.replace(partial, PAGE)
+
+
+def with_table(text: str, name: str, table: str) -> str:
+    opening, closing = f"<!-- table {name} -->\n", "<!-- end of table -->"
+    before, _, rest = text.partition(opening)
+    old, closed, after = rest.partition(closing)
+    if not closed or "<!-- table" in old:
+        raise ValueError(f"{PAGE.name} has no place for this table. Add the lines {opening.strip()} and {closing}.")
+    return f"{before}{opening}\n{table}\n{closing}{after}"
+
+
+def machine() -> str:
+    if jax.default_backend() != "cpu":
+        return str(jax.devices()[0].device_kind)
+    details = pathlib.Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.+)", details.read_text()) if details.exists() else None
+    return f"{os.cpu_count()} cores of {named[1] if named else platform.processor() or platform.machine()}"
+
+
+def versions(peers: Sequence[str]) -> str:
+    own = [f"Python {platform.python_version()}", f"badag_jax {badag_jax.__version__}"]
+    return ", ".join([*own, *(f"{name} {importlib.metadata.version(name)}" for name in ("jax", *peers))])
