@@ -16,7 +16,7 @@ PINS_newest = --upgrade jax jaxlib optax flax
 # The manual has a place for each table that a benchmark writes.
 BENCHMARKS = $(shell sed -n 's/^<!-- table \([a-z_]*\)\..*/\1/p' docs/performance.md | sort -u)
 
-.PHONY: demo test test-all test-optimised lint docs test-matrix test-oldest test-newest paper benchmark notebooks
+.PHONY: demo test test-all test-optimised lint docs test-matrix test-oldest test-newest paper benchmark figure notebooks
 .PRECIOUS: .venv/has-% .venv-%/ready
 
 demo: .venv/has-experiments
@@ -50,6 +50,11 @@ paper: .venv/has-experiments
 
 benchmark: .venv/has-benchmarks
 	for name in $(BENCHMARKS); do .venv/bin/python -m benchmarks.$$name $(ARGS) || exit; done
+
+figure: .venv/has-experiments
+	mkdir -p results/readme && rm -f results/readme/*
+	sed -n '/^```python/,/^```$$/{/^```/!p;}' README.md | (cd results/readme && ../../.venv/bin/python -)
+	cp results/readme/sweep.png docs/figures/
 
 notebooks: .venv/has-test
 	.venv/bin/jupyter execute --inplace notebooks/*.ipynb

@@ -38,18 +38,20 @@ plugins:
 
 nav:
   - Home: index.md
-  - Guide:
+  - Start here:
       - start.md
-      - choosing.md
       - optax.md
       - sweeps.md
-      - stopping.md
-      - recipes.md
+      - colab.md
+  - Solving a problem:
+      - choosing.md
       - problems.md
       - penalties.md
+      - stopping.md
+  - Going further:
+      - recipes.md
       - derivatives.md
       - estimators.md
-      - long-runs.md
       - compilation.md
       - scaling.md
   - Reference:
