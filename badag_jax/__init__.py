@@ -27,7 +27,7 @@ from badag_jax._src.sweep import sweep
 
 _moved.answer_to_old_names()
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Accelerated",
