@@ -39,6 +39,6 @@ def cell(value: Any) -> str:
         return f"{value:,}" if type(value) is int else str(value)
     if not math.isfinite(value):
         return "" if math.isnan(value) else "never"
-    if value and not 0.01 <= abs(value) < 1e7:
+    if value and not 1e-3 <= abs(value) < 1e7:
         return f"{value:.1e}"
     return f"{value:,.0f}" if abs(value) >= 99.5 else f"{value:.3g}"
