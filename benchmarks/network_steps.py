@@ -65,7 +65,7 @@ def columns(size: str) -> tuple[dict[str, str], dict[str, str]]:
     trainings = [Training(model, *optimiser) for optimiser in OPTIMISERS.values()]
     # Whole cycles, since a step costs more the earlier its layer is.
     cycle = len(BADAG.init(model.params).schedule.order)
-    times = best_times([functools.partial(training.run, cycle) for training in trainings], max(1, 100 // cycle))
+    times = best_times([functools.partial(training.run, cycle) for training in trainings], max(5, 500 // cycle))
     later = [f"{1e3 * times[0] / cycle:.3g} ms", *(f"{seconds / times[0]:.2f}" for seconds in times[1:])]
     steps = {
         name: f"{time} ({training.megabytes:.0f} MB)"
