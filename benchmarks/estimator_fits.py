@@ -73,8 +73,9 @@ def face_rows(quick: bool) -> Iterator[Row]:
     ]
     for name, model, X in fits:
         with warnings.catch_warnings(action="ignore"):
-            clone(model).set_params(max_iter=1).fit_transform(X)  # This compiles.
-            seconds, W = timed(functools.partial(model.fit_transform, X))
+            # The short trial also compiles our model.
+            trial = functools.partial(clone(model).set_params(max_iter=20).fit_transform, X)
+            seconds, W = timed(tuned_threads(functools.partial(model.fit_transform, X), trial))
         judged = True if X is spoilt else hidden
         error = np.linalg.norm((W @ model.components_ - clean.T) * judged) / np.linalg.norm(clean.T * judged)
         yield {"hidden": "none" if X is spoilt else "30%", "model": name, "fit, s": seconds, "error": f"{error:.3f}"}

@@ -23,7 +23,7 @@ from benchmarks.problems import data
 from benchmarks.tools.options import options
 from benchmarks.tools.page import publish
 from benchmarks.tools.tables import Row
-from benchmarks.tools.timing import timed
+from benchmarks.tools.timing import best_times, timed, tuned_threads
 
 RTOL, MOST_ITERATIONS, PATIENCE = 1e-6, 20_000, 5.0
 """A peer whose call takes `PATIENCE` seconds without reaching the goal is not tried with a tighter tolerance."""
@@ -72,16 +72,21 @@ def lasso_row(name: str, share: float) -> Row:
     )
     sol = ours()
     assert optimality(A, b, lam, sol.x) <= 1.001 * goal
-    row = {"data": name, "λ / λ_max": share, "`Accelerated`": 1e3 * timed(ours)[0]}
+    row: Row = {"data": name, "λ / λ_max": share, "`Accelerated`": ""}
+    runs: dict[str, Callable[[], Any]] = {"`Accelerated`": ours}
     for peer, solver in peers(A, b, lam):
         solver(1.0)
         for tol in goal * np.logspace(2, -3, 11):
-            seconds, x = timed(functools.partial(solver, tol))
-            reached = optimality(A, b, lam, x) <= goal
-            row[peer] = 1e3 * seconds if reached else f"over {1e3 * seconds:,.0f}"
-            if reached or seconds > PATIENCE:
+            run = functools.partial(solver, tol)
+            seconds, x = timed(run)
+            row[peer] = f"over {1e3 * seconds:,.0f}"
+            if optimality(A, b, lam, x) <= goal:
+                runs[peer] = run if isinstance(x, jax.Array) else tuned_threads(run)
+            if peer in runs or seconds > PATIENCE:
                 break
-    return row
+    return row | {
+        solver: 1e3 * seconds for solver, seconds in zip(runs, best_times(list(runs.values()), 1), strict=True)
+    }
 
 
 def main() -> None:
