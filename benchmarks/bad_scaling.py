@@ -16,7 +16,7 @@ from benchmarks.logistic import SETS
 from benchmarks.problems import data
 from benchmarks.tools.options import options
 from benchmarks.tools.page import publish
-from benchmarks.tools.tables import Row, cell
+from benchmarks.tools.tables import Row
 
 METHODS = {"`BAdag`": (bj.BAdag(), 10), "`AutoBAdag`": (bj.AutoBAdag(), 10), "`Accelerated`": (bj.Accelerated(), 1)}
 """Each with its default number of blocks."""
@@ -48,7 +48,7 @@ def rescaled_rows(matrices: list[str]) -> Iterator[Row]:
             "cycles, unscaled": float(cycles[0, 0, 0]),
             f"with δ = {NOISE[1]}": float(cycles[0, 1, 0]),
             "rescaled runs solved": f"{solved.size} of {cycles.size}",
-            "their most cycles": cell(float(solved.max())) if solved.size else "",
+            "their most cycles": float(solved.max()) if solved.size else "",
         }
 
 

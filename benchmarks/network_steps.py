@@ -21,14 +21,13 @@ from benchmarks.tools.tables import Row
 from benchmarks.tools.timing import best_times, timed
 
 BADAG = bj.badag(1e-3, blocks="layer")
-AUTO_BADAG = bj.auto_badag(blocks="layer")
 OPTIMISERS = {
     "`optax.adam`": (optax.adam(1e-3), False),
     "`badag`, one block's gradient": (BADAG, True),
     "`blockwise(adam)`, one block's gradient": (bj.blockwise(optax.adam(1e-3), blocks="layer"), True),
     "`badag`": (BADAG, False),
     "`badag`, Gauss-Southwell": (bj.badag(1e-3, blocks="layer", rule="gauss_southwell"), False),
-    "`auto_badag`": (AUTO_BADAG, False),
+    "`auto_badag`": (bj.auto_badag(blocks="layer"), False),
 }
 """Each with whether it uses `block_value_and_grad`."""
 
