@@ -8,7 +8,7 @@ import collections
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -116,26 +116,23 @@ def with_optax(tasks: list[Task], index: int, noise: float) -> Result:
     return float(calls), float(value)
 
 
-SOLVERS: dict[str, tuple[Callable[[list[Task], int, float], Result], tuple[float, ...]]] = {
-    SCIPY: (with_scipy, (0, NOISE)),
-    "LBFGS": (functools.partial(ours, bj.LBFGS(), True), (0,)),
-    "LBFGS-without-values": (functools.partial(ours, bj.LBFGS(), False), (0,)),
-    "auto": (automatic, (0,)),
-    "Accelerated": (functools.partial(ours, bj.Accelerated(), True), (0, NOISE)),
-    "BAdag": (functools.partial(ours, bj.BAdag(), True), (0, NOISE)),
-    "Adam": (with_adam, (0, NOISE)),
-}
-IN_FLOAT32 = {"LBFGS-float32": SOLVERS["LBFGS"], "optax.lbfgs-float32": (with_optax, (0,))}
-TITLES = {
-    "BAdag": "`BAdag`",
-    "Accelerated": "`Accelerated`",
-    "LBFGS": "`LBFGS`",
-    "LBFGS-without-values": "`LBFGS`, given no values",
-    "auto": '`"auto"`, until it stops by itself',
-    SCIPY: "SciPy's L-BFGS-B",
-    "Adam": "Adam, best rate",
-    "LBFGS-float32": "`LBFGS` in float32",
-    "optax.lbfgs-float32": "`optax.lbfgs` in float32, which takes no bounds",
+class Solver(NamedTuple):
+    title: str
+    solve: Callable[[list[Task], int, float], Result]
+    noise: tuple[float, ...] = (0,)
+    float32: bool = False
+
+
+SOLVERS = {
+    "BAdag": Solver("`BAdag`", functools.partial(ours, bj.BAdag(), True), (0, NOISE)),
+    "Accelerated": Solver("`Accelerated`", functools.partial(ours, bj.Accelerated(), True), (0, NOISE)),
+    "LBFGS": Solver("`LBFGS`", functools.partial(ours, bj.LBFGS(), True)),
+    "LBFGS-without-values": Solver("`LBFGS`, given no values", functools.partial(ours, bj.LBFGS(), False)),
+    "auto": Solver('`"auto"`, until it stops by itself', automatic),
+    SCIPY: Solver("SciPy's L-BFGS-B", with_scipy, (0, NOISE)),
+    "Adam": Solver("Adam, best rate", with_adam, (0, NOISE)),
+    "LBFGS-float32": Solver("`LBFGS` in float32", functools.partial(ours, bj.LBFGS(), True), float32=True),
+    "optax.lbfgs-float32": Solver("`optax.lbfgs` in float32, which takes no bounds", with_optax, float32=True),
 }
 
 
@@ -145,11 +142,11 @@ def summary(rows: list[Row], solver: str) -> Row:
 
     calls, reference = column("calls", solver), column("calls", SCIPY)
     free = column("bounded", solver) == 0
-    row: Row = {"solver": TITLES[solver], "solved": f"{np.isfinite(calls).sum()} of {len(calls)}"}
+    row: Row = {"solver": SOLVERS[solver].title, "solved": f"{np.isfinite(calls).sum()} of {len(calls)}"}
     row[f"of the {free.sum()} without bounds"] = int(np.isfinite(calls[free]).sum())
     if len(noisy := column("calls", solver, NOISE)):
         row[f"with δ = {NOISE}"] = int(np.isfinite(noisy).sum())
-    if len(reference) and solver not in IN_FLOAT32:
+    if len(reference) and not SOLVERS[solver].float32:
         row["median calls ÷ L-BFGS-B"] = float(
             np.median(calls[np.isfinite(reference)] / reference[np.isfinite(reference)])
         )
@@ -163,10 +160,10 @@ def summary(rows: list[Row], solver: str) -> Row:
 
 
 def main() -> None:
-    chosen = options(__doc__, "gradient_calls", [*SOLVERS, *IN_FLOAT32])
+    chosen = options(__doc__, "gradient_calls", list(SOLVERS))
     rows: list[Row] = []
     for solver in chosen.only:
-        jax.config.update("jax_enable_x64", solver not in IN_FLOAT32)
+        jax.config.update("jax_enable_x64", not SOLVERS[solver].float32)
         families: dict[Any, dict[str, Task]] = collections.defaultdict(dict)
         for name in ["BEALE", "HS5", "ROSENBR"] if chosen.quick else NAMES:
             task = load(chosen.out.parent / "cutest", name)
@@ -174,7 +171,7 @@ def main() -> None:
                 families[task.x0.size, task.bounds is not None][name] = task
 
         def run(solver: str, size: int, bounded: bool, families: Any = families) -> list[Row]:
-            (solve, levels), tasks = (SOLVERS | IN_FLOAT32)[solver], list(families[size, bounded].values())
+            solve, tasks = SOLVERS[solver].solve, list(families[size, bounded].values())
             # Hundreds of programs would use up the memory mappings that a process may have.
             jax.clear_caches()
             return [
@@ -187,13 +184,13 @@ def main() -> None:
                 }
                 | dict(zip(("calls", "value"), solve(tasks, index, noise), strict=True))
                 for index, (name, task) in enumerate(families[size, bounded].items())
-                for noise in levels
+                for noise in SOLVERS[solver].noise
             ]
 
         rows += collect(chosen.out, [(solver, *family) for family in sorted(families)], run)
     write_csv(chosen.out / "runs.csv", rows)
-    table = [summary(rows, solver) for solver in TITLES if solver in chosen.only]
-    if len(table) == len(TITLES):
+    table = [summary(rows, solver) for solver in SOLVERS if solver in chosen.only]
+    if len(table) == len(SOLVERS):
         publish(chosen, "solved", table, ["scipy", "optax", "sif2jax"])
     else:
         report(chosen.out, "solved", table)
