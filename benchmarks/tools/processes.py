@@ -1,6 +1,7 @@
 """The memory of this process, and work in a new one."""
 
 import concurrent.futures
+import ctypes
 import gc
 import multiprocessing
 import pathlib
@@ -22,6 +23,7 @@ def megabytes(field: str) -> float:
 def measure(work: Callable[[], Any]) -> Row:
     """The warm time, and the peak memory above what was in use before."""
     gc.collect()  # JAX gives back the arrays of earlier calls only now.
+    ctypes.CDLL(None).malloc_trim(0)  # Otherwise the work would reuse their pages, and seem to need less.
     before = megabytes("VmRSS")
     pathlib.Path("/proc/self/clear_refs").write_text("5")
     seconds = timed(work)[0]
