@@ -72,10 +72,10 @@ def solve(
             `LeastSquares`, or an object that follows `Problem`.
         x0: The starting point, as an array or any pytree of arrays. It is projected into the bounds.
         args: Further arguments of the function. Their arrays and floats reach it as JAX arrays.
-        method: `"auto"` chooses a method for the problem, and is the best place to start. The default, `BAdag()`, is
-            the paper's method. The others are `LBFGS()`, `Stochastic()`, `Accelerated()`, `AutoBAdag()` and
-            `LineSearch()`. Any optax optimiser is a method too. It has one block unless you pass `blocks`, and then
-            each block has a state of its own.
+        method: The default, `BAdag()`, is the paper's method. The others are `LBFGS()`, `Stochastic()`,
+            `Accelerated()`, `AutoBAdag()` and `LineSearch()`, and `"auto"` chooses one that needs no tuning. Any optax
+            optimiser is a method too. It has one block unless you pass `blocks`, and then each block has a state of
+            its own.
         blocks: How the variables are split into blocks. `None` gives each leaf a block, or cuts a single array into at
             most ten, unless the method has a default of its own. An int cuts the flattened variables into that many
             equal blocks. `"layer"` puts leaves with the same parent together, and `"stacked"` makes a block of each
