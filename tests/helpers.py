@@ -8,6 +8,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 ROOT = pathlib.Path(__file__).parent.parent
 RULES = ["cyclic", "uniform", "shuffled", "gauss_southwell"]
@@ -91,6 +92,17 @@ def compilations():
     before, found = len(COMPILED), []
     yield found
     found += COMPILED[before:]
+
+
+def import_nnx():
+    """Flax NNX imports private names of JAX, so a new JAX can break it until Flax follows. That alone skips a test."""
+    try:
+        from flax import nnx
+    except ImportError as error:
+        if not (error.name or "").startswith("jax."):
+            raise
+        pytest.skip(f"Flax NNX does not import on JAX {jax.__version__}: {error}")
+    return nnx
 
 
 def code_of(page):

@@ -14,7 +14,7 @@ import pytest
 
 import badag_jax as bj
 from badag_jax import estimators, experiments, penalties, theory
-from tests.helpers import ROOT, code_of, output_of, python
+from tests.helpers import ROOT, code_of, import_nnx, output_of, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # The code for upgrades needs old files, and `test_released_trees.py` runs it on them.
@@ -42,6 +42,8 @@ def test_a_notebook_runs_offline_and_is_stored_with_its_plots(path, tmp_path, mo
             "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
         )
 
+    if "optax" in path.name:
+        import_nnx()
     monkeypatch.delenv("BADAG_DATA_DIR", raising=False)
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("BADAG_CACHE_DIR", str(tmp_path))

@@ -3,11 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx, serialization
+from flax import serialization
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import badag_jax as bj
-from tests.helpers import RULES, X0, A, B, as_tree, assert_close, assert_identical, bowl, squares
+from tests.helpers import RULES, X0, A, B, as_tree, assert_close, assert_identical, bowl, import_nnx, squares
 from tests.methods.test_optimiser import OPTIMISERS, PARAMS, gradient
 from tests.optax.common import train
 
@@ -95,12 +95,16 @@ def test_further_arguments_reach_the_optimiser():
     assert_close(ours, theirs)
 
 
-def test_flax_saves_its_state_and_nnx_steps_with_it():
+def test_flax_saves_its_state():
     tx = bj.blockwise(optax.adam(0.1), blocks="layer")
     state = train(tx, {"one": PARAMS, "two": PARAMS}, jax.grad(bowl), 3)[0][1]
     assert_identical(
         serialization.from_bytes(jax.tree.map(jnp.zeros_like, state), serialization.to_bytes(state)), state
     )
+
+
+def test_nnx_steps_with_it():
+    nnx, tx = import_nnx(), bj.blockwise(optax.adam(0.1), blocks="layer")
     model = nnx.Sequential(nnx.Linear(11, 4, rngs=nnx.Rngs(0)), nnx.Linear(4, 1, rngs=nnx.Rngs(1)))
 
     def loss(model):

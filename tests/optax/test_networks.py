@@ -7,11 +7,9 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from flax import nnx
 
 import badag_jax as bj
-from benchmarks import network_accuracy
-from tests.helpers import RULES, A, B, assert_close, assert_identical
+from tests.helpers import RULES, A, B, assert_close, assert_identical, import_nnx
 from tests.optax.common import train
 
 
@@ -21,6 +19,7 @@ def linen_model():
 
 
 def nnx_model():
+    nnx = import_nnx()
     rngs = nnx.Rngs(0)
     layers = [nnx.Linear(*shape, rngs=rngs) for shape in [(11, 5), (5, 4), (4, 1)]]
     graph, params = nnx.split(nnx.Sequential(layers[0], nnx.tanh, layers[1], nnx.tanh, layers[2]), nnx.Param)
@@ -49,16 +48,25 @@ def test_a_block_per_layer(build, tmp_path):
     assert_identical(bj.load(tmp_path / "state", like=params).x, sol.x)
 
 
-def test_unfiltered_models_are_refused_with_the_way_to_filter():
-    mlp, state = eqx.nn.MLP(2, 1, 3, 1, key=jax.random.key(0)), nnx.state(nnx.Dropout(0.5, rngs=nnx.Rngs(0)))
-    for model in (mlp, state):
-        for start in (bj.init, bj.badag().init):
-            with pytest.raises(TypeError, match="eqx.filter.*nnx.Param"):
-                start(model)
+def unfiltered_equinox_model():
+    return eqx.nn.MLP(2, 1, 3, 1, key=jax.random.key(0))
+
+
+def unfiltered_nnx_state():
+    nnx = import_nnx()
+    return nnx.state(nnx.Dropout(0.5, rngs=nnx.Rngs(0)))
+
+
+@pytest.mark.parametrize("build", [unfiltered_equinox_model, unfiltered_nnx_state])
+def test_unfiltered_models_are_refused_with_the_way_to_filter(build):
+    model = build()
+    for start in (bj.init, bj.badag().init):
+        with pytest.raises(TypeError, match="eqx.filter.*nnx.Param"):
+            start(model)
 
 
 def test_an_unfiltered_equinox_model_may_be_passed_as_params():
-    model, tx = eqx.nn.MLP(2, 1, 3, 1, key=jax.random.key(0)), bj.badag(bounds=(-1, 1))
+    model, tx = unfiltered_equinox_model(), bj.badag(bounds=(-1, 1))
     params = eqx.filter(model, eqx.is_inexact_array)
     assert_identical(tx.update(params, tx.init(params), model), tx.update(params, tx.init(params), params))
 
@@ -114,5 +122,8 @@ def test_block_gradients_need_one_badag_state():
 
 @pytest.mark.everyday
 def test_an_nnx_classifier_passes_95_percent_on_digits(without_x64):
+    import_nnx()
+    from benchmarks import network_accuracy
+
     tx = bj.badag(0.1, blocks="layer")
     assert network_accuracy.digits_accuracy(tx, steps=1500, seed=0, by_block=True)[1] > 0.95
