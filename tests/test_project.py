@@ -61,7 +61,8 @@ def first_cell_alone(path, folder):
     (folder / "jax.py").write_text("__version__, devices = '1.2.3', list")
     (folder / "jax-1.2.3.dist-info").mkdir()
     (folder / "jax-1.2.3.dist-info/METADATA").write_text("Name: jax\nVersion: 1.2.3\n")
-    (folder / "flax.py").write_text("raise ImportError('too old for this JAX')")
+    for package in ("flax", "numpyro"):
+        (folder / f"{package}.py").write_text("raise ImportError('too old for this JAX')")
     first = next(cell.source for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code")
     return subprocess.run([sys.executable, "-SE", "-c", first], cwd=folder, capture_output=True, text=True)
 
@@ -70,9 +71,13 @@ def first_cell_alone(path, folder):
 def test_a_notebook_installs_an_uploaded_clone_and_leaves_jax_alone(path, tmp_path):
     (tmp_path / "badag_jax/badag_jax").mkdir(parents=True)
     (tmp_path / "badag_jax/badag_jax/__init__.py").touch()
-    printed = first_cell_alone(path, tmp_path).stdout
+    cell = first_cell_alone(path, tmp_path)
+    printed = cell.stdout
     assert f"badag_jax[experiments] @ {(tmp_path / 'badag_jax').resolve().as_uri()} jax==1.2.3" in printed
     assert ("--upgrade flax jax==1.2.3" in printed) == ("optax" in path.name)
+    # This pip upgrades nothing, as when no release has caught up with JAX.
+    explained = re.search("RuntimeError: .*Try an earlier JAX.*too old for this JAX", cell.stderr, re.S)
+    assert bool(explained) == ("optax" in path.name or "posterior" in path.name)
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
