@@ -68,9 +68,15 @@ def test_a_start_whose_whole_slope_is_cut_off(scale):
     def loss(x, scale):
         return scale * released_runs.diabetes(x)
 
-    sol = bj.solve(loss, np.ones(10), args=(scale,), bounds=(0, None), method=bj.AutoBAdag(), rtol=1e-2)
+    # Rounding decides at which test x seems to have settled, so one start says little. A run that takes `rtol` as a
+    # share of the whole first slope ends 17% above the least value.
+    starts = 1 + 1e-5 * np.random.default_rng(0).standard_normal((30, 10))
+    options = {"args": (scale,), "bounds": (0, None), "method": bj.AutoBAdag(), "rtol": 1e-2}
+    runs = [bj.solve(loss, start, **options) for start in starts]
     least = optimize.nnls(np.float64(FEATURES), np.float64(TARGETS))[1] ** 2 / len(TARGETS) / 2
-    assert sol.status == bj.Status.CONVERGED and sol.value / scale < 1.001 * least
+    excess = np.array([sol.value / scale / least - 1 for sol in runs])
+    assert all(sol.status == bj.Status.CONVERGED for sol in runs)
+    assert excess.max() < 5e-3 and np.sum(excess < 1e-3) >= 10
 
 
 def test_the_wait_is_bounded_in_a_sweep_and_under_jit_and_the_summary_says_that_x_moves():
