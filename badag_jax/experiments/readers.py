@@ -1,6 +1,7 @@
 """Readers for the data sets' file formats, which accept the files as editors and other systems save them."""
 
 import codecs
+import inspect
 import io
 import pathlib
 import zipfile
@@ -58,8 +59,10 @@ def _real(array: np.ndarray) -> np.ndarray:
 def read_mat(path: pathlib.Path, name: str) -> np.ndarray:
     """A dense array of real numbers, in the dtype that it was stored with."""
     scipy_io: Any = need("scipy.io", "experiments")
+    # SciPy 1.18 warns unless it is told which kind of sparse container to return. Before 1.15 it cannot be told.
+    options = {"spmatrix": False} if "spmatrix" in inspect.signature(scipy_io.loadmat).parameters else {}
     try:
-        contents = scipy_io.loadmat(path)
+        contents = scipy_io.loadmat(path, **options)
     except NotImplementedError as error:
         raise ValueError(
             f"{path} is a MATLAB v7.3 (HDF5) file, which SciPy cannot read. "
