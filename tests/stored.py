@@ -66,7 +66,7 @@ def step_on(state, steps):
     return state
 
 
-def train_on(tx, params, state, steps):
+def train_on(tx, params, state, steps, loss=loss):
     @jax.jit
     def step(params, state):
         updates, state = tx.update(jax.grad(loss)(params), state, params)
@@ -123,4 +123,7 @@ def write_estimators(folder):
 
 
 if __name__ == "__main__":
+    from tests import stored_code
+
     write(FIXTURES / bj.__version__)
+    stored_code.write(FIXTURES / bj.__version__ / "code")
