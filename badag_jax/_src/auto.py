@@ -19,9 +19,8 @@ from badag_jax._src.methods.stochastic.method import Stochastic
 from badag_jax._src.problems.binding import oracle_model, settings_for
 from badag_jax._src.problems.host_oracle import HostOracle, is_host_oracle
 from badag_jax._src.problems.model import BuiltIn
-from badag_jax._src.state import Settings, encode_automatic
+from badag_jax._src.state import Settings
 from badag_jax._src.storage import archive
-from badag_jax._src.utils.numerics import finest_eps
 from badag_jax._src.utils.pytrees import Parts, PyTree
 
 LARGE = 1000
@@ -38,10 +37,8 @@ def chosen_settings(call: Call, x: PyTree, levels: Any, **options: Any) -> tuple
         return settings_for(problem, x, **options), None
     open_ended = options["tol"] is None and options["rtol"] is None
 
-    def settling(method: Method) -> Settings:
-        settings = settings_for(problem, x, **options | {"method": method})
-        rtol = _settling_rtol(x, is_host_oracle(problem))
-        return settings._replace(tol=np.float64(0), rtol=encode_automatic(rtol)) if open_ended else settings
+    def with_method(method: Method) -> Settings:
+        return settings_for(problem, x, **options | {"method": method})
 
     cheap = isinstance(problem, BuiltIn) and problem._cheap_blocks
     penalised = bool(jax.tree.leaves(options["penalty"], lambda node: hasattr(node, "prox")))
@@ -54,13 +51,13 @@ def chosen_settings(call: Call, x: PyTree, levels: Any, **options: Any) -> tuple
         noisy = inputs.is_traced(levels) or np.any(np.asarray(levels) != 0)
         # Made first, so that a bad argument is refused before a host oracle is called.
         in_blocks = asked.penalty or noisy or cheap or asked.several_blocks
-        exact = settling(AutoBAdag() if by_rule else Accelerated() if in_blocks else LBFGS())
+        exact = with_method(AutoBAdag() if by_rule else Accelerated() if in_blocks else LBFGS())
         oracle, is_random = _examine_oracle(call, x, exact)
         if not is_random:
             return exact, oracle
     large = sum(leaf.size for leaf in jax.tree.leaves(x)) > LARGE and not is_host_oracle(problem)
     if not (asked.penalty or large or by_rule):
-        return settling(Stochastic()), oracle
+        return with_method(Stochastic()), oracle
     # A single noisy gradient can be small by chance, so it is not used to test convergence.
     recipe = {"method": AutoBAdag(), "average": True} | ({} if by_rule else {"blocks": 1})
     recipe |= {"tol": 0} if open_ended else {}
@@ -71,7 +68,7 @@ def _examine_oracle(call: Call, x: PyTree, settings: Settings) -> tuple[Any, boo
     """The problem if it is an oracle, and whether its result varies from draw to draw."""
     if not is_host_oracle(call.problem):
         model: Any = oracle_model(call.problem, call.args, x, settings)
-        return model, model is not None and model.evaluate.program.reads_last_input
+        return model, model is not None and model.is_random
     oracle = HostOracle(call.problem, call.args, x)
     if call.checkpoint is not None and (path := archive.as_path(call.checkpoint, "checkpoint")).exists():
         # The call that wrote the file has paid to find out.
@@ -85,9 +82,3 @@ def _first_points(x: PyTree, settings: Settings) -> tuple[Parts, Parts, jax.Arra
     nearby = jax.tree.map(lambda leaf: 1.01 * leaf + 1e-3, x)
     first, second = (jax.tree.leaves(first_state(point, settings).x) for point in (x, nearby))
     return first, second, jax.random.key_data(step_key(settings, np.int32(0)))
-
-
-def _settling_rtol(x: PyTree, costly_calls: bool) -> np.float64:
-    """x has settled once it moves by less than the root of this. With `costly_calls`, two digits are spared."""
-    single = finest_eps(jax.tree.leaves(x)) > 1e-9
-    return np.float64(1e-6 if single else 1e-7 if costly_calls else 1e-9)

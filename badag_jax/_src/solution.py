@@ -11,7 +11,7 @@ from badag_jax._src.runs import coordinates_of
 from badag_jax._src.state import State
 from badag_jax._src.status import Status
 from badag_jax._src.stopping.baseline import Baseline
-from badag_jax._src.stopping.outcome import Ending
+from badag_jax._src.stopping.outcome import Ending, Notes
 from badag_jax._src.stopping.summary import summarise
 from badag_jax._src.utils.pytrees import Parts, PyTree, Record
 
@@ -54,7 +54,8 @@ class Solution(Record):
         status: Why the run stopped. Compare it with the members of `Status`.
         steps: The number of steps, including those before a `resume`.
         optimality: The gradient norm at `x` without simulated noise, or ‖prox(x - g) - x‖ with bounds or a penalty. For
-            a noisy oracle it comes from one draw, except that `Stochastic` estimates it from many.
+            a random oracle it comes from one draw. Once the run has converged it is the largest of many, and
+            `Stochastic` always estimates it from many.
         counts: The work that the steps did, without that of the convergence tests. `block_gradients` is one for each
             step: the gradient of one block for `BAdag`, `AutoBAdag`, `LineSearch` and `Accelerated`, and that of all
             variables for `LBFGS` and `Stochastic`, which have a single block. With the rule `"gauss_southwell"` the
@@ -83,16 +84,19 @@ class Solution(Record):
     _transient: Any = None
     """A `Transient`, only while the call runs."""
 
-    _remarks = ("_began_at",)
-    _began_at: Any = None
-    """f where the call began. It is no leaf, so that the structure stays that of stored solutions."""
+    _remarks = ("_notes",)
+    _notes: Notes = Notes()
+    """They are no leaves, so that the structure stays that of stored solutions."""
 
-    def _finished(self) -> "Solution":
+    def _finished(self, random: bool) -> "Solution":
         fields = dict(vars(self))
-        first = fields.pop("_transient").first_value
-        return Solution(**fields, _began_at=None if is_traced(first) else first)
+        first, baseline, _ = fields.pop("_transient")
+        flat = False if baseline.flat is None else baseline.flat
+        return Solution(**fields, _notes=Notes() if is_traced(first) else Notes(first, flat, random))
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
+        if (first := fields.pop("_began_at", None)) is not None:
+            fields["_notes"] = Notes(first)
         vars(self).update({"value": np.full(np.shape(fields["status"]), np.nan), "_answer": None} | fields)
 
     @property
@@ -162,8 +166,11 @@ class Solution(Record):
             hint = " A `GradientOracle` has no value, so pass `by`." * bool(by == "value" and np.isnan(table[by]).all())
             raise ValueError(f"No run has stayed finite and has a finite {by}.{hint}")
         index = np.unravel_index(np.argmin(np.where(finite, table[by], np.inf)), np.shape(self.status))
-        run, began_at = jax.tree.map(lambda leaf: np.asarray(leaf)[index], (self, self._began_at))
-        return jax.device_put(run)._replace(_began_at=began_at)
+        run, notes = jax.tree.map(lambda leaf: np.asarray(leaf)[index], (self, self._notes_of_each_run()))
+        return jax.device_put(run)._replace(_notes=notes)
+
+    def _notes_of_each_run(self) -> Notes:
+        return Notes(*(np.broadcast_to(note, np.shape(self.status)) for note in self._notes))
 
     def _last_metrics(self) -> dict[str, np.ndarray]:
         if self.metrics is None or self.history is None:
@@ -178,9 +185,8 @@ class Solution(Record):
         arrays = jax.tree.leaves(self)
         if not all(isinstance(leaf, jax.Array | np.ndarray | np.generic) and not is_traced(leaf) for leaf in arrays):
             return f"Solution(status={self.status}, steps={self.steps}, optimality={self.optimality})"
-        first = np.full(np.shape(self.status), np.nan) if self._began_at is None else self._began_at
-        metrics = self._last_metrics()
-        return summarise(Ending(self.x, self.state, self.status, self.optimality, self.value, first, metrics))
+        notes, metrics = self._notes_of_each_run(), self._last_metrics()
+        return summarise(Ending(self.x, self.state, self.status, self.optimality, self.value, notes, metrics))
 
 
 class Interrupted(KeyboardInterrupt):

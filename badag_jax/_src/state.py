@@ -20,11 +20,10 @@ from badag_jax._src.methods.optimiser.on_block import is_optimiser
 from badag_jax._src.penalties.box import Box, make_box, pack_box, project
 from badag_jax._src.penalties.terms import Terms, make_terms, penalties_in, ties_of
 from badag_jax._src.status import Progress
-from badag_jax._src.utils.numerics import wide_real
+from badag_jax._src.utils.numerics import finest_eps, wide_real
 from badag_jax._src.utils.pytrees import Parts, PyTree, Record
 
 DEFAULT_METHOD = BAdag()
-DEFAULT_TOL = 1e-5
 DEFAULT_CHECK_EVERY = 20
 
 UNKNOWN = -1.0
@@ -35,7 +34,7 @@ class Tolerances(NamedTuple):
     tol: jax.Array
     rtol: jax.Array
     automatic: jax.Array
-    """Whether `"auto"` has chosen them. The run then goes on until x has settled, or to the rounding floor."""
+    """Whether none was given. The run then goes on until x has settled, or to the rounding floor."""
 
     @property
     def any(self) -> jax.Array:
@@ -70,7 +69,7 @@ class Settings(Record):
     noise: jax.Array
     tol: jax.Array
     rtol: jax.Array
-    """As stored. Read it through `tolerances`."""
+    """It is negative if no tolerance was given. Read it through `tolerances`."""
     check_every: jax.Array
     cell: Cell | None = None
     """Only a sweep with a `grid` sets it, so that all other states keep the structure of stored ones."""
@@ -84,7 +83,12 @@ class Settings(Record):
 
     @property
     def tolerances(self) -> Tolerances:
-        return Tolerances(self.tol, *decode_rtol(self.rtol))
+        return Tolerances(self.tol, abs(self.rtol), self.rtol < 0)
+
+    @property
+    def may_be_automatic(self) -> bool:
+        """For any run. A traced tolerance does not show it."""
+        return inputs.is_traced(self.rtol) or bool(np.any(np.asarray(self.rtol) < 0))
 
     def setup(self, layout: Layout) -> Setup:
         """What a step reads of these, for variables that are held in `layout`."""
@@ -180,9 +184,15 @@ def unknown_optimality(x: PyTree, shape: tuple[int, ...] = ()) -> Any:
 
 
 def as_tolerances(tol: Any, rtol: Any) -> dict[str, Any]:
-    """Whichever is not given does not apply, and with neither there is the default `tol`."""
-    tol = (DEFAULT_TOL if rtol is None else 0.0) if tol is None else tol
-    return {"tol": inputs.as_scalar(tol, "tol"), "rtol": inputs.as_scalar(0.0 if rtol is None else rtol, "rtol")}
+    """Whichever is not given does not apply."""
+    given = {"tol": tol, "rtol": rtol}
+    return {name: inputs.as_scalar(0.0 if value is None else value, name) for name, value in given.items()}
+
+
+def _automatic_rtol(method: Method, x: PyTree, costly_calls: bool) -> np.float64:
+    """A method that converges fast goes on to more digits in float64, of which two are spared if calls are costly."""
+    six_digits = not method.settles or finest_eps(jax.tree.leaves(x)) > 1e-9
+    return np.float64(1e-6 if six_digits else 1e-7 if costly_calls else 1e-9)
 
 
 def progress_of(settings: Settings, x: Parts, memory: Memory, average: Parts | None, box: Box | None) -> Progress:
@@ -207,6 +217,7 @@ def make_settings(
     ties: Sequence[Tie] = (),
     cheap_blocks: bool = False,
     values: bool = True,
+    costly_calls: bool = False,
     noise: Any = 0.0,
     tol: Any = None,
     rtol: Any = None,
@@ -223,6 +234,9 @@ def make_settings(
     average = inputs.as_flag(average, "average")
     method, options = method.configure(Options(x, blocks, terms is not None, average, cheap_blocks, values))
     partition = make_partition(options.blocks, x, [*ties, *ties_of(terms, x)])
+    tolerances = as_tolerances(tol, rtol)
+    if tol is None and rtol is None:
+        tolerances["rtol"] = -_automatic_rtol(method, x, costly_calls)
     return Settings(
         partition=partition,
         rule=rule_for(rule, partition.count, x),
@@ -232,7 +246,7 @@ def make_settings(
         average=options.average,
         key=inputs.as_key_data(key),
         noise=inputs.as_scalar(noise, "noise"),
-        **as_tolerances(tol, rtol),
+        **tolerances,
         check_every=inputs.as_count(check_every, "check_every", least=1),
     )
 
@@ -255,13 +269,3 @@ def as_state(state: Any) -> State:
             f"`state` must come from `bj.init`, `bj.load` or a solution, not be {type(state).__name__}{hint}."
         )
     return state
-
-
-def encode_automatic(rtol: Any) -> Any:
-    """`Settings.rtol` is negative where `"auto"` has chosen it."""
-    return -rtol
-
-
-def decode_rtol(stored: Any) -> tuple[Any, Any]:
-    """`rtol`, and whether `"auto"` has chosen it."""
-    return abs(stored), stored < 0

@@ -12,7 +12,7 @@ class Status(enum.IntEnum):
     """Why a run stopped. A solution's `status` is an integer array that compares equal to one of these.
 
     Attributes:
-        CONVERGED: The tolerance was met.
+        CONVERGED: The tolerance was met or, if none was given, x is stationary to about six digits.
         MAX_STEPS: The run used all its steps.
         NOT_FINITE: A test found NaN or infinity in x, the gradient or the value.
         TIME_LIMIT: The time was up.
@@ -101,8 +101,8 @@ class Progress(NamedTuple):
     """Whether the state is."""
     settled: Any = None
     """Whether x has stopped moving. `None` if the method does not judge that."""
-    max_wait: float = 0
-    """For how many steps, beyond as many again as it took to meet `rtol`, the run waits for x to settle."""
+    waits: bool = False
+    """Whether a run that meets `rtol` goes on until x has settled, however long that takes."""
     diverging: Any = False
     """Whether x keeps taking long steps."""
     crawling: Any = False
@@ -111,5 +111,7 @@ class Progress(NamedTuple):
     """A `Stall`."""
     finding: Any = 0
     """A `Finding`."""
+    flat: Any = False
+    """Whether f does not depend on some coordinate here."""
     skipped: Any = 0
     """Gradients that were not finite, and were left out."""

@@ -9,7 +9,8 @@ from badag_jax._src.blocks.layouts import best_layout
 from badag_jax._src.driver.call import Call
 from badag_jax._src.host.capacity import require_room
 from badag_jax._src.jax_tools.sharding.manual import varying_axes
-from badag_jax._src.newton.stage import may_apply
+from badag_jax._src.methods.stochastic.method import Stochastic
+from badag_jax._src.newton.stage import can_be_checked
 from badag_jax._src.problems.binding import make_model, workspace
 from badag_jax._src.problems.host_oracle import HostOracle, SuppliedModel, is_host_oracle
 from badag_jax._src.problems.metric import trace_metric
@@ -29,6 +30,8 @@ class Prepared(NamedTuple):
     """Those of a `shard_map` along which the runs differ."""
     newton: bool
     """Whether the Newton check may follow."""
+    floor: bool
+    """Whether the tests may look for the rounding floor."""
     metric: Traced | None
     """The model's, with the derivatives of what it closes over."""
 
@@ -58,12 +61,17 @@ def prepare(
     objective: Any
     if is_host_oracle(call.problem):
         objective = oracle or HostOracle(call.problem, call.args, x)
-        model = SuppliedModel(layout=best_layout(settings.partition, jax.tree.leaves(x)), supplied=objective.blank)
+        layout = best_layout(settings.partition, jax.tree.leaves(x))
+        model = SuppliedModel(layout=layout, supplied=objective.blank, random=False)
     else:
         model, objective = make_model(call.problem, call.args, x, settings, oracle)
     if metric is not None:
         model = model._replace(metric=inputs.frozen(metric))
-    return Prepared(model, objective, slots, varying_axes(x), automatic and may_apply(settings), metric)
+    automatic = automatic and settings.may_be_automatic
+    newton = automatic and can_be_checked(settings)
+    # The tests of `Stochastic` on an oracle read a mean of many gradients, which no probe can be compared with.
+    floor = automatic and not newton and (model.has_values or not isinstance(settings.method, Stochastic))
+    return Prepared(model, objective, slots, varying_axes(x), newton, floor, metric)
 
 
 def _history_slots(call: Call, settings: Settings, resumed: bool) -> int | None:

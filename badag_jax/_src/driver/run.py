@@ -27,10 +27,14 @@ from badag_jax._src.problems.host_oracle import SuppliedModel, is_host_oracle
 from badag_jax._src.problems.model import Model
 from badag_jax._src.problems.source import Source, contents
 from badag_jax._src.solution import Interrupted, Solution
+from badag_jax._src.stopping.baseline import with_reach
 from badag_jax._src.tracing.context import holds_tracers
 
 
 def run(call: Call, prepared: Prepared, start: Solution) -> Solution:
+    if prepared.floor:
+        baseline = with_reach(start._transient.baseline, start.state.x)
+        start = start._replace(_transient=start._transient._replace(baseline=baseline))
     if call.traced or holds_tracers((start, prepared.objective, prepared.metric, call.max_steps)):
         return run_traced(call, prepared, start)
     if is_host_oracle(call.problem):
@@ -53,7 +57,7 @@ def run_in_chunks(call: Call, prepared: Prepared, start: Solution) -> Solution:
             solution = run_single(kernel, solution, limit, watch, records)
         if prepared.newton:
             solution = check_runs(model, None, solution, limit, call.batch_size, fast_compile, watch, records)
-        solution = _finish(solution, limit, watch, records)
+        solution = _finish(solution, limit, watch, records, model.may_be_random)
     if watch.interrupted:
         raise Interrupted(solution)
     if hunting_nans():
@@ -74,7 +78,7 @@ def run_call_by_call(call: Call, prepared: Prepared, start: Solution) -> Solutio
         if prepared.newton:
             fast_compile = _compiles_fast(model, start)
             solution = check_runs(model, oracle, solution, limit, call.batch_size, fast_compile, watch, records)
-        solution = _finish(solution, limit, watch, records)
+        solution = _finish(solution, limit, watch, records, oracle.is_random is not False)
     if watch.interrupted:
         raise Interrupted(solution)
     return solution
@@ -103,11 +107,11 @@ def _open_checkpoint(
     return solution, lambda solution: file.save(solution, None if records is None else records.recorded())
 
 
-def _finish(solution: Solution, limit: np.ndarray, watch: Watch, records: Records | None) -> Solution:
+def _finish(solution: Solution, limit: np.ndarray, watch: Watch, records: Records | None, random: bool) -> Solution:
     if watch.showing:
         steps, status, optimality = to_host((solution.steps, solution.status, solution.optimality))
         watch.show(limit - steps, status, optimality)
     watch.save(lambda: solution)
     if records is not None:
         solution = jax.device_put(records.recorded()).attached_to(solution)
-    return solution._finished()
+    return solution._finished(random)

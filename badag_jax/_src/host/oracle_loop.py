@@ -15,10 +15,11 @@ from badag_jax._src.host.records import Records
 from badag_jax._src.host.rounds import Table
 from badag_jax._src.host.watch import Watch
 from badag_jax._src.loop.base import Loop, check_key, step_key
+from badag_jax._src.loop.inquiry import FIRST_DRAW, Evidence
 from badag_jax._src.loop.log import Entries
-from badag_jax._src.loop.plan import ending_at
+from badag_jax._src.loop.plan import Segment, ending_at
 from badag_jax._src.loop.run import Position, Run, Scratch, to_run, to_solution
-from badag_jax._src.loop.segments import check, loop_for
+from badag_jax._src.loop.segments import check, examine, loop_for
 from badag_jax._src.methods.block import BlockMethod
 from badag_jax._src.problems.host_oracle import Arrays, HostOracle, SuppliedModel
 from badag_jax._src.solution import Solution
@@ -90,13 +91,30 @@ def _step(
     return point, _query(loop, baseline, np.int32(Phase.RUNNING), point, now + 1)
 
 
-@functools.partial(jax.jit, donate_argnames=("run", "point"))
-def _check(
+def _test_at(
     model: SuppliedModel, settings: Settings, run: Run, point: Point, now: Any, limit: Any
-) -> tuple[Run, Point, Any]:
+) -> tuple[Loop, Run, Scratch, Segment]:
     loop = loop_for(model, settings)
     segment = ending_at(run, settings, limit, now, now, jnp.array(True))._replace(due=jnp.array(True))
-    run, *_ = check(loop, run, Scratch(point, loop.cache_at(point.x), jnp.int32(0), None), segment)
+    return loop, run, Scratch(point, loop.cache_at(point.x), jnp.int32(0), None), segment
+
+
+@jax.jit
+def _inquire(test: Any, evidence: Evidence | None, gradient: Arrays) -> tuple[Evidence, Any]:
+    """The evidence after one more `gradient`, and the point and the key of the next."""
+    loop, *rest = _test_at(*test)
+    inquiry = examine(loop, *rest)[2]  # type: ignore[arg-type]
+    evidence = inquiry.begin() if evidence is None else inquiry.after(evidence, None, loop.layout.pack(gradient))  # type: ignore[arg-type]
+    x, key = inquiry.query(evidence)
+    return evidence, (loop.layout.unpack(x), jax.random.key_data(key))
+
+
+@functools.partial(jax.jit, donate_argnames=("run", "point"))
+def _check(
+    model: SuppliedModel, settings: Settings, run: Run, point: Point, now: Any, limit: Any, evidence: Evidence | None
+) -> tuple[Run, Point, Any]:
+    loop, run, scratch, segment = _test_at(model, settings, run, point, now, limit)
+    run, *_ = check(loop, run, scratch, segment, evidence)
     return run, run.point, _query(loop, run.baseline, run.status, run.point, run.steps)
 
 
@@ -181,8 +199,13 @@ class _HostRun:
                 return
             call = _Call(request.answer, request.step_key if shared else request.check_key, None)
         model = self._evaluate(call, before_call)
-        steps = (np.int32(self.now), np.int32(self._limit))
-        self.run, self.point, packed = _check(model, self._state.settings, self.run, self.point, *steps)
+        if self._may_end and self._oracle.is_random is None and call is not None:
+            before_call()
+            self._oracle.repeat(call.x, call.key, model.supplied)
+        model = model._replace(random=self._may_end and bool(self._oracle.is_random))
+        test = model, self._state.settings, self.run, self.point, np.int32(self.now), np.int32(self._limit)
+        inquires = model.random or self.run.baseline.reach is not None
+        self.run, self.point, packed = _check(*test, self._evidence(test, call, before_call) if inquires else None)
         self.now = int(self.run.steps)
         self._request = Request.unpacked(packed)
         starting = self.status == Phase.STARTING
@@ -192,6 +215,16 @@ class _HostRun:
         elif log is not None and (starting or self.status >= 0 or self.now % self._every == 0):
             metrics = self._model.metrics_at(self._request.answer)
             log(Entries(self.run.steps, self.run.optimality, self.run.value, metrics))
+
+    def _evidence(self, test: Any, call: _Call | None, before_call: Callable[[], None]) -> Evidence:
+        evidence, query = _inquire(test, None, self._oracle.blank)
+        while evidence.going:
+            before_call()
+            x, key = jax.tree.map(np.asarray, query)
+            # The test's own call may have had the key of the next step.
+            key = call.key if call is not None and evidence.index < FIRST_DRAW else key
+            evidence, query = _inquire(test, evidence, self._oracle.draw(x, np.random.default_rng(key.tolist())))
+        return evidence
 
     def _untested(self, status: int) -> Run:
         known = self.run.optimality if self.now == self.run.steps else np.full((), np.nan, self.run.optimality.dtype)
@@ -238,8 +271,7 @@ def run_host_oracle(
             watch.save(lambda rows=rows, host_run=host_run: table.snapshot(rows, host_run.solution()))  # type: ignore[misc]
             raise
         table.put(rows, host_run.solution())
-        if host_run.status == Status.CONVERGED:
-            oracle.warn_if_rounded_away(
-                jax.tree.map(lambda side, row=rows[0]: side[row], table.runs.state.settings.box)
-            )
+        box = jax.tree.map(lambda side, row=rows[0]: side[row], table.runs.state.settings.box)
+        if host_run.status == Status.CONVERGED and oracle.is_rounded_away(box):
+            table.runs.status[rows] = Status.STALLED
     return jax.device_put(table.whole())

@@ -57,6 +57,10 @@ class Loop:
     def check_needs_gradient(self, status: jax.Array, point: Point) -> Any:
         return True
 
+    def may_be_at_floor(self, run: Run, segment: Segment, x: Parts, slope: jax.Array) -> Any:
+        """Whether this test is to pay for the probes of `stopping/floor.py`."""
+        return False
+
     def progress(self, point: Point) -> Progress:
         return progress_of(self.settings, point.x, point.memory, point.average, self.setup.box)
 

@@ -14,10 +14,15 @@ from badag_jax._src.loop.gradients import StepGradients
 from badag_jax._src.loop.plan import Segment
 from badag_jax._src.loop.run import Position, Run, Scratch
 from badag_jax._src.methods.moving import Change
-from badag_jax._src.status import Progress
+from badag_jax._src.status import Phase, Progress
+from badag_jax._src.stopping.floor import probe_length
 from badag_jax._src.stopping.verdict import could_end
 from badag_jax._src.utils.numerics import ROUNDING, coarsest_eps, like, norm, pick, widened
 from badag_jax._src.utils.pytrees import Parts
+
+NEARLY = 20
+"""From a start at zero, the floor lies within this factor of the automatic `rtol`."""
+RESTING = 4
 
 
 class BlockLoop(Loop):
@@ -53,15 +58,17 @@ class BlockLoop(Loop):
         wanted = segment.checked
         stale = segment.checked & model.is_stale(segment.rebuild)
 
+        keeps_gradient = bool(run.baseline.peaks) or run.baseline.reach is not None or model.may_be_random
+
         def numbers(value: Any, gradient: Parts) -> Any:
             found = self.evaluated(progress, value, gradient)
-            return found.value, found.optimality, found.slope, run.baseline.peaks and found.gradient
+            return found.value, found.optimality, found.slope, found.gradient if keeps_gradient else None
 
         found: Any = (
             run.value,
             run.optimality,
             run.optimality,
-            run.baseline.peaks and widened(list(map(jnp.zeros_like, x))),
+            widened(list(map(jnp.zeros_like, x))) if keeps_gradient else None,
         )
         if model.drifts and x is point.x:
             last = found
@@ -75,6 +82,7 @@ class BlockLoop(Loop):
             stale |= wanted & (
                 (segment.due & could_end(rough, self.settings.tolerances, run.baseline)) | ~jnp.isfinite(found[1])
             )
+            stale |= self.may_be_at_floor(run, segment, x, found[2])
             wanted = stale | (wanted & (scratch.log is not None))
 
         def afresh() -> Any:
@@ -90,6 +98,17 @@ class BlockLoop(Loop):
             value=value, optimality=optimality, slope=slope, gradient=gradient, settled=settled
         )
         return scratch._replace(cache=model.renewed(scratch.cache, stale, point.x, cache, x is point.x)), progress
+
+    def may_be_at_floor(self, run: Run, segment: Segment, x: Parts, slope: jax.Array) -> Any:
+        """If the slope has nearly met `rtol`, or x moves no further in a cycle than a few probes would take it."""
+        if run.baseline.reach is None or self.settings.method.settles:
+            return False
+        tolerances = self.settings.tolerances
+        moved = norm([a - b for a, b in zip(widened(x), self.progress(run.point).answer, strict=True)])
+        cycles = jnp.maximum((segment.stop - run.steps) / self.settings.partition.count, 1).astype(moved.dtype)
+        resting = moved <= RESTING * float(probe_length(coarsest_eps(x))) * cycles * norm(x)
+        tested = segment.checked & segment.due & (run.status != Phase.REJOINING) & tolerances.automatic
+        return tested & (resting | (slope <= NEARLY * tolerances.rtol * run.baseline.first))
 
     def _has_stopped(self, run: Run, x: Parts, now: jax.Array) -> Any:
         """Whether x, at its pace since the last test, would change by less than `rtol` in a run as long again."""

@@ -12,16 +12,18 @@ from badag_jax._src.jax_tools.sharding import manual
 from badag_jax._src.loop.base import Loop
 from badag_jax._src.loop.blocks import BlockLoop
 from badag_jax._src.loop.full_gradient import FullGradientLoop
+from badag_jax._src.loop.inquiry import Evidence, Inquiry
 from badag_jax._src.loop.log import Entries, Log, blank_entries, blank_log
 from badag_jax._src.loop.plan import NEVER, Segment, ending_at, plan
 from badag_jax._src.loop.run import Run, Scratch, to_run, to_solution
 from badag_jax._src.methods.block import BlockMethod
+from badag_jax._src.methods.full_gradient import to_vector
 from badag_jax._src.problems.model import Model
 from badag_jax._src.solution import Solution
 from badag_jax._src.state import Settings
 from badag_jax._src.status import Phase, Status
 from badag_jax._src.stopping import verdict
-from badag_jax._src.stopping.baseline import after_test, to_store
+from badag_jax._src.stopping.baseline import Baseline, after_test, to_store
 from badag_jax._src.stopping.optimality import active_set
 from badag_jax._src.utils.numerics import all_finite, default_float
 from badag_jax._src.utils.pytrees import Parts
@@ -59,18 +61,34 @@ def advance(
     return to_solution(model.layout, run, solution.state), scratch, plan(run, settings, limit).start + scratch.done
 
 
-def check(loop: Loop, run: Run, scratch: Scratch, segment: Segment) -> tuple[Run, Scratch, jax.Array]:
-    """Changes nothing for a run that is not `segment.checked`. Also returns whether the segment's steps were kept."""
+def examine(loop: Loop, run: Run, scratch: Scratch, segment: Segment) -> tuple[Scratch, Baseline, Inquiry]:
+    """The first half of a test: what one gradient shows."""
     scratch, progress = loop.measure(run, scratch, segment)
+    active = run.baseline.peaks and active_set(loop.layout, loop.settings, progress.answer, progress.gradient or [])
+    baseline = after_test(run.baseline, progress, active or None, loop.settings.tolerances.rtol)
+    if baseline.reach is not None:
+        x = loop.layout.unpack(progress.answer)
+        baseline = baseline._replace(reach=jnp.maximum(baseline.reach, jnp.abs(to_vector(x, x))))
+    return scratch, baseline, Inquiry(loop, run, segment, progress, baseline)
+
+
+def check(
+    loop: Loop, run: Run, scratch: Scratch, segment: Segment, evidence: Evidence | None = None
+) -> tuple[Run, Scratch, jax.Array]:
+    """Changes nothing for a run that is not `segment.checked`. Also returns whether the segment's steps were kept.
+
+    For a host oracle, the host has gathered the `evidence`.
+    """
+    scratch, baseline, inquiry = examine(loop, run, scratch, segment)
+    progress = inquiry.conclusion(inquiry.answered_by_the_model() if evidence is None else evidence)
+    baseline = baseline if baseline.flat is None else baseline._replace(flat=progress.flat)
     tolerances = loop.settings.tolerances
     now = segment.stop
-    active = run.baseline.peaks and active_set(loop.layout, loop.settings, progress.answer, progress.gradient or [])
-    baseline = after_test(run.baseline, progress, active or None, tolerances.rtol, now)
 
     def judge() -> tuple[jax.Array, jax.Array]:
         held = scratch.point.x, scratch.point.memory if loop.settings.method.finite_memory else None
         finite = all_finite(held) & (run.status != Phase.ROLLED_BACK)
-        limits = verdict.Limits(now, segment.due, run.status == Phase.STARTING, segment.last)
+        limits = verdict.Limits(segment.due, segment.last)
         status = verdict.status(progress._replace(finite=finite), tolerances, baseline, limits)
         # A run that is no longer finite goes back to its last test, and is evaluated there once more.
         status = jnp.where((status == Status.NOT_FINITE) & (now > run.steps), np.int32(Phase.ROLLED_BACK), status)

@@ -76,6 +76,8 @@ class Method(Node):
 
     takes_rule: ClassVar[bool] = False
     """Whether `rule` chooses its blocks. If not, `query` does."""
+    settles: ClassVar[bool] = False
+    """Whether its `progress` says when x has settled, and when only rounding is left. If not, the tests find out."""
     approaches_bounds: ClassVar[bool] = False
     """Whether it may approach a bound for ever without landing on it."""
     finite_memory: ClassVar[bool] = True

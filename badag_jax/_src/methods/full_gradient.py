@@ -62,6 +62,8 @@ class Evaluation(NamedTuple):
 
 
 class FullGradientMethod(Method):
+    settles = True
+
     def step(self, at: Evaluation, memory: Memory) -> tuple[jax.Array, Memory]:
         """The next point to evaluate, and the memory."""
         raise NotImplementedError
@@ -73,11 +75,15 @@ class FullGradientMethod(Method):
 
 def evaluation_of(x: Parts, value: Any, grad: Parts, box: Box | None, rtol: jax.Array, form: Form) -> Evaluation:
     vector = to_vector(x, x)
+    value, rtol = (jnp.asarray(number, vector.dtype) for number in (value, rtol))
+    return Evaluation(vector, to_vector(ignore_pinned(grad, box), x), value, Bounds(box, x), eps_of(x), rtol, form)
+
+
+def eps_of(x: Parts) -> Any:
+    """For each entry of the vector, or one number if they are all alike."""
     each = [float(jnp.finfo(a.dtype).eps) for a in x]
     sizes = [a.size * (1 + jnp.iscomplexobj(a)) for a in x]
-    eps = each[0] if len(set(each)) == 1 else np.repeat(np.array(each, vector.dtype), sizes)
-    value, rtol = (jnp.asarray(number, vector.dtype) for number in (value, rtol))
-    return Evaluation(vector, to_vector(ignore_pinned(grad, box), x), value, Bounds(box, x), eps, rtol, form)
+    return each[0] if len(set(each)) == 1 else np.repeat(np.array(each, wide_real(*(a.dtype for a in x))), sizes)
 
 
 def to_variables(vector: jax.Array, like: Parts, box: Box | None) -> Parts:

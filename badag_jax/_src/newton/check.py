@@ -247,6 +247,11 @@ class NewtonCheck:
         if_idle = pick(stationary, pick(convex, minimum, Finding.FLAT), Finding.NO_DESCENT)
         if_idle = pick(falling | (self._is_in_a_spike(state, rounding) & ~convex), Finding.NO_MINIMUM, if_idle)
 
+        # A coordinate far below its own scale shows no curvature, and Newton's step leaves it where it is.
+        linear = state.free & (gradient != 0) & jnp.all(state.differences.first == 0, axis=0)
+        along_linear = stationary & linear.any() & (if_idle == Finding.FLAT)
+        newton = jnp.where(along_linear, jnp.where(linear, -jnp.sign(gradient) * _sizes(x), 0), newton)
+
         # Where nothing is rounded, as at x = 0, a difference must still be long enough not to underflow.
         length = jnp.maximum(OVER_ROUNDING * rounding, float(jnp.finfo(x.dtype).tiny) ** 0.5)
         state = state._replace(

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.inputs import is_traced
 from badag_jax._src.jax_tools.batching import any_run
 from badag_jax._src.jax_tools.sharding import manual
 from badag_jax._src.loop.base import step_key
@@ -26,7 +25,7 @@ from badag_jax._src.methods.stored import from_shared, to_shared
 from badag_jax._src.newton.check import CheckState, NewtonCheck, wants_gradient
 from badag_jax._src.problems.model import Model
 from badag_jax._src.solution import Solution
-from badag_jax._src.state import Settings, decode_rtol
+from badag_jax._src.state import Settings
 from badag_jax._src.status import Finding, Stall, Status
 from badag_jax._src.stopping import verdict
 from badag_jax._src.utils.numerics import finest_eps, pick
@@ -41,13 +40,6 @@ DOUBTFUL = 1e4
 
 def can_be_checked(settings: Settings) -> bool:
     return isinstance(settings.method, LBFGS) and settings.partition.size <= IN_DOUBT_UP_TO
-
-
-def may_apply(settings: Settings) -> bool:
-    """Whether a call with these settings needs the stage at all."""
-    if not can_be_checked(settings):
-        return False
-    return is_traced(settings.rtol) or bool(np.any(decode_rtol(np.asarray(settings.rtol))[1]))
 
 
 class Checking(NamedTuple):
@@ -144,7 +136,7 @@ class NewtonStage:
         progress = self.loop.progress(point)._replace(reliable=True)
         known = progress.value if self.loop.model.has_values else jnp.nan
         progress = self.loop.evaluated(progress, known, progress.gradient or [])
-        limits = verdict.Limits(now.steps, last=now.steps >= self.limit)
+        limits = verdict.Limits(last=now.steps >= self.limit)
         status = verdict.status(progress, self.loop.settings.tolerances, run.baseline, limits)
         after = run._replace(
             point=point, steps=now.steps, status=status, optimality=progress.optimality, value=progress.value

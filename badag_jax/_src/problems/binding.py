@@ -12,6 +12,7 @@ from badag_jax._src.jax_tools.randomness import no_key
 from badag_jax._src.jax_tools.sharding.manual import varying, varying_axes
 from badag_jax._src.methods.block import BlockMethod
 from badag_jax._src.problems.generic import CachedModel, OracleModel, TracedModel, traced_model
+from badag_jax._src.problems.host_oracle import is_host_oracle
 from badag_jax._src.problems.model import BuiltIn, Model, Objective, evaluate_built_in
 from badag_jax._src.problems.protocol import CACHE_METHODS, GradientOracle
 from badag_jax._src.problems.source import Source, is_object
@@ -41,6 +42,7 @@ def settings_for(problem: Any, x: PyTree, *, blocks: Any, bounds: Any, **options
     cheap = problem._cheap_blocks if isinstance(problem, BuiltIn) else _has_cache(problem)
     all_bounds = (bounds, own_bounds(problem))
     options |= {"cheap_blocks": cheap, "values": not isinstance(problem, GradientOracle)}
+    options |= {"costly_calls": is_host_oracle(problem)}
     return make_settings(x, blocks=blocks, ties=ties, all_bounds=all_bounds, **options)
 
 

@@ -42,6 +42,10 @@ class TracedModel(Model):
 class OracleModel(TracedModel):
     has_values = False
 
+    @property
+    def is_random(self) -> bool:
+        return isinstance(self.evaluate, Traced) and self.evaluate.program.reads_last_input
+
 
 class CachedModel(TracedModel):
     cached = True

@@ -1,6 +1,5 @@
 """A gradient that comes from plain Python, and the model through which the step and the check are handed it."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -28,7 +27,14 @@ class SuppliedModel(Model):
 
     has_values = False
 
+    _static = ("layout", "random")
+
     supplied: Any
+    random: bool
+
+    @property
+    def is_random(self) -> bool:
+        return self.random
 
     def value(self, x: Parts) -> jax.Array:
         return jnp.array(np.nan)
@@ -49,6 +55,8 @@ class HostOracle:
         self.blank: Arrays = [np.zeros(leaf.shape, wide(leaf.dtype)) for leaf in jax.tree.leaves(x)]
         self._last: tuple[Arrays, list[int], Arrays] | None = None
         self._used_for: set[int] = set()
+        self.is_random: bool | None = None
+        """`None` until it has used its generator, or two draws at one point have been compared."""
 
     def known(self, x: Arrays, key: np.ndarray, block: int | None) -> Arrays | None:
         """The last gradient, if it was taken at x, and either with this key or for the steps of other blocks only."""
@@ -62,7 +70,7 @@ class HostOracle:
 
     def call(self, x: Arrays, key: np.ndarray, block: int | None) -> Arrays:
         """For the step of a `block`, or else for a test."""
-        gradient = self._draw(x, np.random.default_rng(key.tolist()))
+        gradient = self.draw(x, np.random.default_rng(key.tolist()))
         self._last = (x, key.tolist(), gradient)
         self._used_for = set() if block is None else {block}
         return gradient
@@ -74,30 +82,34 @@ class HostOracle:
     def is_noisy(self, x: Arrays, nearby: Arrays, key: np.ndarray) -> bool:
         """Whether two draws differ. The one with `key` is kept for the run."""
         other = np.random.default_rng([*key.tolist(), 1])
-        unused = other.bit_generator.state
-        if _differ(self._draw(x, other), self.call(x, key, None)):
-            return True
+        noisy = _differ(self.draw(x, other), self.call(x, key, None))
         # Noise may vanish at a start such as zero.
-        return other.bit_generator.state != unused and _differ(self._draw(nearby, other), self._draw(nearby, other))
+        noisy = noisy or bool(self.is_random and _differ(self.draw(nearby, other), self.draw(nearby, other)))
+        self.is_random = self.is_random or noisy
+        return noisy
 
-    def warn_if_rounded_away(self, box: Box | None) -> None:
+    def repeat(self, x: Arrays, key: np.ndarray, gradient: Arrays) -> None:
+        """Finds out whether it draws from a source of its own."""
+        self.is_random = _differ(gradient, self.draw(x, np.random.default_rng(key.tolist()))) or bool(self.is_random)
+
+    def is_rounded_away(self, box: Box | None) -> bool:
         """After a run has converged: a gradient of exactly zero, there and nearby, is a sign of lost digits."""
-        if self._last is None or any(map(np.any, self._last[2])) or all(a.real.itemsize >= 8 for a in self._last[0]):
-            return
+        if self._last is None or self.is_random or any(map(np.any, self._last[2])):
+            return False
         x, key, _ = self._last
+        if all(a.real.itemsize >= 8 for a in x):
+            return False
         sides = zip(*box, strict=True) if box else [(None, None)] * len(x)
         nearby = [_beside(a, *side) for a, side in zip(x, sides, strict=True)]
-        if not any(map(np.any, self._draw(nearby, np.random.default_rng(key)))):
-            warnings.warn(
-                f"`grad_fn` returns exactly zero at the solution and near it. It is handed x in {x[0].dtype}, in which "
-                "a short step for finite differences is lost. If it needs float64, first call "
-                "`jax.config.update('jax_enable_x64', True)`, and pass x0 in float64.",
-                stacklevel=2,
-            )
+        return not any(map(np.any, self.draw(nearby, np.random.default_rng(key))))
 
-    def _draw(self, x: Arrays, rng: np.random.Generator) -> Arrays:
+    def draw(self, x: Arrays, rng: np.random.Generator) -> Arrays:
+        """A gradient that is not remembered."""
+        unused = self.is_random or rng.bit_generator.state
         with users_flags():
             result = self._function(self._treedef.unflatten(map(np.array, x)), rng, *self._args)
+        if not self.is_random and rng.bit_generator.state != unused:
+            self.is_random = True
         leaves = gradient_leaves(result, self._like, "grad_fn(x, rng)")
         if any(np.iscomplexobj(leaf) and not np.iscomplexobj(like) for leaf, like in zip(leaves, x, strict=True)):
             raise TypeError("`grad_fn(x, rng)` returned complex numbers for real variables.")

@@ -57,6 +57,17 @@ class Model(Arranged):
         return not self.has_values
 
     @property
+    def is_random(self) -> bool:
+        """Whether its gradient depends on the key."""
+        return False
+
+    @property
+    def may_be_random(self) -> bool:
+        """Whether two gradients at one point can differ, as they also can if it calls Python or has a state."""
+        nodes = jax.tree.leaves(self._replace(metric=None), is_leaf=lambda node: isinstance(node, Traced))
+        return self.is_random or any(node.program.is_impure for node in nodes if isinstance(node, Traced))
+
+    @property
     def rebuild_form(self) -> Form:
         """The form in which the cache is rebuilt after all blocks have moved."""
         return self.layout.form

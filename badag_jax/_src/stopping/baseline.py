@@ -4,6 +4,7 @@ One gradient cannot tell a steep slope that ends at a bound from one that flatte
 a coordinate's slope stops counting while that coordinate is held.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -15,11 +16,10 @@ from badag_jax._src.state import State
 from badag_jax._src.status import Progress
 from badag_jax._src.stopping.optimality import ActiveSet
 from badag_jax._src.utils.numerics import norm, wide_real
-from badag_jax._src.utils.pytrees import Parts
+from badag_jax._src.utils.pytrees import Parts, PyTree
 
 DOMINANT = 0.1
 """Slopes that were cut off are discounted once they leave less than this share of the first optimality."""
-NOT_YET = -1
 
 
 class Baseline(NamedTuple):
@@ -37,8 +37,10 @@ class Baseline(NamedTuple):
     """Whether a test has found a coordinate held."""
     goal: Any
     """The slope that meets `rtol` once what was cut off is discounted."""
-    met_at: jax.Array
-    """The step at which that goal was first met, or `NOT_YET`."""
+    reach: Any = None
+    """The largest |x| that a test has seen, as one vector. Only a call that looks for the floor has it."""
+    flat: Any = None
+    """In such a call, `Progress.flat` at the last test."""
 
 
 def first_baseline(state: State) -> Baseline:
@@ -48,12 +50,18 @@ def first_baseline(state: State) -> Baseline:
         settings.method, BlockMethod
     )
     peaks = [jnp.zeros_like(a, wide_real(a.dtype)) for a in jax.tree.leaves(state.x)] if constrained else None
-    return Baseline(first, first, peaks, jnp.array(False), jnp.array(False), 0 * first, jnp.int32(NOT_YET))
+    return Baseline(first, first, peaks, jnp.array(False), jnp.array(False), 0 * first)
 
 
-def after_test(
-    baseline: Baseline, progress: Progress, active: ActiveSet | None, rtol: jax.Array, now: jax.Array
-) -> Baseline:
+def with_reach(baseline: Baseline, x: PyTree) -> Baseline:
+    """For a call that looks for the floor. `x` has the axes of a sweep, if `baseline` has."""
+    runs = baseline.first.shape
+    size = sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(x)) // math.prod(runs)
+    reach, flat = jax.device_put((np.zeros((*runs, size), baseline.first.dtype), np.zeros(runs, bool)))
+    return baseline._replace(reach=reach, flat=flat)
+
+
+def after_test(baseline: Baseline, progress: Progress, active: ActiveSet | None, rtol: jax.Array) -> Baseline:
     slope = progress.slope
     is_first = (baseline.first < 0) & jnp.isfinite(slope) & (progress.reliable | (slope > 0))
     first = jnp.where(is_first, slope, baseline.first)
@@ -71,8 +79,7 @@ def after_test(
         # If all of the first slope was cut off, there is nothing to take a share of. The goal is then `rtol` itself
         # taken twice, which a run need only reach if x does not settle before.
         goal = rtol * jnp.where(confined & was_held & (share > 0), rtol * share * first, reference)
-    newly_met = (rtol > 0) & (slope <= goal) & (baseline.met_at == NOT_YET)
-    return baseline._replace(goal=goal.astype(first.dtype), met_at=jnp.where(newly_met, now, baseline.met_at))
+    return baseline._replace(goal=goal.astype(first.dtype))
 
 
 def to_store(baseline: Baseline, slope: jax.Array, rtol: jax.Array, converged: jax.Array) -> jax.Array:

@@ -27,13 +27,22 @@ def optimality_at(layout: Layout, settings: Settings, x: Parts, grad: Parts) -> 
     penalties = penalties_in(layout, settings.penalty, box)
     if box is None and penalties is None:
         return (norm(grad),) * 2
-    step, scale = _short_step(settings, x, grad, penalties)
+    step, scale = _short_step(settings.approaches_bounds, x, grad, penalties)
     sizes = (
         norm(proximal_descent(x, grad, box, penalties)),
         norm(proximal_descent(x, grad, box, penalties, step, scale)),
     )
     # A bound or a prox would turn an infinite gradient into a finite v.
     return pick(all_finite(grad), sizes, (jnp.nan * sizes[0],) * 2)
+
+
+def steepest_descent(layout: Layout, settings: Settings, x: Parts, grad: Parts) -> Parts:
+    """−g, less what the bounds and the penalties hold back at x itself. It is zero exactly at a stationary point."""
+    box = pack_box(layout, settings.box)
+    grad = ignore_pinned(widened(grad, x), box)
+    penalties = penalties_in(layout, settings.penalty, box)
+    step = () if box is None and penalties is None else _short_step(False, x, grad, penalties)
+    return proximal_descent(x, grad, box, penalties, *step)
 
 
 class ActiveSet(NamedTuple):
@@ -51,7 +60,7 @@ def active_set(layout: Layout, settings: Settings, x: Parts, grad: Parts) -> Act
     box = pack_box(layout, settings.box)
     grad = ignore_pinned(widened(grad, x), box)
     penalties = penalties_in(layout, settings.penalty, box)
-    step, scale = _short_step(settings, x, grad, penalties)
+    step, scale = _short_step(settings.approaches_bounds, x, grad, penalties)
     slopes = [jnp.abs(v) for v in proximal_descent(x, grad, box, penalties, step, scale)]
     within_box = descent(x, grad, box, step)
     held = [
@@ -70,7 +79,7 @@ def active_set(layout: Layout, settings: Settings, x: Parts, grad: Parts) -> Act
     return ActiveSet(slopes, held, confined)
 
 
-def _short_step(settings: Settings, x: Parts, grad: Parts, penalties: Penalties | None) -> tuple[jax.Array, jax.Array]:
+def _short_step(approaching: bool, x: Parts, grad: Parts, penalties: Penalties | None) -> tuple[jax.Array, jax.Array]:
     """The step t of the slope, and the size of the objective's gradient, penalty included."""
     limits = np.finfo(wide_real(min((a.dtype for a in x), key=lambda dtype: dtype.itemsize)))
     scale = norm(grad)
@@ -78,6 +87,4 @@ def _short_step(settings: Settings, x: Parts, grad: Parts, penalties: Penalties 
         scale += jnp.nan_to_num(jnp.abs(penalties.value(x)) / norm(x), nan=0, posinf=0).astype(scale.dtype)
     scale = jnp.clip(scale, limits.tiny, limits.max / 4)
     # An iterate that only ever approaches a bound needs a step that reaches there, or it would never pass.
-    return jnp.maximum(
-        (1 if settings.approaches_bounds else float(limits.tiny) ** 0.25) / scale, 4 * limits.tiny
-    ), scale
+    return jnp.maximum((1 if approaching else float(limits.tiny) ** 0.25) / scale, 4 * limits.tiny), scale

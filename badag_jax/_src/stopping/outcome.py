@@ -4,12 +4,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from badag_jax._src.methods.stochastic.method import Stochastic
 from badag_jax._src.runs import Repeats, repeats_of
 from badag_jax._src.state import Settings, State
 from badag_jax._src.status import Status
 from badag_jax._src.utils.pytrees import PyTree
 
 MOST_LINES = 30
+
+
+class Notes(NamedTuple):
+    """What a call has learnt for the printout alone. The defaults stand for not knowing."""
+
+    first_value: Any = np.nan
+    """f where the call began."""
+    flat: Any = False
+    """Whether f does not depend on some coordinate at the answer."""
+    random: Any = True
+    """Whether an oracle may give another gradient at each draw."""
 
 
 class Ending(NamedTuple):
@@ -20,8 +32,7 @@ class Ending(NamedTuple):
     status: Any
     optimality: Any
     value: Any
-    first_value: Any
-    """f where the call began, or NaN if that is not known."""
+    notes: Notes
     metrics: dict[str, Any]
     """The last value of each."""
 
@@ -35,7 +46,8 @@ def outcome_lines(runs: Ending) -> list[str]:
         value += "".join(f", {name} {number:.6g}" for name, number in runs.metrics.items())
         setup = ", ".join(filter(None, (_setup(settings), repeats[0].label)))
         name = Status(int(status)).name
-        return [f"{name} after {runs.state.steps:,} steps: optimality {runs.optimality:.3g}{value} ({setup})"]
+        optimality = f"optimality {runs.optimality:.3g}{_from_one_draw(runs)}"
+        return [f"{name} after {runs.state.steps:,} steps: {optimality}{value} ({setup})"]
     lines = [f"{' × '.join(map(str, status.shape))} runs ({_setup(settings)})"]
     for these in repeats[:MOST_LINES]:
         label = ", ".join(filter(None, (these.label, f"noise {these.noise:g}")))
@@ -54,6 +66,12 @@ def _setup(settings: Settings) -> str:
     return setup + (", until x settles" if automatic else f", rtol {rtol:g}" if rtol else "")
 
 
+def _from_one_draw(runs: Ending) -> str:
+    """A run that has converged has seen many."""
+    drawn = np.isnan(runs.value) & runs.notes.random & ~np.isin(runs.status, (Status.CONVERGED, Status.NOT_FINITE))
+    return " from one draw" * bool(drawn.any() and not isinstance(runs.state.settings.method, Stochastic))
+
+
 def _tally(status: np.ndarray) -> str:
     codes, counts = np.unique(status, return_counts=True)
     return ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
@@ -69,4 +87,4 @@ def _medians(runs: Ending, these: Repeats) -> str:
     shown = {"value": runs.value} if these.label and not np.isnan(runs.value).all() else {}
     more = "".join(f", {name} {np.median(a.ravel()[rows]):.4g}" for name, a in (shown | runs.metrics).items())
     steps, optimality = (np.median(a.ravel()[rows]) for a in (runs.state.steps, runs.optimality))
-    return f"; median{which} {steps:,.0f} steps, optimality {optimality:.3g}{more}"
+    return f"; median{which} {steps:,.0f} steps, optimality {optimality:.3g}{_from_one_draw(runs)}{more}"

@@ -19,6 +19,7 @@ from badag_jax._src.stopping.verdict import meets_rtol
 from badag_jax._src.utils.numerics import like, norm, wide, with_rounding
 
 RESUME = "To go on, call `bj.resume(problem, sol.state, max_steps=...)`."
+QUICKER = '`method="auto"` usually needs far fewer steps.'
 FINDINGS: dict[int, str] = {
     Finding.NONE: (
         "This was not checked against the Hessian, which takes two gradients per variable. The check runs up to 50 "
@@ -55,7 +56,9 @@ def summarise(runs: Ending) -> str:
     runs = jax.tree.map(np.asarray, runs)
     advice: list[str] = []
     # One run speaks for all that have ended alike at the same noise level.
-    kinds = np.stack([*map(np.ravel, (runs.status, runs.state.settings.noise, _above_start(runs)))], axis=1)
+    kinds = np.stack(
+        [*map(np.ravel, (runs.status, runs.state.settings.noise, runs.notes.flat, _above_start(runs)))], axis=1
+    )
     for first in np.sort(np.unique(kinds, axis=0, return_index=True)[1]):
         index = np.unravel_index(first, runs.status.shape)
         advice += _advice(jax.tree.map(lambda leaf, index=index: leaf[index], runs))
@@ -96,9 +99,10 @@ def _advice(run: Ending) -> Iterator[str]:
                 "Optimality is as noisy as the oracle. If the noise does not vanish, as with minibatches, use "
                 "`method=bj.Stochastic()`. If it does, use `method=bj.Accelerated()`."
             )
-        yield from own or ['`method="auto"` usually needs far fewer steps.'] * (not np.isnan(run.value))
-    if _above_start(run) and (run.status == Status.CONVERGED or settings.tolerances.automatic):
-        yield f"The value is above the {run.first_value:.6g} at the start, so better points exist. Try another x0."
+        yield from own or [QUICKER] * (not np.isnan(run.value))
+    by_itself = settings.tolerances.automatic and settings.method.settles
+    if _above_start(run) and (run.status == Status.CONVERGED or by_itself):
+        yield f"The value is above the {run.notes.first_value:.6g} at the start, so lower points exist. Try another x0."
 
 
 def _progress(run: Ending) -> Progress:
@@ -118,16 +122,11 @@ def _reservations(run: Ending, progress: Progress) -> Iterator[str]:
     """About a run that has converged."""
     tolerances = run.state.settings.tolerances
     dtype, wider = _precision(run)
-    by_rtol = tolerances.rtol > 0 and not tolerances.automatic and run.optimality > tolerances.tol
-    if by_rtol and 0 < progress.max_wait < np.inf and not progress.settled:
-        yield (
-            "The gradient is within `rtol`, but x has not settled. That is harmless if there are many minimisers. "
-            "Otherwise the minimum is further on, or may lie at infinity: lower `rtol`, rescale the variables, "
-            'or use `method="auto"` with no tolerance.'
-        )
     if tolerances.automatic and isinstance(run.state.settings.method, LBFGS):
         yield FINDINGS[int(progress.finding)].format(dtype=dtype, wider=wider)
-    yield from _narrow_box(run)
+    elif run.notes.flat:
+        yield FINDINGS[Finding.FLAT].format(dtype=dtype, wider=wider)
+    yield from () if tolerances.automatic else _narrow_box(run)
     if tolerances.automatic and dtype.itemsize < 4:
         yield f"The leaves in {dtype} have two or three digits. For a closer answer, pass x0 in float32."
 
@@ -135,7 +134,7 @@ def _reservations(run: Ending, progress: Progress) -> Iterator[str]:
 def _above_start(run: Ending) -> Any:
     """By more than rounding explains."""
     with np.errstate(invalid="ignore"):
-        return run.value > with_rounding(run.first_value.astype(run.value.dtype))
+        return run.value > with_rounding(run.notes.first_value.astype(run.value.dtype))
 
 
 def _narrow_box(run: Ending) -> Iterator[str]:
@@ -183,6 +182,12 @@ def _stalled(run: Ending, progress: Progress) -> str:
     waiting = run.state.settings.tolerances.automatic or _meets_rtol(run, progress)
     if run.state.settings.tolerances.automatic and progress.finding:
         return FINDINGS[int(progress.finding)].format(dtype=dtype, wider=wider)
+    if run.optimality == 0 and np.isnan(run.value):
+        return (
+            f"`grad_fn` returns exactly zero here and nearby. Either f is flat, or a short step for finite differences "
+            f"is lost in {dtype}, in which it is handed x. If it needs float64, first call "
+            "`jax.config.update('jax_enable_x64', True)`, and pass x0 in float64."
+        )
     if stall == Stall.NOISE:
         return (
             "The gradient is noisy: two calls at one point differ. Use `method=bj.Accelerated()` if the noise "
@@ -222,6 +227,10 @@ def _stuck(run: Ending) -> str | None:
     """What to do if the steps have become too small to change x."""
     floor = _rounding_floor(run)
     dtype, wider = _precision(run)
+    if run.state.settings.tolerances.automatic:
+        return f'The steps have become too short to change x. Use `method="auto"`{wider}.' * bool(
+            run.optimality < floor
+        )
     if run.optimality < NEAR_FLOOR * floor and floor < PROGRESS * run.state.first_optimality:
         return (
             f"The tolerance is below the rounding floor of {dtype}, about {floor:.0e} here: "

@@ -82,6 +82,11 @@ class Program:
         return not reached.isdisjoint(map(id, self.jaxpr.outvars))
 
     @property
+    def is_impure(self) -> bool:
+        """Whether it takes results from Python, or from a reference."""
+        return bool(self.references) or _calls_python(self.jaxpr)
+
+    @property
     @or_else(lambda _: math.inf)
     def cost(self) -> float:
         """Roughly how many numbers one call reads. Infinite if it has a loop of unknown length."""
@@ -111,6 +116,12 @@ def _differentiable(jaxpr: Jaxpr) -> bool:
         _own_rule(eqn) if _has_rule(eqn) else all(map(_differentiable, inner_jaxprs(list(eqn.params.values()))))
         for eqn in jaxpr.eqns
     )
+
+
+@_once_each
+def _calls_python(jaxpr: Jaxpr) -> bool:
+    inner = inner_jaxprs([value for eqn in jaxpr.eqns for value in eqn.params.values()])
+    return any(eqn.outvars and "callback" in eqn.params for eqn in jaxpr.eqns) or any(map(_calls_python, inner))
 
 
 @_once_each

@@ -43,7 +43,6 @@ from badag_jax._src.utils.pytrees import Parts
 MOMENTUM_GAP = 0.7  # After k iterations that went downhill, β = 1 - this / (k + 1).
 BACKTRACK = 0.1  # what a gradient that is not finite, or a barrier, does to the rates
 MAX_MOMENTUM_STEPS = 1000  # iterations down one slope, after which waiting for x to settle is of no use
-MAX_WAIT = 300  # steps that a run waits for x to settle, beyond as many as it took to meet `rtol`
 DECAY = 8  # noisy iterations that halve the rates
 
 
@@ -69,6 +68,7 @@ class Accelerated(BlockMethod):
     """
 
     takes_rule = False
+    settles = True
 
     def configure(self, options: Options) -> tuple[Method, Options]:
         return self, options._replace(blocks=1) if options.blocks is None and not options.cheap_blocks else options
@@ -232,7 +232,7 @@ class Accelerated(BlockMethod):
         return Progress(
             pick(scalars.phase == AcceleratedPhase.AFTER_EXTRAPOLATION, kept["previous"], kept["latest"]),
             settled=settled,
-            max_wait=MAX_WAIT,
+            waits=True,
             diverging=scalars.small_steps == 0,
             crawling=scalars.momentum_steps >= MAX_MOMENTUM_STEPS,
             stall=pick(scalars.steps_without_progress >= PATIENCE, cause, Stall.NONE),

@@ -106,7 +106,7 @@ class LBFGS(FullGradientMethod):
             from_vector(state.gradient, widened(x)),
             reliable=scalars.phase != LBFGSPhase.START,
             settled=scalars.small_steps >= iteration.SETTLED_AFTER,
-            max_wait=jnp.inf,
+            waits=True,
             diverging=scalars.small_steps == 0,
             stall=pick(coarse & (stall == Stall.FLOOR), Stall.FLOOR_OF_16_BITS, stall),
             finding=pick(checked, scalars.stall, Finding.NONE),

@@ -158,7 +158,10 @@ class Optax(BlockMethod, Record):
 
     def advice(self, run: Outcome) -> Iterator[str]:
         if not self.hyperparameters:
-            yield "An optax optimiser depends on its learning rate. `bj.sweep` with a `grid` tries several at once."
+            yield (
+                "An optax optimiser depends on its learning rate. `bj.sweep` with a `grid` tries several at once, and "
+                '`method="auto"` needs none.'
+            )
 
 
 class Untraced(Method):

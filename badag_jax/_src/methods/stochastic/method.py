@@ -105,7 +105,7 @@ class Stochastic(FullGradientMethod):
             estimated=True,
             reliable=state.sample >= MIN_SAMPLES,
             settled=jnp.maximum(scalars.relative_change, error) < jnp.sqrt(rtol),
-            max_wait=jnp.inf,
+            waits=True,
             skipped=scalars.skipped,
         )
 
