@@ -1,5 +1,7 @@
 """The drivers under JAX's debugging and strictness flags. Tests elsewhere that take `either_flags` add to these."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -95,3 +97,22 @@ def test_no_tracing_gets_jaxs_own_error_and_passes_under_jit():
             bj.solve(bowl, x0)
     assert "host=True" not in str(caught.value)
     assert_close((again, again), expected)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        lambda x: jnp.sum((jnp.ones((3, 2)) @ x) ** 2),
+        jax.jit(lambda x: jnp.sum(jnp.einsum("ij,j->i", jnp.ones((3, 2)), x) ** 2)),
+        bj.GradientOracle(lambda x, key: jnp.ones((2, 2)) @ x),
+        bj.GeneralizedLinear(np.ones((3, 2)), lambda z: z @ z),
+    ],
+)
+def test_products_are_exact_unless_the_user_has_chosen_their_precision(problem, without_x64):
+    def precisions():
+        text = jax.jit(lambda x: bj.solve(problem, x, blocks=1).x).lower(np.ones(2)).as_text()
+        return set(re.findall(r"dot_general.*precision = \[(\w+)", text))
+
+    assert precisions() == {"HIGHEST"}
+    with jax.default_matmul_precision("bfloat16"):
+        assert "DEFAULT" in precisions()

@@ -46,6 +46,16 @@ def users_flags() -> contextlib.AbstractContextManager[None]:
     return _switched(_set_aside.get() or {}, {})
 
 
+@contextlib.contextmanager
+def users_objective() -> Iterator[None]:
+    """`users_flags`, with exact matrix products unless the user has set their precision.
+
+    By default a TPU or a recent GPU rounds their factors to 7 or 10 bits, and no run can converge through that.
+    """
+    with users_flags(), jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+        yield
+
+
 def hunting_nans() -> bool:
     """Within `relaxed`, whether the user has asked for an error at the first NaN or infinity."""
     return bool({jax.debug_nans, jax.debug_infs} & set(_set_aside.get() or ()))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from badag_jax._src.inputs import as_value
-from badag_jax._src.jax_tools.flags import users_flags
+from badag_jax._src.jax_tools.flags import users_objective
 from badag_jax._src.penalties.base import Penalty, Term, in_common
 from badag_jax._src.tracing.traced import Traced, Tracing
 from badag_jax._src.utils.numerics import wide
@@ -23,11 +23,11 @@ class Custom(Term):
 
     def __init__(self, penalty: Penalty, leaf: Any, trace: Tracing) -> None:
         def value(x: jax.Array) -> jax.Array:
-            with users_flags():
+            with users_objective():
                 return as_value(penalty.value(x), "penalty.value(x)")
 
         def prox(x: jax.Array, step: jax.Array) -> jax.Array:
-            with users_flags():
+            with users_objective():
                 p = jnp.asarray(penalty.prox(x, step))
             if p.shape != x.shape:
                 raise ValueError(f"`penalty.prox(x, step)` must keep the shape of x, {x.shape}, not return {p.shape}.")

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from badag_jax._src import inputs
-from badag_jax._src.jax_tools.flags import relaxed, users_flags
+from badag_jax._src.jax_tools.flags import relaxed, users_objective
 from badag_jax._src.jax_tools.randomness import no_key
 from badag_jax._src.problems.generic import trace_function
 from badag_jax._src.problems.linear import LinearProblem, Loss, as_design
@@ -24,7 +24,7 @@ class UsersLoss(Loss):
 
     def value(self, z: jax.Array) -> jax.Array:
         args = on_device(self.args)
-        with users_flags():
+        with users_objective():
             return inputs.as_value(self.function(z, *args), "loss")
 
     def slope(self, z: jax.Array) -> jax.Array:

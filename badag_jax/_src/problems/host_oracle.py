@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src.gradients import gradient_leaves
-from badag_jax._src.jax_tools.flags import users_flags
+from badag_jax._src.jax_tools.flags import users_objective
 from badag_jax._src.penalties.box import Box
 from badag_jax._src.problems.model import Model
 from badag_jax._src.problems.protocol import GradientOracle
@@ -106,7 +106,7 @@ class HostOracle:
     def draw(self, x: Arrays, rng: np.random.Generator) -> Arrays:
         """A gradient that is not remembered."""
         unused = self.is_random or rng.bit_generator.state
-        with users_flags():
+        with users_objective():
             result = self._function(self._treedef.unflatten(map(np.array, x)), rng, *self._args)
         if not self.is_random and rng.bit_generator.state != unused:
             self.is_random = True

@@ -11,7 +11,7 @@ from jax.sharding import get_abstract_mesh
 from badag_jax._src import inputs
 from badag_jax._src.gradients import assert_shape, gradient_leaves
 from badag_jax._src.inputs import as_value
-from badag_jax._src.jax_tools.flags import users_flags
+from badag_jax._src.jax_tools.flags import users_objective
 from badag_jax._src.jax_tools.sharding.explicit import explicit_sharding
 from badag_jax._src.problems.protocol import GradientOracle, Problem
 from badag_jax._src.tracing.callbacks import code_of, private_copy
@@ -118,12 +118,12 @@ class Source:
 
     def value(self, x: PyTree) -> jax.Array:
         """Of a plain function."""
-        with users_flags():
+        with users_objective():
             return as_value(self._contents(x, *self._args), "problem")
 
     def evaluate(self, x: PyTree, key: jax.Array) -> tuple[jax.Array, Parts]:
         """The value, and the leaves of the gradient."""
-        with users_flags():
+        with users_objective():
             if self.is_function:
                 return differentiate(self.value, x)
             if isinstance(self._given, GradientOracle):
@@ -138,15 +138,15 @@ class Source:
         return value, gradient_leaves(grad, x, name)
 
     def make_cache(self, x: PyTree) -> PyTree:
-        with users_flags():
+        with users_objective():
             return self._object().make_cache(x)
 
     def block_gradient(self, x: PyTree, cache: PyTree, indices: jax.Array) -> jax.Array:
-        with users_flags():
+        with users_objective():
             grad = jnp.asarray(self._object().block_gradient(x, cache, indices))
         assert_shape(grad, indices.shape, "problem.block_gradient(x, cache, indices)")
         return grad
 
     def move_cache(self, x: PyTree, cache: PyTree, indices: jax.Array, step: jax.Array) -> PyTree:
-        with users_flags():
+        with users_objective():
             return self._object().move_cache(x, cache, indices, step)
