@@ -1,3 +1,4 @@
+import itertools
 import pickle
 
 import jax
@@ -90,7 +91,9 @@ def test_a_state_with_a_named_function_can_be_pickled():
         (lambda key, step, count: None, TypeError, "`rule` must return one integer"),
         (lambda key, step: 0, TypeError, r"choose\(key, step, count\)"),
         (lambda key, step, count: 0 if step else 1, jax.errors.TracerBoolConversionError, "jnp.where"),
-        (lambda key, step, count: np.random.default_rng().integers(count), ValueError, "draw with NumPy"),
+        (lambda key, step, count: np.random.default_rng().integers(count), ValueError, "draws with NumPy"),
+        (lambda key, step, count, it=itertools.cycle([0, 0, 1]): next(it), ValueError, "`rule` .* an iterator"),  # noqa: B008
+        (lambda key, step, count, it=itertools.count(): (step + next(it)) % 4, ValueError, "`rule` .* an iterator"),  # noqa: B008
         (lambda key, step, count: step, ValueError, "`rule` chose block 4, but the 4 blocks"),
         (lambda key, step, count: 3 - step, ValueError, "`rule` chose block -1"),
     ],

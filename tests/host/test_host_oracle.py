@@ -279,7 +279,7 @@ def test_draws_that_a_trace_freezes_get_a_warning_and_warm_calls_trace_once(with
         lambda x, key: x - random.random(),
         lambda x, key: x - stats.norm.rvs(),
     ):
-        with pytest.warns(UserWarning, match="`key`.*host=True"):
+        with pytest.raises(ValueError, match="`key`.*host=True"):
             bj.solve(bj.GradientOracle(frozen), X0, max_steps=0)
     with warnings.catch_warnings(action="error"):
         for _ in range(3):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import gc
+import itertools
 import types
 import weakref
 
@@ -237,3 +238,24 @@ def test_a_jitted_function_is_read_only_once(without_x64, monkeypatch):
     monkeypatch.setattr(program, "_describe_jaxpr", lambda jaxpr: described.append(jaxpr) or describe(jaxpr))
     assert_close(bj.solve(fun, np.zeros(2), args=(2.0,), **OPTIONS).x, [1.5, 1.5], 1e-3)
     assert len(described) == 1 and len(list(sources.objects_behind(fun))) < 50
+
+
+@pytest.mark.parametrize("items", [[0.0, 10.0], [2.0, 3.0], [np.ones(2), np.zeros(2)], [1, 2]], ids=str)
+def test_code_that_reads_an_iterator_is_refused_each_time(items):
+    it = itertools.cycle(items)
+    calls = {
+        "problem": {"problem": lambda x: jnp.sum((x - next(it)) ** 2)},
+        "problem ": {"problem": bj.GradientOracle(lambda x, key: 2 * (x - next(it))), "method": "auto"},
+        "loss": {"problem": bj.GeneralizedLinear(np.eye(2), lambda z: jnp.sum((z - next(it)) ** 2))},
+        "history": {"problem": jnp.sum, "history": lambda x: jnp.sum(x * next(it))},
+    }
+    for argument, call in [*calls.items()] * 2:
+        with pytest.raises(ValueError, match=f"`{argument.strip()}` computes something else.*iterator"):
+            bj.solve(x0=np.zeros(2), **call)
+
+
+def test_so_is_code_that_uses_one_up_or_takes_its_keys_from_one():
+    once, keys = iter([3.0]), itertools.cycle(list(jax.random.split(jax.random.key(0))))
+    for problem in (lambda x: jnp.sum(x * next(once)), lambda x: jnp.sum(x * jax.random.normal(next(keys)))):
+        with pytest.raises(ValueError, match="`problem` computes something else"):
+            bj.solve(problem, np.zeros(2))

@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import badag_jax as bj
-from badag_jax._src.tracing import context, mistakes, partial, platforms, program, sources, traced
+from badag_jax._src.tracing import context, partial, platforms, program, sources, traced
 from tests.helpers import assert_close
 
 READERS = [
@@ -19,7 +19,6 @@ READERS = [
     (program, "_differentiable"),
     (program, "_cost"),
     (sources, "_arrays_behind"),
-    (mistakes, "objects_behind"),
     (partial, "_inlined"),
     (platforms, "_primitive"),
 ]
@@ -44,7 +43,7 @@ def test_solve_sees_the_function_as_it_is_now(broken):
         sol = bj.solve(lambda x, shift=shift: jnp.sum((x - centre - shift) ** 2), np.zeros(2), method=bj.LBFGS())
         assert_close(sol.x, centre + shift, 1e-4)
     expected = {"tracing", "_open", "_describe_outer", "Program.differentiable", "Program.cost", "current_values"}
-    assert broken() >= expected | {"can_draw_outside_jax"}
+    assert broken() >= expected
 
 
 @pytest.mark.parametrize("transform", [jax.vmap, lambda f: jax.jit(jax.vmap(f))], ids=["vmap", "jit"])

@@ -14,7 +14,7 @@ from badag_jax._src.jax_tools.errors import raise_unless_zero
 from badag_jax._src.jax_tools.flags import users_flags
 from badag_jax._src.jax_tools.forms import Form
 from badag_jax._src.jax_tools.randomness import Stream, child, stream, wrap
-from badag_jax._src.tracing.mistakes import can_draw_outside_jax
+from badag_jax._src.tracing.mistakes import unsteady
 from badag_jax._src.tracing.traced import Frozen, Tracing
 from badag_jax._src.utils.numerics import wide_real
 from badag_jax._src.utils.pytrees import PyTree
@@ -149,25 +149,25 @@ def rule_for(rule: Any, count: int, x: PyTree, key_varies: bool = True) -> Block
                 "with `jnp.where`, index JAX arrays, and draw with `jax.random`."
             )
             raise
-        return _as_block(block, rule)
+        # Two draws among a few blocks are often alike, and a call that traces nothing costs nothing.
+        if isinstance(block, int | np.integer) and any(
+            rule.choose(key, step, count, *norms) != block for _ in range(30)
+        ):
+            raise unsteady("rule")
+        return _as_block(block)
 
     dtype = wide_real(*(leaf.dtype for leaf in jax.tree.leaves(x))) if rule.needs_norms else None
     examples = [jax.ShapeDtypeStruct((2,), np.uint32), jax.ShapeDtypeStruct((), np.int32)]
     examples += [jax.ShapeDtypeStruct((count,), dtype)] if rule.needs_norms else []
-    function = Tracing(rule.choose, x if key_varies or rule.needs_norms else None).frozen(choose, *examples)
+    function = Tracing(rule.choose, x if key_varies or rule.needs_norms else None, "rule").frozen(choose, *examples)
     return TracedRule(OWN, function=function, count=count, norms_dtype=dtype, given=rule)
 
 
-def _as_block(block: Any, rule: Rule) -> jax.Array:
+def _as_block(block: Any) -> jax.Array:
     is_array = isinstance(block, jax.Array | np.ndarray | np.generic)
     if not (type(block) is int or (is_array and block.shape == () and jnp.issubdtype(block.dtype, jnp.integer))):
         found = f"{block.dtype} of shape {block.shape}" if is_array else type(block).__name__
         raise TypeError(f"`rule` must return one integer, the number of a block, not {found}.")
-    if not inputs.is_traced(block) and can_draw_outside_jax(rule.choose):
-        raise ValueError(
-            "`rule` seems to draw with NumPy or Python. It is traced once, so it would choose the same block for ever. "
-            "Draw with `jax.random` from its `key`."
-        )
     # A number beyond int32 must not wrap round to a block that exists.
     block = jnp.asarray(block)
     limits = np.iinfo(block.dtype)

@@ -29,7 +29,7 @@ def make_terms(penalty: Any, x: PyTree, box: Box | None) -> Terms | None:
     if penalty is None:
         return None
     terms: Terms = []
-    trace = Tracing(penalty, x)
+    trace = Tracing(penalty, x, "penalty")
     given = spread_prefix(penalty, x, "penalty", _is_penalty)
     for index, (entry, leaf) in enumerate(zip(given, jax.tree.leaves(x), strict=True)):
         if entry is None or leaf.size == 0:

@@ -107,7 +107,7 @@ def make_model(
 
 def _users_model(problem: Any, args: Any, x: PyTree, settings: Settings) -> TracedModel:
     source = Source(problem, args)
-    trace = Tracing((problem, args), x)
+    trace = Tracing((problem, args), x, "problem", source.code)
     leaves = jax.tree.leaves(x)
     if _has_cache(problem) and isinstance(settings.method, BlockMethod):
         if len({leaf.dtype for leaf in leaves}) > 1:

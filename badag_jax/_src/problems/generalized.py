@@ -12,6 +12,7 @@ from badag_jax._src.problems.generic import trace_function
 from badag_jax._src.problems.linear import LinearProblem, Loss, as_design
 from badag_jax._src.problems.model import Objective
 from badag_jax._src.problems.source import check_args, on_device
+from badag_jax._src.tracing.callbacks import code_of
 from badag_jax._src.tracing.traced import Tracing
 from badag_jax._src.utils.pytrees import PyTree
 
@@ -68,6 +69,7 @@ class GeneralizedLinear(LinearProblem):
     """
 
     _many_outputs = True
+    _loss: Any
 
     @relaxed()
     def __init__(self, A: Any, loss: Callable[..., Any], args: tuple[Any, ...] = ()) -> None:
@@ -80,4 +82,5 @@ class GeneralizedLinear(LinearProblem):
 
     def _ready(self, x: PyTree) -> LinearProblem:
         z = jax.ShapeDtypeStruct((self._matrix.shape[0], *x.shape[1:]), self._dtype(x))
-        return self._replace(_loss=TracedLoss(evaluate=trace_function(Tracing(self._loss, x), self._loss.value, z)))
+        trace = Tracing(self._loss, x, "loss", code_of(self._loss.function))
+        return self._replace(_loss=TracedLoss(evaluate=trace_function(trace, self._loss.value, z)))

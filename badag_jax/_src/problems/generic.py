@@ -78,8 +78,8 @@ class CachedModel(TracedModel):
         return self.move_cache(self.layout.unpack(x), cache, view.take([self._indices()]), change)
 
 
-def trace_function(trace: Tracing, function: Callable[[PyTree], jax.Array], x: PyTree, code: Any = None) -> Objective:
-    value, _ = trace(function, x, code=code)
+def trace_function(trace: Tracing, function: Callable[[PyTree], jax.Array], x: PyTree) -> Objective:
+    value, _ = trace(function, x)
     if value.program.differentiable:
         # Tracing a gradient takes several times as long as the value, so it is left until there is need to compile.
         return Partial(_value_and_gradient, value)
@@ -99,8 +99,8 @@ def key_shape() -> Any:
 def traced_model(kind: type[TracedModel], source: Source, trace: Tracing, layout: Layout, x: PyTree) -> TracedModel:
     x = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), x)
     if source.is_function:
-        return kind(layout=layout, evaluate=trace_function(trace, source.value, x, source.code))
-    evaluate, _ = trace(source.evaluate, x, key_shape(), code=source.code)
+        return kind(layout=layout, evaluate=trace_function(trace, source.value, x))
+    evaluate, _ = trace(source.evaluate, x, key_shape())
     if kind is not CachedModel:
         return kind(layout=layout, evaluate=evaluate)
     make_cache, cache = trace(source.make_cache, x)

@@ -31,7 +31,8 @@ def trace_metric(metric: Callable[[PyTree], Any], x: PyTree, grid_names: tuple[s
         named = found if isinstance(found, dict) else {UNNAMED: found}
         return {_as_name(name, grid_names): _as_number(number, name) for name, number in named.items()}
 
-    traced, shapes = Tracing(metric, x)(of_leaves, [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves])
+    examples = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+    traced, shapes = Tracing(metric, x, "history")(of_leaves, examples)
     if not shapes:
         raise ValueError("`history` returned an empty dict. To record no metric, pass `history=True`.")
     return traced

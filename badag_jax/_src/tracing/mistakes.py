@@ -1,10 +1,8 @@
-"""Two signs that a function was written for NumPy, and belongs on the host."""
+"""Two signs that a function was written for plain Python, and cannot be traced."""
 
 import collections
 import contextlib
 import re
-import types
-import warnings
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
@@ -12,13 +10,11 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from badag_jax._src.tracing.fallback import or_else
 from badag_jax._src.tracing.program import inner_jaxprs
-from badag_jax._src.tracing.sources import names_in, objects_behind
 
 _REMEDY = "pass its gradient as `bj.GradientOracle(grad_fn, host=True)`, which is called with NumPy arrays"
 _SIGNS_OF_OUTSIDE_CODE = re.compile(r"tracer|traced|immutable|prngkey")
-_verdicts: collections.OrderedDict[Hashable, bool] = collections.OrderedDict()
+_steady: collections.OrderedDict[Hashable, None] = collections.OrderedDict()
 
 
 @contextlib.contextmanager
@@ -37,49 +33,36 @@ def explaining_failures() -> Iterator[None]:
         raise
 
 
-def warn_if_unsteady(identity: Hashable, owner: Any, first: ClosedJaxpr, again: Callable[[], ClosedJaxpr]) -> None:
-    """The first time that this `identity` is seen, trace `again` and compare the numbers that were read.
-
-    A second trace repeats the code's side effects, so it is made only if `owner` leads to a source of randomness.
-    """
-    if identity not in _verdicts:
-        _verdicts[identity] = _is_unsteady(owner, first, again)
-        if len(_verdicts) > 1024:
-            _verdicts.popitem(last=False)
-    if _verdicts[identity]:
-        warnings.warn(
-            "`problem` computes something else each time that it is traced, as when it draws with NumPy. It is traced "
-            "once, so the whole run would fit that one draw. Draw with `jax.random` from the `key` of a "
-            f"`bj.GradientOracle`, or {_REMEDY}.",
-            stacklevel=2,
-        )
+def require_steady(argument: str, identity: Hashable, first: ClosedJaxpr, again: Callable[[], ClosedJaxpr]) -> None:
+    """Unless this `identity` has passed before, trace `again` and compare the numbers that were read."""
+    if identity in _steady:
+        return
+    try:
+        numbers = [_numbers(closed.jaxpr) + list(closed.consts) for closed in (first, again())]
+    except StopIteration as error:
+        raise unsteady(argument) from error
+    if len(numbers[0]) != len(numbers[1]) or not all(map(_same, *numbers)):
+        raise unsteady(argument)
+    _steady[identity] = None
+    if len(_steady) > 1024:
+        _steady.popitem(last=False)
 
 
-@or_else(lambda *_: False)
-def _is_unsteady(owner: Any, first: ClosedJaxpr, again: Callable[[], ClosedJaxpr]) -> bool:
-    """It also fails for code that can be run only once, as when it has used up an iterator."""
-    if not can_draw_outside_jax(owner):
-        return False
-    numbers = [_numbers(closed.jaxpr) + list(closed.consts) for closed in (first, again())]
-    return len(numbers[0]) != len(numbers[1]) or not all(map(_same, *numbers))
-
-
-@or_else(lambda _: False)
-def can_draw_outside_jax(owner: Any) -> bool:
-    return any(map(_can_draw, objects_behind(owner)))
-
-
-def _can_draw(node: Any) -> bool:
-    """Whether it belongs to NumPy's or Python's `random`, or is code that may sample by SciPy or pandas."""
-    if isinstance(node, types.FunctionType) and not {"rvs", "sample"}.isdisjoint(names_in(node)):
-        return True
-    owner = node if isinstance(node, type) or type(node).__name__ == "cython_function_or_method" else type(node)
-    module = node.__name__ if isinstance(node, types.ModuleType) else str(getattr(owner, "__module__", ""))
-    return f"{module}.".startswith(("numpy.random.", "random."))
+def unsteady(argument: str) -> ValueError:
+    ways_out = {
+        "problem": f"Draw with `jax.random` from the `key` of a `bj.GradientOracle`, or {_REMEDY}.",
+        "rule": "Draw with `jax.random` from its `key`, or index a JAX array with its `step`.",
+    }
+    return ValueError(
+        f"`{argument}` computes something else each time that it is called, as when it draws with NumPy or reads an "
+        "iterator. JAX traces it once, so the whole run would use that one result. "
+        + ways_out.get(argument, "Take the draw or the item before the call.")
+    )
 
 
 def _numbers(jaxpr: Jaxpr) -> list[Any]:
-    found = [atom.val for eqn in jaxpr.eqns for atom in eqn.invars if isinstance(atom, Literal)]
+    atoms = [*(atom for eqn in jaxpr.eqns for atom in eqn.invars), *jaxpr.outvars]
+    found = [atom.val for atom in atoms if isinstance(atom, Literal)] + [[eqn.primitive.name for eqn in jaxpr.eqns]]
     for eqn in jaxpr.eqns:
         found += [eqn.params["start_indices"]] if eqn.primitive.name == "slice" else []
         found += [number for inner in inner_jaxprs(list(eqn.params.values())) for number in _numbers(inner)]
@@ -89,6 +72,9 @@ def _numbers(jaxpr: Jaxpr) -> list[Any]:
 def _same(a: Any, b: Any) -> bool:
     if a is b or isinstance(a, jax.core.Tracer | jax.Ref) or isinstance(b, jax.core.Tracer):
         return True
-    if isinstance(a, jax.Array) and (not a.is_fully_addressable or jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended)):
+    if isinstance(a, jax.Array) and not a.is_fully_addressable:
         return True
+    if all(isinstance(c, jax.Array) and jax.dtypes.issubdtype(c.dtype, jax.dtypes.prng_key) for c in (a, b)):
+        with jax.ensure_compile_time_eval():
+            return _same(jax.random.key_data(a), jax.random.key_data(b))
     return np.asarray(a).tobytes() == np.asarray(b).tobytes()

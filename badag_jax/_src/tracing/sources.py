@@ -43,10 +43,10 @@ def current_values(constants: list[Any], owner: Any) -> list[np.ndarray]:
 
 
 def _arrays_behind(owner: Any) -> Iterator[np.ndarray]:
-    return (node for node in objects_behind(owner) if type(node) is np.ndarray)
+    return (node for node in _objects_behind(owner) if type(node) is np.ndarray)
 
 
-def objects_behind(owner: Any) -> Iterator[Any]:
+def _objects_behind(owner: Any) -> Iterator[Any]:
     """What the user's code can reach through closures, attributes and the globals that it names."""
     queue = collections.deque([owner])
     seen = {id(owner): owner}
@@ -75,7 +75,7 @@ def _is_installed(module: str) -> bool:
     return module in sys.builtin_module_names or file.startswith(_INSTALLED)
 
 
-def names_in(function: types.FunctionType) -> set[str]:
+def _names_in(function: types.FunctionType) -> set[str]:
     """The globals and the attributes that its code mentions."""
     codes = [function.__code__]
     for code in codes:
@@ -85,7 +85,7 @@ def names_in(function: types.FunctionType) -> set[str]:
 
 def _globals_read(function: types.FunctionType) -> list[Any]:
     """The globals that the code names, and of the modules among them the user's attributes and the submodules."""
-    names = names_in(function)
+    names = _names_in(function)
     found = [function.__globals__[name] for name in names & function.__globals__.keys()]
     for module in [node for node in found if isinstance(node, types.ModuleType)]:
         attributes = vars(module)

@@ -13,8 +13,9 @@ from jax.sharding import NamedSharding, PartitionSpec, use_abstract_mesh
 from badag_jax._src.inputs import to_device
 from badag_jax._src.jax_tools.sharding.explicit import automatic, explicit_sharding, resharded, users_mesh
 from badag_jax._src.jax_tools.sharding.manual import axes_of_type, varying, varying_axes
+from badag_jax._src.tracing.callbacks import code_of
 from badag_jax._src.tracing.fallback import or_else
-from badag_jax._src.tracing.mistakes import explaining_failures, warn_if_unsteady
+from badag_jax._src.tracing.mistakes import explaining_failures, require_steady
 from badag_jax._src.tracing.program import Program, describe_arrays
 from badag_jax._src.tracing.sources import current_values
 from badag_jax._src.utils.pytrees import PyTree, Record
@@ -78,25 +79,27 @@ class Tracing:
     Args:
         owner: the user's objects through which that data is reached.
         x: the variables. Inside `shard_map`, the functions' arguments vary as they do.
+        argument: the name under which the user has passed this code. With it, a new program is traced twice, to
+            refuse code that computes something else each time.
+        code: what tells that code from any other, if `owner` is not the function itself.
     """
 
-    def __init__(self, owner: Any, x: PyTree) -> None:
+    def __init__(self, owner: Any, x: PyTree, argument: str | None = None, code: Any = None) -> None:
         self._owner = owner
+        self._argument = argument
+        self._code = code or code_of(owner)
         self._axes = varying_axes(x)
         self._placed: dict[int, tuple[Any, jax.Array]] = {}
 
-    def __call__(self, function: Callable[..., PyTree], *examples: PyTree, code: Any = None) -> tuple[Traced, PyTree]:
-        """`function` for arguments shaped like `examples`, and the shapes of its results.
-
-        Given the user's `code` behind it, a new program is checked for randomness that the trace has frozen.
-        """
-        return self._trace(function, examples, code, to_device)
+    def __call__(self, function: Callable[..., PyTree], *examples: PyTree) -> tuple[Traced, PyTree]:
+        """`function` for arguments shaped like `examples`, and the shapes of its results."""
+        return self._trace(function, examples, to_device)
 
     def frozen(self, function: Callable[..., PyTree], *examples: PyTree) -> Frozen:
-        return Frozen(self._trace(function, examples, None, np.array)[0])
+        return Frozen(self._trace(function, examples, np.array)[0])
 
     def _trace(
-        self, function: Callable[..., PyTree], examples: Any, code: Any, place: Callable[[Any], Any]
+        self, function: Callable[..., PyTree], examples: Any, place: Callable[[Any], Any]
     ) -> tuple[Traced, PyTree]:
         if self._axes:
             examples = varying(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), examples), self._axes)
@@ -105,7 +108,7 @@ class Tracing:
             # JAX remembers a trace by the function's identity, so the function is a new one.
             return _on_either_mesh(lambda: jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples))
 
-        with explaining_failures() if code else contextlib.nullcontext():
+        with explaining_failures() if self._argument == "problem" else contextlib.nullcontext():
             closed, shapes = trace()
         opened = _open(closed)
         new = [a for a in opened.arrays if not isinstance(a, jax.Array | jax.Ref) and id(a) not in self._placed]
@@ -114,8 +117,8 @@ class Tracing:
         arrays = [self._placed[id(a)][1] if id(a) in self._placed else automatic(a) for a in opened.arrays]
         scalars = {name: place(np.array(found, name)) for name, found in opened.scalars.items()}
         program = Program(opened.jaxpr, opened.references, jax.tree.structure(shapes))
-        if code:
-            warn_if_unsteady((code, hash(program)), self._owner, closed, lambda: trace()[0])
+        if self._argument is not None:
+            require_steady(self._argument, (self._code, hash(program)), closed, lambda: trace()[0])
         return Traced(program=program, arrays=arrays, scalars=scalars), shapes
 
 
