@@ -212,14 +212,14 @@ def test_other_bad_input(build, error, message):
         build()
 
 
-def test_scipys_pairs_convert_as_the_message_says_and_warn_where_they_are_ambiguous():
+def test_scipys_pairs_convert_as_the_message_says_and_are_refused_where_they_are_ambiguous():
     pairs = [(2, None), (None, 0), (0, 5)]
     assert_close(bj.solve(bowl, np.zeros(3), bounds=tuple(map(list, zip(*pairs, strict=True)))).x, [2, 0, 1], 1e-4)
-    with pytest.warns(UserWarning, match="SciPy"):
-        assert bj.init([9, 9], bounds=[[0, 1], [2, 3]]).x.tolist() == [2, 3]
-    with warnings.catch_warnings(action="error"):
-        bj.init([9, 9], bounds=([0, 1], [2, 3]))
-        bj.init([9, 9], bounds=[[0, 0], [1, 1]])
+    for ambiguous in ([[0, 1], [2, 3]], [[0, None], [0, None]], [[None, 1], [None, 2]], [[0, 0], [1, 1]]):
+        with pytest.raises(ValueError, match="two ways.*SciPy"):
+            bj.init([9, 9], bounds=ambiguous)
+    for bounds in (([0, 1], [2, 3]), [[1, 0], [2, 3]], [[0, 2], [2, 3]]):
+        assert bj.init([9, 9], bounds=bounds).x.tolist() == [2, 3]
 
 
 def test_data_too_large_for_float32_is_named(without_x64):

@@ -2,7 +2,6 @@
 
 import numbers
 import reprlib
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -113,10 +112,10 @@ def _spread(bounds: Any, x: PyTree) -> tuple[list[Any], list[Any]]:
             raise ValueError(f"{error}{hint}") from error
         raise
     if hint and type(bounds) is list and _differ_as_pairs(bounds):
-        message = (
-            "`bounds` is a list of two pairs, for two variables. It is read as (lo, hi): make it a tuple to say so."
+        raise ValueError(
+            f"`bounds` is a list of two pairs for two variables, which can be read in two ways.{hint} If it is "
+            "[lower, upper], pass `bounds=tuple(bounds)`."
         )
-        warnings.warn(message + hint, stacklevel=2)
     return sides
 
 
@@ -133,8 +132,11 @@ def _could_be_pairs(bounds: Any, x: PyTree) -> bool:
 
 def _differ_as_pairs(bounds: Any) -> bool:
     """Whether two pairs make a box in SciPy's reading and in ours, and not the same one."""
-    (a, b), (c, d) = np.array(bounds, float)
-    return bool(a < b and c < d and a <= c and b <= d and b != c)
+    given = np.array(bounds, float)
+    unbounded = np.array([[-np.inf] * 2, [np.inf] * 2])
+    ours, scipys = (np.where(np.isnan(sides), unbounded, sides) for sides in (given, given.T))
+    is_box = [np.all((lo <= hi) & (lo < np.inf) & (hi > -np.inf)) for lo, hi in (ours, scipys)]
+    return all(is_box) and not np.array_equal(ours, scipys)
 
 
 def _spread_side(side: Any, x: PyTree, unbounded: float) -> list[Any]:
