@@ -116,12 +116,9 @@ def test_sizes_and_order_equal_those_of_a_label_for_each_entry(data):
 
 
 @pytest.mark.parametrize("name", ["model.layers.{}.{}".format, "layers/{}/{}".format, lambda *parts: parts])
-def test_layers_of_a_flat_dict_get_a_warning_whose_advice_works(name):
+def test_layers_of_a_flat_dict_get_a_block_each(name):
     params = {name(str(layer), kind): np.zeros(2) for layer in range(3) for kind in ("weight", "bias")}
-    with pytest.warns(UserWarning, match="into one block") as caught:
-        assert bj.init(params, blocks="layer").settings.partition.count == 1
-    advice = str(caught[0].message).partition("pass `blocks=")[2].removesuffix("`.")
-    found = turn_of_first_move(params, eval(advice, {"params": params}), 3)
+    found = turn_of_first_move(params, "layer", 3)
     assert_close(found, np.repeat([0, 1, 2], 4), 0)
 
 

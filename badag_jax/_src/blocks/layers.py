@@ -2,7 +2,6 @@
 
 import collections
 import sys
-import warnings
 from typing import Any
 
 import jax
@@ -11,12 +10,18 @@ import numpy as np
 from badag_jax._src.utils.pytrees import PyTree
 
 
-def layer_labels(x: PyTree) -> list[int]:
-    """Leaves with the same parent share a label. Flax's boxes around single arrays do not count as parents."""
+def layer_labels(x: PyTree, by_keys: bool = True) -> list[int]:
+    """Leaves with the same parent share a label. Flax's boxes around single arrays do not count as parents.
+
+    The keys of a flat dict, as from a safetensors file, hold the parents that the tree no longer shows.
+    """
     layers: dict[Any, int] = {}
-    nodes = jax.tree.leaves_with_path(x, is_leaf=_is_flax_box)
-    _warn_if_flattened([path for path, _ in nodes if path])
-    return [layers.setdefault(path[:-1], len(layers)) for path, node in nodes for _ in jax.tree.leaves(node)]
+
+    def label(path: Any) -> int:
+        in_key = _parent_in_key(getattr(path[-1], "key", None)) if path and by_keys else ""
+        return layers.setdefault((path[:-1], in_key), len(layers))
+
+    return [label(path) for path, node in jax.tree.leaves_with_path(x, _is_flax_box) for _ in jax.tree.leaves(node)]
 
 
 def _is_flax_box(node: Any) -> bool:
@@ -25,32 +30,11 @@ def _is_flax_box(node: Any) -> bool:
     return any(module in sys.modules and isinstance(node, getattr(sys.modules[module], name)) for module, name in boxes)
 
 
-def _warn_if_flattened(paths: list[Any]) -> None:
-    """The keys of a flat dict, as from a safetensors file, hold the layers that the tree no longer shows."""
-    first_seen: dict[Any, tuple[Any, Any]] = {}
-    for path in paths:
-        key = getattr(path[-1], "key", None)
-        layer, expression = _layer_in_key(key)
-        if not layer:
-            continue
-        other_layer, other_key = first_seen.setdefault(path[:-1], (layer, key))
-        if layer != other_layer:
-            warnings.warn(
-                f'`blocks="layer"` puts {other_key!r} and {key!r} into one block, because they are in one dict. For a '
-                f"block for each layer of a flat dict, pass `blocks={{name: {expression} for name in params}}`.",
-                stacklevel=2,
-            )
-            return
-
-
-def _layer_in_key(key: Any) -> tuple[Any, str]:
-    """All but the last part of a key that is a path, and the code that finds it."""
+def _parent_in_key(key: Any) -> Any:
+    """All but the last part of a key that is a path."""
     if isinstance(key, tuple):
-        return key[:-1], "str(name[:-1])"
-    if not isinstance(key, str):
-        return None, ""
-    separator = max("./", key=key.rfind)
-    return key.rpartition(separator)[0], f"name.rpartition({separator!r})[0]"
+        return key[:-1] or ""
+    return key.rpartition(max("./", key=key.rfind))[0] if isinstance(key, str) else ""
 
 
 def stack_depth(x: PyTree, stack: list[int]) -> int:

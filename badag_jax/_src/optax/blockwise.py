@@ -148,7 +148,7 @@ def _update(
     if "value_fn" in extra_args:
         raise TypeError("`blockwise` cannot hand `value_fn` to `tx`, which sees only one block of the parameters.")
     state = restored(state)
-    partition = arguments.partition(static_blocks(arguments.blocks, state.schedule), updates)
+    partition = arguments.partition(static_blocks(arguments.blocks, state.schedule, updates), updates)
     method = _traced(arguments, partition, updates, params, extra_args)
     stored = _stored_arrays(state, method.store, len(gradient))
     block_schedule = make_block_schedule(arguments.rule, arguments.length, partition.count, gradient)

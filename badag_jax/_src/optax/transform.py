@@ -122,7 +122,7 @@ def _update(updates: PyTree, state: BlockState, params: PyTree, *, arguments: _A
     variables = template if start is None else treedef.unflatten(start)
     box = make_box(variables, bounds)
     terms = make_terms(penalty, variables, box)
-    partition = make_partition(static_blocks(blocks, state.schedule), template, ties_of(terms, template))
+    partition = make_partition(static_blocks(blocks, state.schedule, template), template, ties_of(terms, template))
     block_schedule = make_block_schedule(rule, length, partition.count, shaped)
     rates = _rates(learning_rate, template, lambda schedule: schedule(state.count))
     decays = None if decay is None else for_each_leaf(decay, template, "weight_decay")
