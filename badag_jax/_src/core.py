@@ -165,6 +165,7 @@ def init(
             '`method` "auto" chooses by the problem, and `init` has none to look at. Pass `bj.LBFGS()` for exact '
             "gradients, `bj.Stochastic()` for sampled ones, or `bj.Accelerated()` for a penalty."
         )
+    inputs.refuse_statistics(x0)
     x = inputs.as_variables(x0, "x0")
     settings = make_settings(
         x, method=method, blocks=blocks, rule=rule, all_bounds=(bounds,), penalty=penalty, key=key, values=False

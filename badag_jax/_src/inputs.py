@@ -5,7 +5,6 @@ Concrete input stays in NumPy: an eager `jax.numpy` call costs tens of microseco
 
 import numbers
 import sys
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -144,7 +143,7 @@ def as_variables(tree: PyTree, name: str) -> PyTree:
     paths, treedef = jax.tree.flatten_with_path(lists_to_arrays(tree))
     has_floats = any(isinstance(leaf, jax.Array) and is_inexact(leaf) for _, leaf in paths)
     leaves = []
-    constants = {name + jax.tree_util.keystr(path) for path in _likely_constants(tree, paths, has_floats)}
+    constants = {name + jax.tree_util.keystr(path) for path in _likely_constants(tree, paths)}
     for path, leaf in paths:
         where = name + jax.tree_util.keystr(path)
         if isinstance(leaf, jax.Array):
@@ -155,10 +154,9 @@ def as_variables(tree: PyTree, name: str) -> PyTree:
         if not trainable:
             raise not_trainable(leaf, where)
         if where in constants:
-            warnings.warn(
-                f"`{where}` is the Python {type(leaf).__name__} {leaf}, and will be optimised like the arrays. "
-                f"If that is meant, make it a float array. If not: {HOW_TO_FILTER}",
-                stacklevel=2,
+            raise TypeError(
+                f"`{where}` is the Python {type(leaf).__name__} {leaf} beside arrays, where it is usually a setting. "
+                f"To optimise it, write `jnp.array({float(leaf)})`. If not: {HOW_TO_FILTER}"
             )
         leaves.append(as_floats(leaf, where, allow_complex=True))
     if not any(leaf.size for leaf in leaves):
@@ -166,11 +164,12 @@ def as_variables(tree: PyTree, name: str) -> PyTree:
     return treedef.unflatten(leaves)
 
 
-def _likely_constants(tree: PyTree, paths: list[Any], has_floats: bool) -> list[Any]:
+def _likely_constants(tree: PyTree, paths: list[Any]) -> list[Any]:
     """The paths of Python numbers that look like a model's settings and not like its starting values."""
     plain = [(path, leaf) for path, leaf in paths if type(leaf) in (int, bool, float)]
     if len(plain) in (0, len(paths)):
         return []
+    has_floats = any(isinstance(leaf, jax.Array | np.ndarray) and is_inexact(leaf) for _, leaf in paths)
     module = getattr(sys.modules.get("equinox"), "Module", ())
     modules = [
         path
@@ -183,6 +182,17 @@ def _likely_constants(tree: PyTree, paths: list[Any], has_floats: bool) -> list[
         if any(path[: len(prefix)] == prefix for prefix in modules)
         or (type(leaf) is not float and (has_floats or isinstance(path[-1], jax.tree_util.GetAttrKey)))
     ]
+
+
+def refuse_statistics(x0: PyTree) -> None:
+    """The running statistics of batch normalisation have no gradient, so they would stay as they are."""
+    kind = getattr(sys.modules.get("flax.nnx"), "BatchStat", ())
+    for path, node in jax.tree.leaves_with_path(x0, lambda node: isinstance(node, kind)):
+        if isinstance(node, kind) or any(getattr(entry, "key", None) == "batch_stats" for entry in path):
+            raise TypeError(
+                f"`x0{jax.tree_util.keystr(path)}` holds the statistics of batch normalisation, which no gradient "
+                f"updates. {HOW_TO_FILTER}"
+            )
 
 
 def not_trainable(leaf: Any, where: str) -> TypeError:

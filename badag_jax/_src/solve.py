@@ -21,7 +21,7 @@ from badag_jax._src.jax_tools.sharding.manual import varying, varying_axes
 from badag_jax._src.loop.run import unstarted
 from badag_jax._src.methods.base import Method
 from badag_jax._src.methods.optimiser.method import Optax, Untraced
-from badag_jax._src.problems.binding import own_bounds, starting_point, units_of
+from badag_jax._src.problems.binding import own_bounds, starting_point, units_of, variables_of
 from badag_jax._src.problems.model import BuiltIn
 from badag_jax._src.solution import Solution
 from badag_jax._src.state import (
@@ -240,7 +240,7 @@ def resume(
     settings = settings._replace(check_every=every if inputs.is_traced(every) else np.min(np.asarray(every)))
     goals = {} if tol is None and rtol is None else as_tolerances(tol, rtol)
     settings = settings._replace(rtol=state.settings.rtol)
-    x = for_each_shard(call, starting_point(problem, varying(x, varying_axes(state.x))), (state, tol, rtol))
+    x = for_each_shard(call, variables_of(problem, varying(x, varying_axes(state.x))), (state, tol, rtol))
     prepared = prepare(call, x, settings, runs=state.steps.size, automatic=not goals, resumed=True)
     return run(call, prepared, _restart(state, goals))
 

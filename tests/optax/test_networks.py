@@ -9,7 +9,7 @@ import orbax.checkpoint as ocp
 import pytest
 
 import badag_jax as bj
-from tests.helpers import RULES, A, B, assert_close, assert_identical, import_nnx
+from tests.helpers import RULES, A, B, assert_close, assert_identical, bowl, import_nnx
 from tests.optax.common import train
 
 
@@ -127,3 +127,15 @@ def test_an_nnx_classifier_passes_95_percent_on_digits(without_x64):
 
     tx = bj.badag(0.1, blocks="layer")
     assert network_accuracy.digits_accuracy(tx, steps=1500, seed=0, by_block=True)[1] > 0.95
+
+
+def test_the_statistics_of_batch_normalisation_are_refused_as_variables():
+    from flax import linen
+
+    models = [linen.BatchNorm(use_running_average=False).init(jax.random.key(0), jnp.ones((2, 3)))]
+    nnx = import_nnx()
+    models += [nnx.BatchNorm(3, rngs=nnx.Rngs(0)), nnx.state(nnx.BatchNorm(3, rngs=nnx.Rngs(0)))]
+    for model in models:
+        for start in (bj.init, lambda x0: bj.solve(bowl, x0), lambda x0: bj.sweep(bowl, lambda key: x0)):
+            with pytest.raises(TypeError, match="mean.* statistics of batch normalisation"):
+                start(model)

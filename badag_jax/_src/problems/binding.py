@@ -22,6 +22,11 @@ from badag_jax._src.utils.pytrees import Parts, PyTree
 
 
 def starting_point(problem: Any, x0: PyTree) -> PyTree:
+    inputs.refuse_statistics(x0)
+    return variables_of(problem, x0)
+
+
+def variables_of(problem: Any, x0: PyTree) -> PyTree:
     return inputs.as_variables(problem._variables(x0, "x0") if isinstance(problem, BuiltIn) else x0, "x0")
 
 
