@@ -274,3 +274,19 @@ def test_two_results_are_refused_with_a_wrapper_that_works(function, wrap):
         bj.solve(wrap(function), np.zeros(2))
     wrapper = eval(re.search(r"`(lambda .*?)`", str(caught.value))[1], {"fun": function})
     np.testing.assert_allclose(bj.solve(wrap(wrapper), np.zeros(2)).x, 1, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("made", "name"),
+    [
+        (bj.LeastSquares(np.eye(2), [1.0, 2.0]), "b"),
+        (bj.LogisticLSP(np.eye(2), [0, 1]), "lam"),
+        (bj.HuberNMF(np.ones((2, 2))), "rho"),
+        (bj.HuberNMF(np.ones((2, 2))), "X"),
+        (bj.BAdag(), "lr"),
+        (bj.penalties.L1(0.1), "strength"),
+    ],
+)
+def test_what_is_built_cannot_be_changed(made, name):
+    with pytest.raises(AttributeError, match=f"immutable: build a new one to change `{name}`"):
+        setattr(made, name, 3.0)

@@ -11,10 +11,27 @@ Parts = list[jax.Array]
 """Variables, or anything shaped like them, as a flat list of arrays."""
 
 
+_unfinished: list[int] = []
+"""The ids of the nodes whose constructors are running."""
+
+
+def _constructor(init: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(init)
+    def construct(self: Any, *args: Any, **kwargs: Any) -> None:
+        _unfinished.append(id(self))
+        try:
+            init(self, *args, **kwargs)
+        finally:
+            _unfinished.remove(id(self))
+
+    return construct
+
+
 class Node:
     """A pytree whose attributes are its children, except those named in `_static`.
 
-    Unflattening skips `__init__`, so a constructor may validate and convert its arguments.
+    Unflattening skips `__init__`, so a constructor may validate and convert its arguments. Only a constructor may
+    set attributes, since nothing would read one that is set later.
     """
 
     _static: ClassVar[tuple[str, ...]] = ()
@@ -23,6 +40,8 @@ class Node:
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+        if "__init__" in vars(cls) and cls.__module__ != __name__:
+            cls.__init__ = _constructor(cls.__init__)  # type: ignore[method-assign]
 
     def _flatten(self) -> tuple[list[Any], Any]:
         fields = vars(self)
@@ -36,9 +55,12 @@ class Node:
         return node
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in vars(self):
-            raise AttributeError(f"{type(self).__name__} is immutable: build a new one to change `{name}`.")
+        if name in vars(self) or id(self) not in _unfinished:
+            self.__delattr__(name)
         vars(self)[name] = value
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable: build a new one to change `{name}`.")
 
     def _replace(self, **changes: Any) -> Self:
         node = object.__new__(type(self))
