@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 import threading
 import warnings
@@ -218,3 +219,16 @@ def test_verbose_shows_a_bar_and_ctrl_c_stops_the_fit(model, monkeypatch, capsys
     assert "optimality" in capsys.readouterr().err
     with pytest.raises(NotFittedError):
         getattr(model, "predict", getattr(model, "transform", None))(CLEAN)
+
+
+@pytest.mark.parametrize("estimator", [LogSumClassifier(), RobustNMF(2, random_state=0)], ids=str)
+def test_float32_data_is_fitted_without_any_float64(estimator, either_precision, tmp_path):
+    X = np.random.default_rng(0).random((23, 7), np.float32)
+    jax.config.update("jax_dump_ir_to", str(tmp_path))
+    try:
+        jax.clear_caches()
+        estimator.fit(X, X[:, 0] > 0.5)
+    finally:
+        jax.config.update("jax_dump_ir_to", "")
+    programs = [path.read_text() for path in tmp_path.glob("*.mlir")]
+    assert any("while" in text for text in programs) and not any(re.search(r"[x<]f64>", text) for text in programs)

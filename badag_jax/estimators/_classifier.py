@@ -15,7 +15,7 @@ from badag_jax._src.problems.linear import as_sample_weight
 from badag_jax._src.problems.logistic import LogisticLoss
 from badag_jax._src.problems.sparse.matrix import as_sparse, is_sparse
 from badag_jax._src.solve import solve
-from badag_jax.estimators._common import check_statuses, double_precision, limits, missing_as_nan
+from badag_jax.estimators._common import check_statuses, limits, missing_as_nan, precision_of
 from badag_jax.estimators._standardised import standardise
 
 
@@ -96,7 +96,7 @@ class LogSumClassifier(ClassifierMixin, BaseEstimator):
         tol, cycles, verbose = limits(self)
         intercept = inputs.as_flag(self.fit_intercept, "fit_intercept")
         positives = np.arange(len(classes)) if len(classes) > 2 else np.array([1])
-        with double_precision():
+        with precision_of(X.dtype):
             loss = LogisticLoss(
                 signs=np.where(labels[:, None] == positives, 1.0, -1.0),
                 shares=self._shares(classes, labels, sample_weight)[:, None],
@@ -166,6 +166,6 @@ def _readable(X: Any) -> Any:
     """scikit-learn's validation knows only SciPy's sparse matrices."""
     if sparse.issparse(X) or not is_sparse(X):
         return missing_as_nan(X)
-    with double_precision():
+    with precision_of(np.float64):
         matrix = as_sparse(X, "X")
     return sparse.csc_array(tuple(map(np.array, (matrix.values, matrix.rows, matrix.pointers))), shape=matrix.shape)

@@ -12,11 +12,13 @@ from badag_jax._src import inputs
 from badag_jax._src.status import Status
 
 
-def double_precision() -> Any:
-    """A context in which float64 data stays float64, as scikit-learn's users expect. No global setting changes."""
-    if hasattr(jax, "enable_x64"):
-        return jax.enable_x64(True)
-    return vars(jax.experimental)["enable_x64"](True)  # JAX 0.7
+def precision_of(dtype: Any) -> Any:
+    """A context in which float64 data stays float64, as scikit-learn's users expect. No global setting changes.
+
+    A program for other data has no float64 in it, which a TPU lacks.
+    """
+    switch = jax.enable_x64 if hasattr(jax, "enable_x64") else vars(jax.experimental)["enable_x64"]  # JAX 0.7
+    return switch(bool(dtype == np.float64))
 
 
 def missing_as_nan(X: Any) -> Any:

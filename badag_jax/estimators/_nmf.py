@@ -14,7 +14,7 @@ from badag_jax._src.methods.accelerated.method import Accelerated
 from badag_jax._src.problems.nmf import HuberNMF
 from badag_jax._src.solution import Solution
 from badag_jax._src.solve import solve
-from badag_jax.estimators._common import check_statuses, double_precision, limits, missing_as_nan
+from badag_jax.estimators._common import check_statuses, limits, missing_as_nan, precision_of
 from badag_jax.estimators._rows import best_rows, equal_shares, optimality_at_start
 
 ROW_STRICTNESS = 1e-2
@@ -167,7 +167,7 @@ class RobustNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         lam = inputs.as_scalar(self.lam, "lam")
         drawn = _random_factors(X, rank, check_random_state(self.random_state))
         options: dict[str, Any] = {"method": _Damped(self.momentum), "max_steps": min(2 * cycles, inputs.MAX_STEPS)}
-        with double_precision():
+        with precision_of(X.dtype):
             problem = HuberNMF(X, rho, lam, lam)
             # Relative to a random start, or one that is good already would be asked for far more. And not as `rtol`,
             # which waits for the factors to settle, though only their product is determined.
@@ -186,7 +186,7 @@ class RobustNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         tol, cycles, verbose = limits(self)
         root = self._scale**0.5
         numbers = np.float64(self.rho_ / self._scale), inputs.as_scalar(self.lam, "lam"), tol * ROW_STRICTNESS, cycles
-        with double_precision():
+        with precision_of(X.dtype):
             W, statuses = best_rows(X / self._scale, (self.components_ / root).astype(X.dtype), numbers, verbose)
         check_statuses(self, statuses)
         return W * root
