@@ -3,6 +3,7 @@
 import ast
 import inspect
 import os
+import pathlib
 import re
 import shutil
 import subprocess
@@ -55,7 +56,7 @@ def test_a_notebook_runs_offline_and_is_stored_with_its_plots(path, tmp_path, mo
     assert plots(notebook) == stored > 0 and path.stat().st_size < 250_000
 
 
-def first_cell_alone(path, folder):
+def first_cell_alone(path, folder, source=""):
     """Runs it where nothing is installed but a JAX of version 1.2.3, with a pip that only prints its arguments."""
     (folder / "pip.py").write_text("import sys; print(*sys.argv[1:])")
     (folder / "jax.py").write_text("__version__, devices = '1.2.3', list")
@@ -64,6 +65,10 @@ def first_cell_alone(path, folder):
     for package in ("flax", "numpyro"):
         (folder / f"{package}.py").write_text("raise ImportError('too old for this JAX')")
     first = next(cell.source for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code")
+    shadowed = folder / "later on the path/jax-0.0.1.dist-info"
+    shadowed.mkdir(parents=True)
+    (shadowed / "METADATA").write_text("Name: jax\nVersion: 0.0.1\n")
+    first = "import sys; sys.path.append('later on the path')\n" + first.replace('SOURCE = ""', f"SOURCE = {source!r}")
     return subprocess.run([sys.executable, "-SE", "-c", first], cwd=folder, capture_output=True, text=True)
 
 
@@ -78,6 +83,22 @@ def test_a_notebook_installs_an_uploaded_clone_and_leaves_jax_alone(path, tmp_pa
     # This pip upgrades nothing, as when no release has caught up with JAX.
     explained = re.search("RuntimeError: .*Try an earlier JAX.*too old for this JAX", cell.stderr, re.S)
     assert bool(explained) == ("optax" in path.name or "posterior" in path.name)
+
+
+@pytest.mark.parametrize(
+    ("source", "address"),
+    [
+        ("git@example.invalid:u/r.git", "git+ssh://git@example.invalid/u/r.git"),
+        ("https://example.invalid/u/r", "git+https://example.invalid/u/r"),
+        ("https://example.invalid/u/r/main.zip", "https://example.invalid/u/r/main.zip"),
+        ("~/clone", (pathlib.Path.home() / "clone").resolve().as_uri()),
+    ],
+    ids=["ssh", "git", "zip", "home"],
+)
+def test_a_notebook_hands_pip_the_source_that_was_meant(source, address, tmp_path):
+    for path in NOTEBOOKS:
+        (folder := tmp_path / path.stem).mkdir()
+        assert f"badag_jax[experiments] @ {address} jax==1.2.3" in first_cell_alone(path, folder, source).stdout
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
