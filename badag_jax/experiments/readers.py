@@ -4,13 +4,18 @@ import codecs
 import inspect
 import io
 import pathlib
+import tokenize
 import zipfile
+import zlib
 from typing import Any
 
 import numpy as np
 
 from badag_jax._src.inputs import is_scipy_sparse
 from badag_jax._src.utils.extras import need
+
+DAMAGE = (ValueError, EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error, tokenize.TokenError)
+"""What NumPy and SciPy raise for a file with a wrong byte in it."""
 
 
 def _text(path: pathlib.Path) -> str:
@@ -42,7 +47,7 @@ def read_npz(path: pathlib.Path, features: int) -> tuple[np.ndarray, np.ndarray]
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
             X = _real(arrays["X"])
             y = _real(arrays["y"]).ravel()
-    except (KeyError, ValueError, EOFError, zipfile.BadZipFile) as error:
+    except (KeyError, *DAMAGE) as error:
         raise ValueError(f"{path} must be an .npz file with numeric arrays X and y: {error}") from error
     if X.ndim < 2 or len(X) != len(y) or X.size != len(y) * features:
         raise ValueError(f"{path} must have {features} features and a label per row, not X {X.shape} and y {y.shape}.")
@@ -57,18 +62,19 @@ def _real(array: np.ndarray) -> np.ndarray:
 
 
 def read_mat(path: pathlib.Path, name: str) -> np.ndarray:
-    """A dense array of real numbers, in the dtype that it was stored with."""
+    """A dense array of real numbers, as floats unless it was of type uint8 in MATLAB."""
     scipy_io: Any = need("scipy.io", "experiments")
     # SciPy 1.18 warns unless it is told which kind of sparse container to return. Before 1.15 it cannot be told.
     options = {"spmatrix": False} if "spmatrix" in inspect.signature(scipy_io.loadmat).parameters else {}
     try:
         contents = scipy_io.loadmat(path, **options)
+        classes = {variable: kind for variable, _, kind in scipy_io.whosmat(path)}
     except NotImplementedError as error:
         raise ValueError(
             f"{path} is a MATLAB v7.3 (HDF5) file, which SciPy cannot read. "
             f"Save it again in MATLAB with `save('{path.name}', '{name}', '-v7')`."
         ) from error
-    except (ValueError, OSError, IndexError, TypeError, scipy_io.matlab.MatReadError) as error:
+    except (*DAMAGE, IndexError, TypeError, scipy_io.matlab.MatReadError) as error:
         raise ValueError(f"{path} is not a readable MATLAB file: {error}") from error
     if name not in contents:
         found = [key for key in contents if not key.startswith("__")]
@@ -76,4 +82,5 @@ def read_mat(path: pathlib.Path, name: str) -> np.ndarray:
     array = contents[name].toarray() if is_scipy_sparse(contents[name]) else contents[name]
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{path} must have real numbers in {name}, not {array.dtype}.")
-    return array
+    # MATLAB stores logicals, and doubles that are small integers, as bytes. `mat_dtype` would drop imaginary parts.
+    return array if classes[name] == "uint8" else array.astype(float)

@@ -159,3 +159,29 @@ def test_labels_that_are_text(folder):
     np.savez(folder / "mnist_test.npz", X=np.zeros((3, 784)), y=["seven", "two", "one"])
     with pytest.raises(ValueError, match="mnist_test.npz.*numeric.*seven"):
         ex.load_classification("mnist")
+
+
+def test_faces_of_zeros_and_ones_keep_their_ones(folder):
+    faces = np.random.default_rng(0).random((361, 4)) < 0.5
+    for stored in (faces, scipy.sparse.csc_array(faces)):
+        scipy.io.savemat(folder / "CBCL.mat", {"X": stored})
+        np.testing.assert_array_equal(ex.load_faces(), faces)
+    # As MATLAB stores such doubles: the bytes of a uint8 array, under the class 6 in place of 9.
+    scipy.io.savemat(folder / "CBCL.mat", {"X": np.uint8(faces)})
+    raw = bytearray((folder / "CBCL.mat").read_bytes())
+    assert raw[144] == 9
+    raw[144] = 6
+    (folder / "CBCL.mat").write_bytes(raw)
+    np.testing.assert_array_equal(ex.load_faces(), faces)
+
+
+def test_a_flipped_byte_in_a_compressed_file_is_refused_by_name(folder):
+    values = np.random.default_rng(0).integers(0, 2, (4, 361)) / 2
+    scipy.io.savemat(folder / "CBCL.mat", {"X": values}, do_compression=True)
+    np.savez_compressed(folder / "musk1.npz", X=values[:, :166], y=[0, 1, 0, 1])
+    for name, load in (("CBCL.mat", ex.load_faces), ("musk1.npz", lambda: ex.load_classification("musk"))):
+        whole = (folder / name).read_bytes()
+        for place in range(140, 260, 3):
+            (folder / name).write_bytes(whole[:place] + bytes([whole[place] ^ 0xFF]) + whole[place + 1 :])
+            with pytest.raises(ValueError, match=name):
+                load()

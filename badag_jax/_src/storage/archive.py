@@ -7,6 +7,7 @@ import os
 import pathlib
 import uuid
 import zipfile
+import zlib
 from typing import Any
 
 import jax.numpy as jnp
@@ -57,7 +58,7 @@ def read(path: pathlib.Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
                 ours = isinstance(header, dict) and header.get("format") == FORMAT
                 readable = ours and header["version"] <= VERSION
                 arrays = {name: contents[name] for name in contents if name != "header"} if readable else {}
-        except (zipfile.BadZipFile, ValueError, EOFError, KeyError, OSError, RuntimeError) as error:
+        except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, KeyError, OSError, RuntimeError) as error:
             raise ValueError(f"{path} is truncated or damaged: {error}.") from error
     if not ours:
         raise ValueError(f"{path} is not a badag_jax file.")
