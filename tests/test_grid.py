@@ -98,7 +98,7 @@ def test_a_cell_that_diverges_leaves_the_others_alone(without_x64):
             lambda a: optax.sgd(a) if a > 1 else optax.adam(a),
             {"a": [1, 2]},
             TypeError,
-            "numbers of a `grid` are traced",
+            "cannot change the kind or the shapes",
         ),
         (optax.adam, dict.fromkeys(["learning_rate", "b1", "b2", "eps"], np.ones(999)), ValueError, "a smaller `grid`"),
     ],
@@ -106,3 +106,29 @@ def test_a_cell_that_diverges_leaves_the_others_alone(without_x64):
 def test_a_bad_grid_is_refused(method, grid, error, cause):
     with pytest.raises(error, match=cause):
         bj.sweep(squares, X0, args=(A, B), method=method, grid=grid)
+
+
+def test_no_mean_of_the_table_prefers_a_cell_whose_runs_died(without_x64):
+    call = {"method": optax.adam, "grid": {"learning_rate": [0.01, 1.0]}, "seeds": 3, "history": jnp.sum}
+    table = bj.sweep(lambda x: jnp.sum(x - jnp.log(x)), [30.0], max_steps=200, **call).table()
+    assert table["status"].tolist() == ["MAX_STEPS"] * 3 + ["NOT_FINITE"] * 3
+    assert np.isposinf([table["value"][3:], table["optimality"][3:]]).all() and np.isnan(table["metric"][3:]).all()
+    assert np.isfinite([table[name][:3] for name in ("value", "optimality", "metric")]).all()
+
+
+def test_the_table_has_the_numbers_as_they_were_given(without_x64, tmp_path):
+    for rates in (np.logspace(-3, -1, 5), np.logspace(-2, 0.1, 5)):
+        call = {"args": (A, B), "max_steps": 1}
+        runs = bj.sweep(squares, X0, method=bj.BAdag, grid={"learning_rate": rates}, noise=1 / 3, seeds=1, **call)
+        bj.save(tmp_path / "run", runs.state)
+        for table in (runs.table(), bj.resume(squares, bj.load(tmp_path / "run"), **call).table()):
+            assert table["learning_rate"].tolist() == rates.tolist() and set(table["noise"]) == {1 / 3}
+        assert pick(runs, 1).table()["learning_rate"] == rates[1] and runs.best().table()["noise"] == 1 / 3
+
+
+def test_the_best_by_a_metric_must_be_told_which_way_is_better():
+    runs = adam_sweep([0.01, 0.1], history=lambda x: {"accuracy": -squares(x, A, B)})
+    with pytest.raises(ValueError, match="`maximize` must be given"):
+        runs.best(by="accuracy")
+    assert runs.best("accuracy", maximize=True).value == runs.value.min()
+    assert runs.best("accuracy", maximize=False).value == runs.value.max()

@@ -77,13 +77,14 @@ def first_state(x: PyTree, settings: Settings, units: Parts | None = None) -> St
     leaves = project([lax.convert_element_type(leaf, leaf.dtype) for leaf in leaves], settings.box)
     if setup.penalties is not None:
         leaves = setup.penalties.project(leaves)
+    memory = setup.method.seeded(setup.method.init(leaves, count, units), settings.key)
     return State(
         x=treedef.unflatten(leaves),
         steps=jnp.zeros((), np.int32),
         values=jnp.zeros((), np.int32),
         first_optimality=unknown_optimality(leaves),
         average=widened(leaves) if settings.average else None,
-        memory=manual.varying(setup.method.init(leaves, count, units), manual.varying_axes(leaves)),
+        memory=manual.varying(memory, manual.varying_axes(leaves)),
         schedule=setup.rule.start(settings.key, count),
         settings=settings,
     )
@@ -112,6 +113,7 @@ def update_block(
     x, memory = extrapolate(setup, move)
     point = point._replace(x=x, memory=memory, values=point.values + move.values)
     if point.average and point.average_error:
+        x = setup.method.evaluation_point(x, memory, setup.layout)
         answer = setup.method.progress(x, memory, setup.rtol).answer
         average, error = add_to_average(point.average, point.average_error, answer, now)
         point = point._replace(average=average, average_error=error)
@@ -201,7 +203,7 @@ def select_block(state: State, grad: PyTree = None) -> tuple[jax.Array, State]:
     if rule.greedy and grad is None:
         raise ValueError(f"`grad` is required: the rule {rule.name!r} chooses from the full gradient.")
     block, state = _select_block(state, gradient_leaves(grad, state.x, "grad") if rule.greedy else None)
-    return rule.checked(state.schedule, block), state
+    return block, state._replace(x=rule.checked(state.schedule, state.x))
 
 
 @jax.jit
@@ -243,6 +245,7 @@ def update(state: State, block: Any, grad: PyTree) -> State:
     if not inputs.holds(lambda xp, b: (b >= 0) & (b < count), block):
         raise ValueError(f"`block` must be between 0 and {count - 1}, not {block}.")
     method = state.settings.method
+    method.require_usable()
     if not method.takes_rule and count > 1:
         wanted = method.query(state.memory, state.steps).block == block
         if not inputs.holds(lambda _, same: same, wanted):

@@ -12,6 +12,7 @@ import numpy as np
 from badag_jax._src import inputs
 from badag_jax._src.jax_tools.flags import users_flags
 from badag_jax._src.methods.base import Method
+from badag_jax._src.methods.optimiser.cases import Axes
 from badag_jax._src.methods.optimiser.method import Optax, Untraced
 from badag_jax._src.methods.optimiser.on_block import is_optimiser
 from badag_jax._src.problems.metric import RESERVED
@@ -34,25 +35,27 @@ class Grid:
             raise TypeError(f"`grid` must be a dict from names of hyperparameters to lists of numbers, not {grid!r}.")
         if not grid:
             raise ValueError("`grid` is empty. Name a hyperparameter, or leave it out.")
-        self._axes = {name: _as_axis(values, name) for name, values in grid.items()}
+        self.axes = {name: _as_axis(values, name) for name, values in grid.items()}
         self._factory = _as_factory(factory, list(grid))
-        self.shape = tuple(map(len, self._axes.values()))
+        self.shape = tuple(map(len, self.axes.values()))
         self.size = math.prod(self.shape)
         self._first = self._numbers((0,) * len(self.shape))
 
     @property
     def first_cell(self) -> Cell:
-        return Cell(names=tuple(self._axes), values=tuple(axis[0] for axis in self._axes.values()))
+        return Cell(names=tuple(self.axes), values=tuple(axis[0] for axis in self.axes.values()))
 
     def first_method(self) -> Method:
         """An optax optimiser is traced once, with the hyperparameters as its inputs."""
         method = self._call(self._first)
-        return Untraced(self._factory, self.first_cell.as_dict()) if is_optimiser(method) else method
+        return (
+            Untraced(self._factory, self.first_cell.as_dict(), values_of(self.axes)) if is_optimiser(method) else method
+        )
 
     def variation(self, first: Method, configured: Callable[[Method], Method]) -> Variation:
         """`configured` makes a method ready for the call, as `first` has been."""
-        xp: Any = jnp if any(map(inputs.is_traced, self._axes.values())) else np
-        cell = Cell(names=tuple(self._axes), values=tuple(xp.meshgrid(*self._axes.values(), indexing="ij")))
+        xp: Any = jnp if any(map(inputs.is_traced, self.axes.values())) else np
+        cell = Cell(names=tuple(self.axes), values=tuple(xp.meshgrid(*self.axes.values(), indexing="ij")))
         if isinstance(first, Optax):
             return Variation(cell, {"hyperparameters": cell.as_dict()})
         cells = []
@@ -72,7 +75,7 @@ class Grid:
         return xp.stack(leaves).reshape(self.shape + np.shape(leaves[0]))
 
     def _numbers(self, index: tuple[int, ...]) -> dict[str, Any]:
-        numbers = {name: axis[i] for (name, axis), i in zip(self._axes.items(), index, strict=True)}
+        numbers = {name: axis[i] for (name, axis), i in zip(self.axes.items(), index, strict=True)}
         return {name: number if inputs.is_traced(number) else number.item() for name, number in numbers.items()}
 
     def _call(self, numbers: dict[str, Any]) -> Any:
@@ -85,6 +88,11 @@ class Grid:
         if not (isinstance(method, Method) or is_optimiser(method)):
             raise TypeError(f"`method` must return a method or an optax optimiser for the `grid`, not {method!r}.")
         return method
+
+
+def values_of(axes: Mapping[str, Any]) -> Axes:
+    """The distinct values along each axis that is not traced."""
+    return {name: np.unique(axis).tolist() for name, axis in axes.items() if not inputs.is_traced(axis)}
 
 
 def _as_axis(given: Any, name: str) -> Any:

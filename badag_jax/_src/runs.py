@@ -27,13 +27,7 @@ def coordinates_of(settings: Settings) -> dict[str, np.ndarray]:
     given = ({} if settings.cell is None else settings.cell.as_dict()) | {"noise": settings.noise}
     high, low = np.asarray(settings.key).reshape(-1, 2).astype(np.uint64).T
     seed = (high << np.uint64(32) | low).astype(np.int64)
-    return {name: _as_written(values) for name, values in given.items()} | {"seed": seed}
-
-
-def _as_written(values: Any) -> np.ndarray:
-    """A float32 becomes the float64 with the same shortest decimal, so that a level of 0.3 equals 0.3 again."""
-    values = np.ravel(values)
-    return values.astype(str).astype(np.float64) if values.dtype == np.float32 else values
+    return {name: settings.given.restored(name, values) for name, values in given.items()} | {"seed": seed}
 
 
 def repeats_of(settings: Settings) -> list[Repeats]:
@@ -51,7 +45,7 @@ def repeats_of(settings: Settings) -> list[Repeats]:
     columns = coordinates_of(settings)
     noises = columns["noise"][firsts].tolist()
     numbers = {name: a for name, a in vars(settings.method).items() if getattr(a, "shape", None) == shape}
-    numbers = {name: _as_written(a) for name, a in numbers.items() if _kinds(a, a.size).any()}
+    numbers = {name: settings.given.restored(name, a) for name, a in numbers.items() if _kinds(a, a.size).any()}
 
     def by_numbers(named: dict[str, np.ndarray]) -> list[str]:
         return [", ".join(f"{name} {values[row]:g}" for name, values in named.items()) for row in firsts]

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.inputs import is_traced
+from badag_jax._src.inputs import as_flag, is_traced
 from badag_jax._src.runs import coordinates_of
-from badag_jax._src.state import State
+from badag_jax._src.state import AsGiven, State
 from badag_jax._src.status import Status
 from badag_jax._src.stopping.baseline import Baseline
 from badag_jax._src.stopping.outcome import Ending, Notes
@@ -94,6 +94,9 @@ class Solution(Record):
         flat = False if baseline.flat is None else baseline.flat
         return Solution(**fields, _notes=Notes() if is_traced(first) else Notes(first, flat, random))
 
+    def _with_numbers(self, given: AsGiven) -> "Solution":
+        return self._replace(state=self.state._replace(settings=self.state.settings._replace(given=given)))
+
     def __setstate__(self, fields: dict[str, Any]) -> None:
         if (first := fields.pop("_began_at", None)) is not None:
             fields["_notes"] = Notes(first)
@@ -118,7 +121,8 @@ class Solution(Record):
 
         Returns:
             A dict of flat NumPy columns: one for each name of the grid, then `noise`, `seed`, `status` by name,
-                `steps`, `value`, `optimality`, and the last value of each metric.
+                `steps`, `value`, `optimality`, and the last value of each metric. A run that ended as `NOT_FINITE` has
+                an infinite value and optimality there, and NaN for its metrics, so that no mean can prefer it.
 
         Raises:
             TypeError: Inside `jax.jit` or `jax.vmap`.
@@ -131,24 +135,27 @@ class Solution(Record):
         """
         if is_traced(self.status):
             raise TypeError("`table` and `best` need the results themselves, so call them outside `jit` and `vmap`.")
-        results = {"steps": self.steps, "value": self.value, "optimality": self.optimality} | self._last_metrics()
         status = np.array([Status(code).name for code in np.ravel(self.status).tolist()])
-        columns = {name: np.array(column).ravel() for name, column in results.items()}
+        dead = status == Status.NOT_FINITE.name
+        columns = {"steps": np.array(self.steps).ravel()}
+        columns |= {name: np.where(dead, np.inf, np.ravel(getattr(self, name))) for name in ("value", "optimality")}
+        columns |= {name: np.where(dead, np.nan, column.ravel()) for name, column in self._last_metrics().items()}
         return coordinates_of(self.state.settings) | {"status": status} | columns
 
-    def best(self, by: str = "value") -> "Solution":
-        """Picks the run with the lowest value, among those that stayed finite.
+    def best(self, by: str = "value", maximize: bool | None = None) -> "Solution":
+        """Picks the run with the best value, among those that stayed finite.
 
         That is a single run, and so it favours a lucky seed. To choose hyperparameters, average the `table` over seeds.
 
         Args:
-            by: `"value"`, `"optimality"`, or the name of a metric, whose last value counts. Lower is better.
+            by: `"value"`, `"optimality"`, or the name of a metric, whose last value counts.
+            maximize: Whether higher is better. It must be given for a metric, and is false for the other two.
 
         Returns:
             That run alone. Its `table()` tells its hyperparameters, noise level and seed.
 
         Raises:
-            ValueError: If there is no such quantity, or if it is not finite in any run.
+            ValueError: If there is no such quantity, if it is not finite in any run, or if `maximize` is missing.
 
         Examples:
             >>> import badag_jax as bj
@@ -161,11 +168,16 @@ class Solution(Record):
         names = ["value", "optimality", *(self.metrics or ())]
         if by not in names:
             raise ValueError(f"`by` must be one of {', '.join(map(repr, names))}, not {by!r}.")
-        finite = (table["status"] != Status.NOT_FINITE.name) & np.isfinite(table[by])
+        if maximize is None and by in (self.metrics or ()):
+            raise ValueError(f"`maximize` must be given for the metric {by!r}: True if higher is better, else False.")
+        sign = -1 if maximize is not None and as_flag(maximize, "maximize") else 1
+        finite = np.isfinite(table[by])
         if not finite.any():
-            hint = " A `GradientOracle` has no value, so pass `by`." * bool(by == "value" and np.isnan(table[by]).all())
+            hint = " A `GradientOracle` has no value, so pass `by`." * bool(
+                by == "value" and np.isnan(self.value).all()
+            )
             raise ValueError(f"No run has stayed finite and has a finite {by}.{hint}")
-        index = np.unravel_index(np.argmin(np.where(finite, table[by], np.inf)), np.shape(self.status))
+        index = np.unravel_index(np.argmin(np.where(finite, sign * table[by], np.inf)), np.shape(self.status))
         run, notes = jax.tree.map(lambda leaf: np.asarray(leaf)[index], (self, self._notes_of_each_run()))
         return jax.device_put(run)._replace(_notes=notes)
 

@@ -15,6 +15,7 @@ from badag_jax._src.core import first_state
 from badag_jax._src.driver.call import checked_call, for_each_shard
 from badag_jax._src.driver.prepare import prepare
 from badag_jax._src.driver.run import run
+from badag_jax._src.grid import values_of
 from badag_jax._src.jax_tools.flags import relaxed
 from badag_jax._src.jax_tools.sharding.explicit import on_automatic_axes
 from badag_jax._src.jax_tools.sharding.manual import varying, varying_axes
@@ -251,14 +252,24 @@ def _with_optimiser(state: State, x: PyTree, method: Any) -> State:
     cell = state.settings.cell
     if cell is not None and not callable(method):
         raise TypeError(f"`state` has a grid, so `method` must be a function that takes {', '.join(cell.names)}.")
-    new = as_method(method) if cell is None else Untraced(method, cell.as_dict())
+    if cell is None:
+        new = as_method(method)
+    else:
+        axes = {name: state.settings.given.restored(name, values) for name, values in cell.as_dict().items()}
+        new = Untraced(method, cell.as_dict(), values_of(axes))
     remedy = "To change the method, start a new run from `state.x`."
     if not (isinstance(old, Optax) and isinstance(new, Untraced)):
         raise ValueError(f"`method` can only replace one optax optimiser with another. {remedy}")
     new = new.for_blocks(old.partition, x)
     if new.states != old.states:
         raise ValueError(f"`method` has another kind of state than the optimiser in `state`. {remedy}")
-    return state._replace(settings=state.settings._replace(method=new.for_runs(state.steps.shape)))
+    new = new.for_runs(state.steps.shape)
+    new.require_usable()
+    take_over = Optax.taking_over
+    for _ in state.steps.shape:
+        take_over = jax.vmap(take_over)
+    memory = take_over(new, jax.tree.leaves(state.x), state.memory)
+    return state._replace(memory=memory, settings=state.settings._replace(method=new))
 
 
 def _stand_in(leaf: Any, axes: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """What a run carries, and how its settings are made from a call's arguments."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src import inputs
-from badag_jax._src.blocks.layouts import Layout
+from badag_jax._src.blocks.layouts import Layout, Leaves
 from badag_jax._src.blocks.own_rule import OWN, is_cyclic, rule_for
 from badag_jax._src.blocks.partition import Partition, Tie, make_partition
 from badag_jax._src.blocks.rules import BlockRule, Schedule
@@ -54,10 +54,35 @@ class Cell(Record):
         return dict(zip(self.names, self.values, strict=True))
 
 
+class AsGiven:
+    """A call's noise levels and the values of its grid as they were written, which float32 has rounded.
+
+    It is static and equals any other, so that new numbers compile nothing. `jit` may therefore hand back an earlier
+    one, whose numbers are then not found and do no harm.
+    """
+
+    def __init__(self, numbers: Mapping[str, Any] | None = None) -> None:
+        known = {name: values for name, values in (numbers or {}).items() if not inputs.is_traced(values)}
+        self.numbers: dict[str, list[Any]] = {name: np.ravel(values).tolist() for name, values in known.items()}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, AsGiven)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def restored(self, name: str, values: Any) -> Any:
+        """`values`, flat. A float32 that was not given becomes the float64 with the same shortest decimal."""
+        if inputs.is_traced(values) or (values := np.ravel(values)).dtype != np.float32:
+            return values
+        given = {np.float32(number): number for number in self.numbers.get(name, ())}
+        return np.array([given.get(value) or float(str(value)) for value in values])
+
+
 class Settings(Record):
     """Everything about a run that stays fixed while it runs."""
 
-    _static = ("partition", "rule", "average")
+    _static = ("partition", "rule", "average", "given")
 
     partition: Partition
     rule: BlockRule
@@ -71,11 +96,13 @@ class Settings(Record):
     rtol: jax.Array
     """It is negative if no tolerance was given. Read it through `tolerances`."""
     check_every: jax.Array
+    given: AsGiven
     cell: Cell | None = None
     """Only a sweep with a `grid` sets it, so that all other states keep the structure of stored ones."""
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        vars(self).update({"rtol": np.zeros_like(fields["tol"]), "penalty": None, "average": False} | fields)
+        later = {"rtol": np.zeros_like(fields["tol"]), "penalty": None, "average": False, "given": AsGiven()}
+        vars(self).update(later | fields)
 
     @property
     def grid_names(self) -> tuple[str, ...]:
@@ -195,9 +222,15 @@ def _automatic_rtol(method: Method, x: PyTree, costly_calls: bool) -> np.float64
     return np.float64(1e-6 if six_digits else 1e-7 if costly_calls else 1e-9)
 
 
-def progress_of(settings: Settings, x: Parts, memory: Memory, average: Parts | None, box: Box | None) -> Progress:
-    """The method's, with the run's average as the answer if there is one. An answer that is x itself stays `x`."""
-    progress = settings.method.progress(x, memory, settings.tolerances.rtol)
+def progress_of(
+    settings: Settings, x: Parts, memory: Memory, average: Parts | None, box: Box | None, layout: Layout | None = None
+) -> Progress:
+    """The method's, with the run's average as the answer if there is one. An answer that is x itself stays `x`.
+
+    Without a `layout`, all are given as leaves.
+    """
+    point = settings.method.evaluation_point(x, memory, layout or Leaves(settings.partition))
+    progress = settings.method.progress(point, memory, settings.tolerances.rtol)
     answer = average or progress.answer
     if answer is x:
         return progress
@@ -245,7 +278,8 @@ def make_settings(
         penalty=terms,
         average=options.average,
         key=inputs.as_key_data(key),
-        noise=inputs.as_scalar(noise, "noise"),
+        noise=(level := inputs.as_scalar(noise, "noise")),
+        given=AsGiven({"noise": level}),
         **tolerances,
         check_every=inputs.as_count(check_every, "check_every", least=1),
     )

@@ -24,7 +24,7 @@ from badag_jax._src.methods.base import Method
 from badag_jax._src.problems.binding import starting_point, units_of
 from badag_jax._src.solution import Solution
 from badag_jax._src.solve import DEFAULT_MAX_STEPS, start
-from badag_jax._src.state import DEFAULT_CHECK_EVERY, DEFAULT_METHOD, Settings
+from badag_jax._src.state import DEFAULT_CHECK_EVERY, DEFAULT_METHOD, AsGiven, Settings
 from badag_jax._src.tracing.context import holds_tracers
 from badag_jax._src.utils.pytrees import Parts, PyTree, is_leaf
 
@@ -148,6 +148,8 @@ def sweep(
         check_every=check_every,
     )
     settings, oracle = settings_with(method=method)
+    given = AsGiven({"noise": levels} | ({} if cells is None else cells.axes))
+    settings = settings._replace(method=settings.method.for_a_sweep(), given=given)
     runs = len(levels) * len(seeds)
     if cells is not None:
         settings = settings._replace(cell=cells.first_cell)

@@ -116,15 +116,26 @@ def own_loop(rule):
     [
         lambda rule: bj.solve(squares, X0, rule=rule, **CALL).x,
         lambda rule: bj.sweep(squares, X0, rule=rule, seeds=2, **CALL).x,
-        lambda rule: train(bj.badag(rule=rule, blocks=4), X0, gradient, 9)[1],
-        lambda rule: train(bj.blockwise(optax.sgd(0.01), rule=rule, blocks=4), X0, gradient, 9)[1],
+        lambda rule: train(bj.badag(rule=rule, blocks=4), X0, gradient, 9)[0][0],
+        lambda rule: train(bj.blockwise(optax.sgd(0.01), rule=rule, blocks=4), X0, gradient, 9)[0][0],
         own_loop,
     ],
 )
 @pytest.mark.quick
-def test_a_block_that_does_not_exist_is_an_error_under_jit(run):
-    with pytest.raises(Exception, match="`rule` chose block 4"):
-        jax.block_until_ready(jax.jit(lambda: run(bj.Rule(lambda key, step, count: step)))())
+def test_a_block_that_does_not_exist_gives_nan_under_jit(run):
+    assert np.isnan(jax.jit(lambda: run(bj.Rule(lambda key, step, count: step)))()).all()
+
+
+def test_a_jitted_solution_then_names_the_block():
+    sol = jax.jit(lambda: bj.solve(squares, X0, rule=bj.Rule(lambda key, step, count: step), **CALL))()
+    assert sol.status == bj.Status.NOT_FINITE and "`rule` chose block 4" in repr(sol)
+
+
+@pytest.mark.quick
+def test_an_update_can_be_exported():
+    tx = bj.badag(rule=bj.Rule(lambda key, step, count: count - 1 - step % count), blocks=4)
+    exported = jax.export.export(jax.jit(tx.update))(X0, tx.init(X0))
+    assert_close(exported.call(X0, tx.init(X0))[0], tx.update(X0, tx.init(X0))[0])
 
 
 def test_a_method_with_an_order_of_its_own_refuses_it():

@@ -187,7 +187,7 @@ def test_a_rate_that_is_too_high_ends_the_run_and_is_named():
     [
         ({"method": optax.lbfgs()}, TypeError, "`method` needs more than gradients"),
         ({"method": optax.polyak_sgd()}, TypeError, "`method` needs more than gradients"),
-        ({"method": optax.lookahead(optax.adam(0.1), 2, 0.5)}, AttributeError, "`method` is given the variables' own"),
+        ({"method": optax.lookahead(optax.adam(0.1), 2, 0.5)}, TypeError, "`method` has `optax.lookahead` in it"),
         ({"method": optax.adam}, TypeError, "`method` .* Call it with its hyperparameters"),
         ({"method": optax.adam(0.1), "penalty": bj.penalties.L1(0.1)}, ValueError, "`penalty` cannot be used"),
         (

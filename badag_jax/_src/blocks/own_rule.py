@@ -10,7 +10,6 @@ import numpy as np
 
 from badag_jax._src import inputs
 from badag_jax._src.blocks.rules import BlockRule, find_rule
-from badag_jax._src.jax_tools.errors import raise_unless_zero
 from badag_jax._src.jax_tools.flags import users_flags
 from badag_jax._src.jax_tools.forms import Form
 from badag_jax._src.jax_tools.randomness import Stream, child, stream, wrap
@@ -40,8 +39,8 @@ class Rule:
     Raises:
         TypeError: If `choose` is not callable. A call that uses the rule raises it too if `choose` does not return one
             integer.
-        ValueError: From a call that uses the rule, if there is no such block. Inside `jax.jit`, JAX passes the message
-            on in an error of its own.
+        ValueError: From a call that uses the rule, if there is no such block. Inside `jax.jit`, where nothing can be
+            raised, the update or x becomes NaN.
 
     Examples:
         >>> import badag_jax as bj
@@ -110,8 +109,14 @@ class TracedRule(BlockRule):
         return self.function(schedule.key, schedule.cursor, *more)
 
     def checked(self, schedule: Any, result: T) -> T:
-        message = f"`rule` chose block {{}}, but the {self.count} blocks have the numbers 0 to {self.count - 1}."
-        return raise_unless_zero(schedule.refused, message, result)
+        if inputs.is_traced(schedule.refused):
+            return _spoilt_if(schedule.refused != 0, result)
+        if culprit := max(np.ravel(schedule.refused), key=bool):
+            raise ValueError(self.complaint(culprit))
+        return result
+
+    def complaint(self, block: Any) -> str:
+        return f"`rule` chose block {block}, but the {self.count} blocks have the numbers 0 to {self.count - 1}."
 
     def behaviour(self) -> jax.Array:
         """Its choices at some early and late steps."""
@@ -122,6 +127,11 @@ class TracedRule(BlockRule):
             return self._wanted(self.at_step(schedule, step), (7 * schedule.order + step) % 11 + 1)
 
         return jax.lax.map(choice, steps)
+
+
+def _spoilt_if(refused: jax.Array, result: T) -> T:
+    """A compiled program has no way to raise an error that can be exported, or that JAX's contract allows."""
+    return jax.tree.map(lambda a: jnp.where(refused, jnp.nan, a) if inputs.is_inexact(a) else a, result)
 
 
 def check_rule(rule: Any) -> None:
@@ -149,7 +159,7 @@ def rule_for(rule: Any, count: int, x: PyTree, key_varies: bool = True) -> Block
                 "with `jnp.where`, index JAX arrays, and draw with `jax.random`."
             )
             raise
-        # Two draws among a few blocks are often alike, and a call that traces nothing costs nothing.
+        # Two draws among a few blocks are often alike, and a call that traces nothing is cheap.
         if isinstance(block, int | np.integer) and any(
             rule.choose(key, step, count, *norms) != block for _ in range(30)
         ):

@@ -1,4 +1,4 @@
-"""A block as a few arrays of its own: the leaves that it has whole, and a vector for each leaf that it cuts.
+"""A block as arrays of its own: the leaves that it has whole, its layer of a stack, and a vector for any other cut.
 
 The views of `views.py` may hold a block's neighbours too, under a mask. That is enough for a formula that treats each
 coordinate alike, but not for an optimiser that may take a norm, or factorise a matrix.
@@ -101,6 +101,8 @@ class _Rows(NamedTuple):
     order: np.ndarray | None
     starts: np.ndarray
     """For each block its first row in that order, and the number of rows at the end."""
+    is_stack: bool = False
+    """Whether each of its blocks is one index of the leading axis."""
 
 
 def _rows_of(partition: Partition, leaf: int) -> _Rows:
@@ -112,7 +114,14 @@ def _rows_of(partition: Partition, leaf: int) -> _Rows:
     varying = np.flatnonzero(np.array(labels.shape) > 1)[-1] + 1
     labels = np.broadcast_to(labels.reshape(labels.shape[:varying]), shape[:varying]).ravel()
     order = None if np.all(np.diff(labels) >= 0) else np.argsort(labels, kind="stable").astype(np.int32)
-    return _Rows(math.prod(shape[varying:]), order, np.cumsum([0, *np.bincount(labels, minlength=partition.count)]))
+    counts = np.bincount(labels, minlength=partition.count)
+    return _Rows(math.prod(shape[varying:]), order, np.cumsum([0, *counts]), bool(varying == 1 and counts.max() == 1))
+
+
+def flattened_matrices(partition: Partition) -> tuple[int, ...]:
+    """The leaves with several axes whose pieces are vectors."""
+    cut = (leaf for leaf, own in enumerate(partition.blocks_of_leaf) if len(own) > 1)
+    return tuple(leaf for leaf in cut if len(partition.shapes[leaf]) > 1 and not _rows_of(partition, leaf).is_stack)
 
 
 @functools.lru_cache(maxsize=64)
@@ -123,6 +132,8 @@ def groups_of(partition: Partition) -> list[Group]:
         if leaf not in cut:
             return partition.shapes[leaf]
         rows = cut[leaf]
+        if rows.is_stack:
+            return partition.shapes[leaf][1:]
         return (rows.width * int(rows.starts[block + 1] - rows.starts[block]),)
 
     leaf_sets, set_of_block = partition.leaf_groups

@@ -72,7 +72,7 @@ class BlockRule:
         return self.block(schedule, norms), Schedule(key, cursor, order)
 
     def checked(self, schedule: Schedule, result: T) -> T:
-        """`result`, or an error if the rule has chosen a block that does not exist. Only a user's rule can."""
+        """`result`, or an error or NaN if the rule has chosen a block that does not exist. Only a user's rule can."""
         return result
 
     def behaviour(self) -> jax.Array | None:

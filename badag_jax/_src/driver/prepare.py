@@ -15,7 +15,7 @@ from badag_jax._src.problems.binding import make_model, workspace
 from badag_jax._src.problems.host_oracle import HostOracle, SuppliedModel, is_host_oracle
 from badag_jax._src.problems.metric import trace_metric
 from badag_jax._src.problems.model import Model
-from badag_jax._src.state import Settings
+from badag_jax._src.state import AsGiven, Settings
 from badag_jax._src.tracing.traced import Traced
 from badag_jax._src.utils.pytrees import PyTree
 
@@ -32,6 +32,7 @@ class Prepared(NamedTuple):
     """Whether the Newton check may follow."""
     floor: bool
     """Whether the tests may look for the rounding floor."""
+    given: AsGiven
     metric: Traced | None
     """The model's, with the derivatives of what it closes over."""
 
@@ -51,6 +52,7 @@ def prepare(
     `automatic` says whether the library may have chosen the tolerance, which a traced one does not show. `oracle` is
     the problem as `"auto"` has already traced or called it.
     """
+    settings.method.require_usable()
     slots = _history_slots(call, settings, resumed)
     devices = 1 if call.mesh is None else call.mesh.size
     at_once = -(-min(runs, call.batch_size or runs) // devices)
@@ -71,7 +73,7 @@ def prepare(
     newton = automatic and can_be_checked(settings)
     # The tests of `Stochastic` on an oracle read a mean of many gradients, which no probe can be compared with.
     floor = automatic and not newton and (model.has_values or not isinstance(settings.method, Stochastic))
-    return Prepared(model, objective, slots, varying_axes(x), newton, floor, metric)
+    return Prepared(model, objective, slots, varying_axes(x), newton, floor, settings.given, metric)
 
 
 def _history_slots(call: Call, settings: Settings, resumed: bool) -> int | None:

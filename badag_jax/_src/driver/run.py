@@ -36,7 +36,8 @@ def run(call: Call, prepared: Prepared, start: Solution) -> Solution:
         baseline = with_reach(start._transient.baseline, start.state.x)
         start = start._replace(_transient=start._transient._replace(baseline=baseline))
     if call.traced or holds_tracers((start, prepared.objective, prepared.metric, call.max_steps)):
-        return run_traced(call, prepared, start)
+        return run_traced(call, prepared, start)._with_numbers(prepared.given)
+    start = start._with_numbers(prepared.given)
     if is_host_oracle(call.problem):
         return run_call_by_call(call, prepared, start)
     return run_in_chunks(call, prepared, start)
@@ -57,7 +58,7 @@ def run_in_chunks(call: Call, prepared: Prepared, start: Solution) -> Solution:
             solution = run_single(kernel, solution, limit, watch, records)
         if prepared.newton:
             solution = check_runs(model, None, solution, limit, call.batch_size, fast_compile, watch, records)
-        solution = _finish(solution, limit, watch, records, model.may_be_random)
+        solution = _finish(solution._with_numbers(prepared.given), limit, watch, records, model.may_be_random)
     if watch.interrupted:
         raise Interrupted(solution)
     if hunting_nans():
@@ -78,7 +79,7 @@ def run_call_by_call(call: Call, prepared: Prepared, start: Solution) -> Solutio
         if prepared.newton:
             fast_compile = _compiles_fast(model, start)
             solution = check_runs(model, oracle, solution, limit, call.batch_size, fast_compile, watch, records)
-        solution = _finish(solution, limit, watch, records, oracle.is_random is not False)
+        solution = _finish(solution._with_numbers(prepared.given), limit, watch, records, oracle.is_random is not False)
     if watch.interrupted:
         raise Interrupted(solution)
     return solution

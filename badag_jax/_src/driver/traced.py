@@ -10,6 +10,7 @@ from jax import lax
 from jax.sharding import Mesh
 
 from badag_jax._src import inputs
+from badag_jax._src.blocks.own_rule import TracedRule
 from badag_jax._src.derivatives.attach import with_derivatives, with_unknown_derivatives
 from badag_jax._src.driver.call import Call
 from badag_jax._src.driver.prepare import Prepared
@@ -22,6 +23,7 @@ from badag_jax._src.problems.arranged import in_form
 from badag_jax._src.problems.generic import OracleModel, TracedModel
 from badag_jax._src.problems.model import Model, Objective
 from badag_jax._src.solution import Solution
+from badag_jax._src.status import Status
 from badag_jax._src.tracing.traced import Traced
 
 
@@ -94,4 +96,9 @@ def _run_one(model: Model, solution: Solution, limit: jax.Array, options: Tracea
         solution, log = check_to_end(model, solution, limit, log)
     if log is not None:
         solution = log.recorded().attached_to(solution)
-    return solution.state.settings.rule.checked(solution.state.schedule, solution)
+    state = solution.state
+    if not isinstance(state.settings.rule, TracedRule):
+        return solution
+    x, answer, value = state.settings.rule.checked(state.schedule, (state.x, solution._answer, solution.value))
+    status = jnp.where(state.schedule.refused != 0, np.int32(Status.NOT_FINITE), solution.status)  # type: ignore[attr-defined]
+    return solution._replace(state=state._replace(x=x), _answer=answer, value=value, status=status)

@@ -24,6 +24,7 @@ class Stream(enum.IntEnum):
     VALUE_NOISE = 0x57F03D6D
     ORACLE = 0x1E48B2C9
     CHECKS = 0x73D5690F
+    OPTIMISER = 0x4A6F8C15
 
 
 def wrap(key_data: Any) -> jax.Array:

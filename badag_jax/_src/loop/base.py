@@ -62,7 +62,7 @@ class Loop:
         return False
 
     def progress(self, point: Point) -> Progress:
-        return progress_of(self.settings, point.x, point.memory, point.average, self.setup.box)
+        return progress_of(self.settings, point.x, point.memory, point.average, self.setup.box, self.layout)
 
     def evaluated(self, progress: Progress, value: Any, gradient: Parts) -> Progress:
         """`progress`, given the value and the gradient at its answer."""

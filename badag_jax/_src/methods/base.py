@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import numpy as np
 
+from badag_jax._src.blocks.layouts import Layout
 from badag_jax._src.blocks.partition import make_partition
 from badag_jax._src.penalties.box import Box
 from badag_jax._src.status import Progress
@@ -101,6 +102,21 @@ class Method(Node):
     def progress(self, x: Parts, memory: Memory, rtol: jax.Array) -> Progress:
         """What the method itself knows of its answer."""
         return Progress(x)
+
+    def seeded(self, memory: Memory, key_data: jax.Array) -> Memory:
+        """The first memory, for a method that draws random numbers of its own."""
+        return memory
+
+    def evaluation_point(self, x: Parts, memory: Memory, layout: Layout) -> Parts:
+        """What `progress` is given in place of x, by a method that takes its gradients beside its answer."""
+        return x
+
+    def for_a_sweep(self) -> "Method":
+        """Before its leaves are copied for each run."""
+        return self
+
+    def require_usable(self) -> None:
+        """Raises if it must take no step. That is not done earlier, so that a stored run of it can still be read."""
 
     def behaviour(self, x: Parts) -> jax.Array | None:
         """What a checkpoint recognises the method by, if its name and its numbers are not enough."""

@@ -1,6 +1,7 @@
 """Any optax optimiser, one block at a time."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,9 @@ from badag_jax._src.jax_tools.flags import relaxed
 from badag_jax._src.jax_tools.sharding.explicit import on_automatic_axes
 from badag_jax._src.jax_tools.sharding.manual import varying, varying_axes
 from badag_jax._src.methods.base import Memory
+from badag_jax._src.methods.optimiser.conventions import seeded
 from badag_jax._src.methods.optimiser.method import Optax, first_states, on_each_group
+from badag_jax._src.methods.optimiser.objections import objection_to
 from badag_jax._src.methods.optimiser.on_block import Named, OnBlock, by_path, is_optimiser
 from badag_jax._src.methods.optimiser.store import Store, store_for
 from badag_jax._src.optax.arguments import leaves_like, restored, static_blocks, trainable_leaves
@@ -48,13 +51,15 @@ def blockwise(
 
     Each block has a state of its own, which changes only on its turn. So Adam's count, a schedule and a global norm
     inside `tx` are the block's own. `tx` sees the tree of the parameters with `None` outside the block, in at least
-    float32. A leaf that the block cuts is a vector there. These are the steps of `solve(..., method=tx)`.
+    float32. A layer of a stack keeps its shape there, and any other part of a leaf is a vector. These are the steps of
+    `solve(..., method=tx)`.
 
     Args:
-        tx: The optimiser, which may be a chain. It is handed any further arguments of `update`.
+        tx: The optimiser, which may be a chain. It is handed any further arguments of `update`, but cannot call a
+            function of all the parameters.
         blocks: How the parameters are split into blocks, as for `solve`, except that `None` makes a single block.
         rule: How the next block is chosen, as for `solve`.
-        key: An int or a JAX key, which seeds the random rules.
+        key: An int or a JAX key, which seeds the random rules, and gives each block its own noise if `tx` draws any.
         steps_per_block: The number of updates for which each chosen block is kept.
 
     Returns:
@@ -62,7 +67,8 @@ def blockwise(
 
     Raises:
         TypeError: If `tx` is not an optimiser.
-        ValueError: If an argument is out of range.
+        ValueError: If an argument is out of range. From `init`, if `tx` has blocks of its own, or treats a matrix
+            differently from the vectors that `blocks` cut it into.
 
     Examples:
         >>> import jax.numpy as jnp, optax, badag_jax as bj
@@ -119,7 +125,10 @@ def _init(params: PyTree, *, arguments: _Arguments) -> BlockwiseState:
     for init, (_, pieces) in zip(inits, groups, strict=True):
         jax.eval_shape(init, pieces)
     states = tuple(on_block.kinds for on_block, _ in groups)
-    stored = first_states(partition, store_for(partition, tuple(by_path(x)), states), inits, leaves)
+    if objection := objection_to(arguments.factory, {}, partition, x, states, "tx"):
+        raise ValueError(objection)
+    store = store_for(partition, tuple(by_path(x)), states)
+    stored = seeded(store, first_states(partition, store, inits, leaves), key, partition.count)
     inner_state = _in_the_optimisers_tree(varying(stored, varying_axes(leaves)), arguments, partition, x)
     return BlockwiseState(*first_schedule(rule, length, key, partition, leaves), inner_state)
 
@@ -145,10 +154,10 @@ def _update(
     gradient, treedef = jax.tree.flatten(updates)
     if not any(leaf.size for leaf in gradient):
         return updates, state
-    if "value_fn" in extra_args:
-        raise TypeError("`blockwise` cannot hand `value_fn` to `tx`, which sees only one block of the parameters.")
     state = restored(state)
     partition = arguments.partition(static_blocks(arguments.blocks, state.schedule, updates), updates)
+    if partition.count > 1:
+        extra_args = {name: _withheld(name) if callable(value) else value for name, value in extra_args.items()}
     method = _traced(arguments, partition, updates, params, extra_args)
     stored = _stored_arrays(state, method.store, len(gradient))
     block_schedule = make_block_schedule(arguments.rule, arguments.length, partition.count, gradient)
@@ -160,6 +169,15 @@ def _update(
     inner_state = jax.tree.structure(state.inner_state).unflatten(memory.shared[name] for name in stored)
     steps = block_schedule.rule.checked(schedule, steps)
     return treedef.unflatten(steps), BlockwiseState(schedule, upcoming, inner_state)
+
+
+def _withheld(name: str) -> Callable[..., Any]:
+    """In place of a function of all the parameters, which an optimiser that does not need it ignores."""
+
+    def refuse(*_: Any, **__: Any) -> Any:
+        raise TypeError(f"`blockwise` cannot hand `{name}` to `tx`, which sees only one block of the parameters.")
+
+    return refuse
 
 
 def _traced(arguments: _Arguments, partition: Partition, updates: PyTree, params: PyTree, extra_args: Named) -> Optax:
@@ -181,6 +199,7 @@ def _traced(arguments: _Arguments, partition: Partition, updates: PyTree, params
         inits=[],
         updates=traces,
         hyperparameters={},
+        objection="",
         params=None if params is None else list(map(jnp.asarray, leaves_like(updates, params, "params"))),
     )
 

@@ -17,7 +17,7 @@ from badag_jax._src.penalties.base import PENALTIES, Term
 from badag_jax._src.penalties.box import Box
 from badag_jax._src.penalties.custom import Custom
 from badag_jax._src.penalties.terms import Terms
-from badag_jax._src.state import Cell, Settings, State, as_state, unknown_optimality
+from badag_jax._src.state import AsGiven, Cell, Settings, State, as_state, unknown_optimality
 from badag_jax._src.storage import archive
 from badag_jax._src.storage.functions import describe_optimiser, optimiser_from, rule_from
 from badag_jax._src.tracing.context import tracing
@@ -95,6 +95,7 @@ def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "options": _describe_method(method),
         "penalties": None if settings.penalty is None else list(map(_describe_term, settings.penalty)),
         "average": settings.average,
+        "given": settings.given.numbers,
     }
     pairs = zip(partition.labels or (), partition.shapes, strict=False)
     labels = [np.broadcast_to(label, shape) if np.ndim(label) else label for label, shape in pairs]
@@ -151,6 +152,7 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
         method=object.__new__(METHODS[header["method"]])._replace(**under("method"), **header["options"]),
         penalty=header["penalties"] and _read_terms(path, header["penalties"], arrays, terms),
         average=header["average"],
+        given=AsGiven(header.get("given")),
         box=Box(per_leaf("lo"), per_leaf("hi")) if under("lo") else None,
         **{name: arrays[name] for name in _SETTINGS},
     )

@@ -4,7 +4,7 @@ import copy
 import math
 import os
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -120,8 +120,7 @@ def _differentiable(jaxpr: Jaxpr) -> bool:
 
 @_once_each
 def _calls_python(jaxpr: Jaxpr) -> bool:
-    inner = inner_jaxprs([value for eqn in jaxpr.eqns for value in eqn.params.values()])
-    return any(eqn.outvars and "callback" in eqn.params for eqn in jaxpr.eqns) or any(map(_calls_python, inner))
+    return any(eqn.outvars and "callback" in eqn.params for eqn in operations(jaxpr))
 
 
 @_once_each
@@ -134,6 +133,13 @@ def _cost(jaxpr: Jaxpr) -> float:
         return math.sqrt(math.prod(sizes)) if eqn.primitive.name == "dot_general" else max(sizes, default=0)
 
     return sum(map(of, jaxpr.eqns))
+
+
+def operations(jaxpr: Jaxpr) -> Iterator[Any]:
+    """All its equations, and those of the jaxprs inside it."""
+    yield from jaxpr.eqns
+    for inner in inner_jaxprs([value for eqn in jaxpr.eqns for value in eqn.params.values()]):
+        yield from operations(inner)
 
 
 def inner_jaxprs(value: Any) -> list[Jaxpr]:

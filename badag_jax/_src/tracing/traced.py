@@ -39,7 +39,7 @@ class Frozen:
     """A `Traced` that is static under `jit`: it equals another only if the numbers that they read are equal too."""
 
     def __init__(self, traced: Traced) -> None:
-        self._traced = traced
+        self.traced = traced
         self._key = traced.program, describe_arrays(jax.tree.leaves(traced))
 
     def __hash__(self) -> int:
@@ -49,7 +49,18 @@ class Frozen:
         return isinstance(other, Frozen) and other._key == self._key
 
     def __call__(self, *args: PyTree) -> PyTree:
-        return self._traced(*args)
+        return self.traced(*args)
+
+
+class Shared(Record):
+    """A `Traced` without leaves, so that a sweep does not copy what it reads for each run."""
+
+    _static = ("program",)
+
+    program: Frozen
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        return self.program(*args)
 
 
 @jax.jit

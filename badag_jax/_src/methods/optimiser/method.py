@@ -17,11 +17,18 @@ from badag_jax._src.jax_tools.sharding import manual
 from badag_jax._src.methods.base import Memory, Method, Options, Outcome
 from badag_jax._src.methods.block import Block, BlockMethod, Move
 from badag_jax._src.methods.full_gradient import when
+from badag_jax._src.methods.optimiser import conventions
+from badag_jax._src.methods.optimiser.cases import Axes, factories, may_overflow
+from badag_jax._src.methods.optimiser.objections import objection_to
 from badag_jax._src.methods.optimiser.on_block import Factory, Named, OnBlock, by_path
 from badag_jax._src.methods.optimiser.store import Kind, Store, store_for
-from badag_jax._src.tracing.traced import Traced, Tracing
+from badag_jax._src.tracing.context import holds_tracers
+from badag_jax._src.tracing.traced import Frozen, Shared, Traced, Tracing
 from badag_jax._src.utils.numerics import lookup, norm, pick, wide, widened
 from badag_jax._src.utils.pytrees import Parts, PyTree, Record
+
+MOST_COPIED = 1024
+"""An array that the optimiser closes over is held once for a whole sweep if it has more entries than this."""
 
 
 class _Inputs(NamedTuple):
@@ -38,17 +45,19 @@ class _Inputs(NamedTuple):
 class Optax(BlockMethod, Record):
     """The optimiser is held as traces, so a new one that differs only in its numbers compiles nothing."""
 
-    _static = ("partition", "paths", "states")
+    _static = ("partition", "paths", "states", "objection")
     finite_memory = False
 
     partition: Partition
     paths: tuple[str, ...]
     states: tuple[tuple[Kind, ...], ...]
-    inits: list[Traced]
-    updates: list[Traced]
-    """These three have an entry for each group of blocks."""
+    inits: list[Any]
+    updates: list[Any]
+    """These three have an entry for each group of blocks. The functions are `Traced` or `Shared`."""
     hyperparameters: Named
     """Those of a grid."""
+    objection: str
+    """Why it cannot be used on these blocks, if so."""
     params: Parts | None = None
     """In a transformation x holds only the update, and the optimiser is shown these."""
 
@@ -66,10 +75,40 @@ class Optax(BlockMethod, Record):
     def store(self) -> Store:
         return store_for(self.partition, self.paths, self.states)
 
+    def for_a_sweep(self) -> "Optax":
+        def shared(function: Any) -> Any:
+            large = isinstance(function, Traced) and any(array.size > MOST_COPIED for array in function.arrays)
+            return Shared(program=Frozen(function)) if large and not holds_tracers(function) else function
+
+        return self._replace(inits=list(map(shared, self.inits)), updates=list(map(shared, self.updates)))
+
     def for_runs(self, shape: tuple[int, ...]) -> "Optax":
         """With the leading axes of a sweep, which its hyperparameters have already."""
-        traces = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape + leaf.shape), (self.inits, self.updates))
+        own = self.for_a_sweep() if shape else self
+        traces = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape + leaf.shape), (own.inits, own.updates))
         return self._replace(inits=traces[0], updates=traces[1])
+
+    def require_usable(self) -> None:
+        if self.objection:
+            raise ValueError(self.objection)
+
+    def seeded(self, memory: Memory, key_data: jax.Array) -> Memory:
+        stored = memory.shared and conventions.seeded(self.store, memory.shared, key_data, self.partition.count)
+        return memory._replace(shared=stored)
+
+    def evaluation_point(self, x: Parts, memory: Memory, layout: Layout) -> Parts:
+        if not conventions.trains_elsewhere(self.store):
+            return x
+        leaves = conventions.evaluation_point(self.store, memory.shared, self.partition, self.paths, layout.unpack(x))
+        return layout.pack(leaves)
+
+    def taking_over(self, x: Parts, memory: Memory) -> Memory:
+        """The `memory` of another optimiser, with this one's hyperparameters where they are kept in it."""
+        if not any(map(conventions.is_hyperparameter, self.store.arrays)):
+            return memory
+        own = self.init(x, self.partition.count).shared
+        taken = {name: array for name, array in own.items() if conventions.is_hyperparameter(name)}
+        return memory._replace(shared=memory.shared | taken)
 
     def init(self, x: Parts, count: int, units: Parts | None = None) -> Memory:
         inits = [functools.partial(init, self.hyperparameters) for init in self.inits]
@@ -167,10 +206,12 @@ class Optax(BlockMethod, Record):
 class Untraced(Method):
     """An optimiser whose variables and blocks are not known yet."""
 
-    _static = ("factory",)
+    _static = ("factory", "axes")
 
-    def __init__(self, factory: Factory, hyperparameters: Named) -> None:
+    def __init__(self, factory: Factory, hyperparameters: Named, axes: Axes | None = None) -> None:
+        """`axes` has the values of those hyperparameters that are not traced."""
         self.factory = factory
+        self.axes = axes or {}
         self.hyperparameters = hyperparameters
 
     takes_rule = True
@@ -185,6 +226,21 @@ class Untraced(Method):
         return self.for_blocks(make_partition(options.blocks, options.x), options.x), options
 
     def for_blocks(self, partition: Partition, x: PyTree) -> Optax:
+        """With as many of a grid's numbers traced as the optimiser allows."""
+        errors: list[Exception] = []
+        for factory, has_traced_integers in factories(self.factory, self.axes):
+            try:
+                found = self._traced(factory, partition, x)
+            except TypeError as error:
+                errors.append(error)
+                continue
+            traces = (*found.inits, *found.updates)
+            if not (has_traced_integers and any(map(may_overflow, traces))):
+                return found
+            errors.append(TypeError("`method` multiplies integers of a `grid` that has too many to try one by one."))
+        raise errors[0]
+
+    def _traced(self, factory: Factory, partition: Partition, x: PyTree) -> Optax:
         trace = Tracing(self.factory, x)
         # Weakly typed like Python's numbers, so that they do not change the dtype that the optimiser computes in.
         numbers = {
@@ -194,7 +250,7 @@ class Untraced(Method):
         inits = []
         updates = []
         states = []
-        for on_block, pieces in on_each_group(self.factory, partition, x, "method"):
+        for on_block, pieces in on_each_group(factory, partition, x, "method"):
             init, state = trace(on_block.init, numbers, pieces)
             inits.append(init)
             updates.append(trace(on_block.update, numbers, pieces, state, pieces)[0])
@@ -206,6 +262,7 @@ class Untraced(Method):
             inits=inits,
             updates=updates,
             hyperparameters=self.hyperparameters,
+            objection=objection_to(factory, numbers, partition, x, states, "method"),
         )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from badag_jax._src.jax_tools.flags import users_flags
 from badag_jax._src.methods.optimiser.store import Kind
@@ -27,6 +28,10 @@ def by_path(tree: PyTree) -> Named:
 
 def _is_key(array: Any) -> bool:
     return bool(jnp.issubdtype(array.dtype, jax.dtypes.prng_key))
+
+
+def _is_lookahead(node: Any) -> bool:
+    return isinstance(node, optax.LookaheadState)
 
 
 def _as_plain_arrays(state: PyTree) -> Named:
@@ -59,6 +64,11 @@ class OnBlock:
         Random keys are held as their words, since files and NumPy have no type for them.
         """
         tree = self.state_tree(hyperparameters, x)
+        if any(map(_is_lookahead, jax.tree.leaves(tree, _is_lookahead))):
+            raise TypeError(
+                f"`{self._argument}` has `optax.lookahead` in it, which steps two copies of the parameters. Use it in "
+                "a loop of your own, where it can wrap `bj.badag` or `bj.blockwise`."
+            )
         self._structure = jax.tree.structure(tree)
         self._key_kinds = {name: jax.random.key_impl(a) if _is_key(a) else None for name, a in by_path(tree).items()}
         state = _as_plain_arrays(tree)
@@ -107,8 +117,8 @@ class OnBlock:
                 yield
         except jax.errors.JAXTypeError as error:
             raise TypeError(
-                f"`{self._argument}` needs the value of a number that JAX has traced. The numbers of a `grid` are "
-                "traced, so they cannot set a shape or be tested with `if`. Make a call for each such value."
+                f"`{self._argument}` needs the value of a number that JAX has traced. The numbers of a `grid` "
+                "cannot change the kind or the shapes of its state. Make a call for each such value."
             ) from error
         except Exception as error:
             if "required keyword-only argument" not in str(error):

@@ -63,7 +63,7 @@ def store_for(partition: Partition, paths: tuple[str, ...], states: tuple[tuple[
             store.tables.update({} if table is None else {stored_name: table})
         else:
             shape = partition.shapes[leaf]
-            pieces = {group: groups[group].pieces[leaf] for group in shapes}
+            pieces = {group: groups[group].pieces[leaf]._replace(shape=own) for group, own in shapes.items()}
         store.arrays[stored_name] = Stored(shape, dtype, leaf)
         for group, piece in pieces.items():
             places[group, name] = stored_name, piece
@@ -77,10 +77,15 @@ def _leaf_behind(
     blocks = sum(len(groups[group].blocks) for group in shapes)
     for leaf in groups[min(shapes)].pieces:
         pieces = {group: groups[group].pieces.get(leaf) for group in shapes}
-        fits = all(piece is not None and piece.shape == shapes[group] for group, piece in pieces.items())
+        fits = all(piece is not None and _is_shaped_like(piece, shapes[group]) for group, piece in pieces.items())
         if fits and name.endswith(paths[leaf]) and blocks == len(partition.blocks_of_leaf[leaf]):
             return leaf
     return None
+
+
+def _is_shaped_like(piece: Piece, shape: tuple[int, ...]) -> bool:
+    """A layer of a stack may be flattened, as it is in states stored by 0.5.0."""
+    return shape == piece.shape or (piece.firsts is not None and shape == (piece.size,))
 
 
 def _block_by_block(

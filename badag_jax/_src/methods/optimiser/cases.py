@@ -1,0 +1,55 @@
+"""An optimiser for a grid whose numbers cannot be traced, as when an `if` reads one. Each value then has a branch."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import optax
+from jax import lax
+
+from badag_jax._src.methods.optimiser.on_block import Factory
+from badag_jax._src.tracing.program import operations
+from badag_jax._src.tracing.traced import Traced
+
+MOST_CASES = 100
+"""Each is compiled, and under `vmap` each is computed for every run."""
+
+GROWING = ("mul", "pow", "integer_pow", "shift_left")
+
+Axes = dict[str, list[Any]]
+"""For some names of a grid, their values as Python numbers."""
+
+
+def factories(factory: Factory, axes: Axes) -> Iterator[tuple[Factory, bool]]:
+    """`factory` with all its numbers traced, and then with more and more of them as they were given.
+
+    Each comes with whether any integer is still traced.
+    """
+    for count in range(len(axes) + 1):
+        for names in itertools.combinations(axes, count):
+            if math.prod(len(axes[name]) for name in names) <= MOST_CASES:
+                integers = any(isinstance(values[0], int) for name, values in axes.items() if name not in names)
+                yield _by_cases(factory, {name: axes[name] for name in names}) if names else factory, integers
+
+
+def may_overflow(traced: Traced) -> bool:
+    """Whether it takes powers or products of integers, which in int32 are not what they are in Python."""
+    risky = (eqn for eqn in operations(traced.program.jaxpr) if eqn.primitive.name in GROWING)
+    return any(jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.signedinteger) for eqn in risky)
+
+
+def _by_cases(factory: Factory, axes: Axes) -> Factory:
+    def make(**numbers: Any) -> optax.GradientTransformation:
+        case: Any = 0
+        for name, values in axes.items():
+            case = case * len(values) + jnp.argmax(numbers[name] == jnp.array(values, numbers[name].dtype))
+        cases = [factory(**numbers | dict(zip(axes, each, strict=True))) for each in itertools.product(*axes.values())]
+
+        def by_case(name: str) -> Callable[..., Any]:
+            return lambda *args: lax.switch(case, [getattr(optimiser, name) for optimiser in cases], *args)
+
+        return optax.GradientTransformation(by_case("init"), by_case("update"))
+
+    return make
