@@ -118,6 +118,7 @@ def solve(
         ValueError: If an argument is out of range or cannot be used with this method, if the checkpoint belongs to
             another call, or if `progress`, `time_limit` or `checkpoint` is used inside a JAX transformation.
         Interrupted: On Ctrl-C. The exception holds the solution so far.
+        OSError: If the checkpoint cannot be written. In mid-run, its `solution` is the run so far.
 
     Examples:
         >>> import badag_jax as bj
@@ -206,6 +207,7 @@ def resume(
         TypeError: If `state` is not a `State`.
         ValueError: If the state does not fit the problem, or if a single run is given `batch_size` or `mesh`.
         Interrupted: On Ctrl-C. The exception holds the solution so far.
+        OSError: If the checkpoint cannot be written. In mid-run, its `solution` is the run so far.
 
     Examples:
         >>> import badag_jax as bj

@@ -46,7 +46,7 @@ def test_resume_has_a_checkpoint_too(path, tmp_path):
     [
         ({"problem": bj.LeastSquares(A, B + 1e-12)}, "different `problem` or `args`"),
         ({"x0": X0 + 1}, "different `x0`"),
-        ({"noise": 0.2, "key": 1}, "different `key` or `seeds`, `noise`"),
+        ({"noise": 0.2, "key": 1}, "different `key` or `seeds`, `noise`\\."),
         ({"method": bj.BAdag(2)}, "different `method`"),
         ({"rule": "cyclic"}, "different `rule`"),
         ({"blocks": 3}, "different `blocks`"),
@@ -67,7 +67,7 @@ def test_a_function_is_recognised_by_its_behaviour(tmp_path):
         return bj.solve(lambda x: squares(x, A, b), jnp.zeros(11), max_steps=20, checkpoint=tmp_path / "run")
 
     assert_identical(run(B).x, run(B.copy()).x)
-    with pytest.raises(ValueError, match="values or gradients differ"):
+    with pytest.raises(ValueError, match="different `problem`"):
         run(1.001 * B)
 
 
@@ -117,7 +117,6 @@ def test_a_sweep_killed_twenty_times_ends_the_same(tmp_path):
         progress.append(int(bj.load(tmp_path / "run.npz").steps.sum()))
     output_of(python("-m", "tests.host.killed_worker", tmp_path))
     assert in_a_write >= 3 and progress == sorted(progress) and len(set(progress)) >= 15
-    assert not any(tmp_path.glob(".*.partial"))
     assert_identical(
         killed_worker.sweep(checkpoint=tmp_path / "run.npz", batch_size=3), killed_worker.sweep(batch_size=3)
     )

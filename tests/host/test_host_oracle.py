@@ -2,6 +2,7 @@
 
 import gc
 import random
+import re
 import signal
 import time
 import warnings
@@ -263,7 +264,7 @@ def test_another_error_is_left_as_it_is():
 
 
 @pytest.mark.quick
-def test_draws_that_a_trace_freezes_get_a_warning_and_warm_calls_trace_once(without_x64):
+def test_draws_that_a_trace_freezes_are_refused_and_warm_calls_trace_once(without_x64):
     rng, traces = np.random.default_rng(0), []
 
     def by_rows(x, key):
@@ -301,16 +302,16 @@ def test_code_that_draws_and_can_be_run_only_once_is_solved():
 
 
 @pytest.mark.parametrize("x0", [np.ones(3), np.array([0.0, 1.0, 2.0])], ids=str)
-def test_finite_differences_that_float32_rounds_away_get_a_warning(x0, without_x64):
+def test_finite_differences_that_float32_rounds_away_stall(x0, without_x64):
     def differences(z, rng):
         assert z.dtype == np.float32
         shifted = z + np.float32(1e-8) * np.eye(3, dtype=np.float32)
         return (np.sum((shifted - 3) ** 2, axis=1) - np.sum((z - 3) ** 2)) / 1e-8
 
-    with pytest.warns(UserWarning, match="float32.*jax_enable_x64"):
-        bj.solve(host(differences), x0, method="auto", bounds=(0, 5))
-    with warnings.catch_warnings(action="error"):
-        assert bj.solve(host(lambda z, rng: z - x0), x0, method="auto").optimality == 0
+    for method in ("auto", bj.BAdag()):
+        sol = bj.solve(host(differences), x0, method=method, bounds=(0, 5))
+        assert sol.status == bj.Status.STALLED and re.search("float32.*jax_enable_x64", repr(sol))
+        assert bj.solve(host(lambda z, rng: z - x0), x0, method=method).status == bj.Status.CONVERGED
 
 
 @pytest.mark.parametrize(("method", "most"), [("auto", 3), (bj.Stochastic(), 101)], ids=str)

@@ -12,7 +12,7 @@ from tests.optax.common import train
 
 pytestmark = pytest.mark.usefixtures("without_x64")
 GRADIENT = jax.grad(bowl)
-X0 = jnp.cos(jnp.arange(6, dtype=np.float32))
+X0 = jnp.cos(jnp.arange(1, 7, dtype=np.float32))
 
 
 def by_hand(tx, steps, x0=X0):

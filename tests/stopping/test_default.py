@@ -65,6 +65,16 @@ def test_no_run_converges_away_from_the_answer_in_any_units(name, bounded):
     assert not wrong and converged
 
 
+@pytest.mark.parametrize("size", [60, 1200])
+def test_nor_does_a_run_of_lbfgs_that_is_too_large_to_be_always_checked(size):
+    for rng in map(np.random.default_rng, range(12)):
+        units, answer = np.ones(size), rng.uniform(1, 2, size)
+        units[0] = 10 ** rng.uniform(-6, 6)
+        args = np.float32(units), np.float32(answer)
+        sol = bj.solve(lambda x, u, c: jnp.sum(c * (x / u - c) ** 2), np.zeros(size), args=args, method=bj.LBFGS())
+        assert sol.status != CONVERGED or np.allclose(sol.x / units, answer, rtol=0.02), units[0]
+
+
 @pytest.mark.everyday
 @pytest.mark.parametrize("method", [bj.BAdag(), bj.LineSearch(), bj.LBFGS(), bj.Accelerated()], ids=str)
 def test_a_small_loss_is_solved_or_the_advice_leads_to_its_answer(method):

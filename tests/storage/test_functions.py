@@ -110,10 +110,10 @@ def test_load_is_given_the_functions_or_asks_for_them(tmp_path):
             bj.load(tmp_path / "run", like=like)
 
 
-def test_only_what_needs_version_4_is_written_in_it(tmp_path):
+def test_every_state_is_written_in_the_newest_format(tmp_path):
     runs = bj.sweep(squares, X0, args=(A, B), method=bj.BAdag, grid={"learning_rate": [0.5, 2]}, seeds=1, max_steps=9)
     plain = bj.solve(squares, X0, args=(A, B), max_steps=9, history=jnp.sum)
-    for state, version in ((runs.state, 4), (plain.state, 3)):
+    for state in (runs.state, plain.state):
         bj.save(tmp_path / "run", state)
-        assert archive.read(tmp_path / "run")[0]["version"] == version
+        assert archive.read(tmp_path / "run")[0]["version"] == 5
         assert_identical(bj.load(tmp_path / "run"), state)

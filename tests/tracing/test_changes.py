@@ -237,7 +237,7 @@ def test_a_jitted_function_is_read_only_once(without_x64, monkeypatch):
     assert_close(bj.solve(fun, np.zeros(2), args=(0.0,), **OPTIONS).x, [0.5, 0.5], 1e-3)
     monkeypatch.setattr(program, "_describe_jaxpr", lambda jaxpr: described.append(jaxpr) or describe(jaxpr))
     assert_close(bj.solve(fun, np.zeros(2), args=(2.0,), **OPTIONS).x, [1.5, 1.5], 1e-3)
-    assert len(described) == 1 and len(list(sources.objects_behind(fun))) < 50
+    assert len(described) == 1 and len(list(sources._objects_behind(fun))) < 50
 
 
 @pytest.mark.parametrize("items", [[0.0, 10.0], [2.0, 3.0], [np.ones(2), np.zeros(2)], [1, 2]], ids=str)

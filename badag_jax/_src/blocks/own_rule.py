@@ -12,9 +12,9 @@ from badag_jax._src import inputs
 from badag_jax._src.blocks.rules import BlockRule, find_rule
 from badag_jax._src.jax_tools.flags import users_flags
 from badag_jax._src.jax_tools.forms import Form
-from badag_jax._src.jax_tools.randomness import Stream, child, stream, wrap
+from badag_jax._src.jax_tools.randomness import Stream, child, no_key, stream, wrap
 from badag_jax._src.tracing.mistakes import unsteady
-from badag_jax._src.tracing.traced import Frozen, Tracing
+from badag_jax._src.tracing.traced import Frozen, Traced, Tracing
 from badag_jax._src.utils.numerics import wide_real
 from badag_jax._src.utils.pytrees import PyTree
 
@@ -117,6 +117,13 @@ class TracedRule(BlockRule):
 
     def complaint(self, block: Any) -> str:
         return f"`rule` chose block {block}, but the {self.count} blocks have the numbers 0 to {self.count - 1}."
+
+    def users_trace(self) -> Traced:
+        """Of `choose` alone."""
+        examples = [jax.eval_shape(no_key), jax.ShapeDtypeStruct((), np.int32)]
+        examples += [jax.ShapeDtypeStruct((self.count,), self.norms_dtype)] if self.greedy else []
+        choose = self.given.choose
+        return Tracing(choose, None)(lambda key, step, *norms: choose(key, step, self.count, *norms), *examples)[0]
 
     def behaviour(self) -> jax.Array:
         """Its choices at some early and late steps."""

@@ -75,10 +75,6 @@ class BlockRule:
         """`result`, or an error or NaN if the rule has chosen a block that does not exist. Only a user's rule can."""
         return result
 
-    def behaviour(self) -> jax.Array | None:
-        """What a checkpoint recognises the rule by, if its name is not enough."""
-        return None
-
     def _new_cycle(self, key_data: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
         if self.draw is None:
             return key_data, jnp.arange(count, dtype=np.int32)

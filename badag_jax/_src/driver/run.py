@@ -26,7 +26,7 @@ from badag_jax._src.problems.arranged import in_form
 from badag_jax._src.problems.host_oracle import SuppliedModel, is_host_oracle
 from badag_jax._src.problems.model import Model
 from badag_jax._src.problems.source import Source, contents
-from badag_jax._src.solution import Interrupted, Solution
+from badag_jax._src.solution import Solution
 from badag_jax._src.stopping.baseline import with_reach
 from badag_jax._src.tracing.context import holds_tracers
 
@@ -50,7 +50,7 @@ def run_in_chunks(call: Call, prepared: Prepared, start: Solution) -> Solution:
     records = Records(to_host(start), model.metric_names) if call.history else None
     fast_compile = _compiles_fast(model, start)
     kernel = Kernel(model, limit.ndim > 0, call.mesh, None if records is None else records.room, fast_compile)
-    solution, save = _open_checkpoint(call, model, start, limit, records, kernel.distributed)
+    solution, save = _open_checkpoint(call, prepared._replace(model=model), start, limit, records, kernel.distributed)
     with Watch(call.deadline, int(call.max_steps), call.progress, save, kernel.distributed) as watch:
         if limit.ndim:
             solution = run_many(kernel, solution, limit, call.batch_size, watch, records)
@@ -59,8 +59,7 @@ def run_in_chunks(call: Call, prepared: Prepared, start: Solution) -> Solution:
         if prepared.newton:
             solution = check_runs(model, None, solution, limit, call.batch_size, fast_compile, watch, records)
         solution = _finish(solution._with_numbers(prepared.given), limit, watch, records, model.may_be_random)
-    if watch.interrupted:
-        raise Interrupted(solution)
+    watch.raise_if_stopped(solution)
     if hunting_nans():
         blame(Source(call.problem, call.args), model, solution, limit)
     return solution
@@ -73,15 +72,14 @@ def run_call_by_call(call: Call, prepared: Prepared, start: Solution) -> Solutio
     oracle = prepared.objective
     limit = _last_steps(call, start)
     records = Records(to_host(start), model.metric_names) if call.history else None
-    solution, save = _open_checkpoint(call, model, start, limit, records, distributed=False)
+    solution, save = _open_checkpoint(call, prepared._replace(model=model), start, limit, records, distributed=False)
     with Watch(call.deadline, int(call.max_steps), call.progress, save, distributed=False) as watch:
         solution = run_host_oracle(oracle, model, solution, limit, watch, records)
         if prepared.newton:
             fast_compile = _compiles_fast(model, start)
             solution = check_runs(model, oracle, solution, limit, call.batch_size, fast_compile, watch, records)
         solution = _finish(solution._with_numbers(prepared.given), limit, watch, records, oracle.is_random is not False)
-    if watch.interrupted:
-        raise Interrupted(solution)
+    watch.raise_if_stopped(solution)
     return solution
 
 
@@ -95,13 +93,14 @@ def _compiles_fast(model: Model, start: Solution) -> bool:
 
 
 def _open_checkpoint(
-    call: Call, model: Model, start: Solution, limit: np.ndarray, records: Records | None, distributed: bool
+    call: Call, prepared: Prepared, start: Solution, limit: np.ndarray, records: Records | None, distributed: bool
 ) -> tuple[Solution, Callable[[Solution], None] | None]:
     """Where the run stands, and the function that saves it."""
     if call.checkpoint is None:
         return start, None
     writes = not distributed or jax.process_index() == 0
-    file = Checkpoint(call.checkpoint, contents(call.problem, call.args), model, start, call.history, writes)
+    data = contents(call.problem, call.args)
+    file = Checkpoint(call.checkpoint, data, prepared.model, prepared.objective, start, call.history, writes)
     solution, stored = file.open(start, limit)
     if records is not None and stored is not None:
         records.restore(stored)

@@ -222,7 +222,7 @@ class _HostRun:
             before_call()
             x, key = jax.tree.map(np.asarray, query)
             # The test's own call may have had the key of the next step.
-            key = call.key if call is not None and evidence.index < FIRST_DRAW else key
+            key = call.key if call is not None and evidence.turn < FIRST_DRAW else key
             evidence, query = _inquire(test, evidence, self._oracle.draw(x, np.random.default_rng(key.tolist())))
         return evidence
 

@@ -1,6 +1,7 @@
-"""How the user's code behaves: the only way for a checkpoint to recognise it, and the data that it closes over."""
+"""Tries the problem and the metric, for a checkpoint that cannot compare their traces."""
 
-from typing import NamedTuple
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,58 +9,78 @@ import numpy as np
 
 from badag_jax._src.host.kernel import to_host
 from badag_jax._src.jax_tools.randomness import no_key
+from badag_jax._src.methods.stochastic.method import Stochastic
 from badag_jax._src.penalties.box import Box, project
+from badag_jax._src.problems.host_oracle import HostOracle
 from badag_jax._src.problems.model import Model
-from badag_jax._src.state import State
+from badag_jax._src.state import State, progress_of
+from badag_jax._src.stopping.optimality import optimality_at
+from badag_jax._src.storage.code import Code, Probe, code_in, sizes
 from badag_jax._src.utils.numerics import norm, wide
 from badag_jax._src.utils.pytrees import Parts
 
 SHIFTS = np.array([0, 0.5], np.float32)
 """Code is tried at x0, and at a point near it."""
 
-OPTIMISER_RTOL = 1e-3
-"""Adam's bias correction loses three digits to cancellation, and devices round it differently."""
+LAST_POINT_RTOL = 1e-2
+"""The stored optimality may have been read from a cache that had drifted."""
 
 
-class Probe(NamedTuple):
-    name: str
-    """That of its array in the file."""
-    difference: str
-    """What differs between two calls if it does."""
-    found: np.ndarray
-    tolerance: np.ndarray | float
-
-    def matches(self, stored: np.ndarray | None) -> bool:
-        if stored is None or stored.shape != self.found.shape:
-            return False
-        return bool(np.all(np.isclose(stored, self.found, rtol=0, atol=self.tolerance, equal_nan=True)))
-
-
-def probes_of(model: Model, state: State) -> list[Probe]:
-    """`state` is the call's first, on the host. In a sweep its first run speaks for all."""
+def code_of_model(model: Model, objective: Any, state: State) -> dict[str, Code]:
+    """`state` is the call's first, on the host. In a sweep its first run is tried for all."""
     first = (0,) * state.steps.ndim
-    x, settings = jax.tree.map(lambda leaf: leaf[first], (jax.tree.leaves(state.x), state.settings))
-    rtol = 100 * max(float(jnp.finfo(wide(leaf.dtype)).eps) for leaf in x)
-    found = _as_numbers(_problem_behaviour(model, x, settings.box))
-    # Compared with each quantity's size at both points, since at a minimum it is all rounding error.
-    probes = [Probe("run/probe", "`problem` (its values or gradients differ)", found, rtol * _sizes(found).max(axis=0))]
-    if (updates := settings.method.behaviour(x)) is not None:
-        found = _as_numbers(updates)
-        probes.append(Probe("run/method", "`method` (its updates differ)", found, OPTIMISER_RTOL * _sizes(found)))
-    if (choices := settings.rule.behaviour()) is not None:
-        probes.append(Probe("run/rule", "`rule` (its choices differ)", _as_numbers(choices), 0))
+    x, box = jax.tree.map(lambda leaf: leaf[first], (jax.tree.leaves(state.x), state.settings.box))
+
+    def tried(behaviour: Any) -> Any:
+        @functools.cache
+        def probe() -> Probe:
+            found = to_host(behaviour(model, x, box)).astype(np.float64)
+            # Compared with each quantity's size at both points, since at a minimum it is all rounding error.
+            return Probe(found, _rtol(x) * sizes(found).max(axis=0))
+
+        return probe
+
+    found = {"problem": Code(code_in(objective), "run/probe", tried(_problem_behaviour))}
     if model.metric is not None:
-        found = _as_numbers(_metric_behaviour(model, x, settings.box))
-        probes.append(Probe("run/metric", "`history` (its metric differs)", found, rtol * _sizes(found).max(axis=0)))
-    return probes
+        found["history"] = Code(code_in(model.metric), "run/metric", tried(_metric_behaviour))
+    if entry := code_in(state.settings.penalty, state.steps.ndim):
+        found["penalty"] = Code(entry)
+    return found
 
 
-def _as_numbers(array: jax.Array) -> np.ndarray:
-    return to_host(array).astype(np.float64)
+def ends_alike(model: Model, objective: Any, state: State, optimality: np.ndarray, probe: np.ndarray) -> bool:
+    """Whether the first run of a stored `state` has the stored `optimality`. `probe` has the gradient's usual size."""
+    state, stored = jax.tree.map(lambda leaf: leaf[(0,) * state.steps.ndim], (state, optimality))
+    estimated = isinstance(state.settings.method, Stochastic) and not model.has_values
+    if model.may_be_random or estimated or not np.isfinite(stored):
+        return True
+    x = jax.tree.leaves(state.x)
+    rounding = _rtol(x) * max(sizes(probe)[:, 1].max(), state.first_optimality)
+    tested = Probe(stored, LAST_POINT_RTOL * stored + rounding)
+    answer = progress_of(state.settings, x, state.memory, state.average, state.settings.box).answer
+
+    def matches_at(point: Parts) -> bool:
+        if not isinstance(objective, HostOracle):
+            return tested.matches(to_host(_optimality(model, state, point)))
+        point, key = to_host(point), np.zeros(2, np.uint32)
+        gradient = objective.draw(point, np.random.default_rng(0))
+        if tested.matches(to_host(_optimality(model._replace(supplied=gradient), state, point))):
+            return True
+        objective.repeat(point, key, gradient)
+        return bool(objective.is_random)
+
+    # 0.5.0 tested every optax optimiser at x.
+    return matches_at(answer) or (answer is not x and matches_at(x))
 
 
-def _sizes(found: np.ndarray) -> np.ndarray:
-    return np.abs(np.where(np.isfinite(found), found, 0))
+def _rtol(x: Parts) -> float:
+    return 100 * max(float(jnp.finfo(wide(leaf.dtype)).eps) for leaf in x)
+
+
+@jax.jit
+def _optimality(model: Model, state: State, x: Parts) -> jax.Array:
+    x = model.layout.pack(x)
+    return optimality_at(model.layout, state.settings, x, model.refresh(x, no_key()).gradient)[0]
 
 
 @jax.jit

@@ -9,7 +9,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from badag_jax._src.solution import Solution
+from badag_jax._src.solution import Interrupted, Solution
 from badag_jax._src.status import Status
 
 CHUNK_SECONDS = 0.2
@@ -34,6 +34,8 @@ class Watch:
         self, deadline: float, budget: int, progress: bool, save: Callable[[Solution], None] | None, distributed: bool
     ) -> None:
         self.stop_status: Status | None = None
+        self.failure: OSError | None = None
+        """That of a write of the checkpoint. The run then stops as after Ctrl-C."""
         self._deadline = deadline
         self._budget = budget
         self._save = save
@@ -67,9 +69,15 @@ class Watch:
             raise KeyboardInterrupt
         self._pressed = True
 
-    @property
-    def interrupted(self) -> bool:
-        return self._pressed or self.stop_status == Status.INTERRUPTED
+    def raise_if_stopped(self, solution: Solution) -> None:
+        """After Ctrl-C or a failed write. Either error holds the `solution`."""
+        stopped = Interrupted(solution)
+        if self.failure is not None:
+            self.failure.add_note(f"The `checkpoint` could not be written. {stopped}")
+            self.failure.solution = solution  # type: ignore[attr-defined]
+            raise self.failure
+        if self._pressed or self.stop_status == Status.INTERRUPTED:
+            raise stopped
 
     def allow_for(self, state: Any) -> None:
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(state))
@@ -94,7 +102,13 @@ class Watch:
         chunk = max(1, int(max(steps, 1) * allowed / max(seconds, 1e-6)))
         chunk = chunk if self._first else min(chunk, GROWTH * self.chunk)
         requests = np.array(
-            [-min(chunk, 2**30), self._pressed, now >= self._deadline, now >= self._next_save], np.int32
+            [
+                -min(chunk, 2**30),
+                self._pressed or self.failure is not None,
+                now >= self._deadline,
+                now >= self._next_save,
+            ],
+            np.int32,
         )
         if self._distributed:
             from jax.experimental import multihost_utils
@@ -110,7 +124,10 @@ class Watch:
     def save(self, snapshot: Callable[[], Solution]) -> None:
         if self._save is not None:
             began = time.monotonic()
-            self._save(snapshot())
+            try:
+                self._save(snapshot())
+            except OSError as error:
+                self.failure = error
             self._next_save = time.monotonic() + max(SAVE_SECONDS, (time.monotonic() - began) / SAVE_SHARE)
 
     @property

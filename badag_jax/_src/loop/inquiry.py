@@ -36,7 +36,7 @@ NOISY = 0.1
 
 class Evidence(NamedTuple):
     going: jax.Array
-    index: jax.Array
+    turn: jax.Array
     """That of the next gradient: a probe, a trial or a draw."""
     floor: Floor | None
     valley: Valley | None
@@ -82,13 +82,13 @@ class Inquiry:
 
     def begin(self) -> Evidence:
         progress = self._progress
-        index = jnp.where(self._is_worth_probing(), np.int32(THERE), np.int32(FIRST_DRAW))
+        turn = jnp.where(self._is_worth_probing(), np.int32(THERE), np.int32(FIRST_DRAW))
         floor = None if self._floor is None else self._floor.begin()
         # A penalty's prox would bend the trials.
         by_values = self._loop.model.has_values and self._loop.settings.penalty is None
         valley = self._valley(floor).begin() if floor is not None and by_values else None
         largest = progress.optimality, progress.slope
-        return self._with_going(Evidence(jnp.array(True), index, floor, valley, largest, jnp.zeros((), bool)))
+        return self._with_going(Evidence(jnp.array(True), turn, floor, valley, largest, jnp.zeros((), bool)))
 
     def _is_worth_probing(self) -> Any:
         """A method that knows when x has settled is only checked at its start, and where it would stop."""
@@ -102,7 +102,7 @@ class Inquiry:
     def query(self, evidence: Evidence) -> tuple[Parts, jax.Array]:
         """A probe shares the key of the test, so that it sees the same sample."""
         key = jax.random.key_data(check_key(self._loop.settings, self._segment.stop))
-        key = jnp.where(evidence.index < FIRST_DRAW, key, child(key, evidence.index)) if self._draws else key
+        key = jnp.where(evidence.turn < FIRST_DRAW, key, child(key, evidence.turn)) if self._draws else key
         return self._point(evidence), wrap(key)
 
     def after(self, evidence: Evidence, value: Any, gradient: Parts) -> Evidence:
@@ -112,8 +112,8 @@ class Inquiry:
             descent = self._descent(self._point(evidence), gradient)
             near = self._after_probe(evidence, descent)
             if evidence.valley is not None:
-                near = pick(evidence.index < FIRST_TRIAL, near, self._after_trial(evidence, value, descent))
-            after = near if after is None else pick(evidence.index < FIRST_DRAW, near, after)
+                near = pick(evidence.turn < FIRST_TRIAL, near, self._after_trial(evidence, value, descent))
+            after = near if after is None else pick(evidence.turn < FIRST_DRAW, near, after)
         assert after is not None
         return self._with_going(after)
 
@@ -131,29 +131,29 @@ class Inquiry:
         return progress
 
     def _with_going(self, evidence: Evidence) -> Evidence:
-        going: Any = evidence.index < FIRST_DRAW
+        going: Any = evidence.turn < FIRST_DRAW
         if self._draws:
             limits = verdict.Limits(self._segment.due)
             ends = verdict.converged(self.conclusion(evidence), self._loop.settings.tolerances, self._baseline, limits)
-            going |= self._segment.checked & ends & (evidence.index < FIRST_DRAW + DRAWS)
+            going |= self._segment.checked & ends & (evidence.turn < FIRST_DRAW + DRAWS)
         return evidence._replace(going=going)
 
     def _after_probe(self, evidence: Evidence, descent: jax.Array) -> Evidence:
         assert self._floor is not None and evidence.floor is not None
-        floor = self._floor.after(evidence.floor, evidence.index, descent)
+        floor = self._floor.after(evidence.floor, evidence.turn, descent)
         met = verdict.meets_rtol(self._progress, self._loop.settings.tolerances, self._baseline.first)
-        hopeless = (evidence.index == THERE) & ~met & self._floor.is_far(floor)
+        hopeless = (evidence.turn == THERE) & ~met & self._floor.is_far(floor)
         # Only the value of f can still excuse such a gradient.
         skip_to = np.int32(LAST if self._loop.model.has_values else FIRST_DRAW)
-        index = jnp.where(hopeless, skip_to, evidence.index + 1)
+        turn = jnp.where(hopeless, skip_to, evidence.turn + 1)
         on_trial = (evidence.valley is not None) & floor.resolved & (met | floor.reached)
-        index = jnp.where((index == FIRST_TRIAL) & ~on_trial, np.int32(FIRST_DRAW), index)
-        return evidence._replace(floor=floor, valley=evidence.valley and self._valley(floor).begin(), index=index)
+        turn = jnp.where((turn == FIRST_TRIAL) & ~on_trial, np.int32(FIRST_DRAW), turn)
+        return evidence._replace(floor=floor, valley=evidence.valley and self._valley(floor).begin(), turn=turn)
 
     def _after_trial(self, evidence: Evidence, value: jax.Array, descent: jax.Array) -> Evidence:
         assert evidence.floor is not None and evidence.valley is not None
         valley = self._valley(evidence.floor).after(evidence.valley, value.astype(descent.dtype), descent)
-        return evidence._replace(valley=valley, index=jnp.where(valley.falls, np.int32(FIRST_DRAW), evidence.index + 1))
+        return evidence._replace(valley=valley, turn=jnp.where(valley.falls, np.int32(FIRST_DRAW), evidence.turn + 1))
 
     def _valley(self, floor: Floor) -> ValleyTest:
         at = self._floor
@@ -168,7 +168,7 @@ class Inquiry:
         found = optimality_at(loop.layout, loop.settings, x, gradient)
         repeats = (difference == 0) & (norm(own) > 0) & ~evidence.noisy & (not loop.model.is_random)
         return evidence._replace(
-            index=jnp.where(repeats, np.int32(FIRST_DRAW + DRAWS), evidence.index + 1),
+            turn=jnp.where(repeats, np.int32(FIRST_DRAW + DRAWS), evidence.turn + 1),
             largest=jax.tree.map(jnp.fmax, evidence.largest, found),
             noisy=evidence.noisy | (difference > NOISY * norm(own)),
         )
@@ -177,11 +177,11 @@ class Inquiry:
         answer = self._progress.answer
         if self._floor is None or evidence.floor is None:
             return answer
-        vector = self._floor.point(evidence.floor, evidence.index)
+        vector = self._floor.point(evidence.floor, evidence.turn)
         if evidence.valley is not None:
-            vector = pick(evidence.index < FIRST_TRIAL, vector, self._valley(evidence.floor).point(evidence.valley))
+            vector = pick(evidence.turn < FIRST_TRIAL, vector, self._valley(evidence.floor).point(evidence.valley))
         probe = self._loop.layout.pack(to_variables(vector, self._leaves, self._loop.settings.box))
-        return pick(evidence.index < FIRST_DRAW, probe, answer)
+        return pick(evidence.turn < FIRST_DRAW, probe, answer)
 
     @property
     def _leaves(self) -> Parts:

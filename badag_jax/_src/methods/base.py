@@ -118,10 +118,6 @@ class Method(Node):
     def require_usable(self) -> None:
         """Raises if it must take no step. That is not done earlier, so that a stored run of it can still be read."""
 
-    def behaviour(self, x: Parts) -> jax.Array | None:
-        """What a checkpoint recognises the method by, if its name and its numbers are not enough."""
-        return None
-
     def advice(self, run: Outcome) -> Iterator[str]:
         """What to try, for causes that only this method knows."""
         return iter(())

@@ -27,6 +27,7 @@ MAX_TRIALS = 25
 NO_DECREASE = 1e-6  # a share of |f|
 FLAT_AFTER, STALLED_AFTER = 2, 4  # rounds in a row without a decrease
 STEEP = 1e-2  # A slope without curvature suggests that there is no minimum if it is above this share of the first.
+SPIKE = 100  # times the first slope
 
 MIN_ALLOWANCE = 500
 """Gradients. With fewer, the check would give up on narrow valleys that do lead to a minimum."""
@@ -283,7 +284,7 @@ class NewtonCheck:
         slope, slope_error = (norm([jnp.where(state.free, a, 0)]) for a in (gradient, state.errors))
         # At the very bottom, only the gradient's rounding error is large. That proves nothing if x0 was a minimum.
         at_bottom = ~(slope_error <= 1e3 * state.first_slope) & (norm([x - state.x0]) > norm([x]) / 10)
-        return (slope > 100 * state.first_slope) | at_bottom | ((rounding**2 > -1e-3 * value) & (value < 0))
+        return (slope > SPIKE * state.first_slope) | at_bottom | ((rounding**2 > -1e-3 * value) & (value < 0))
 
     def _move(self, state: CheckState) -> CheckState:
         before = state.iterate.value
@@ -299,6 +300,9 @@ class NewtonCheck:
         promised = -jnp.sum(state.iterate.gradient * state.newton) / 2
         nearly_flat = (state.if_idle == Finding.NO_DESCENT) & (promised <= SLOW_DECREASE * decrease)
         finding = pick(nearly_flat, Finding.FLAT, state.if_idle)
+        # The round has measured the point before this move, which may have led into a spike.
+        steep = norm([jnp.where(state.free, iterate.gradient, 0)]) > SPIKE * state.first_slope
+        finding = pick(steep & (finding == Finding.FLAT) & (state.first_slope > 0), Finding.NO_MINIMUM, finding)
         state = state._replace(
             iterate=iterate, decrease=decrease, idle_rounds=jnp.where(fell, 0, state.idle_rounds + 1)
         )

@@ -69,7 +69,7 @@ def converged(progress: Progress, tolerances: Tolerances, baseline: Baseline, li
     return limits.due & progress.reliable & (within_tol | within_rtol | (tolerances.automatic & at_floor))
 
 
-def after_probes(progress: Progress, resolved: jax.Array, reached: jax.Array) -> tuple[jax.Array, jax.Array]:
+def after_probes(progress: Progress, resolved: jax.Array, reached: jax.Array) -> tuple[Any, Any]:
     """`settled` and `stall`. A method by itself overlooks a variable that its steps are too short for."""
     stall = pick(progress.stall == Stall.FLOOR, pick(resolved, Stall.FLOOR, Stall.SHORT_STEPS), progress.stall)
     return resolved & (progress.settled | (not progress.waits)), pick(reached, Stall.FLOOR, stall)

@@ -5,6 +5,7 @@ import glob
 import json
 import os
 import pathlib
+import time
 import uuid
 import zipfile
 import zlib
@@ -14,8 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 
 FORMAT = "badag_jax"
-VERSION = 4
-"""The newest that is read. A header names its own version, which is the oldest that can hold the run."""
+VERSION = 5
+
+ABANDONED_AFTER = 3600
+"""Seconds. A partial file that is younger may belong to another writer."""
 
 
 def as_path(path: Any, name: str) -> pathlib.Path:
@@ -32,9 +35,14 @@ def write(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, np.ndarr
     raw = {name: array.dtype.name for name, array in arrays.items() if array.dtype.kind not in "biufc"}
     stored: dict[str, Any] = {name: a.view(f"u{a.itemsize}") if name in raw else a for name, a in arrays.items()}
     text = json.dumps({"format": FORMAT, "raw": raw, **header})
-    path.parent.mkdir(parents=True, exist_ok=True)
+    if not path.parent.parent.is_dir():
+        # Making it would hide that a drive is not mounted, and the run would start again on a temporary disk.
+        raise FileNotFoundError(f"{path} needs the folder {path.parent.parent}. Make it, or mount its drive.")
+    path.parent.mkdir(exist_ok=True)
     for leftover in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 32}.partial"):
-        leftover.unlink(missing_ok=True)
+        with contextlib.suppress(FileNotFoundError):
+            if time.time() - leftover.stat().st_mtime > ABANDONED_AFTER:
+                leftover.unlink()
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
         with open(partial, "xb") as file:

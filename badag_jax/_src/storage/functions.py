@@ -6,8 +6,10 @@ from typing import Any
 
 import jax
 
-from badag_jax._src.blocks.own_rule import TracedRule
+from badag_jax._src.blocks.own_rule import OWN, TracedRule
+from badag_jax._src.methods.base import Method
 from badag_jax._src.methods.optimiser.method import Optax
+from badag_jax._src.penalties.custom import Custom
 from badag_jax._src.state import Settings
 
 
@@ -15,7 +17,22 @@ def describe_optimiser(method: Optax) -> dict[str, Any]:
     return {"states": json.loads(json.dumps(method.states))}
 
 
-def optimiser_from(like: Settings | None, path: pathlib.Path, header: dict[str, Any], stored: Settings) -> Optax:
+def needs_code(header: dict[str, Any]) -> bool:
+    """Whether `load` must be given a state as `like`."""
+    penalties = [entry["kind"] for entry in header.get("penalties") or () if entry]
+    return header["method"] == Optax.__name__ or header["rule"] == OWN or Custom.__name__ in penalties
+
+
+def holds_states_of(method: Method, arrays: dict[str, Any]) -> bool:
+    """Whether a file's arrays are those of this optimiser's state."""
+    if not isinstance(method, Optax):
+        return True
+    axes = arrays["steps"].ndim
+    held = {name: (a.shape[axes:], a.dtype.name) for name, a in arrays.items() if name.startswith("shared/")}
+    return held == {f"shared/{name}": (array.shape, array.dtype) for name, array in method.store.arrays.items()}
+
+
+def optimiser_from(like: Settings | None, path: pathlib.Path, arrays: dict[str, Any], stored: Settings) -> Optax:
     """The optimiser of `like`, for the runs whose other settings are `stored`."""
     remedy = "Pass `like=bj.init(x0, method=..., blocks=...)` with that optimiser and those blocks."
     if stored.grid_names:
@@ -24,7 +41,7 @@ def optimiser_from(like: Settings | None, path: pathlib.Path, header: dict[str, 
         raise ValueError(f"{path} was made with an optax optimiser, whose code it does not hold. {remedy}")
     if like.partition != stored.partition:
         raise ValueError(f"`like` has the blocks {like.partition}, which are not those of {path}. {remedy}")
-    if describe_optimiser(like.method) != header["options"]:
+    if not holds_states_of(like.method, arrays):
         raise ValueError(f"The optimiser of `like` has another kind of state than the one in {path}. {remedy}")
     if set(like.grid_names) != set(stored.grid_names):
         raise ValueError(f"`like` has the grid {like.grid_names}, but {path} has {stored.grid_names}. {remedy}")

@@ -19,6 +19,7 @@ from badag_jax._src.penalties.custom import Custom
 from badag_jax._src.penalties.terms import Terms
 from badag_jax._src.state import AsGiven, Cell, Settings, State, as_state, unknown_optimality
 from badag_jax._src.storage import archive
+from badag_jax._src.storage.code import code_of_state, differs
 from badag_jax._src.storage.functions import describe_optimiser, optimiser_from, rule_from
 from badag_jax._src.tracing.context import tracing
 from badag_jax._src.utils.pytrees import PyTree, is_leaf
@@ -36,7 +37,7 @@ def save(path: Any, state: State) -> None:
 
     Raises:
         TypeError: If `state` is not a `State`, or if the call is inside `jax.jit` or `jax.vmap`.
-        OSError: If the file cannot be written.
+        OSError: If the file cannot be written. Its own folder is made if need be, but none above that.
 
     Examples:
         >>> import os, tempfile, badag_jax as bj
@@ -48,7 +49,9 @@ def save(path: Any, state: State) -> None:
     state = as_state(state)
     if tracing():
         raise TypeError("`save` writes a file, so it cannot be called inside `jit` or `vmap`.")
-    archive.write(archive.as_path(path, "path"), *encode(state))
+    header, arrays = encode(state)
+    entries = {name: code.entry for name, code in code_of_state(state).items()}
+    archive.write(archive.as_path(path, "path"), header | {"code": entries}, arrays)
 
 
 @relaxed()
@@ -66,7 +69,8 @@ def load(path: Any, like: PyTree = None) -> State:
 
     Raises:
         FileNotFoundError: If there is no such file.
-        ValueError: If the file is damaged, is not from this library, has a newer format, or does not fit `like`.
+        ValueError: If the file is damaged, is not from this library, has a newer format, or does not fit `like`, as
+            when that has another learning rate.
 
     Examples:
         >>> import tempfile, badag_jax as bj
@@ -76,7 +80,13 @@ def load(path: Any, like: PyTree = None) -> State:
         [ 3. -2.]
     """
     path = archive.as_path(path, "path")
-    return jax.device_put(decode(path, *archive.read(path), like))
+    header, arrays = archive.read(path)
+    state = decode(path, header, arrays, like)
+    for name, code in code_of_state(state).items():
+        if differs(code, header.get("code", {}).get(name), arrays):
+            change = " To change it, load with the old one and pass the new one to `resume`." * (name == "method")
+            raise ValueError(f"The `{name}` of `like` is not the one that {path} was made with.{change}")
+    return jax.device_put(state)
 
 
 def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -85,7 +95,7 @@ def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     method = state.settings.method
     is_optax = isinstance(method, Optax)
     header = {
-        "version": 4 if is_optax or settings.rule.name == OWN or settings.grid_names else 3,
+        "version": archive.VERSION,
         "tree": _describe(state.x),
         "paths": _paths(state.x),
         "shapes": partition.shapes,
@@ -159,7 +169,7 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
     if names := tuple(header.get("grid", ())):
         settings = settings._replace(cell=Cell(names=names, values=tuple(arrays[f"grid/{name}"] for name in names)))
     if isinstance(settings.method, Optax):
-        settings = settings._replace(method=optimiser_from(given, path, header, settings))
+        settings = settings._replace(method=optimiser_from(given, path, arrays, settings))
     schedule: Any = OwnSchedule if has_own_rule else Schedule
     coordinates = dict.fromkeys(name.split("/")[0] for name in under("coordinates"))
     return State(
@@ -180,6 +190,13 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
 
 def arrays_under(folder: str, arrays: dict[str, Any]) -> dict[str, Any]:
     return {name.removeprefix(f"{folder}/"): array for name, array in arrays.items() if name.startswith(f"{folder}/")}
+
+
+def has_custom_nodes(header: dict[str, Any]) -> bool:
+    """Whether `load` must be given the structure of x."""
+    return any(
+        getattr(path[-1], "key", None) == "custom" for path, _ in jax.tree.leaves_with_path(header["tree"]) if path
+    )
 
 
 def _describe_method(method: Method) -> dict[str, Any]:

@@ -6,8 +6,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import lax
+from jax.extend.core import Literal
 
 from badag_jax._src.methods.optimiser.on_block import Factory
 from badag_jax._src.tracing.program import operations
@@ -16,7 +18,7 @@ from badag_jax._src.tracing.traced import Traced
 MOST_CASES = 100
 """Each is compiled, and under `vmap` each is computed for every run."""
 
-GROWING = ("mul", "pow", "integer_pow", "shift_left")
+POWERS = ("pow", "integer_pow", "shift_left")
 
 Axes = dict[str, list[Any]]
 """For some names of a grid, their values as Python numbers."""
@@ -36,8 +38,13 @@ def factories(factory: Factory, axes: Axes) -> Iterator[tuple[Factory, bool]]:
 
 def may_overflow(traced: Traced) -> bool:
     """Whether it takes powers or products of integers, which in int32 are not what they are in Python."""
-    risky = (eqn for eqn in operations(traced.program.jaxpr) if eqn.primitive.name in GROWING)
-    return any(jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.signedinteger) for eqn in risky)
+
+    def grows(eqn: Any) -> bool:
+        only_signs = any(isinstance(atom, Literal) and np.all(np.abs(atom.val) == 1) for atom in eqn.invars)
+        return eqn.primitive.name in POWERS or (eqn.primitive.name == "mul" and not only_signs)
+
+    growing = filter(grows, operations(traced.program.jaxpr))
+    return any(jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.signedinteger) for eqn in growing)
 
 
 def _by_cases(factory: Factory, axes: Axes) -> Factory:
