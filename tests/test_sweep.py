@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import badag_jax as bj
-from badag_jax._src.host import kernel, rounds
+from badag_jax._src.host import chunks, kernel
 from tests.helpers import RULES, X0, A, B, as_tree, assert_close, assert_identical, bowl, pick, squares
 
 PROBLEM = bj.LeastSquares(A, B)
@@ -75,7 +75,7 @@ def test_finished_runs_stop_costing_steps(batch_size, monkeypatch):
         return result
 
     monkeypatch.setattr(kernel.Kernel, "advance", counted)
-    monkeypatch.setattr(rounds, "WORTH_COMPILING", 1e6)
+    monkeypatch.setattr(chunks, "WORTH_COMPILING", 1e6)
     runs = bj.sweep(bowl, by_seed([1e6] + [2.0] * 15), seeds=16, max_steps=20_000, batch_size=batch_size)
     assert runs.steps[0, 0] == 20_000 and runs.steps[0, 1:].max() < 200
     assert sum(work) < 1.5 * 20_000

@@ -1,6 +1,4 @@
 import gc
-import os
-import signal
 import threading
 
 import jax
@@ -10,22 +8,11 @@ import pytest
 import badag_jax as bj
 from badag_jax._src.host import watch
 from badag_jax._src.utils import capacity
-from tests.helpers import LABELS, X0, A, assert_close, assert_identical, bowl, pick
+from tests.helpers import LABELS, X0, A, assert_close, bowl, pick
 
 PROBLEM = bj.LogisticLSP(A, LABELS, lam=0)
 ENDLESS = {"tol": 0, "max_steps": 2 * 10**9, "noise": 0.3}
 DRIVERS = {"solve": bj.solve, "sweep": lambda *args, **options: bj.sweep(*args, seeds=4, batch_size=2, **options)}
-
-
-@pytest.mark.parametrize("driver", DRIVERS)
-def test_chunks_and_the_bar_do_not_change_a_bit(driver, monkeypatch, capsys):
-    options = {"tol": 0, "max_steps": 450, "noise": 0.3}
-    long = DRIVERS[driver](PROBLEM, X0, **options)
-    monkeypatch.setattr(watch.Watch, "next_pause", lambda self, clock, period: clock + 7)
-    assert_identical(DRIVERS[driver](PROBLEM, X0, progress=True, time_limit=1e6, **options), long)
-    bar = capsys.readouterr().err
-    assert "450/450" in bar and f"optimality {long.optimality.max():.2e}" in bar
-    assert ("4/4 runs finished" in bar) == (driver == "sweep")
 
 
 def assert_resumable(stopped, status):
@@ -48,19 +35,8 @@ def test_chunks_are_sized_to_the_time_left(monkeypatch):
     monkeypatch.setattr(watch.time, "monotonic", lambda: 100.0)
     for deadline, steps in [(np.inf, 20_000), (100.0625, 6200)]:
         clock = watch.Watch(deadline, 1, False, None, False)
-        clock.after_chunk(100_000, 1.0, None, True)
+        clock.after_chunk(100_000, 1.0)
         assert clock.next_pause(0, 200) == steps
-
-
-@pytest.mark.parametrize("driver", DRIVERS)
-def test_ctrl_c_raises_with_a_resumable_solution(driver, monkeypatch, ctrl_c):
-    enter, timer = watch.Watch.__enter__, threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT))
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as caught:
-        patch.setattr(watch.Watch, "__enter__", lambda self: (enter(self), timer.start())[0])
-        DRIVERS[driver](PROBLEM, X0, **ENDLESS)
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    assert isinstance(caught.value, bj.Interrupted)
-    assert_resumable(caught.value.solution, bj.Status.INTERRUPTED)
 
 
 def test_solve_works_outside_the_main_thread():

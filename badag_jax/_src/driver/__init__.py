@@ -1,1 +1,1 @@
-"""What `solve`, `sweep` and `resume` share: the checked call, and the ways to run it."""
+"""What `solve`, `sweep` and `resume` share: the checked call, and the two ways to run it."""

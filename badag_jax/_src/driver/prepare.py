@@ -64,7 +64,7 @@ def prepare(
     if is_host_oracle(call.problem):
         objective = oracle or HostOracle(call.problem, call.args, x)
         layout = best_layout(settings.partition, jax.tree.leaves(x))
-        model = SuppliedModel(layout=layout, supplied=objective.blank, random=False)
+        model = SuppliedModel(layout=layout, supplied=objective.blank)
     else:
         model, objective = make_model(call.problem, call.args, x, settings, oracle)
     if metric is not None:

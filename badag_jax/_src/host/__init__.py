@@ -1,1 +1,1 @@
-"""The host's control of the compiled loop: chunks, batches, time, files and memory."""
+"""What Python does between two compiled calls. `drive.py` has the loop."""

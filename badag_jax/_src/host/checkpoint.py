@@ -8,6 +8,7 @@ import numpy as np
 
 from badag_jax._src.host.kernel import to_host
 from badag_jax._src.host.probes import code_of_model, ends_alike
+from badag_jax._src.host.records import Records
 from badag_jax._src.loop.log import Entries
 from badag_jax._src.problems.model import Model
 from badag_jax._src.problems.source import as_data, is_data
@@ -28,11 +29,19 @@ _NEXT_PHASE = {
 
 class Checkpoint:
     def __init__(
-        self, path: Any, data: PyTree, model: Model, objective: Any, start: Solution, history: bool, writes: bool
+        self,
+        path: Any,
+        data: PyTree,
+        model: Model,
+        objective: Any,
+        start: Solution,
+        records: Records | None,
+        writes: bool,
     ) -> None:
         """`data` are the problem and its `args`."""
         self.path = archive.as_path(path, "checkpoint")
         self._writes = writes
+        self._records = records
         self._model = model
         self._objective = objective
         self._has_args = bool(data[1])
@@ -40,17 +49,18 @@ class Checkpoint:
         state = to_host(start.state)
         leaves = [leaf for leaf in jax.tree.leaves(data) if is_data(leaf) or type(leaf) in (int, bool, str)]
         numbers = [as_data(leaf) if is_data(leaf) else leaf for leaf in leaves]
-        self._describe = functools.partial(calls.describe_call, data=numbers, history=model.metric_names or history)
+        history = model.metric_names or records is not None
+        self._describe = functools.partial(calls.describe_call, data=numbers, history=history)
         self._code = code.code_of_state(state) | code_of_model(model, objective, state)
         self._call = self._describe(states.encode(state), version=archive.VERSION)
         self._in_the_file: Any = None
         """The steps and the statuses."""
 
-    def open(self, start: Solution, limit: np.ndarray) -> tuple[Solution, Entries | None]:
-        """The stored run and its history. If there is none, `start`, saved at once so that a bad path fails early."""
+    def open(self, start: Solution, limit: np.ndarray) -> Solution:
+        """The stored run, whose history it restores. If there is none, `start`, saved at once so that a bad path fails early."""
         if not self.path.exists():
-            self.save(start, None)
-            return start, None
+            self.save(start)
+            return start
         header, arrays = archive.read(self.path)
         self._refuse_if(self._differences(header, arrays, start), header)
         state = states.decode(self.path, header, arrays, start.state)
@@ -61,9 +71,8 @@ class Checkpoint:
             raise ValueError(
                 f"`max_steps` is less than the run in {self.path} has done: it is at {state.steps.max():,}."
             )
-        history = None
-        if columns := states.arrays_under("history", arrays):
-            history = Entries(**columns, metrics=states.arrays_under("metrics", arrays))
+        if self._records is not None and (columns := states.arrays_under("history", arrays)):
+            self._records.restore(Entries(**columns, metrics=states.arrays_under("metrics", arrays)))
         self._in_the_file = state.steps.tolist(), arrays["run/status"].tolist()
         status = np.vectorize(lambda code: _NEXT_PHASE.get(code, Phase.REJOINING), [np.int32])(arrays["run/status"])
         baseline = start._transient.baseline._replace(first=state.first_optimality, reference=state.first_optimality)
@@ -71,9 +80,9 @@ class Checkpoint:
             baseline = baseline._replace(reach=arrays.get("run/reach", baseline.reach))
         transient = start._transient._replace(baseline=baseline)
         stored = start._replace(state=state, status=status, optimality=arrays["run/optimality"], _transient=transient)
-        return jax.device_put(stored), history
+        return jax.device_put(stored)
 
-    def save(self, solution: Solution, history: Entries | None) -> None:
+    def save(self, solution: Solution) -> None:
         """A run that has not moved on is not written again, so it can be had from a folder that is read-only."""
         solution = to_host(solution)._with_numbers(self._given)
         now = solution.steps.tolist(), solution.status.tolist()
@@ -82,7 +91,8 @@ class Checkpoint:
         record = {"run/status": solution.status, "run/optimality": solution.optimality} | self._probes
         if (reach := solution._transient.baseline.reach) is not None:
             record["run/reach"] = reach
-        if history is not None:
+        if self._records is not None:
+            history = self._records.recorded()
             record |= {f"history/{name}": getattr(history, name) for name in History._fields}
             record |= {f"metrics/{name}": column for name, column in history.metrics.items()}
         if self._writes:

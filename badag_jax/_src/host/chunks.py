@@ -1,81 +1,110 @@
-"""Runs the compiled loop in chunks of steps, so that the host stays in control."""
+"""The compiled loop, in chunks of steps so that the host stays in control, and in batches of runs.
 
-import functools
-import time
-from collections.abc import Callable
-from typing import NamedTuple
+Batches are regrouped now and then, so that finished runs stop costing time. A round takes every unfinished run to a
+fixed step number, and each round is as long as all before it. The batches of a round depend only on step counts, never
+on timing, so a sweep gives the same bits when it is repeated or restarted.
+"""
+
+import math
+from collections.abc import Iterator
 
 import jax
 import numpy as np
 
+from badag_jax._src.host.drive import Batch
 from badag_jax._src.host.kernel import Kernel, to_host
 from badag_jax._src.host.records import Records
+from badag_jax._src.host.table import Table
 from badag_jax._src.host.watch import Watch
 from badag_jax._src.loop.plan import NEVER
+from badag_jax._src.loop.run import Scratch
 from badag_jax._src.solution import Solution
-from badag_jax._src.status import Status
+from badag_jax._src.status import Phase, Status
+
+WORTH_COMPILING = 2e10
+"""A batch shrinks only after it has read this many numbers, about as long as it takes to compile a smaller one."""
+
+SHRINK = 4
 
 
-class Batch(NamedTuple):
-    """The runs that go through the loop together, and how they relate to all the runs of the call."""
+class Chunks(Batch):
+    """It ends when all its runs have, or when their clock reaches `horizon`."""
 
-    solution: Solution
-    limit: np.ndarray
-    rows: np.ndarray
-    snapshot: Callable[[Solution], Solution]
-    """From the batch to what a checkpoint holds."""
-    show: Callable[[np.ndarray, np.ndarray, np.ndarray], None]
-    """Takes the batch's steps, statuses and optimalities."""
+    def __init__(
+        self, kernel: Kernel, runs: Table, rows: np.ndarray, size: int, horizon: int, records: Records | None
+    ) -> None:
+        solution, self._limit = runs.take(rows, size)
+        self.rows = rows
+        self.going = True
+        self._kernel = kernel
+        self._horizon = horizon
+        self._records = records
+        self._solution = kernel.place(solution) if runs.shape else solution
+        self._scratch = kernel.blank(self._solution)
+        self._status, self._clocks = to_host((solution.status, solution.steps))
 
+    def advance(self, watch: Watch) -> int:
+        period = self._kernel.period
+        clock = int(self._clocks[self._status < 0].min())
+        pause = min(watch.next_pause(clock, period), self._horizon)
+        if self._records is not None and pause > (full := clock + self._records.span):
+            pause = full - full % period if self._records.span >= period else full
+        self._note(*self._kernel.advance(self._solution, self._scratch, self._limit, pause))
+        unfinished = self._status < 0
+        self.going = bool(unfinished.any()) and pause < self._horizon
+        reached = self._clocks[unfinished].min() if unfinished.any() else to_host(self._solution.steps).max()
+        return min(pause, int(reached)) - clock
 
-def run_chunks(kernel: Kernel, batch: Batch, horizon: int, watch: Watch, records: Records | None) -> Solution:
-    """Advance one run or one batch until all have ended, the clock reaches `horizon`, or `watch` says to stop."""
-    solution = batch.solution
-    limit = batch.limit
-    scratch = kernel.blank(solution)
-    status, clocks = to_host((solution.status, solution.steps))
+    def wind_up(self) -> None:
+        """Each run is tested where it stands."""
+        self._note(*self._kernel.advance(self._solution, self._scratch, np.minimum(self._limit, self._clocks), NEVER))
+        early = (self._status == Status.MAX_STEPS) & (to_host(self._solution.steps) < self._limit)
+        self._solution = self._solution._replace(status=np.where(early, np.int32(Phase.REJOINING), self._status))
 
-    def advance(limit: np.ndarray, pause: int) -> tuple[np.ndarray, np.ndarray]:
-        nonlocal solution, scratch
-        solution, scratch, clocks = kernel.advance(solution, scratch, limit, pause)
+    def solution(self) -> Solution:
+        return self._solution
+
+    def standing(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        steps, optimality = to_host((self._solution.steps, self._solution.optimality))
+        return np.where(self._status < 0, np.maximum(self._clocks, steps), steps), self._status, optimality
+
+    def _note(self, solution: Solution, scratch: Scratch, clocks: jax.Array) -> None:
+        self._solution = solution
+        self._scratch = scratch
         solution.state.settings.rule.checked(solution.state.schedule, None)
-        if records is not None:
-            records.add(batch.rows, to_host(scratch.log))
-        return to_host((solution.status, clocks))
-
-    while (status < 0).any():
-        if watch.stop_status is not None:
-            status, _ = advance(np.minimum(limit, clocks), NEVER)
-            early = (status == Status.MAX_STEPS) & (to_host(solution.steps) < limit)
-            return with_status(solution, early, watch.stop_status)
-        clock = int(clocks[status < 0].min())
-        pause = min(watch.next_pause(clock, kernel.period), horizon)
-        began = time.monotonic()
-        if records is not None and pause > (full := clock + records.span):
-            pause = full - full % kernel.period if records.span >= kernel.period else full
-        status, clocks = advance(limit, pause)
-        going = bool((status < 0).any())
-        reached = min(pause, int(clocks[status < 0].min())) if going else min(pause, int(to_host(solution.steps).max()))
-        watch.after_chunk(reached - clock, time.monotonic() - began, functools.partial(batch.snapshot, solution), going)
-        if watch.showing:
-            steps, optimality = to_host((solution.steps, solution.optimality))
-            batch.show(np.where(status < 0, np.maximum(clocks, steps), steps), status, optimality)
-        if pause == horizon and watch.stop_status is None:
-            break
-    return solution
+        if self._records is not None:
+            self._records.add(self.rows, to_host(scratch.log).new_entries())
+        self._status, self._clocks = to_host((solution.status, clocks))
 
 
-def with_status(solution: Solution, stopped: np.ndarray, stop_status: Status) -> Solution:
-    """Names the true reason for the runs that the host has `stopped`."""
-    return solution._replace(status=jax.device_put(np.where(stopped, np.int32(stop_status), to_host(solution.status))))
+def in_chunks(kernel: Kernel, runs: Table, batch_size: int | None, records: Records | None) -> Iterator[Batch]:
+    while (runs.status < 0).any():
+        for rows, size, horizon in _round(kernel, runs, batch_size):
+            if (runs.status[rows] < 0).any():
+                yield Chunks(kernel, runs, rows, size, horizon, records)
 
 
-def run_single(
-    kernel: Kernel, solution: Solution, limit: np.ndarray, watch: Watch, records: Records | None
-) -> Solution:
-    def show(steps: np.ndarray, status: np.ndarray, optimality: np.ndarray) -> None:
-        watch.show(limit - steps, status, optimality)
-
-    watch.allow_for(solution.state)
-    batch = Batch(solution, limit, np.zeros(1, int), lambda solution: solution, show)
-    return run_chunks(kernel, batch, NEVER, watch, records)
+def _round(kernel: Kernel, runs: Table, batch_size: int | None) -> Iterator[tuple[np.ndarray, int, int]]:
+    """The current round's batches: their rows, their padded size, and the step at which the round ends."""
+    if not runs.shape:
+        yield np.zeros(1, int), 1, NEVER
+        return
+    steps = runs.steps
+    unfinished = runs.status < 0
+    devices = 1 if kernel.mesh is None else kernel.mesh.size
+    batches = math.ceil(len(steps) / (batch_size or len(steps)))
+    share = math.ceil(len(steps) / batches / devices)
+    shrink_from = WORTH_COMPILING / (share * batches * kernel.model.step_cost())
+    begin = 0
+    end = kernel.period
+    # A single batch has nothing to gain from a new round until it may shrink.
+    while batches == 1 and end < shrink_from:
+        end *= 2
+    while end <= steps[unfinished].min():
+        begin = end
+        end = 2 * end
+    rows = np.flatnonzero(unfinished | (steps > begin))
+    while begin >= shrink_from and share > 1 and 2 * len(rows) <= share * devices:
+        share = math.ceil(share / SHRINK)
+    for first in range(0, len(rows), share * devices):
+        yield rows[first : first + share * devices], share * devices, min(end, NEVER)

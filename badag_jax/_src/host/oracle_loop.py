@@ -4,15 +4,17 @@ A call may take minutes. So the host takes its turn before each, and makes none 
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Generator, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from badag_jax._src.host.drive import Batch
+from badag_jax._src.host.kernel import to_host
 from badag_jax._src.host.records import Records
-from badag_jax._src.host.rounds import Table
+from badag_jax._src.host.table import Table
 from badag_jax._src.host.watch import Watch
 from badag_jax._src.loop.base import Loop, check_key, step_key
 from badag_jax._src.loop.inquiry import FIRST_DRAW, Evidence
@@ -27,6 +29,10 @@ from badag_jax._src.state import Point, Settings, State
 from badag_jax._src.status import Phase, Status
 from badag_jax._src.stopping.baseline import Baseline
 from badag_jax._src.utils.numerics import all_finite
+
+T = TypeVar("T")
+Course = Generator[bool, None, T]
+"""Work that yields before each call of the oracle."""
 
 SAVE_EVERY = 4
 """Calls between two checkpoints, at most."""
@@ -111,7 +117,7 @@ def _inquire(test: Any, evidence: Evidence | None, gradient: Arrays) -> tuple[Ev
 
 @functools.partial(jax.jit, donate_argnames=("run", "point"))
 def _check(
-    model: SuppliedModel, settings: Settings, run: Run, point: Point, now: Any, limit: Any, evidence: Evidence | None
+    model: SuppliedModel, settings: Settings, run: Run, point: Point, now: Any, limit: Any, evidence: Evidence
 ) -> tuple[Run, Point, Any]:
     loop, run, scratch, segment = _test_at(model, settings, run, point, now, limit)
     run, *_ = check(loop, run, scratch, segment, evidence)
@@ -123,10 +129,6 @@ def _leave(model: SuppliedModel, run: Run, state: State) -> Solution:
     return to_solution(model.layout, run, state)
 
 
-class _Stopped(Exception):
-    """The time is up, or Ctrl-C was pressed."""
-
-
 class _Call(NamedTuple):
     x: Arrays
     key: np.ndarray
@@ -134,17 +136,27 @@ class _Call(NamedTuple):
     """That of the step, or `None` for a test."""
 
 
-class _HostRun:
-    """One run. `run` is as of its last test, and `point` as of step `now`.
+class _HostRun(Batch):
+    """One run, which advances to just before its next call. `run` is as of its last test, and `point` as of step `now`.
 
     A step or a test reuses the buffers of what it replaces, so the two never share any.
     """
 
-    def __init__(self, oracle: HostOracle, model: SuppliedModel, solution: Solution, limit: int) -> None:
+    outlives_errors = True
+
+    def __init__(
+        self, oracle: HostOracle, model: SuppliedModel, runs: Table, row: int, records: Records | None
+    ) -> None:
+        solution, limit = runs.one(row)
+        self.rows = np.array([row])
+        self.going = True
         self._oracle = oracle
         self._model = model
+        self._records = records
         self._state = jax.device_put(solution.state)
-        self._limit = limit
+        self._limit = int(limit)
+        self._calls = 0
+        self._course = self._go()
         # There is no cache to rebuild, so a run that rejoins needs only the test that may have been next.
         status = int(solution.status)
         settings = solution.state.settings
@@ -156,7 +168,19 @@ class _HostRun:
         self._every = int(settings.check_every)
         self._may_end = bool(settings.tolerances.any)
 
-    def go(self, before_call: Callable[[], None], log: Callable[[Entries], None] | None) -> None:
+    def advance(self, watch: Watch) -> int:
+        self.going = next(self._course, False)
+        self._calls += 1
+        self.must_save = self._calls % SAVE_EVERY == 0
+        return 1
+
+    def solution(self) -> Solution:
+        return _leave(self._model, self._untested(self.status), self._state)
+
+    def standing(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return to_host((self.now, self.status, self.run.optimality))
+
+    def _go(self) -> Course[None]:
         checked = False
         while self.status < 0:
             due = self.status != Phase.RUNNING or self.now % self._every == 0 or self.now >= self._limit
@@ -165,19 +189,21 @@ class _HostRun:
                 self.now = int(self.run.steps)
                 self.status = Status.NOT_FINITE
             elif checked := not checked and bool(due or self._request.asks_to_end):
-                self._check(before_call, log)
+                yield from self._check()
             else:
-                self._step(self._evaluate(self._query(), before_call))
+                self._step((yield from self._evaluate(self._query())))
+        if self.status == Status.CONVERGED and self._oracle.is_rounded_away(to_host(self._state.settings.box)):
+            self.status = Status.STALLED
 
     def _query(self) -> _Call | None:
         request = self._request
         return _Call(request.x, request.step_key, request.block) if request.step_needs_gradient else None
 
-    def _evaluate(self, call: _Call | None, before_call: Callable[[], None]) -> SuppliedModel:
+    def _evaluate(self, call: _Call | None) -> Course[SuppliedModel]:
         if call is None:
             return self._model
         if (gradient := self._oracle.known(*call)) is None:
-            before_call()
+            yield True
             gradient = self._oracle.call(*call)
         return self._model._replace(supplied=gradient)
 
@@ -186,40 +212,36 @@ class _HostRun:
         self.now = self.now + 1
         self._request = self._state.settings.rule.checked(self.point.schedule, Request.unpacked(request))
 
-    def _check(self, before_call: Callable[[], None], log: Callable[[Entries], None] | None) -> None:
+    def _check(self) -> Course[None]:
         request = self._request
         call = None
         if request.check_needs_gradient:
             # Where the next step is from the answer, one call serves both.
             shared = all(map(np.array_equal, request.x, request.answer))
-            if not (shared or log or self._may_end or self.now >= self._limit):
+            if not (shared or self._records or self._may_end or self.now >= self._limit):
                 self.run = self._untested(Phase.RUNNING)._replace(optimality=self.run.optimality)
                 self.point = jax.device_put(self.point, may_alias=False)
                 self.status = Phase.RUNNING
                 return
             call = _Call(request.answer, request.step_key if shared else request.check_key, None)
-        model = self._evaluate(call, before_call)
-        if self._may_end and self._oracle.is_random is None and call is not None:
-            before_call()
-            self._oracle.repeat(call.x, call.key, model.supplied)
-        model = model._replace(random=self._may_end and bool(self._oracle.is_random))
+        model = yield from self._evaluate(call)
         test = model, self._state.settings, self.run, self.point, np.int32(self.now), np.int32(self._limit)
-        inquires = model.random or self.run.baseline.reach is not None
-        self.run, self.point, packed = _check(*test, self._evidence(test, call, before_call) if inquires else None)
+        evidence = yield from self._evidence(test, call)
+        self.run, self.point, packed = _check(*test, evidence)
         self.now = int(self.run.steps)
         self._request = Request.unpacked(packed)
         starting = self.status == Phase.STARTING
         self.status = int(self.run.status)
         if self.status == Phase.ROLLED_BACK:
             self.status = Status.NOT_FINITE
-        elif log is not None and (starting or self.status >= 0 or self.now % self._every == 0):
+        elif self._records is not None and (starting or self.status >= 0 or self.now % self._every == 0):
             metrics = self._model.metrics_at(self._request.answer)
-            log(Entries(self.run.steps, self.run.optimality, self.run.value, metrics))
+            self._records.add(self.rows, Entries(self.run.steps, self.run.optimality, self.run.value, metrics))
 
-    def _evidence(self, test: Any, call: _Call | None, before_call: Callable[[], None]) -> Evidence:
+    def _evidence(self, test: Any, call: _Call | None) -> Course[Evidence]:
         evidence, query = _inquire(test, None, self._oracle.blank)
-        while evidence.going:
-            before_call()
+        while evidence.going and (evidence.turn < FIRST_DRAW or self._oracle.draws_vary()):
+            yield True
             x, key = jax.tree.map(np.asarray, query)
             # The test's own call may have had the key of the next step.
             key = call.key if call is not None and evidence.turn < FIRST_DRAW else key
@@ -230,48 +252,9 @@ class _HostRun:
         known = self.run.optimality if self.now == self.run.steps else np.full((), np.nan, self.run.optimality.dtype)
         return self.run._replace(point=self.point, steps=np.int32(self.now), status=np.int32(status), optimality=known)
 
-    def solution(self) -> Solution:
-        """With an axis of one run."""
-        solution = _leave(self._model, self._untested(self.status), self._state)
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[None], solution)
 
-
-def run_host_oracle(
-    oracle: HostOracle,
-    model: SuppliedModel,
-    solution: Solution,
-    limit: np.ndarray,
-    watch: Watch,
-    records: Records | None,
-) -> Solution:
+def call_by_call(oracle: HostOracle, model: Any, runs: Table, records: Records | None) -> Iterator[Batch]:
     """The runs of a sweep take their turns, each to its end."""
-    table = Table(solution, limit)
-    calls = 0
-
-    def before_call(rows: np.ndarray, host_run: _HostRun) -> None:
-        nonlocal calls
-        calls += 1
-        watch.after_chunk(1, 0, lambda: table.snapshot(rows, host_run.solution()), True, save=calls % SAVE_EVERY == 0)
-        if watch.showing:
-            table.show(watch, rows, *(np.array([a]) for a in (host_run.now, host_run.status, host_run.run.optimality)))
-        if watch.stop_status is not None:
-            raise _Stopped
-
-    for rows in np.flatnonzero(table.runs.status < 0)[:, None]:
+    for row in np.flatnonzero(runs.status < 0):
         oracle.forget()
-        host_run = _HostRun(oracle, model, jax.tree.map(lambda a: a[0], table.take(rows, 1)), int(table.limit[rows[0]]))
-        log = None if records is None else functools.partial(records.add_one, rows)
-        try:
-            host_run.go(functools.partial(before_call, rows, host_run), log)
-        except _Stopped:
-            table.put(rows, host_run.solution())
-            table.runs.status[table.runs.status < 0] = watch.stop_status
-            break
-        except BaseException:
-            watch.save(lambda rows=rows, host_run=host_run: table.snapshot(rows, host_run.solution()))  # type: ignore[misc]
-            raise
-        table.put(rows, host_run.solution())
-        box = jax.tree.map(lambda side, row=rows[0]: side[row], table.runs.state.settings.box)
-        if host_run.status == Status.CONVERGED and oracle.is_rounded_away(box):
-            table.runs.status[rows] = Status.STALLED
-    return jax.device_put(table.whole())
+        yield _HostRun(oracle, model, runs, int(row), records)

@@ -52,7 +52,7 @@ def ends_alike(model: Model, objective: Any, state: State, optimality: np.ndarra
     """Whether the first run of a stored `state` has the stored `optimality`. `probe` has the gradient's usual size."""
     state, stored = jax.tree.map(lambda leaf: leaf[(0,) * state.steps.ndim], (state, optimality))
     estimated = isinstance(state.settings.method, Stochastic) and not model.has_values
-    if model.may_be_random or estimated or not np.isfinite(stored):
+    if (model.may_be_random and not isinstance(objective, HostOracle)) or estimated or not np.isfinite(stored):
         return True
     x = jax.tree.leaves(state.x)
     rounding = _rtol(x) * max(sizes(probe)[:, 1].max(), state.first_optimality)
@@ -62,12 +62,9 @@ def ends_alike(model: Model, objective: Any, state: State, optimality: np.ndarra
     def matches_at(point: Parts) -> bool:
         if not isinstance(objective, HostOracle):
             return tested.matches(to_host(_optimality(model, state, point)))
-        point, key = to_host(point), np.zeros(2, np.uint32)
-        gradient = objective.draw(point, np.random.default_rng(0))
-        if tested.matches(to_host(_optimality(model._replace(supplied=gradient), state, point))):
-            return True
-        objective.repeat(point, key, gradient)
-        return bool(objective.is_random)
+        gradient = objective.draw(to_host(point), np.random.default_rng(0))
+        found = _optimality(model._replace(supplied=gradient), state, point)
+        return tested.matches(to_host(found)) or objective.draws_vary()
 
     # 0.5.0 tested every optax optimiser at x.
     return matches_at(answer) or (answer is not x and matches_at(x))

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from badag_jax._src.loop.log import Entries, Log, blank_entries
+from badag_jax._src.loop.log import Entries, blank_entries
 from badag_jax._src.solution import Solution
 
 
@@ -24,27 +24,13 @@ class Records:
         """The steps in which no run makes more checks than that."""
 
     def restore(self, stored: Entries) -> None:
-        entries = jax.tree.map(lambda column: column.reshape(len(self._origin), column.shape[-1]), stored)
-        self._enter(np.arange(len(self._origin)), entries, entries.step >= 0)
+        runs = len(self._origin)
+        self.add(np.arange(runs), jax.tree.map(lambda column: column.reshape(runs, column.shape[-1]), stored))
 
-    def add(self, rows: np.ndarray, log: Log) -> None:
-        """Enter a batch's log, whose first runs are `rows`."""
-        entries = jax.tree.map(lambda column: column.reshape(-1, self.room + 1)[: len(rows)], log.entries)
-        self._enter(rows, entries, np.arange(self.room + 1) < log.length.reshape(-1, 1)[: len(rows)])
-
-    def add_one(self, rows: np.ndarray, entry: Entries) -> None:
-        self._enter(rows, jax.tree.map(lambda number: np.reshape(number, (1, 1)), entry), np.ones((1, 1), bool))
-
-    def add_ends(self, old_steps: np.ndarray, ends: Entries) -> None:
-        """For runs that have gone on from `old_steps` without tests."""
-        ends = jax.tree.map(lambda column: column[:, None], ends)
-        self._enter(np.arange(len(old_steps)), ends, ends.step > old_steps[:, None])
-        # The entries of each run stay together, at the front.
-        order = np.argsort(self._table.step < 0, axis=1, kind="stable")
-        self._table = jax.tree.map(lambda column: np.take_along_axis(column, order, axis=1), self._table)
-        self._length = int(np.max(np.sum(self._table.step >= 0, axis=1)))
-
-    def _enter(self, rows: np.ndarray, entries: Entries, valid: np.ndarray) -> None:
+    def add(self, rows: np.ndarray, entries: Entries) -> None:
+        """`entries` has a row for each of `rows`, and may have more. Those with a negative step are blanks."""
+        entries = jax.tree.map(lambda column: np.atleast_2d(column)[: len(rows)], entries)
+        valid = entries.step >= 0
         origin = self._origin[rows]
         every = self._every[rows]
         slots = np.where(entries.step == origin, 0, -(-entries.step // every) - origin // every)[valid]
@@ -56,4 +42,11 @@ class Records:
             column[rows[np.nonzero(valid)[0]], slots] = new[valid]
 
     def recorded(self) -> Entries:
-        return jax.tree.map(lambda column: column[:, : self._length].reshape(*self._shape, self._length), self._table)
+        """The entries of each run are together, at the front, although the Newton check skips slots."""
+        blank = self._table.step[:, : self._length] < 0
+        table = self._table
+        if np.any(blank[:, :-1] > blank[:, 1:]):
+            order = np.argsort(blank, axis=1, kind="stable")
+            table = jax.tree.map(lambda column: np.take_along_axis(column, order, axis=1), table)
+        length = int(np.max(np.sum(~blank, axis=1)))
+        return jax.tree.map(lambda column: column[:, :length].reshape(*self._shape, length), table)

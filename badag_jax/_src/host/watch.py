@@ -41,6 +41,7 @@ class Watch:
         self._save = save
         self._distributed = distributed
         self._next_save = time.monotonic() + SAVE_SECONDS
+        self.save_is_due = False
         self.chunk = 1
         self._first = True
         self._seconds = CHUNK_SECONDS
@@ -88,15 +89,8 @@ class Watch:
         pause = clock + self.chunk
         return pause - pause % period if self.chunk >= period else pause
 
-    def after_chunk(
-        self,
-        steps: int,
-        seconds: float,
-        snapshot: Callable[[], Solution] | None,
-        going: bool = False,
-        save: bool = False,
-    ) -> None:
-        """Size the next chunk, decide whether to stop, and save `snapshot()` if it is time to or if told to."""
+    def after_chunk(self, steps: int, seconds: float) -> None:
+        """Sizes the next chunk, and decides whether to stop and whether to save. All processes decide alike."""
         now = time.monotonic()
         allowed = min(self._seconds, max(self._deadline - now, 0))
         chunk = max(1, int(max(steps, 1) * allowed / max(seconds, 1e-6)))
@@ -118,8 +112,7 @@ class Watch:
         self._first = False
         if requests[1] or requests[2]:
             self.stop_status = Status.INTERRUPTED if requests[1] else Status.TIME_LIMIT
-        elif snapshot and going and (save or requests[3]):
-            self.save(snapshot)
+        self.save_is_due = bool(requests[3])
 
     def save(self, snapshot: Callable[[], Solution]) -> None:
         if self._save is not None:

@@ -82,7 +82,9 @@ class Inquiry:
 
     def begin(self) -> Evidence:
         progress = self._progress
-        turn = jnp.where(self._is_worth_probing(), np.int32(THERE), np.int32(FIRST_DRAW))
+        # Few runs start at their answer, and those get there again.
+        spared = self._loop.model.costly & (self._segment.stop == 0)
+        turn = jnp.where(self._is_worth_probing() & ~spared, np.int32(THERE), np.int32(FIRST_DRAW))
         floor = None if self._floor is None else self._floor.begin()
         # A penalty's prox would bend the trials.
         by_values = self._loop.model.has_values and self._loop.settings.penalty is None

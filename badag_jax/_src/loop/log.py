@@ -47,6 +47,12 @@ class Log(NamedTuple):
         entries = jax.tree.map(lambda old, new: with_entry(old, slot, new.astype(old.dtype)), self.entries, entry)
         return Log(entries, length, jnp.where(wanted, entry.step, self.last_step))
 
+    def new_entries(self) -> Entries:
+        """On the host, with a row for each run. What is left over from earlier chunks has the step -1."""
+        entries = jax.tree.map(lambda column: column.reshape(self.length.size, -1), self.entries)
+        new = np.arange(entries.step.shape[1]) < self.length.reshape(-1, 1)
+        return entries._replace(step=np.where(new, entries.step, -1))
+
     def recorded(self) -> Entries:
         return jax.tree.map(lambda column: column[:-1], self.entries)
 

@@ -1,24 +1,24 @@
 """Runs the Newton check from the host: in chunks and batches, or call by call for a host oracle."""
 
 import functools
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from badag_jax._src.host import compilation
-from badag_jax._src.host.chunks import with_status
+from badag_jax._src.host.drive import Batch
 from badag_jax._src.host.kernel import to_host
 from badag_jax._src.host.records import Records
-from badag_jax._src.host.rounds import Table
+from badag_jax._src.host.table import Table
 from badag_jax._src.host.watch import Watch
 from badag_jax._src.loop.log import Entries
 from badag_jax._src.newton.stage import Checking, NewtonStage
 from badag_jax._src.problems.host_oracle import HostOracle, SuppliedModel
 from badag_jax._src.problems.model import Model
 from badag_jax._src.solution import Solution
+from badag_jax._src.status import Phase
 
 MAX_ENTRIES = 2**22
 """Of one matrix, over all the runs of a batch."""
@@ -50,53 +50,75 @@ def _compiled(batched: bool, fast_compile: bool) -> list[Callable[..., Any]]:
     return [lift(_begin), lift(_advance, 0, None, donated=(3,)), lift(_finish, 0)]
 
 
-def _check(
-    model: Model, oracle: HostOracle | None, runs: Solution, limit: np.ndarray, fast_compile: bool, watch: Watch
-) -> Solution:
-    begin, advance, finish = _compiled(limit.ndim > 0, fast_compile)
-    now = begin(model, runs, limit)
-    budget = 0
-    while True:
-        began = time.monotonic()
-        now, running, request = advance(model, runs, limit, now, np.int32(budget))
-        if not (running := to_host(running)).any():
-            return finish(model, runs, limit, now)
-        watch.after_chunk(budget, time.monotonic() - began, None)
-        if watch.stop_status is not None:
-            return with_status(finish(model, runs, limit, now), running, watch.stop_status)
-        budget = 1 if oracle else watch.chunk
-        if oracle is not None:
-            x, key = jax.tree.map(np.asarray, request)
-            model = model._replace(supplied=oracle.call(x, key, 0))
+class _Checks(Batch):
+    """Until they end, the runs are as `LBFGS` left them, which is where a checkpoint goes on from."""
+
+    def __init__(
+        self,
+        model: Model,
+        oracle: HostOracle | None,
+        rows: np.ndarray,
+        batch: tuple[Solution, np.ndarray],
+        fast_compile: bool,
+        records: Records | None,
+    ) -> None:
+        self.rows = rows
+        self._model = model
+        self._oracle = oracle
+        self._records = records
+        self._solution, self._limit = batch
+        begin, self._advance, self._finish = _compiled(self._limit.ndim > 0, fast_compile)
+        self._now = begin(model, *batch)
+        self._take(0)
+
+    def advance(self, watch: Watch) -> int:
+        if self._oracle is not None:
+            x, key = to_host(self._request)
+            self._model = self._model._replace(supplied=self._oracle.call(x, key, 0))
+        self._take(budget := 1 if self._oracle else watch.chunk)
+        return budget
+
+    def wind_up(self) -> None:
+        self._conclude()
+        status = np.where(self._running, np.int32(Phase.REJOINING), to_host(self._solution.status))
+        self._solution = self._solution._replace(status=status)
+
+    def solution(self) -> Solution:
+        return self._solution
+
+    def standing(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        steps, status, optimality = to_host((self._now.steps, self._solution.status, self._solution.optimality))
+        return steps, np.where(self._running, Phase.RUNNING, status), optimality
+
+    def _take(self, budget: int) -> None:
+        self._now, running, self._request = self._advance(
+            self._model, self._solution, self._limit, self._now, np.int32(budget)
+        )
+        self._running = to_host(running)
+        self.going = bool(self._running.any())
+        if not self.going:
+            self._conclude()
+
+    def _conclude(self) -> None:
+        before = self._solution.steps
+        self._solution = end = self._finish(self._model, self._solution, self._limit, self._now)
+        if self._records is not None:
+            metrics_at = jax.vmap(self._model.metrics_at) if self._limit.ndim else self._model.metrics_at
+            steps = np.where(to_host(end.steps) > to_host(before), to_host(end.steps), -1)
+            entries = Entries(steps, end.optimality, end.value, metrics_at(jax.tree.leaves(end.x)))
+            self._records.add(self.rows, jax.tree.map(lambda column: column.reshape(-1, 1), to_host(entries)))
 
 
-def check_runs(
+def newton_checks(
     model: Model,
     oracle: HostOracle | None,
-    solution: Solution,
-    limit: np.ndarray,
+    runs: Table,
     batch_size: int | None,
     fast_compile: bool,
-    watch: Watch,
     records: Records | None,
-) -> Solution:
-    before = to_host(solution.steps)
-    if not limit.ndim:
-        solution = _check(model, oracle, solution, limit, fast_compile, watch)
-    else:
-        table = Table(solution, limit)
-        size = solution.state.settings.partition.size
-        size = 1 if oracle else max(1, min(limit.size, batch_size or limit.size, MAX_ENTRIES // size**2))
-        for rows in np.split(np.arange(limit.size), range(size, limit.size, size)):
-            batch: Any = table.take(rows, size), table.limit[np.resize(rows, size)]
-            runs, ends = jax.tree.map(lambda a: a[0, ...], batch) if oracle else batch
-            done = _check(model, oracle, runs, ends, fast_compile, watch)
-            table.put(rows, jax.tree.map(lambda a: a[None], to_host(done)) if oracle else done)
-        solution = jax.device_put(table.whole())
-    if records is not None:
-        metrics_at = model.metrics_at
-        for _ in limit.shape:
-            metrics_at = jax.vmap(metrics_at)
-        ends = Entries(solution.steps, solution.optimality, solution.value, metrics_at(jax.tree.leaves(solution.x)))
-        records.add_ends(before.ravel(), jax.tree.map(np.ravel, to_host(ends)))
-    return solution
+) -> Iterator[Batch]:
+    count = len(runs.limit)
+    size = 1 if oracle else max(1, min(count, batch_size or count, MAX_ENTRIES // model.layout.partition.size**2))
+    for rows in np.split(np.arange(count), range(size, count, size)):
+        batch = runs.one(rows[0]) if oracle else runs.take(rows, size)
+        yield _Checks(model, oracle, rows, batch, fast_compile, records)

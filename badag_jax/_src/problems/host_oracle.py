@@ -26,15 +26,14 @@ class SuppliedModel(Model):
     """Its gradient is data: the host has found out in advance which one will be asked for."""
 
     has_values = False
-
-    _static = ("layout", "random")
+    costly = True
 
     supplied: Any
-    random: bool
 
     @property
     def is_random(self) -> bool:
-        return self.random
+        """For all it knows. The host leaves out the draws of an oracle that is not."""
+        return True
 
     def value(self, x: Parts) -> jax.Array:
         return jnp.array(np.nan)
@@ -55,6 +54,7 @@ class HostOracle:
         self.blank: Arrays = [np.zeros(leaf.shape, wide(leaf.dtype)) for leaf in jax.tree.leaves(x)]
         self._last: tuple[Arrays, list[int], Arrays] | None = None
         self._used_for: set[int] = set()
+        self._first: tuple[Arrays, Arrays] | None = None
         self.is_random: bool | None = None
         """`None` until it has used its generator, or two draws at one point have been compared."""
 
@@ -88,9 +88,12 @@ class HostOracle:
         self.is_random = self.is_random or noisy
         return noisy
 
-    def repeat(self, x: Arrays, key: np.ndarray, gradient: Arrays) -> None:
-        """Finds out whether it draws from a source of its own."""
-        self.is_random = _differ(gradient, self.draw(x, np.random.default_rng(key.tolist()))) or bool(self.is_random)
+    def draws_vary(self) -> bool:
+        """If it has not used its generator, its first call is made again: it may have a source of its own."""
+        if self.is_random is None and self._first is not None:
+            x, gradient = self._first
+            self.is_random = _differ(gradient, self.draw(x, np.random.default_rng(0))) or bool(self.is_random)
+        return bool(self.is_random)
 
     def is_rounded_away(self, box: Box | None) -> bool:
         """After a run has converged: a gradient of exactly zero, there and nearby, is a sign of lost digits."""
@@ -115,7 +118,11 @@ class HostOracle:
             raise TypeError("`grad_fn(x, rng)` returned complex numbers for real variables.")
         # Copied, since the function may write its next result into the same array.
         with np.errstate(over="ignore"):
-            return [np.array(leaf, like.dtype) for leaf, like in zip(leaves, self.blank, strict=True)]
+            gradient = [np.array(leaf, like.dtype) for leaf, like in zip(leaves, self.blank, strict=True)]
+        # Two batches without a gradient would look alike.
+        if self._first is None or not any(map(np.any, self._first[1])):
+            self._first = list(map(np.array, x)), gradient
+        return gradient
 
 
 def _beside(x: np.ndarray, lo: Any, hi: Any) -> np.ndarray:

@@ -39,6 +39,8 @@ class Model(Arranged):
     anchored: ClassVar[bool] = False
     """Whether a cache made at one point serves at any other, so that every check can renew it."""
     has_values: ClassVar[bool] = True
+    costly: ClassVar[bool] = False
+    """Whether one gradient may take minutes."""
 
     metric: Traced | None = None
     """The user's, if the call records one."""
