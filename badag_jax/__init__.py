@@ -21,11 +21,14 @@ from badag_jax._src.solution import Interrupted, Solution
 from badag_jax._src.solve import resume, solve
 from badag_jax._src.state import State
 from badag_jax._src.status import Status
+from badag_jax._src.stopping.outcome import Notes as _Notes
+from badag_jax._src.storage import earlier as _earlier
 from badag_jax._src.storage import moved as _moved
 from badag_jax._src.storage.states import load, save
 from badag_jax._src.sweep import sweep
 
 _moved.answer_to_old_names()
+_earlier.complete_old_pickles(Solution, _Notes, GradientOracle)
 
 __version__ = "0.5.0"
 

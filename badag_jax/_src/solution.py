@@ -97,11 +97,6 @@ class Solution(Record):
     def _with_numbers(self, given: AsGiven) -> "Solution":
         return self._replace(state=self.state._replace(settings=self.state.settings._replace(given=given)))
 
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        if (first := fields.pop("_began_at", None)) is not None:
-            fields["_notes"] = Notes(first)
-        vars(self).update({"value": np.full(np.shape(fields["status"]), np.nan), "_answer": None} | fields)
-
     @property
     def x(self) -> PyTree:
         return self.state.x if self._answer is None else self._answer

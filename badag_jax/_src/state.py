@@ -100,10 +100,6 @@ class Settings(Record):
     cell: Cell | None = None
     """Only a sweep with a `grid` sets it, so that all other states keep the structure of stored ones."""
 
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        later = {"rtol": np.zeros_like(fields["tol"]), "penalty": None, "average": False, "given": AsGiven()}
-        vars(self).update(later | fields)
-
     @property
     def grid_names(self) -> tuple[str, ...]:
         return () if self.cell is None else self.cell.names
@@ -155,10 +151,6 @@ class State(Record):
     memory: Memory
     schedule: Schedule
     settings: Settings
-
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        first = unknown_optimality(fields["x"], np.shape(fields["steps"]))
-        vars(self).update({"first_optimality": first, "average": None} | fields)
 
     @property
     def sample(self) -> jax.Array:

@@ -55,10 +55,6 @@ class LogSumClassifier(ClassifierMixin, BaseEstimator):
         ['low' 'high']
     """
 
-    # For estimators that were pickled before these parameters existed.
-    class_weight: Any = None
-    warm_start = verbose = False
-
     def __init__(
         self,
         lam: float = 0.01,

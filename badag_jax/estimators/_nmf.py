@@ -66,8 +66,6 @@ class RobustNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         [3. 6.]
     """
 
-    verbose = False  # For estimators that were pickled before this parameter existed.
-
     def __init__(
         self,
         n_components: int | str | None = None,

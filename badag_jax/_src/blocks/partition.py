@@ -42,10 +42,6 @@ class Partition:
             digest.update(repr(np.shape(label)).encode() + np.asarray(label, "<i4").tobytes())
         self.digest = digest.hexdigest()
 
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        """Earlier releases pickled a label for each entry, and a digest of those."""
-        vars(self).update(vars(Partition(fields["shapes"], fields["count"], fields["labels"])))
-
     def __hash__(self) -> int:
         return hash(self.digest)
 

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from badag_jax._src import inputs
-from badag_jax._src.blocks.layers import layer_labels
-from badag_jax._src.blocks.partition import make_partition
 from badag_jax._src.blocks.rules import Schedule
 from badag_jax._src.gradients import assert_shape
+from badag_jax._src.storage.earlier import blocks_of_stored_state
 from badag_jax._src.utils.pytrees import PyTree
 
 
@@ -33,15 +32,9 @@ def restored(state: Any) -> Any:
 
 
 def static_blocks(blocks: Any, schedule: Schedule, x: PyTree) -> Any:
-    """`blocks` as the state was made with them, which the length of its order shows.
-
-    `inject_hyperparams` turns a number of blocks into a tracer. And a state stored by 0.5.0 or earlier has one block
-    for all the layers of a flat dict.
-    """
+    """`inject_hyperparams` turns a number of blocks into a tracer. The state's shape still has the number."""
     count = len(schedule.order)
-    if isinstance(blocks, str) and blocks == "layer" and make_partition(blocks, x).count != count:
-        return jax.tree.structure(x).unflatten(layer_labels(x, by_keys=False))
-    return count if inputs.is_traced(blocks) and blocks.ndim == 0 else blocks
+    return count if inputs.is_traced(blocks) and blocks.ndim == 0 else blocks_of_stored_state(blocks, count, x)
 
 
 def leaves_like(template: PyTree, tree: PyTree, name: str) -> list[Any]:

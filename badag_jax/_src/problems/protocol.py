@@ -64,8 +64,6 @@ class GradientOracle:
         [2.]
     """
 
-    host = False  # For oracles that were pickled without it.
-
     def __init__(self, grad_fn: Callable[..., Any], host: bool = False) -> None:
         if not callable(grad_fn):
             raise TypeError(f"`grad_fn` must be a function (x, key, *args) -> gradient, not {grad_fn!r}.")

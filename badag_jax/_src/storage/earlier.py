@@ -1,0 +1,55 @@
+"""What trees that earlier releases stored lack, or hold differently. `moved.py` has where their classes were."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from badag_jax._src.blocks.layers import layer_labels
+from badag_jax._src.blocks.partition import Partition, make_partition
+from badag_jax._src.state import AsGiven, Settings, State, unknown_optimality
+from badag_jax._src.utils.pytrees import PyTree
+
+Fields = dict[str, Any]
+
+
+def on_unpickling(kind: type, complete: Callable[[Fields], Fields]) -> None:
+    """Lets `complete` turn the attributes in a pickle into today's."""
+    restore = getattr(kind, "__setstate__", lambda self, fields: vars(self).update(fields))
+    kind.__setstate__ = lambda self, fields: restore(self, complete(fields))  # type: ignore[attr-defined]
+
+
+def add_parameters(kind: type, **defaults: Any) -> None:
+    """For instances that were pickled before they had these."""
+    on_unpickling(kind, lambda fields: defaults | fields)
+
+
+def complete_old_pickles(solution: type, notes: type, oracle: type) -> None:
+    """It is handed the classes that lie above this package."""
+
+    def of_settings(fields: Fields) -> Fields:
+        return {"rtol": np.zeros_like(fields["tol"]), "penalty": None, "average": False, "given": AsGiven()} | fields
+
+    def of_state(fields: Fields) -> Fields:
+        first = unknown_optimality(fields["x"], np.shape(fields["steps"]))
+        return {"first_optimality": first, "average": None} | fields
+
+    def of_solution(fields: Fields) -> Fields:
+        if (first := fields.pop("_began_at", None)) is not None:
+            fields["_notes"] = notes(first)
+        return {"value": np.full(np.shape(fields["status"]), np.nan), "_answer": None} | fields
+
+    on_unpickling(Settings, of_settings)
+    on_unpickling(State, of_state)
+    on_unpickling(solution, of_solution)
+    add_parameters(oracle, host=False)
+    # It had a label for each entry, and a digest of those.
+    on_unpickling(Partition, lambda fields: vars(Partition(fields["shapes"], fields["count"], fields["labels"])))
+
+
+def blocks_of_stored_state(blocks: Any, count: int, x: PyTree) -> Any:
+    """For an optax state of `count` blocks. Up to 0.5.0, `"layer"` made one block of all the layers of a flat dict."""
+    if isinstance(blocks, str) and blocks == "layer" and make_partition(blocks, x).count != count:
+        return jax.tree.structure(x).unflatten(layer_labels(x, by_keys=False))
+    return blocks
