@@ -1,7 +1,5 @@
-"""Readers for the data sets' file formats, which accept the files as editors and other systems save them."""
+"""Readers for the data sets' file formats."""
 
-import codecs
-import inspect
 import io
 import pathlib
 import tokenize
@@ -18,19 +16,13 @@ DAMAGE = (ValueError, EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.
 """What NumPy and SciPy raise for a file with a wrong byte in it."""
 
 
-def _text(path: pathlib.Path) -> str:
-    raw = path.read_bytes()
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
-    # Only a comment can hold anything but ASCII, so its encoding does not matter.
-    return raw.decode("utf-8-sig", errors="replace")
-
-
 def read_libsvm(path: pathlib.Path, features: int) -> tuple[np.ndarray, np.ndarray]:
     """The width is given, because a subset may not mention the last feature."""
     load = need("sklearn.datasets", "experiments").load_svmlight_file
-    # A final Ctrl-Z is DOS's end-of-file mark.
-    lines = [" ".join(line.split()) for line in _text(path).rstrip("\x1a").splitlines()]
+    try:
+        lines = [" ".join(line.split()) for line in path.read_text(encoding="utf-8-sig").splitlines()]
+    except UnicodeDecodeError as error:
+        raise ValueError(f"{path} is not UTF-8 text. Unpack it, or save it again as UTF-8: {error}") from error
     # scikit-learn writes such a comment. Without one, "auto" counts from 0 only if there is a column 0.
     headers = {"# Column indices are zero-based": True, "# Column indices are one-based": False}
     zero_based = next((headers[line] for line in lines if line in headers), "auto")
@@ -64,10 +56,8 @@ def _real(array: np.ndarray) -> np.ndarray:
 def read_mat(path: pathlib.Path, name: str) -> np.ndarray:
     """A dense array of real numbers, as floats unless it was of type uint8 in MATLAB."""
     scipy_io: Any = need("scipy.io", "experiments")
-    # SciPy 1.18 warns unless it is told which kind of sparse container to return. Before 1.15 it cannot be told.
-    options = {"spmatrix": False} if "spmatrix" in inspect.signature(scipy_io.loadmat).parameters else {}
     try:
-        contents = scipy_io.loadmat(path, **options)
+        contents = scipy_io.loadmat(path, spmatrix=False)
         classes = {variable: kind for variable, _, kind in scipy_io.whosmat(path)}
     except NotImplementedError as error:
         raise ValueError(

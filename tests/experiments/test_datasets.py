@@ -50,8 +50,7 @@ def assert_is_the_sample(X, y):
         TEXT.encode(),
         TEXT.replace("\n", "\r\n").encode("utf-8-sig"),
         TEXT.replace("\n", "\r").encode(),
-        TEXT.encode("utf-16"),
-        ("# données\n\n" + TEXT.replace("\n", " # a note\n  \n")).encode("cp1252"),
+        ("# données\n\n" + TEXT.replace("\n", " # a note\n  \n")).encode(),
         TEXT.replace(" ", "\t").strip().encode(),
         TEXT.replace("+1", "2").replace("-1", "1").encode(),
     ],
@@ -73,6 +72,13 @@ def test_libsvm_files_as_people_have_them(folder, raw):
 def test_bad_libsvm_files(folder, text, cause):
     (folder / "a9a").write_text(text)
     with pytest.raises(ValueError, match=f"a9a.*{cause}"):
+        ex.load_classification("a9a")
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
+def test_another_encoding_is_named(folder, encoding):
+    (folder / "a9a").write_text("# données\n" + TEXT, encoding=encoding)
+    with pytest.raises(ValueError, match="a9a is not UTF-8"):
         ex.load_classification("a9a")
 
 

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from badag_jax._src.tracing.program import inner_jaxprs
+from badag_jax._src.tracing.jax_core import jaxprs_in_params
 from badag_jax._src.tracing.traced import Traced
 
 PASSING_ON = ("copy", "device_put", "sharding_constraint", "reshard", "pvary")
@@ -61,7 +61,7 @@ def _literals(jaxpr: Jaxpr) -> Iterator[str]:
     for eqn in jaxpr.eqns:
         numbers = (_value(atom) for atom in eqn.invars if isinstance(atom, Literal))
         yield from (array_digest(number) for number in numbers if not np.isin(number, (0, 1)).all())
-        for inner in inner_jaxprs(list(eqn.params.values())) if eqn.primitive.name != "jit" else ():
+        for inner in jaxprs_in_params(eqn.params) if eqn.primitive.name != "jit" else ():
             yield from _literals(inner)
 
 

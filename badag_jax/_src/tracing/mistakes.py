@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from badag_jax._src.tracing.program import inner_jaxprs
+from badag_jax._src.tracing.jax_core import jaxprs_in_params
 
 _REMEDY = "pass its gradient as `bj.GradientOracle(grad_fn, host=True)`, which is called with NumPy arrays"
 _SIGNS_OF_OUTSIDE_CODE = re.compile(r"tracer|traced|immutable|prngkey")
@@ -65,7 +65,7 @@ def _numbers(jaxpr: Jaxpr) -> list[Any]:
     found = [atom.val for atom in atoms if isinstance(atom, Literal)] + [[eqn.primitive.name for eqn in jaxpr.eqns]]
     for eqn in jaxpr.eqns:
         found += [eqn.params["start_indices"]] if eqn.primitive.name == "slice" else []
-        found += [number for inner in inner_jaxprs(list(eqn.params.values())) for number in _numbers(inner)]
+        found += [number for inner in jaxprs_in_params(eqn.params) for number in _numbers(inner)]
     return found
 
 

@@ -13,6 +13,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from badag_jax._src.tracing.callbacks import Callback
 from badag_jax._src.tracing.fallback import or_else
+from badag_jax._src.tracing.jax_core import jaxprs_in_params, subjaxprs
 
 T = TypeVar("T")
 
@@ -113,7 +114,7 @@ def _own_rule(eqn: Any) -> str | None:
 @_once_each
 def _differentiable(jaxpr: Jaxpr) -> bool:
     return all(
-        _own_rule(eqn) if _has_rule(eqn) else all(map(_differentiable, inner_jaxprs(list(eqn.params.values()))))
+        _own_rule(eqn) if _has_rule(eqn) else all(map(_differentiable, jaxprs_in_params(eqn.params)))
         for eqn in jaxpr.eqns
     )
 
@@ -126,7 +127,7 @@ def _calls_python(jaxpr: Jaxpr) -> bool:
 @_once_each
 def _cost(jaxpr: Jaxpr) -> float:
     def of(eqn: Any) -> float:
-        if inner := inner_jaxprs(list(eqn.params.values())):
+        if inner := list(jaxprs_in_params(eqn.params)):
             return math.inf if eqn.primitive.name == "while" else eqn.params.get("length", 1) * sum(map(_cost, inner))
         sizes = [math.prod(getattr(atom.aval, "shape", ())) for atom in (*eqn.invars, *eqn.outvars)]
         # Two n × n factors and their product are 3n² numbers, but n³ operations.
@@ -138,14 +139,8 @@ def _cost(jaxpr: Jaxpr) -> float:
 def operations(jaxpr: Jaxpr) -> Iterator[Any]:
     """All its equations, and those of the jaxprs inside it."""
     yield from jaxpr.eqns
-    for inner in inner_jaxprs([value for eqn in jaxpr.eqns for value in eqn.params.values()]):
+    for inner in subjaxprs(jaxpr):
         yield from operations(inner)
-
-
-def inner_jaxprs(value: Any) -> list[Jaxpr]:
-    if isinstance(value, tuple | list):
-        return [jaxpr for entry in value for jaxpr in inner_jaxprs(entry)]
-    return [value.jaxpr] if isinstance(value, ClosedJaxpr) else [value] if isinstance(value, Jaxpr) else []
 
 
 @or_else(lambda _: object())
@@ -185,7 +180,7 @@ def _holds_arrays(jaxpr: Jaxpr) -> bool:
     params = [value for eqn in jaxpr.eqns for value in eqn.params.values()]
     literals = (atom for eqn in jaxpr.eqns for atom in eqn.invars if isinstance(atom, Literal))
     closed_over = any(isinstance(value, ClosedJaxpr) and value.consts for value in params)
-    return closed_over or any(np.ndim(atom.val) for atom in literals) or any(map(_holds_arrays, inner_jaxprs(params)))
+    return closed_over or any(np.ndim(atom.val) for atom in literals) or any(map(_holds_arrays, subjaxprs(jaxpr)))
 
 
 def _describe_array(array: Any) -> Hashable:

@@ -90,12 +90,14 @@ def spread_prefix(
     prefix: PyTree, tree: PyTree, name: str, is_entry: Callable[[Any], bool] = lambda node: False
 ) -> list[Any]:
     """One entry of `prefix` for each leaf of `tree`. `None` counts as an entry."""
-    entries, treedef = jax.tree.flatten(prefix, is_leaf=lambda node: node is None or is_entry(node))
+
+    def is_leaf(node: Any) -> bool:
+        return node is None or is_entry(node)
+
     try:
-        subtrees = treedef.flatten_up_to(tree)
+        return jax.tree.structure(tree).flatten_up_to(jax.tree.broadcast(prefix, tree, is_leaf))
     except (ValueError, TypeError) as error:
         raise ValueError(
-            f"`{name}` must be a pytree prefix of the variables, but it is {treedef} "
+            f"`{name}` must be a pytree prefix of the variables, but it is {jax.tree.structure(prefix, is_leaf)} "
             f"and they are {jax.tree.structure(tree)}."
         ) from error
-    return [entry for entry, subtree in zip(entries, subtrees, strict=True) for _ in jax.tree.leaves(subtree)]
