@@ -17,6 +17,7 @@ from badag_jax._src.methods.optimiser.method import Optax, Untraced
 from badag_jax._src.methods.optimiser.on_block import is_optimiser
 from badag_jax._src.problems.metric import RESERVED
 from badag_jax._src.state import Cell, Settings
+from badag_jax._src.utils.errors import noting
 
 
 class Variation(NamedTuple):
@@ -79,12 +80,8 @@ class Grid:
         return {name: number if inputs.is_traced(number) else number.item() for name, number in numbers.items()}
 
     def _call(self, numbers: dict[str, Any]) -> Any:
-        try:
-            with users_flags():
-                method = self._factory(**numbers)
-        except Exception as error:
-            error.add_note(f"`method` was called with {numbers}, from `grid`.")
-            raise
+        with users_flags(), noting(f"`method` was called with {numbers}, from `grid`."):
+            method = self._factory(**numbers)
         if not (isinstance(method, Method) or is_optimiser(method)):
             raise TypeError(f"`method` must return a method or an optax optimiser for the `grid`, not {method!r}.")
         return method

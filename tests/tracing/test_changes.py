@@ -203,6 +203,15 @@ def test_a_converged_checkpoint_is_tested_against_the_problem_as_it_is_now(tmp_p
     assert_close(run(5.0).x, 5, 1e-4)
 
 
+def test_a_write_deep_inside_a_large_object_is_seen(without_x64):
+    centres = [[np.ones(1)] for _ in range(20_000)]
+    elsewhere = jax.jit(lambda x: x * centres[10_000][0])
+    elsewhere(1.0)
+    for centre in (2.0, 3.0):
+        centres[10_000][0][:] = centre
+        assert_close(bj.solve(lambda x: distance(x, centres[10_000][0]), [0.0], **OPTIONS).x, centre, 1e-3)
+
+
 def test_args_reach_through_jaxs_own_caches(without_x64):
     centres = [np.ones(1) for _ in range(6000)]
     remembered, elsewhere = jax.checkpoint(distance), jax.jit(lambda x: x * centres[-1])

@@ -15,6 +15,7 @@ from badag_jax._src.jax_tools.forms import Form
 from badag_jax._src.jax_tools.randomness import Stream, child, no_key, stream, wrap
 from badag_jax._src.tracing.mistakes import unsteady
 from badag_jax._src.tracing.traced import Frozen, Traced, Tracing
+from badag_jax._src.utils.errors import noting
 from badag_jax._src.utils.numerics import wide_real
 from badag_jax._src.utils.pytrees import PyTree
 
@@ -157,15 +158,12 @@ def rule_for(rule: Any, count: int, x: PyTree, key_varies: bool = True) -> Block
 
     def choose(key_data: jax.Array, step: jax.Array, *norms: jax.Array) -> jax.Array:
         key = wrap(child(key_data, step))
-        try:
-            with users_flags():
-                block = rule.choose(key, step, count, *norms)
-        except Exception as error:
-            error.add_note(
-                f"`rule` is called as `choose(key, step, count{', norms' * len(norms)})` and traced by JAX, so branch "
-                "with `jnp.where`, index JAX arrays, and draw with `jax.random`."
-            )
-            raise
+        how = (
+            f"`rule` is called as `choose(key, step, count{', norms' * len(norms)})` and traced by JAX, so branch "
+            "with `jnp.where`, index JAX arrays, and draw with `jax.random`."
+        )
+        with users_flags(), noting(how):
+            block = rule.choose(key, step, count, *norms)
         # Two draws among a few blocks are often alike, and a call that traces nothing is cheap.
         if isinstance(block, int | np.integer) and any(
             rule.choose(key, step, count, *norms) != block for _ in range(30)

@@ -36,7 +36,7 @@ def accepted_options() -> dict[str, Any]:
     def is_accepted(name: str) -> bool:
         try:
             jax.jit(lambda: None).lower().compile({name: FAST_COMPILE_OPTIONS[name]})
-        except Exception:  # Its type differs between releases too.
+        except jax.errors.JaxRuntimeError:
             return False
         return True
 

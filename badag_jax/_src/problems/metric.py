@@ -9,9 +9,11 @@ import numpy as np
 
 from badag_jax._src.jax_tools.flags import users_flags
 from badag_jax._src.tracing.traced import Traced, Tracing
+from badag_jax._src.utils.errors import noting
 from badag_jax._src.utils.numerics import default_float
 from badag_jax._src.utils.pytrees import Parts, PyTree
 
+HOW_IT_IS_CALLED = "`history` is called with x alone, and is traced by JAX, so write it with `jax.numpy`."
 UNNAMED = "metric"
 RESERVED = ("noise", "seed", "status", "steps", "value", "optimality")
 """The columns that every table has."""
@@ -22,12 +24,8 @@ def trace_metric(metric: Callable[[PyTree], Any], x: PyTree, grid_names: tuple[s
     leaves, treedef = jax.tree.flatten(x)
 
     def of_leaves(leaves: Parts) -> dict[str, jax.Array]:
-        try:
-            with users_flags():
-                found = metric(treedef.unflatten(leaves))
-        except Exception as error:
-            error.add_note("`history` is called with x alone, and is traced by JAX, so write it with `jax.numpy`.")
-            raise
+        with users_flags(), noting(HOW_IT_IS_CALLED):
+            found = metric(treedef.unflatten(leaves))
         named = found if isinstance(found, dict) else {UNNAMED: found}
         return {_as_name(name, grid_names): _as_number(number, name) for name, number in named.items()}
 

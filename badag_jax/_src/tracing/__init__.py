@@ -1,5 +1,4 @@
 """All that reads JAX's traces or Python's internals.
 
-Users' code is traced afresh at each call, and compiled only when the trace is new. `fallback.py` keeps a fault in any
-of this from failing the call.
+Users' code is traced afresh at each call, and compiled only when the trace is new.
 """

@@ -10,8 +10,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from badag_jax._src.tracing.fallback import or_else
-
 _IMMUTABLE = (int, float, complex, str, bytes, np.generic, np.dtype, jax.ShapeDtypeStruct, jax.tree_util.PyTreeDef)
 _copies: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
@@ -42,10 +40,11 @@ class Callback:
     def __hash__(self) -> int:
         return hash(type(self.function))
 
-    @or_else(lambda *_: False)
     def __eq__(self, other: object) -> bool:
-        """It also fails for a function that refers to itself, or to an unassigned variable."""
-        return isinstance(other, Callback) and _alike(self.function, other.function)
+        try:
+            return isinstance(other, Callback) and _alike(self.function, other.function)
+        except (RecursionError, ValueError):  # It refers to itself, or to an unassigned variable.
+            return False
 
 
 def _alike(a: Any, b: Any, private: bool = False) -> bool:

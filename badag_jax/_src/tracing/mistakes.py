@@ -1,9 +1,8 @@
 """Two signs that a function was written for plain Python, and cannot be traced."""
 
 import collections
-import contextlib
 import re
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -17,20 +16,12 @@ _SIGNS_OF_OUTSIDE_CODE = re.compile(r"tracer|traced|immutable|prngkey")
 _steady: collections.OrderedDict[Hashable, None] = collections.OrderedDict()
 
 
-@contextlib.contextmanager
-def explaining_failures() -> Iterator[None]:
-    """Adds the remedy to an error that tracing caused, and keeps its type."""
-    try:
-        yield
-    except Exception as error:
-        text = f"{error} {error.__cause__}".lower()
-        if _SIGNS_OF_OUTSIDE_CODE.search(text) and "host=true" not in text:
-            hint = f"`problem` is traced by JAX. If it is NumPy, SciPy or other outside code, {_REMEDY}."
-            if len(error.args) == 1 and str(error) == error.args[0]:
-                error.args = (f"{error.args[0]}\n{hint}",)
-            else:
-                error.add_note(hint)
-        raise
+def hint_at_the_host(error: Exception) -> str | None:
+    """For an error that tracing has caused."""
+    text = f"{error} {error.__cause__}".lower()
+    if not _SIGNS_OF_OUTSIDE_CODE.search(text) or "host=true" in text:
+        return None
+    return f"`problem` is traced by JAX. If it is NumPy, SciPy or other outside code, {_REMEDY}."
 
 
 def require_steady(argument: str, identity: Hashable, first: ClosedJaxpr, again: Callable[[], ClosedJaxpr]) -> None:

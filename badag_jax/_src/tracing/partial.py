@@ -15,19 +15,12 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from badag_jax._src.jax_tools.sharding.manual import axes_of_type, varying
-from badag_jax._src.tracing.fallback import or_else
 from badag_jax._src.utils.pytrees import PyTree
 
 ALWAYS = -1
 """A set of cases is an int with a bit for each. This one has them all."""
 
 
-def _evaluate_all(function: Callable[[], tuple[PyTree, list[Any]]], needs: np.ndarray, case: jax.Array) -> Any:
-    always, arrays = function()
-    return always, [jnp.where(jnp.asarray(needed)[case], a, 0) for needed, a in zip(needs.T, arrays, strict=True)]
-
-
-@or_else(_evaluate_all)
 def evaluate_case(function: Callable[[], tuple[PyTree, list[Any]]], needs: np.ndarray, case: jax.Array) -> Any:
     """`function()`, which returns something that is always needed and a list of arrays.
 

@@ -13,12 +13,10 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from badag_jax._src.jax_tools.forms import FORMS, Form
-from badag_jax._src.tracing.fallback import or_else
 
 T = TypeVar("T")
 
 
-@or_else(lambda step: step(FORMS["default"]))
 def step_for_platform(step: Callable[[Form], T]) -> T:
     """`step(form)`. Call it inside `jit`."""
     (on_cpu, shapes), (default, _) = (

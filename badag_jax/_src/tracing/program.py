@@ -12,7 +12,6 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from badag_jax._src.tracing.callbacks import Callback
-from badag_jax._src.tracing.fallback import or_else
 from badag_jax._src.tracing.jax_core import jaxprs_in_params, subjaxprs
 
 T = TypeVar("T")
@@ -58,7 +57,7 @@ class Program:
         self.jaxpr = jaxpr
         self.references = references
         self.results = results
-        self._key: Hashable = (_describe_outer(jaxpr), tuple(map(id, references)), results)
+        self._key: Hashable = (_describe_jaxpr(jaxpr), tuple(map(id, references)), results)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -68,12 +67,10 @@ class Program:
         return isinstance(other, Program) and other._hash == self._hash and other._key == self._key
 
     @property
-    @or_else(lambda _: False)
     def differentiable(self) -> bool:
         return _differentiable(self.jaxpr)
 
     @property
-    @or_else(lambda _: True)
     def reads_last_input(self) -> bool:
         """Whether it can reach the results."""
         reached = {id(self.jaxpr.invars[-1])}
@@ -88,7 +85,6 @@ class Program:
         return bool(self.references) or _calls_python(self.jaxpr)
 
     @property
-    @or_else(lambda _: math.inf)
     def cost(self) -> float:
         """Roughly how many numbers one call reads. Infinite if it has a loop of unknown length."""
         return _cost(self.jaxpr)
@@ -98,6 +94,22 @@ class Program:
         program = copy.copy(self)
         program._key = object()
         return program
+
+
+class Unread(Program):
+    """A trace that could not be read. It equals no other, and is taken to do whatever is safe to assume."""
+
+    differentiable = False
+    reads_last_input = True
+    is_impure = True
+    cost = math.inf
+
+    def __init__(self, jaxpr: Jaxpr, results: Any) -> None:
+        self.jaxpr = jaxpr
+        self.references = []
+        self.results = results
+        self._key = object()
+        self._hash = hash(self._key)
 
 
 def _has_rule(eqn: Any) -> bool:
@@ -143,12 +155,6 @@ def operations(jaxpr: Jaxpr) -> Iterator[Any]:
         yield from operations(inner)
 
 
-@or_else(lambda _: object())
-def _describe_outer(jaxpr: Jaxpr) -> Hashable:
-    return _describe_jaxpr(jaxpr)
-
-
-@or_else(lambda _: object())
 def describe_arrays(arrays: list[Any]) -> Hashable:
     return tuple(map(_describe_array, arrays))
 

@@ -9,48 +9,45 @@ import gc
 import sys
 import sysconfig
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from badag_jax._src.tracing.fallback import or_else
 from badag_jax._src.utils.numerics import default_float
 
-MOST_OBJECTS = 5000
-"""The search is breadth first, so it reaches data long before it loses itself in the rest of the process."""
+NEARBY = 5000
+"""Objects. The search is breadth first, so it usually reaches the data within so many."""
 
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _JITTED: Any = type(jax.jit(lambda: None))
 
 
-@or_else(lambda constants, owner: list(map(np.asarray, constants)))
-def current_values(constants: list[Any], owner: Any) -> list[np.ndarray]:
+def current_values(constants: list[Any], owner: Any, traced_again: Callable[[], list[Any]]) -> list[np.ndarray]:
     """Each of a trace's `constants`, converted again if it was made from an array that `owner` leads to."""
     values = {id(constant): np.asarray(constant) for constant in constants}
     waiting = {id(constant) for constant in constants if constant.dtype.itemsize >= 4}
     shapes = {constant.shape for constant in constants}
-    for array in _arrays_behind(owner) if waiting and default_float() == np.float32 else ():
-        if array.shape in shapes and array.dtype.kind in "iufc":
-            for constant in jax.make_jaxpr(lambda array=array: array)().consts:
+    for number, node in enumerate(_objects_behind(owner) if waiting and default_float() == np.float32 else ()):
+        if type(node) is np.ndarray and node.shape in shapes and node.dtype.kind in "iufc":
+            for constant in jax.make_jaxpr(lambda array=node: array)().consts:
                 if id(constant) in waiting:
-                    values[id(constant)] = array.astype(constant.dtype, copy=False)
+                    values[id(constant)] = node.astype(constant.dtype, copy=False)
                     waiting.remove(id(constant))
+        if number == NEARBY:
+            # What the code makes for itself is never found. Only what JAX has remembered is in a second trace too.
+            waiting.intersection_update(map(id, traced_again()))
         if not waiting:
             break
     return [values[id(constant)] for constant in constants]
-
-
-def _arrays_behind(owner: Any) -> Iterator[np.ndarray]:
-    return (node for node in _objects_behind(owner) if type(node) is np.ndarray)
 
 
 def _objects_behind(owner: Any) -> Iterator[Any]:
     """What the user's code can reach through closures, attributes and the globals that it names."""
     queue = collections.deque([owner])
     seen = {id(owner): owner}
-    while queue and len(seen) < MOST_OBJECTS:
+    while queue:
         node = queue.popleft()
         yield node
         for child in _children(node):

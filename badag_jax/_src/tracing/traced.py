@@ -1,6 +1,6 @@
 """A function as it is now: what it computes, apart from the numbers that it reads."""
 
-import contextlib
+import logging
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,10 +14,10 @@ from badag_jax._src.inputs import to_device
 from badag_jax._src.jax_tools.sharding.explicit import automatic, explicit_sharding, resharded, users_mesh
 from badag_jax._src.jax_tools.sharding.manual import axes_of_type, varying, varying_axes
 from badag_jax._src.tracing.callbacks import code_of
-from badag_jax._src.tracing.fallback import or_else
-from badag_jax._src.tracing.mistakes import explaining_failures, require_steady
-from badag_jax._src.tracing.program import Program, describe_arrays
+from badag_jax._src.tracing.mistakes import hint_at_the_host, require_steady
+from badag_jax._src.tracing.program import Program, Unread, describe_arrays
 from badag_jax._src.tracing.sources import current_values
+from badag_jax._src.utils.errors import noting
 from badag_jax._src.utils.pytrees import PyTree, Record
 
 
@@ -119,25 +119,26 @@ class Tracing:
             # JAX remembers a trace by the function's identity, so the function is a new one.
             return _on_either_mesh(lambda: jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples))
 
-        with explaining_failures() if self._argument == "problem" else contextlib.nullcontext():
+        with noting(hint_at_the_host if self._argument == "problem" else lambda error: None):
             closed, shapes = trace()
-        opened = _open(closed)
+        opened = _open(closed, jax.tree.structure(shapes))
         new = [a for a in opened.arrays if not isinstance(a, jax.Array | jax.Ref) and id(a) not in self._placed]
-        for array, value in zip(new, current_values(new, self._owner), strict=True):
+        for array, value in zip(
+            new, current_values(new, self._owner, lambda: _open(trace()[0], None).arrays), strict=True
+        ):
             self._placed[id(array)] = array, place(value)
         arrays = [self._placed[id(a)][1] if id(a) in self._placed else automatic(a) for a in opened.arrays]
         scalars = {name: place(np.array(found, name)) for name, found in opened.scalars.items()}
-        program = Program(opened.jaxpr, opened.references, jax.tree.structure(shapes))
         if self._argument is not None:
-            require_steady(self._argument, (self._code, hash(program)), closed, lambda: trace()[0])
-        return Traced(program=program, arrays=arrays, scalars=scalars), shapes
+            require_steady(self._argument, (self._code, hash(opened.program)), closed, lambda: trace()[0])
+        return Traced(program=opened.program, arrays=arrays, scalars=scalars), shapes
 
 
 def _on_either_mesh(trace: Callable[[], tuple[ClosedJaxpr, PyTree]]) -> tuple[ClosedJaxpr, PyTree]:
     """Trace a user's code with automatic axes, or with explicit ones if it names them or closes over such arrays."""
     try:
         traced = trace()
-    except Exception:
+    except ValueError:
         if (mesh := users_mesh()) is None:
             raise
     else:
@@ -151,18 +152,24 @@ def _on_either_mesh(trace: Callable[[], tuple[ClosedJaxpr, PyTree]]) -> tuple[Cl
 class _Opened(NamedTuple):
     """A trace, and the values of its first inputs."""
 
-    jaxpr: Jaxpr
-    references: list[Any]
+    program: Program
     arrays: list[Any]
     scalars: dict[str, list[Any]]
 
 
-@or_else(lambda closed: _Opened(closed.jaxpr, [], list(closed.consts), {}))
-def _open(closed: ClosedJaxpr) -> _Opened:
-    """Without this, each new float in the user's code compiles a new program."""
-    rewritten = _Rewritten(closed)
+def _open(closed: ClosedJaxpr, results: Any) -> _Opened:
+    """Without this, each new float in the user's code compiles a new program.
+
+    It holds the library's one fallback. Traces are no stable interface, and one that cannot be read is compiled anew.
+    """
+    try:
+        rewritten = _Rewritten(closed)
+        program = Program(rewritten.jaxpr(), list(rewritten.references.values()), results)
+    except Exception:
+        logging.getLogger("badag_jax").debug("A trace could not be read, so it is compiled anew.", exc_info=True)
+        return _Opened(Unread(closed.jaxpr, results), list(closed.consts), {})
     scalars = {name: list(found.values()) for name, found in rewritten.scalars.items()}
-    return _Opened(rewritten.jaxpr(), list(rewritten.references.values()), list(rewritten.arrays.values()), scalars)
+    return _Opened(program, list(rewritten.arrays.values()), scalars)
 
 
 class _Rewritten:

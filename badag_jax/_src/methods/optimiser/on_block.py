@@ -10,6 +10,7 @@ import optax
 
 from badag_jax._src.jax_tools.flags import users_flags
 from badag_jax._src.methods.optimiser.store import Kind
+from badag_jax._src.utils.errors import noting
 from badag_jax._src.utils.pytrees import Parts, PyTree
 
 Named = dict[str, Any]
@@ -112,22 +113,26 @@ class OnBlock:
 
     @contextlib.contextmanager
     def _users_code(self) -> Iterator[None]:
+        how = f"`{self._argument}` is given the variables' own tree, with `None` outside the block."
         try:
-            with users_flags():
+            with users_flags(), noting(lambda error: None if _wants_more(error) else how):
                 yield
         except jax.errors.JAXTypeError as error:
             raise TypeError(
                 f"`{self._argument}` needs the value of a number that JAX has traced. The numbers of a `grid` "
                 "cannot change the kind or the shapes of its state. Make a call for each such value."
             ) from error
-        except Exception as error:
-            if "required keyword-only argument" not in str(error):
-                error.add_note(f"`{self._argument}` is given the variables' own tree, with `None` outside the block.")
+        except TypeError as error:
+            if not _wants_more(error):
                 raise
             raise TypeError(
                 f"`{self._argument}` needs more than gradients and parameters, as a line search does: {error}. Use an "
                 "optimiser that does not, or `method=bj.LBFGS()` or `method=bj.LineSearch()`."
             ) from error
+
+
+def _wants_more(error: Exception) -> bool:
+    return "required keyword-only argument" in str(error)
 
 
 def _same_kind(old: Any, new: Any) -> bool:
