@@ -100,7 +100,7 @@ def choose_block(setup: Setup, point: Point, now: jax.Array, gradient: Parts | N
             gradient = proximal_descent(point.x, gradient, setup.box, setup.penalties)
         norms = block_norms(setup.layout, gradient)
     block, schedule = setup.rule.choose(point.schedule, setup.layout.form, norms)
-    if not setup.method.takes_rule:
+    if setup.method.chooses_blocks:
         block = jnp.asarray(setup.method.query(point.memory, now).block, np.int32)
     return block, point._replace(schedule=schedule)
 
@@ -210,7 +210,7 @@ def select_block(state: State, grad: PyTree = None) -> tuple[jax.Array, State]:
 def _select_block(state: State, gradient: Parts | None) -> tuple[jax.Array, State]:
     setup = state.settings.setup(Leaves(state.settings.partition))
     block, point = choose_block(setup, to_point(state, setup.layout), state.steps, gradient)
-    return block, state._replace(schedule=point.schedule) if setup.method.takes_rule else state
+    return block, state if setup.method.chooses_blocks else state._replace(schedule=point.schedule)
 
 
 @relaxed()
@@ -246,7 +246,7 @@ def update(state: State, block: Any, grad: PyTree) -> State:
         raise ValueError(f"`block` must be between 0 and {count - 1}, not {block}.")
     method = state.settings.method
     method.require_usable()
-    if not method.takes_rule and count > 1:
+    if method.chooses_blocks and count > 1:
         wanted = method.query(state.memory, state.steps).block == block
         if not inputs.holds(lambda _, same: same, wanted):
             raise ValueError(f"`block` must be the one from `select_block`: {type(method).__name__} chooses its order.")
@@ -268,7 +268,7 @@ def _update(state: State, block: jax.Array, gradient: Parts) -> State:
         return before._replace(x=to_variables(x, before.x, setup.box), memory=memory)
 
     after = step_for_platform(update_in)
-    if not method.takes_rule and partition.count > 1:
+    if method.chooses_blocks and partition.count > 1:
         # Such a method has no use for any other block's gradient.
         after = pick(block == method.query(state.memory, state.steps).block, after, before)
     steps = jnp.minimum(state.steps, inputs.MAX_STEPS - 1) + 1

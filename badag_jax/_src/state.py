@@ -249,7 +249,7 @@ def make_settings(
     check_every: Any = DEFAULT_CHECK_EVERY,
 ) -> Settings:
     method = as_method(method)
-    if not method.takes_rule and not is_cyclic(rule):
+    if method.chooses_blocks and not is_cyclic(rule):
         raise ValueError(
             f"`rule` {rule if isinstance(rule, str) else OWN!r} cannot be used with {type(method).__name__}, which "
             "chooses the order of the blocks itself. Leave `rule` out, or use `bj.AutoBAdag()`."

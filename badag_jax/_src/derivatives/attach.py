@@ -134,8 +134,7 @@ def _replayed(
     """The changes of the runs that are not `stationary`."""
     used = sum((jnp.any(change != 0) for change in moved if change is not None), start=0) > 0
     unknown = [jnp.where(used, jnp.nan, jnp.zeros_like(result)) for result in _results(solution)]
-    if not start.state.settings.method.takes_rule:
-        # Its iterates jump with the data, so their derivative would say nothing of how the answer moves.
+    if not start.state.settings.method.replayable:
         return unknown
     wanted = ~stationary & (solution.status != Status.NOT_FINITE)
     limit = jnp.where(wanted, solution.steps, start.steps)

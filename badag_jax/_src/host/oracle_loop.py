@@ -73,7 +73,7 @@ def _query(loop: Loop, baseline: Baseline, status: Any, point: Point, now: jax.A
         loop.layout.unpack(progress.answer),
         jax.random.key_data(step_key(settings, query.sample)),
         jax.random.key_data(check_key(settings, now)),
-        turn if method.takes_rule else query.block,
+        query.block if method.chooses_blocks else turn,
         all_finite(point.x),
         loop.asks_to_end(baseline, point),
         loop.check_needs_gradient(status, point),

@@ -57,7 +57,7 @@ class Query(NamedTuple):
     sample: jax.Array
     """The number of the draw or the minibatch."""
     block: Any = 0
-    """For a method that takes no rule. It may be the same again."""
+    """For a method that `chooses_blocks`. It may be the same again."""
 
 
 class Outcome(NamedTuple):
@@ -75,8 +75,14 @@ class Outcome(NamedTuple):
 class Method(Node):
     """A step rule. Its numbers are pytree leaves, so changing them compiles nothing."""
 
-    takes_rule: ClassVar[bool] = False
-    """Whether `rule` chooses its blocks. If not, `query` does."""
+    chooses_blocks: ClassVar[bool] = False
+    """Whether its `query` chooses the next block, in place of a `rule`."""
+    moves_all_blocks: ClassVar[bool] = False
+    """Whether a step can change all of x, and so all that a problem has cached."""
+    uses_units: ClassVar[bool] = False
+    """Whether `init` reads the units that a problem knows."""
+    replayable: ClassVar[bool] = True
+    """Whether its iterates change smoothly with the data, so that their derivative says how the answer moves."""
     settles: ClassVar[bool] = False
     """Whether its `progress` says when x has settled, and when only rounding is left. If not, the tests find out."""
     approaches_bounds: ClassVar[bool] = False

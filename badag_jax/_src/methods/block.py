@@ -45,7 +45,6 @@ class Move(NamedTuple):
 
 
 class BlockMethod(Method):
-    takes_rule = True
     needs_position: ClassVar[bool] = False
     """Whether a step depends on x even without bounds."""
     extrapolate: ClassVar[Any] = None

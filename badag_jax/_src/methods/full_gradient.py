@@ -62,7 +62,8 @@ class Evaluation(NamedTuple):
 
 
 class FullGradientMethod(Method):
-    settles = True
+    chooses_blocks = moves_all_blocks = settles = True
+    replayable = False
 
     def step(self, at: Evaluation, memory: Memory) -> tuple[jax.Array, Memory]:
         """The next point to evaluate, and the memory."""

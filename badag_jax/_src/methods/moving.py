@@ -38,7 +38,7 @@ class Setup(NamedTuple):
     @property
     def block_per_run(self) -> bool:
         """Whether two runs of a `vmap` can be on different blocks at the same step."""
-        return not (self.rule.is_cyclic and self.method.takes_rule)
+        return self.method.chooses_blocks or not self.rule.is_cyclic
 
 
 class Change(NamedTuple):

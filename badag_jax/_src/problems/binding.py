@@ -58,7 +58,7 @@ def oracle_model(problem: Any, args: Any, x: PyTree, settings: Settings) -> Trac
 
 def units_of(problem: Any, x: PyTree, settings: Settings) -> Parts | None:
     one_step = any(term and term._one_step for term in settings.penalty or ())
-    if isinstance(problem, BuiltIn) and not settings.method.takes_rule and not one_step:
+    if isinstance(problem, BuiltIn) and settings.method.uses_units and not one_step:
         return inputs.frozen(problem)._units(x)
     return None
 

@@ -79,14 +79,14 @@ class LeastSquares(LinearProblem):
         if not self._gram_pays(layout, settings):
             return super()._model(x, settings)
         gram = gram_columns(self._matrix, self._loss.weights, layout, self._dtype(x))
-        kind = AnchoredGramModel if not settings.method.takes_rule and settings.partition.count == 1 else GramModel
+        kind = AnchoredGramModel if settings.method.moves_all_blocks and settings.partition.count == 1 else GramModel
         return kind(layout=layout, problem=self, gram=gram)
 
     def _gram_pays(self, layout: Flat, settings: Settings) -> bool:
         """Judged without the step limit, so that a new limit compiles nothing and a resumed run does not change."""
         if isinstance(self._matrix, SparseMatrix) or isinstance(settings.method, LineSearch | FullGradientMethod):
             return False
-        if not settings.method.takes_rule and settings.partition.count > 1:
+        if settings.method.moves_all_blocks and settings.partition.count > 1:
             return False
         height, width = self._matrix.shape
         if settings.rule.greedy:

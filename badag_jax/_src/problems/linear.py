@@ -105,7 +105,7 @@ class LinearProblem(BuiltIn):
     def _model(self, x: PyTree, settings: Settings) -> Model:
         layout = Flat(settings.partition)
         rows = layout if x.ndim == 1 else row_layout(layout)
-        if not settings.method.takes_rule and settings.partition.count == 1:
+        if settings.method.moves_all_blocks and settings.partition.count == 1:
             return PlainModel(layout=layout, problem=self._replace(_matrix=as_one_block(self._matrix)))
         columns: Any
         if isinstance(self._matrix, SparseMatrix):

@@ -60,7 +60,7 @@ def outcome_lines(runs: Ending) -> list[str]:
 def _setup(settings: Settings) -> str:
     count = vars(settings.method).get("count", settings.partition.count)
     tol, rtol, automatic = map(np.max, settings.tolerances)
-    rule = f"{settings.rule.name}, " if settings.method.takes_rule else ""
+    rule = "" if settings.method.chooses_blocks else f"{settings.rule.name}, "
     setup = f"{type(settings.method).__name__}, {rule}{count} block{'s' * (count > 1)}"
     setup += f", tol {tol:g}" if tol or not rtol else ""
     return setup + (", until x settles" if automatic else f", rtol {rtol:g}" if rtol else "")

@@ -85,7 +85,7 @@ def _advice(run: Ending) -> Iterator[str]:
         yield "The value is infinite here. If f is defined only in part, keep x there with `bounds`."
     elif run.status == Status.STALLED:
         yield next(iter(own), None) or _stalled(run, progress)
-    elif not settings.method.takes_rule:
+    elif settings.method.settles:
         if not settings.tolerances.automatic and _meets_rtol(run, progress):
             yield "The gradient is within `rtol`, but x has not settled."
         yield from [RESUME] if settings.tolerances.any else []

@@ -67,8 +67,8 @@ class Accelerated(BlockMethod):
         [1. 1.]
     """
 
-    takes_rule = False
-    settles = True
+    chooses_blocks = moves_all_blocks = uses_units = settles = True
+    replayable = False
 
     def configure(self, options: Options) -> tuple[Method, Options]:
         return self, options._replace(blocks=1) if options.blocks is None and not options.cheap_blocks else options

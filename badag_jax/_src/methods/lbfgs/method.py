@@ -50,6 +50,7 @@ class LBFGS(FullGradientMethod):
     """
 
     _static = ("memory",)
+    uses_units = True
 
     def __init__(self, memory: int = 10) -> None:
         self.memory = int(as_count(memory, "memory", least=1))

@@ -214,8 +214,6 @@ class Untraced(Method):
         self.axes = axes or {}
         self.hyperparameters = hyperparameters
 
-    takes_rule = True
-
     def configure(self, options: Options) -> tuple[Method, Options]:
         if options.penalty:
             raise ValueError(
