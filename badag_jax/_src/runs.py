@@ -33,32 +33,40 @@ def coordinates_of(settings: Settings) -> dict[str, np.ndarray]:
 def repeats_of(settings: Settings) -> list[Repeats]:
     """In the order of the runs."""
     settings = jax.tree.map(np.asarray, settings)
+    groups = _groups(settings)
+    firsts = [rows[0] for rows in groups]
+    noises = coordinates_of(settings)["noise"][firsts].tolist()
+    return list(map(Repeats, groups, noises, _labels(settings, firsts, noises)))
+
+
+def _groups(settings: Settings) -> list[np.ndarray]:
+    """Runs belong together if they have the same settings, and the same place on each axis but those of the seeds."""
     shape = settings.noise.shape
-    seeded = [_varies(settings.key, axis) for axis in range(len(shape))]
     places = np.indices(shape).reshape(len(shape), settings.noise.size)
-    traits = [place for place, is_seed in zip(places, seeded, strict=True) if not is_seed]
+    traits = [place for axis, place in enumerate(places) if not _varies(settings.key, axis)]
     traits += [_kinds(leaf, settings.noise.size) for leaf in jax.tree.leaves(settings._replace(key=None))]
     members = collections.defaultdict(list)
     for row, trait in enumerate(np.transpose(traits).tolist()):
         members[tuple(trait)].append(row)
-    firsts = [rows[0] for rows in members.values()]
-    columns = coordinates_of(settings)
-    noises = columns["noise"][firsts].tolist()
-    numbers = {name: a for name, a in vars(settings.method).items() if getattr(a, "shape", None) == shape}
-    numbers = {name: settings.given.restored(name, a) for name, a in numbers.items() if _kinds(a, a.size).any()}
+    return list(map(np.array, members.values()))
 
-    def by_numbers(named: dict[str, np.ndarray]) -> list[str]:
-        return [", ".join(f"{name} {values[row]:g}" for name, values in named.items()) for row in firsts]
 
-    def by_place(row: int) -> str:
-        pairs = zip(places[:, row], seeded, strict=True)
-        return f"runs [{', '.join(':' if is_seed else str(place) for place, is_seed in pairs)}]"
-
-    in_grid = {name: columns[name] for name in settings.grid_names}
-    ways = (by_numbers(in_grid), by_numbers(in_grid | numbers), list(map(by_place, firsts)))
-    distinct = (way for way in ways if len(set(zip(way, noises, strict=True))) == len(firsts))
-    labels = next(distinct, [f"run {row}" for row in firsts])
-    return list(map(Repeats, map(np.array, members.values()), noises, labels))
+def _labels(settings: Settings, rows: list[int], noises: list[float]) -> list[str]:
+    """By the numbers of the grid or of the method that tell these runs apart, and by their places if none do."""
+    shape = settings.noise.shape
+    numbers = vars(settings.method) if settings.cell is None else settings.cell.as_dict()
+    columns = {
+        name: settings.given.restored(name, values)
+        for name, values in numbers.items()
+        if getattr(values, "shape", None) == shape and (settings.cell is not None or _kinds(values, values.size).any())
+    }
+    labels = [", ".join(f"{name} {values[row]:g}" for name, values in columns.items()) for row in rows]
+    if len(set(zip(labels, noises, strict=True))) == len(rows):
+        return labels
+    seeded = [_varies(settings.key, axis) for axis in range(len(shape))]
+    places = [np.where(seeded, ":", np.unravel_index(row, shape)) for row in rows]
+    labels = [f"runs [{', '.join(place)}]" for place in places]
+    return labels if len(set(labels)) == len(rows) else [f"run {row}" for row in rows]
 
 
 def _varies(array: Any, axis: int) -> bool:

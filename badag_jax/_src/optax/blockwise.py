@@ -19,14 +19,13 @@ from badag_jax._src.jax_tools.sharding.explicit import on_automatic_axes
 from badag_jax._src.jax_tools.sharding.manual import varying, varying_axes
 from badag_jax._src.methods.base import Memory
 from badag_jax._src.methods.optimiser.conventions import seeded
-from badag_jax._src.methods.optimiser.method import Optax, first_states, on_each_group
+from badag_jax._src.methods.optimiser.method import Optax, first_states, on_each_group, traced_optimiser
 from badag_jax._src.methods.optimiser.objections import objection_to
 from badag_jax._src.methods.optimiser.on_block import Named, OnBlock, by_path, is_optimiser
 from badag_jax._src.methods.optimiser.store import Store, store_for
 from badag_jax._src.optax.arguments import leaves_like, restored, static_blocks, trainable_leaves
 from badag_jax._src.optax.schedule import first_schedule, make_block_schedule
 from badag_jax._src.optax.update import Update, take_step
-from badag_jax._src.tracing.traced import Tracing
 from badag_jax._src.utils.numerics import widened
 from badag_jax._src.utils.pytrees import PyTree
 
@@ -181,27 +180,14 @@ def _withheld(name: str) -> Callable[..., Any]:
 
 
 def _traced(arguments: _Arguments, partition: Partition, updates: PyTree, params: PyTree, extra_args: Named) -> Optax:
-    trace = Tracing(arguments.tx, updates)
-    traces = []
-    states = []
-    for on_block, pieces in on_each_group(arguments.factory, partition, updates, "tx"):
+    tx = arguments.factory()
 
-        def update(numbers: Named, gradient: Any, state: Any, x: Any, on_block: OnBlock = on_block) -> Any:
-            return on_block.update(numbers, gradient, state, None if params is None else x, **extra_args)
+    def update(gradient: PyTree, state: Any, x: PyTree) -> Any:
+        return tx.update(gradient, state, None if params is None else x, **extra_args)
 
-        state = jax.eval_shape(functools.partial(on_block.init, {}), pieces)
-        traces.append(trace(update, {}, pieces, state, pieces)[0])
-        states.append(on_block.kinds)
-    return Optax(
-        partition=partition,
-        paths=tuple(by_path(updates)),
-        states=tuple(states),
-        inits=[],
-        updates=traces,
-        hyperparameters={},
-        objection="",
-        params=None if params is None else list(map(jnp.asarray, leaves_like(updates, params, "params"))),
-    )
+    method = traced_optimiser(lambda: optax.GradientTransformation(tx.init, update), {}, partition, updates, "tx")
+    shown = None if params is None else list(map(jnp.asarray, leaves_like(updates, params, "params")))
+    return method._replace(inits=[], params=shown)
 
 
 def _stored_arrays(state: BlockwiseState, store: Store, leaves: int) -> Named:

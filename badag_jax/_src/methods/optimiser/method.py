@@ -228,40 +228,43 @@ class Untraced(Method):
         errors: list[Exception] = []
         for factory, has_traced_integers in factories(self.factory, self.axes):
             try:
-                found = self._traced(factory, partition, x)
+                found = traced_optimiser(factory, self.hyperparameters, partition, x, "method")
             except TypeError as error:
                 errors.append(error)
                 continue
             traces = (*found.inits, *found.updates)
             if not (has_traced_integers and any(map(may_overflow, traces))):
-                return found
+                numbers = _weakly_typed(self.hyperparameters)
+                return found._replace(objection=objection_to(factory, numbers, partition, x, found.states, "method"))
             errors.append(TypeError("`method` multiplies integers of a `grid` that has too many to try one by one."))
         raise errors[0]
 
-    def _traced(self, factory: Factory, partition: Partition, x: PyTree) -> Optax:
-        trace = Tracing(self.factory, x)
-        # Weakly typed like Python's numbers, so that they do not change the dtype that the optimiser computes in.
-        numbers = {
-            name: jax.ShapeDtypeStruct((), jnp.result_type(a), weak_type=True)
-            for name, a in self.hyperparameters.items()
-        }
-        inits = []
-        updates = []
-        states = []
-        for on_block, pieces in on_each_group(factory, partition, x, "method"):
-            init, state = trace(on_block.init, numbers, pieces)
-            inits.append(init)
-            updates.append(trace(on_block.update, numbers, pieces, state, pieces)[0])
-            states.append(on_block.kinds)
-        return Optax(
-            partition=partition,
-            paths=tuple(by_path(x)),
-            states=tuple(states),
-            inits=inits,
-            updates=updates,
-            hyperparameters=self.hyperparameters,
-            objection=objection_to(factory, numbers, partition, x, states, "method"),
-        )
+
+def traced_optimiser(factory: Factory, hyperparameters: Named, partition: Partition, x: PyTree, argument: str) -> Optax:
+    trace = Tracing(factory, x)
+    numbers = _weakly_typed(hyperparameters)
+    inits = []
+    updates = []
+    states = []
+    for on_block, pieces in on_each_group(factory, partition, x, argument):
+        init, state = trace(on_block.init, numbers, pieces)
+        inits.append(init)
+        updates.append(trace(on_block.update, numbers, pieces, state, pieces)[0])
+        states.append(on_block.kinds)
+    return Optax(
+        partition=partition,
+        paths=tuple(by_path(x)),
+        states=tuple(states),
+        inits=inits,
+        updates=updates,
+        hyperparameters=hyperparameters,
+        objection="",
+    )
+
+
+def _weakly_typed(numbers: Named) -> Named:
+    """Like Python's numbers, so that they do not change the dtype that the optimiser computes in."""
+    return {name: jax.ShapeDtypeStruct((), jnp.result_type(a), weak_type=True) for name, a in numbers.items()}
 
 
 def on_each_group(factory: Factory, partition: Partition, x: PyTree, argument: str) -> Iterator[tuple[OnBlock, Any]]:

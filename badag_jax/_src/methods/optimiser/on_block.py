@@ -76,9 +76,7 @@ class OnBlock:
         self.kinds: tuple[Kind, ...] = tuple((name, a.shape, a.dtype.name) for name, a in state.items())
         return [a.astype(a.dtype) for a in state.values()]
 
-    def update(
-        self, hyperparameters: Named, gradient: Parts, arrays: Parts, x: Parts | None, **extra_args: Any
-    ) -> tuple[Parts, Parts]:
+    def update(self, hyperparameters: Named, gradient: Parts, arrays: Parts, x: Parts) -> tuple[Parts, Parts]:
         state = dict(zip(sorted(self._key_kinds), arrays, strict=True))
         before = self._structure.unflatten(
             state[name] if kind is None else jax.random.wrap_key_data(state[name], impl=kind)
@@ -86,7 +84,7 @@ class OnBlock:
         )
         with self._users_code():
             optimiser = self._factory(**hyperparameters)
-            updates, after = optimiser.update(self._tree(gradient), before, x and self._tree(x), **extra_args)
+            updates, after = optimiser.update(self._tree(gradient), before, self._tree(x))
         return self._like_gradient(updates, gradient), self._like_state(after, state)
 
     def _like_gradient(self, updates: PyTree, gradient: Parts) -> Parts:
