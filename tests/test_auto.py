@@ -11,7 +11,7 @@ import badag_jax as bj
 from badag_jax._src import solve
 from badag_jax.penalties import L1
 from tests.helpers import MINIMISER, X0, A, B, assert_close, bowl, compilations
-from tests.released_runs import rosenbrock
+from tests.stopping.runs import rosenbrock
 
 pytestmark = pytest.mark.usefixtures("without_x64")
 ACCELERATED = {"method": bj.Accelerated(), "rtol": 1e-5}
@@ -70,8 +70,7 @@ def test_a_lasso_with_a_tiny_penalty():
     problem, x0 = bj.LeastSquares(WIDE, WIDE @ SPARSE), np.zeros(120)
     for options in (ACCELERATED, {"method": "auto"}, {"method": "auto"}):
         sol = bj.solve(problem, x0, penalty=L1(1e-4), **options)
-        silent = sol.status == bj.Status.CONVERGED and "x has not settled" not in repr(sol)
-        assert not silent or sol.value <= 1.0001e-4 * np.abs(SPARSE).sum()
+        assert sol.status != bj.Status.CONVERGED or sol.value <= 1.0001e-4 * np.abs(SPARSE).sum()
         x0 = sol.x
     assert sol.status == bj.Status.CONVERGED
 
@@ -79,7 +78,7 @@ def test_a_lasso_with_a_tiny_penalty():
 @pytest.mark.parametrize("options", [{"method": "auto"}, ACCELERATED], ids=["auto", "Accelerated"])
 def test_a_minimum_at_infinity_ends_the_run_with_a_word(options):
     sol = bj.solve(bj.LogisticLSP(A, A @ X0 > 0, lam=0), np.zeros(11), max_steps=10**6, **options)
-    assert sol.status == (bj.Status.CONVERGED if "rtol" in options else bj.Status.STALLED)
+    assert sol.status == bj.Status.STALLED
     assert sol.steps < 3000 and "may lie at infinity" in repr(sol)
 
 

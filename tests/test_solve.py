@@ -264,7 +264,10 @@ def test_noisy_least_squares_ends_well_in_float32(without_x64):
     sol = bj.solve(bj.LeastSquares(A, b), np.zeros(500), rtol=1e-6)
     assert sol.status == bj.Status.CONVERGED
     assert_close(sol.x, np.linalg.lstsq(A, b)[0], 1e-3)
-    assert "rounding floor of float32" in repr(bj.solve(bj.LeastSquares(A, b), np.zeros(500)))
+    assert "rounding floor of float32" in repr(bj.solve(bj.LeastSquares(A, b), np.zeros(500), tol=1e-5))
+    sol = bj.solve(bj.LeastSquares(A, b), np.zeros(500))
+    assert sol.status == bj.Status.CONVERGED
+    assert_close(sol.x, np.linalg.lstsq(A, b)[0], 1e-3)
 
 
 def test_a_history_takes_only_the_room_that_it_uses():

@@ -91,11 +91,12 @@ def test_a_sweep_inside_jit():
 
 @pytest.mark.parametrize("rule", ["cyclic", "uniform"])
 @pytest.mark.parametrize("blocks", [10, 40])
-def test_no_run_gets_its_own_copy_of_the_data(rule, blocks):
+@pytest.mark.parametrize(("tol", "arrays"), [(1e-5, 10), (None, 26)])
+def test_no_run_gets_its_own_copy_of_the_data(rule, blocks, tol, arrays):
     data = jax.ShapeDtypeStruct((400, 4000), float), jax.ShapeDtypeStruct((400,), float)
 
     def run(A, b):
-        return bj.sweep(bj.LeastSquares(A, b), np.zeros(4000), seeds=64, rule=rule, blocks=blocks).x
+        return bj.sweep(bj.LeastSquares(A, b), np.zeros(4000), seeds=64, rule=rule, blocks=blocks, tol=tol).x
 
     iterates, matrix = 64 * 4000 * 8, 400 * 4000 * 8
-    assert jax.jit(run).lower(*data).compile().memory_analysis().temp_size_in_bytes < 1.3 * matrix + 10 * iterates
+    assert jax.jit(run).lower(*data).compile().memory_analysis().temp_size_in_bytes < 1.3 * matrix + arrays * iterates

@@ -209,9 +209,10 @@ def as_tolerances(tol: Any, rtol: Any) -> dict[str, Any]:
 
 
 def _automatic_rtol(method: Method, x: PyTree, costly_calls: bool) -> np.float64:
-    """A method that converges fast goes on to more digits in float64, of which two are spared if calls are costly."""
-    six_digits = not method.settles or finest_eps(jax.tree.leaves(x)) > 1e-9
-    return np.float64(1e-6 if six_digits else 1e-7 if costly_calls else 1e-9)
+    """In float64, a method that converges fast goes on for two more digits, unless each call is costly."""
+    if finest_eps(jax.tree.leaves(x)) > 1e-9:
+        return np.float64(1e-6)
+    return np.float64(1e-9 if method.settles and not costly_calls else 1e-7)
 
 
 def progress_of(

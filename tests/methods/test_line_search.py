@@ -64,7 +64,7 @@ def test_a_trial_costs_no_matrix_product():
                     yield from [str(inner)] * (inner is getattr(equation.params.get("body_jaxpr"), "jaxpr", None))
                     yield from loops(inner)
 
-    program = jax.make_jaxpr(lambda x: bj.solve(bj.LogisticLSP(A, LABELS), x, method=bj.LineSearch()).x)(X0)
+    program = jax.make_jaxpr(lambda x: bj.solve(bj.LogisticLSP(A, LABELS), x, method=bj.LineSearch(), tol=0).x)(X0)
     # The form for accelerators has a loop of fixed length, which JAX writes as a scan.
     (search,) = [body for body in loops(program.jaxpr) if "while[" not in body and "scan[" not in body]
     assert "log1p" in search and "dot_general" not in search

@@ -10,7 +10,7 @@ import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 
 import badag_jax as bj
-from badag_jax._src.tracing.program import inner_jaxprs
+from badag_jax._src.tracing.jax_core import jaxprs_in_params
 from badag_jax.penalties import L1, GroupL1
 from tests.helpers import RULES, assert_close, compilations, flatten
 from tests.optax.common import train
@@ -33,7 +33,7 @@ def loss(params):
 
 
 def equations(jaxpr):
-    return sum(1 + sum(map(equations, inner_jaxprs(list(eqn.params.values())))) for eqn in jaxpr.eqns)
+    return sum(1 + sum(map(equations, jaxprs_in_params(eqn.params))) for eqn in jaxpr.eqns)
 
 
 @pytest.mark.parametrize("rule", ["cyclic", "uniform", "gauss_southwell"])

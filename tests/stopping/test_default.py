@@ -150,6 +150,15 @@ def test_a_ridge_of_kinks_is_no_floor():
     assert not np.any((runs.status == CONVERGED) & (runs.value > 1e-3))
 
 
+def test_nor_is_a_corner_of_several():
+    for rng in map(np.random.default_rng, range(10)):
+        A, b = np.float32(rng.standard_normal((30, 6))), np.float32(rng.standard_normal(30))
+        least = -optimize.linprog(-b, A_eq=A.T, b_eq=np.zeros(6), bounds=(-1, 1)).fun
+        for method in (bj.Accelerated(), bj.LineSearch(), bj.AutoBAdag()):
+            sol = bj.solve(lambda x, A, b: jnp.abs(A @ x - b).sum(), np.zeros(6), args=(A, b), method=method)
+            assert sol.status != CONVERGED or sol.value < least * (1 + 1e-4)
+
+
 def test_a_plateau_says_that_x_is_not_determined():
     assert "not determined" in repr(bj.solve(lambda x: (x[0] - 1) ** 2 + jnp.exp(-200 * x[1]), [0.0, 5.0]))
     assert "not determined" not in repr(bj.solve(lambda x: jnp.sum(jnp.exp(x) - x), [1.0, 2.0]))

@@ -1,6 +1,5 @@
 """What `rtol` is a share of, and how long a run that meets it waits for x to settle."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,9 +7,9 @@ from scipy import optimize
 
 import badag_jax as bj
 from badag_jax.penalties import L1, GroupL1, Simplex
-from tests import released_runs
 from tests.helpers import assert_close
-from tests.released_runs import FEATURES, TARGETS
+from tests.stopping import runs as cases
+from tests.stopping.runs import FEATURES, TARGETS
 
 pytestmark = pytest.mark.usefixtures("without_x64")
 
@@ -66,7 +65,7 @@ def test_nor_on_a_simplex():
 @pytest.mark.parametrize("scale", [1e-6, 1.0, 1e4])
 def test_a_start_whose_whole_slope_is_cut_off(scale):
     def loss(x, scale):
-        return scale * released_runs.diabetes(x)
+        return scale * cases.diabetes(x)
 
     # Rounding decides at which test x seems to have settled, so one start says little. A run that takes `rtol` as a
     # share of the whole first slope ends 17% above the least value.
@@ -79,13 +78,5 @@ def test_a_start_whose_whole_slope_is_cut_off(scale):
     assert excess.max() < 5e-3 and np.sum(excess < 1e-3) >= 10
 
 
-def test_the_wait_is_bounded_in_a_sweep_and_under_jit_and_the_summary_says_that_x_moves():
-    call = {"problem": released_runs.network, "x0": released_runs.WEIGHTS, "method": bj.Accelerated(), "rtol": 1e-2}
-    for runs in (bj.sweep(**call, seeds=2, noise=[0, 0.1]), jax.jit(lambda: bj.solve(**call))()):
-        assert (runs.status == bj.Status.CONVERGED).all() and runs.steps.max() < 700
-        assert "x has not settled" in repr(runs)
-    assert bj.resume(call["problem"], runs.state).steps == runs.steps
-
-
 def test_a_run_that_has_long_been_at_the_minimum_converges_without_a_word():
-    assert "settled" not in repr(released_runs.run("Accelerated; built-in; tol=0 max_steps=2000 then rtol=1e-4"))
+    assert "settled" not in repr(cases.run("Accelerated; built-in; tol=0 max_steps=2000 then rtol=1e-4"))

@@ -69,7 +69,7 @@ CASES = {
         lambda: bj.solve(pole, [15.0], bounds=(1e-6, None), method=bj.BAdag(extrapolation=20)),
         "restart",
     ),
-    "a narrow box": (lambda: bj.solve(narrow, [0.0], bounds=(0, 5e-6), **AUTO), "narrow"),
+    "a narrow box": (lambda: bj.solve(narrow, [0.0], bounds=(0, 5e-6), tol=1e-5, **AUTO), "narrow"),
     "a pinned coordinate": (lambda: bj.solve(bowl, [0.0, 0.0], bounds=([0, 0], [0, 2])), ""),
     "undefined at the start": (lambda: bj.solve(cliff, [20.0]), "x0"),
     "infinite at the start": (lambda: bj.solve(gamma, [-1.0]), "x0"),

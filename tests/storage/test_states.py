@@ -22,7 +22,7 @@ class Layer(NamedTuple):
 )
 def test_a_sweep_of_every_method_resumes_from_its_file(method, tmp_path):
     options = {"blocks": as_tree(np.arange(11) % 2), "bounds": (None, np.array(5.0))}
-    options["rule"] = "shuffled" if method.takes_rule else "cyclic"
+    options["rule"] = "cyclic" if method.chooses_blocks else "shuffled"
     state = bj.sweep(bowl, as_tree(X0), method=method, seeds=2, noise=[0, 0.3], max_steps=5, **options).state
     bj.save(tmp_path / "state", state)
     loaded = bj.load(tmp_path / "state")

@@ -9,6 +9,7 @@ from badag_jax._src.blocks.layouts import best_layout
 from badag_jax._src.driver.call import Call
 from badag_jax._src.host.capacity import require_room
 from badag_jax._src.jax_tools.sharding.manual import varying_axes
+from badag_jax._src.loop.inquiry import WORKING_ARRAYS
 from badag_jax._src.methods.stochastic.method import Stochastic
 from badag_jax._src.newton.stage import can_be_checked
 from badag_jax._src.problems.binding import make_model, workspace
@@ -58,7 +59,10 @@ def prepare(
     at_once = -(-min(runs, call.batch_size or runs) // devices)
     metric = None if call.metric is None else trace_metric(call.metric, x, settings.grid_names)
     metrics = 0 if metric is None else metric.program.results.num_leaves
-    require_room(x, settings, workspace(call.problem), runs, at_once, slots, metrics)
+    automatic = automatic and settings.may_be_automatic
+    newton = automatic and can_be_checked(settings)
+    probes = WORKING_ARRAYS * settings.partition.size * (automatic and not newton)
+    require_room(x, settings, workspace(call.problem) + probes, runs, at_once, slots, metrics)
     model: Model
     objective: Any
     if is_host_oracle(call.problem):
@@ -69,8 +73,6 @@ def prepare(
         model, objective = make_model(call.problem, call.args, x, settings, oracle)
     if metric is not None:
         model = model._replace(metric=inputs.frozen(metric))
-    automatic = automatic and settings.may_be_automatic
-    newton = automatic and can_be_checked(settings)
     # The tests of `Stochastic` on an oracle read a mean of many gradients, which no probe can be compared with.
     floor = automatic and not newton and (model.has_values or not isinstance(settings.method, Stochastic))
     return Prepared(model, objective, slots, varying_axes(x), newton, floor, settings.given, metric)

@@ -57,7 +57,7 @@ class Checkpoint:
         """The steps and the statuses."""
 
     def open(self, start: Solution, limit: np.ndarray) -> Solution:
-        """The stored run, whose history it restores. If there is none, `start`, saved at once so that a bad path fails early."""
+        """The stored run, with its history restored. Or else `start`, saved at once so that a bad path fails early."""
         if not self.path.exists():
             self.save(start)
             return start

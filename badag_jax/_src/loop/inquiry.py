@@ -30,6 +30,8 @@ FIRST_TRIAL = LAST + 1
 FIRST_DRAW = FIRST_TRIAL + TRIALS
 DRAWS = 200
 """If one sample in 300 has a gradient, batches of 8 miss it this often only once in 200 tests."""
+WORKING_ARRAYS = 16
+"""About how many arrays of the size of x the probes and the trials need."""
 NOISY = 0.1
 """Two draws disagree if they differ by this share of the gradient."""
 
@@ -160,7 +162,7 @@ class Inquiry:
     def _valley(self, floor: Floor) -> ValleyTest:
         at = self._floor
         assert at is not None
-        return ValleyTest(at.x, at.descent, at.value, jnp.where(at.is_free, floor.response, 0))
+        return ValleyTest(at.x, at.descent, at.value, jnp.where(at.is_free, floor.response, 0), at.eps)
 
     def _after_draw(self, evidence: Evidence, gradient: Parts) -> Evidence:
         loop = self._loop

@@ -26,16 +26,17 @@ VANISHED = 1e-5
 
 
 def probe_length(eps: Any) -> Any:
-    """As a share of each coordinate's size. 16 bits have no digits to spare, and float64 needs only six."""
-    return np.where(eps > 1e-6, eps, np.maximum(ROUNDING * eps, 1e-6))
+    """As a share of each coordinate's size. 16 bits have no digits to spare, and float64 needs only seven."""
+    return np.where(eps > 1e-6, eps, np.maximum(ROUNDING * eps, 1e-7))
 
 
 class Floor(NamedTuple):
     """What the probes have shown so far."""
 
     response: jax.Array
-    least: jax.Array
-    """The norm of the response on the gentler side. Across a kink, one side has a jump in it."""
+    """After the first probe it still has its signs."""
+    smooth: jax.Array
+    """The norm of the part of it that is linear in the move. A jump across a kink is not."""
     resolved: Any = False
     """Whether each coordinate is, to within the slack."""
     reached: Any = False
@@ -61,7 +62,7 @@ class FloorTest(NamedTuple):
 
     def begin(self) -> Floor:
         no = jnp.zeros((), bool)
-        return Floor(jnp.zeros_like(self.x), jnp.full((), jnp.inf, self.x.dtype), no, no, no)
+        return Floor(jnp.zeros_like(self.x), jnp.zeros((), self.x.dtype), no, no, no)
 
     def point(self, floor: Floor, probe: jax.Array) -> jax.Array:
         x = self.x
@@ -75,19 +76,21 @@ class FloorTest(NamedTuple):
 
     def after(self, floor: Floor, probe: jax.Array, descent: jax.Array) -> Floor:
         """Given the `descent` at `point(floor, probe)`."""
-        change = jnp.nan_to_num(jnp.abs(descent - self.descent), posinf=0)
+        change = jnp.nan_to_num(descent - self.descent, posinf=0, neginf=0)
         # A coordinate that a bound holds has no slope to excuse, and comes free when it is moved.
-        size = norm([jnp.where(self.is_free, change, 0)])
+        odd, even = (norm([jnp.where(self.is_free, floor.response + sign * change, 0)]) for sign in (-1, 1))
         unresolved, zeroed = self._in_doubt(floor)
-        at_zero = jnp.abs(descent) <= self._slack * floor.response
+        at_zero = jnp.abs(descent) <= self._slack * jnp.abs(floor.response)
         passed = descent * jnp.sign(self.descent) <= 0
         resolved = jnp.all(jnp.where(zeroed, at_zero, passed | ~unresolved))
-        excused = unresolved & (self._lost_in_f >= self._length * jnp.abs(self.x))
-        reached = resolved & (norm([jnp.where(excused, 0, self.descent)]) <= floor.least)
+        excused = self._lost_in_f > self._length * jnp.abs(self.x)
+        reached = resolved & (norm([jnp.where(excused, 0, self.descent)]) <= floor.smooth)
         last = probe == LAST
         return Floor(
-            response=jnp.where(last, floor.response, jnp.maximum(floor.response, change)),
-            least=jnp.where(probe <= BACK, jnp.minimum(floor.least, size), floor.least),
+            response=jnp.where(probe == THERE, change, jnp.maximum(jnp.abs(floor.response), jnp.abs(change) * ~last)),
+            smooth=jnp.where(
+                probe == THERE, odd, jnp.where(probe == BACK, jnp.maximum(odd / 2 - even, 0), floor.smooth)
+            ),
             resolved=last & resolved,
             reached=last & reached,
             flat=last & jnp.any(self._may_be_flat(floor) & (descent == 0)),
@@ -95,7 +98,7 @@ class FloorTest(NamedTuple):
 
     def is_far(self, floor: Floor) -> jax.Array:
         """After the first probe: whether the next two cannot help."""
-        return norm([self.descent]) > SLACK * floor.least
+        return norm([self.descent]) > SLACK * floor.smooth
 
     @property
     def is_free(self) -> jax.Array:
@@ -117,10 +120,10 @@ class FloorTest(NamedTuple):
 
     def _in_doubt(self, floor: Floor) -> tuple[jax.Array, jax.Array]:
         """The coordinates that are not resolved, and those that the last probe sets to zero."""
-        slope = jnp.abs(self.descent)
-        unresolved = ~(slope <= self._slack * floor.response)
+        slope, response = jnp.abs(self.descent), jnp.abs(floor.response)
+        unresolved = ~(slope <= self._slack * response)
         vanished = (jnp.abs(self.x) <= VANISHED * self.reach) & (jnp.abs(self.x) > self._lost_in_f)
-        return unresolved, vanished & (slope > floor.response) & jnp.any(vanished & unresolved)
+        return unresolved, vanished & (slope > response) & jnp.any(vanished & unresolved)
 
     def _may_be_flat(self, floor: Floor) -> jax.Array:
         sized = jnp.abs(self.x) > VANISHED * self.reach

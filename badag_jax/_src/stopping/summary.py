@@ -231,17 +231,15 @@ def _stuck(run: Ending) -> str | None:
     """What to do if the steps have become too small to change x."""
     floor = _rounding_floor(run)
     dtype, wider = _precision(run)
-    if run.state.settings.tolerances.automatic:
-        return f'The steps have become too short to change x. Use `method="auto"`{wider}.' * bool(
-            run.optimality < floor
-        )
-    if run.optimality < NEAR_FLOOR * floor and floor < PROGRESS * run.state.first_optimality:
+    given = not run.state.settings.tolerances.automatic
+    if given and run.optimality < NEAR_FLOOR * floor and floor < PROGRESS * run.state.first_optimality:
         return (
             f"The tolerance is below the rounding floor of {dtype}, about {floor:.0e} here: "
             f"smaller gradients no longer change x. Pass a larger `rtol` or `tol`{wider}."
         )
     if run.optimality < floor:
-        return f"The steps have become too short to change x. Start again with `bj.solve(problem, sol.x)`{wider}."
+        again = 'Start again with `bj.solve(problem, sol.x)`, best with `method="auto"`'
+        return f"The steps have become too short to change x. {again}{wider}."
     return None
 
 

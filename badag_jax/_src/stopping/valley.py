@@ -4,18 +4,19 @@ There the slope along the valley is hidden in the rounding of the walls. A few s
 differences of the gradient, turn away from the walls. x is no minimum if f still falls at the end of one of them.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from badag_jax._src.stopping.floor import probe_length
 from badag_jax._src.utils.numerics import ROUNDING, dots
 
 TRIALS = 6
 """Each can get past one wall."""
-LENGTH = 1e-3
-"""The largest share of its size by which a trial moves a coordinate. That is well beyond any probe of the floor."""
+LENGTH = 128
+"""A trial is so many times as long as a probe of the floor, which in float32 makes 0.1%."""
 
 
 class Valley(NamedTuple):
@@ -32,6 +33,7 @@ class ValleyTest(NamedTuple):
     descent: jax.Array
     value: jax.Array
     response: jax.Array
+    eps: Any
 
     def begin(self) -> Valley:
         residual = self._weights * self.descent
@@ -57,4 +59,4 @@ class ValleyTest(NamedTuple):
 
     def _length(self, valley: Valley) -> jax.Array:
         shares = jnp.abs(self._weights * valley.direction) / jnp.where(self.x == 0, 1, jnp.abs(self.x))
-        return jnp.nan_to_num(LENGTH / jnp.max(shares), posinf=0)
+        return jnp.nan_to_num(min(LENGTH * float(np.max(probe_length(self.eps))), 0.1) / jnp.max(shares), posinf=0)

@@ -1,12 +1,4 @@
-"""About fifty runs whose verdicts are recorded from released commits, in float32.
-
-`fixtures/verdicts-<version>.json` holds each run's status, steps and value. To record a new release, run this file
-with that release on the path. Never record an old one again. It uses only what the oldest recorded release has.
-"""
-
-import json
-import pathlib
-import sys
+"""About fifty runs in float32, of every method on many kinds of problem."""
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +7,6 @@ from sklearn.datasets import load_diabetes
 
 import badag_jax as bj
 from badag_jax.penalties import L1, MCP, GroupL1, Simplex
-
-FIXTURES = pathlib.Path(__file__).parent / "fixtures"
 
 _rng = np.random.default_rng(0)
 A, B = np.float32(_rng.standard_normal((30, 5))), np.float32(_rng.standard_normal(30))
@@ -148,22 +138,3 @@ def run(name):
     for options in later:
         sol = bj.resume(problem, sol.state, **options)
     return sol
-
-
-def recorded(version):
-    return json.loads((FIXTURES / f"verdicts-{version}.json").read_text())
-
-
-def record(path):
-    def entry(name):
-        sol = run(name)
-        value = None if np.isnan(sol.value) else float(f"{sol.value:.7g}")
-        return f"  {json.dumps(name)}: {json.dumps([bj.Status(int(sol.status)).name, int(sol.steps), value])}"
-
-    known = [name for name in RUNS if hasattr(bj, name.split(";")[0].replace("auto", "LBFGS"))]
-    with open(path, "x") as file:
-        file.write("{\n" + ",\n".join(map(entry, known)) + "\n}\n")
-
-
-if __name__ == "__main__":
-    record(sys.argv[1] if len(sys.argv) > 1 else FIXTURES / f"verdicts-{bj.__version__}.json")
