@@ -52,7 +52,7 @@ def test_it_gives_an_oracle_a_value(host, method):
     assert_close(sol.metrics["f"][np.array([0, -1])], [squares(X0, A, B), squares(sol.x, A, B)])
     with pytest.raises(ValueError, match="has no value, so pass `by`"):
         sol.best()
-    assert_identical(sol.best("f").x, sol.x)
+    assert_identical(sol.best("f", maximize=False).x, sol.x)
 
 
 def test_runs_that_end_early_keep_their_own_last_value_and_can_be_ranked():
@@ -62,7 +62,8 @@ def test_runs_that_end_early_keep_their_own_last_value_and_can_be_ranked():
     )
     assert np.isnan(runs.metrics["up"][1, 0, 0, -1])
     assert_close(runs.table()["up"], -runs.value)
-    assert (runs.best().table()["learning_rate"], runs.best(by="up").table()["learning_rate"]) == (1.0, 0.001)
+    assert runs.best().table()["learning_rate"] == 1.0
+    assert runs.best(by="up", maximize=False).table()["learning_rate"] == 0.001
     with pytest.raises(ValueError, match="`by` must be one of 'value', 'optimality', 'up'"):
         runs.best("down")
 
