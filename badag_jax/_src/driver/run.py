@@ -33,11 +33,8 @@ def run(call: Call, prepared: Prepared, start: Solution) -> Solution:
     if prepared.floor:
         baseline = with_reach(start._transient.baseline, start.state.x)
         start = start._replace(_transient=start._transient._replace(baseline=baseline))
-    traced = call.traced or holds_tracers((start, prepared.objective, prepared.metric, call.max_steps))
-    return (run_traced if traced else run_on_host)(call, prepared, start)._with_numbers(prepared.given)
-
-
-def run_on_host(call: Call, prepared: Prepared, start: Solution) -> Solution:
+    if call.traced or holds_tracers((start, prepared.objective, prepared.metric, call.max_steps)):
+        return run_traced(call, prepared, start)._with_numbers(prepared.given)
     model = in_form(prepared.model, form_for((start, prepared.model), call.mesh))
     oracle = prepared.objective if isinstance(prepared.objective, HostOracle) else None
     limit = np.minimum(to_host(start.steps).astype(np.int64) + call.max_steps, inputs.MAX_STEPS).astype(np.int32)
@@ -68,7 +65,8 @@ def run_on_host(call: Call, prepared: Prepared, start: Solution) -> Solution:
     if records is not None:
         solution = jax.device_put(records.recorded()).attached_to(solution)
     solution = solution._finished(model.may_be_random if oracle is None else bool(oracle.is_random))
-    watch.raise_if_stopped(solution._with_numbers(prepared.given))
+    solution = solution._with_numbers(prepared.given)
+    watch.raise_if_stopped(solution)
     if hunting_nans() and oracle is None:
         blame(Source(call.problem, call.args), model, solution, limit)
     return solution
