@@ -39,7 +39,7 @@ class BlockLoop(Loop):
 
     def _cache_after(self, change: Change, x: Parts, cache: Any) -> Any:
         model = self.model
-        moved = model.move(x, cache, change.view, change.step)
+        moved = model.move(x, cache, change)
         if self.setup.method.extrapolate is None or not model.drifts:
             return moved
         due = change.extrapolated

@@ -44,6 +44,8 @@ class Setup(NamedTuple):
 class Change(NamedTuple):
     """What a step did to x, for a problem that keeps a cache."""
 
+    before: Parts
+    """All of x."""
     view: View
     step: Parts
     """How far the view's arrays moved."""
@@ -94,7 +96,7 @@ def move_block(
     }
     step = [new - old for new, old in zip(widened(move.x), widened(before), strict=True)]
     whole = move._replace(x=new_x, memory=Memory(coordinates, tables, move.memory.shared))
-    return whole, Change(views[-1], step, move.extrapolation != 0)
+    return whole, Change(x, views[-1], step, move.extrapolation != 0)
 
 
 def _confined(move: Move, unmoved: Move, view: View, box: Box | None) -> Move:

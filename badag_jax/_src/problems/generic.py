@@ -10,9 +10,10 @@ import numpy as np
 from jax.tree_util import Partial
 
 from badag_jax._src.blocks.layouts import Layout
-from badag_jax._src.blocks.views import View, Window
+from badag_jax._src.blocks.views import View
 from badag_jax._src.jax_tools.forms import Form
 from badag_jax._src.jax_tools.randomness import no_key
+from badag_jax._src.methods.moving import Change
 from badag_jax._src.problems.model import Evaluation, Model, Objective
 from badag_jax._src.problems.source import Source, differentiate
 from badag_jax._src.tracing.traced import Traced, Tracing
@@ -73,9 +74,8 @@ class CachedModel(TracedModel):
     def block_gradient(self, x: Parts, cache: Any, view: View, key: jax.Array) -> Parts:
         return [self.on_block(self.layout.unpack(x), cache, view.take([self._indices()]))]
 
-    def move(self, x: Parts, cache: Any, view: View, change: Parts) -> Any:
-        assert isinstance(view, Window)
-        return self.move_cache(self.layout.unpack(x), cache, view.take([self._indices()]), change)
+    def move(self, x: Parts, cache: Any, change: Change) -> Any:
+        return self.move_cache(self.layout.unpack(x), cache, change.view.take([self._indices()]), change.step)
 
 
 def trace_function(trace: Tracing, function: Callable[[PyTree], jax.Array], x: PyTree) -> Objective:

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 
 from badag_jax._src import inputs
 from badag_jax._src.blocks.layouts import Flat
-from badag_jax._src.blocks.views import View, Window
+from badag_jax._src.blocks.views import Window
 from badag_jax._src.jax_tools.flags import relaxed
 from badag_jax._src.methods.full_gradient import FullGradientMethod
 from badag_jax._src.methods.line_search import LineSearch
+from badag_jax._src.methods.moving import Change
 from badag_jax._src.problems.dense import DenseColumns, gram_columns
 from badag_jax._src.problems.linear import LinearProblem, Loss, as_design, as_sample_weight
 from badag_jax._src.problems.model import Evaluation, Model
@@ -116,9 +117,9 @@ class GramModel(Model):
     def gradient(self, x: Parts, cache: Any, key: jax.Array) -> Parts:
         return [cache]
 
-    def move(self, x: Parts, cache: Any, view: View, change: Parts) -> Any:
-        assert isinstance(view, Window)
-        return cache + self.gram.block_times(view, change[0]).astype(cache.dtype)
+    def move(self, x: Parts, cache: Any, change: Change) -> Any:
+        assert isinstance(change.view, Window)
+        return cache + self.gram.block_times(change.view, change.step[0]).astype(cache.dtype)
 
 
 class AnchoredGramModel(GramModel):
@@ -134,5 +135,5 @@ class AnchoredGramModel(GramModel):
         anchor, grad = cache
         return [grad + self.gram.times(x[0].astype(grad.dtype) - anchor).astype(grad.dtype)]
 
-    def move(self, x: Parts, cache: Any, view: View, change: Parts) -> Any:
+    def move(self, x: Parts, cache: Any, change: Change) -> Any:
         return cache

@@ -15,6 +15,7 @@ from badag_jax._src.blocks.layouts import Flat
 from badag_jax._src.blocks.partition import Partition, Tie, even_labels
 from badag_jax._src.blocks.views import View, Window
 from badag_jax._src.jax_tools.flags import relaxed
+from badag_jax._src.methods.moving import Change
 from badag_jax._src.problems.dense import DenseColumns, dense_columns
 from badag_jax._src.problems.model import BuiltIn, Evaluation, Model, PlainModel, evaluation
 from badag_jax._src.problems.outputs import PerOutput, row_layout
@@ -175,28 +176,53 @@ def as_sample_weight(weights: Any, rows: int) -> Any:
     return inputs.one_per_row(inputs.as_weights(weights, "sample_weight"), "sample_weight", rows)
 
 
-class LinearModel(Model):
+class ProductModel(Model):
+    """f(x) = h(A u(x), x), where a block of x moves only its own rows of u. It keeps z = A u from step to step."""
+
     cached = True
 
     columns: DenseColumns | SparseColumns | PerOutput
+
+    def _product(self, x: Parts) -> jax.Array:
+        """z, afresh."""
+        raise NotImplementedError
+
+    def _value(self, x: Parts, z: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def _rows_moved(self, x: Parts, change: Change) -> tuple[Window, jax.Array]:
+        """The block's rows of u, and how far they have moved."""
+        raise NotImplementedError
+
+    def value(self, x: Parts) -> jax.Array:
+        return self._value(x, self._product(x))
+
+    def refresh(self, x: Parts, key: jax.Array) -> Evaluation:
+        z = self._product(x)
+        return Evaluation(z, self._value(x, z), self.gradient(x, z, key))
+
+    def move(self, x: Parts, cache: Any, change: Change) -> Any:
+        return cache + self.columns.block_times(*self._rows_moved(x, change)).astype(cache.dtype)
+
+
+class LinearModel(ProductModel):
+    """Here u is x itself, and the penalty is a sum, so a step need not read the rest of x."""
+
     loss: Loss
     strength: jax.Array | None
 
-    def _residual(self, x: Parts) -> jax.Array:
+    def _product(self, x: Parts) -> jax.Array:
         return self.loss.offset(self.columns.times(x[0].astype(wide(x[0].dtype))))
-
-    def _block_strength(self, view: View) -> Any:
-        return None if self.strength is None else view.take([self.strength])[0]
-
-    def value(self, x: Parts) -> jax.Array:
-        return self._value(x, self._residual(x))
 
     def _value(self, x: Parts, z: jax.Array) -> jax.Array:
         return self.loss.value(z) + self.loss.penalty(x[0].astype(z.dtype), self.strength)
 
-    def refresh(self, x: Parts, key: jax.Array) -> Evaluation:
-        z = self._residual(x)
-        return Evaluation(z, self._value(x, z), self.gradient(x, z, key))
+    def _rows_moved(self, x: Parts, change: Change) -> tuple[Window, jax.Array]:
+        assert isinstance(change.view, Window)
+        return change.view, change.step[0]
+
+    def _block_strength(self, view: View) -> Any:
+        return None if self.strength is None else view.take([self.strength])[0]
 
     def gradient(self, x: Parts, cache: Any, key: jax.Array) -> Parts:
         penalty = self.loss.penalty_slope(x[0].astype(cache.dtype), self.strength)
@@ -206,10 +232,6 @@ class LinearModel(Model):
         assert isinstance(view, Window)
         penalty = self.loss.penalty_slope(view.take(x)[0].astype(cache.dtype), self._block_strength(view))
         return [self.columns.block_transposed_times(view, self.loss.slope(cache)) + penalty]
-
-    def move(self, x: Parts, cache: Any, view: View, change: Parts) -> Any:
-        assert isinstance(view, Window)
-        return cache + self.columns.block_times(view, change[0]).astype(cache.dtype)
 
     def line(self, x: Parts, cache: Any, view: View, direction: Parts) -> Callable[[Any], jax.Array]:
         assert isinstance(view, Window)

@@ -13,6 +13,7 @@ from badag_jax._src.jax_tools.forms import Form
 from badag_jax._src.jax_tools.randomness import no_key
 from badag_jax._src.jax_tools.sharding import manual
 from badag_jax._src.jax_tools.sharding.explicit import on_automatic_axes
+from badag_jax._src.methods.moving import Change
 from badag_jax._src.problems.arranged import Arranged
 from badag_jax._src.state import Settings
 from badag_jax._src.tracing.traced import Traced
@@ -108,8 +109,8 @@ class Model(Arranged):
         """The gradient in `view`. By default XLA is left to drop what it can of the full one."""
         return view.take(self.gradient(x, cache, key))
 
-    def move(self, x: Parts, cache: Any, view: View, change: Parts) -> Any:
-        """The cache after the block moved by `change`, which gave `x`."""
+    def move(self, x: Parts, cache: Any, change: Change) -> Any:
+        """The cache after the `change` that gave `x`."""
         return cache
 
     def line(self, x: Parts, cache: Any, view: View, direction: Parts) -> Callable[[Any], jax.Array]:

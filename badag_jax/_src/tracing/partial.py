@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import Jaxpr, Literal, Var
 
 from badag_jax._src.jax_tools.sharding.manual import axes_of_type, varying
+from badag_jax._src.tracing.program import inlined
 from badag_jax._src.utils.pytrees import PyTree
 
 ALWAYS = -1
@@ -29,7 +30,7 @@ def evaluate_case(function: Callable[[], tuple[PyTree, list[Any]]], needs: np.nd
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
     values: dict[Any, Any] = {}
     equations: list[Any] = []
-    results = _inlined(closed, [], values, equations)
+    results = inlined(closed, [], values, equations)
     wanted = [ALWAYS] * (len(results) - needs.shape[1]) + [sum(1 << int(i) for i in np.flatnonzero(c)) for c in needs.T]
     stretches, users = _stretches(equations, results, wanted)
 
@@ -58,25 +59,6 @@ def evaluate_case(function: Callable[[], tuple[PyTree, list[Any]]], needs: np.nd
         return jnp.asarray(value) if made_for == cases else jnp.where(applies(cases), value, jnp.zeros_like(value))
 
     return jax.tree.structure(shapes).unflatten(map(result, results, wanted))
-
-
-def _inlined(closed: ClosedJaxpr, inputs: Sequence[Any], constants: dict[Any, Any], equations: list[Any]) -> list[Any]:
-    """Appends the operations to `equations`, with those of jitted functions in their place. Returns the results."""
-    jaxpr = closed.jaxpr
-    names = dict(zip(jaxpr.invars, inputs, strict=True)) | {var: Var(var.aval) for var in jaxpr.constvars}
-    constants.update(zip(map(names.get, jaxpr.constvars), closed.consts, strict=True))
-
-    def read(atoms: Sequence[Any]) -> list[Any]:
-        return [atom if isinstance(atom, Literal) else names[atom] for atom in atoms]
-
-    for eqn in jaxpr.eqns:
-        if eqn.primitive.name == "jit":
-            results = _inlined(eqn.params["jaxpr"], read(eqn.invars), constants, equations)
-        else:
-            results = [Var(var.aval) for var in eqn.outvars]
-            equations.append(eqn.replace(invars=read(eqn.invars), outvars=results))
-        names.update(zip(eqn.outvars, results, strict=True))
-    return read(jaxpr.outvars)
 
 
 def _stretches(equations: list[Any], results: list[Any], wanted: list[int]) -> tuple[list[Any], dict[Any, set[Any]]]:

@@ -4,12 +4,12 @@ import copy
 import math
 import os
 import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from badag_jax._src.tracing.callbacks import Callback
 from badag_jax._src.tracing.jax_core import jaxprs_in_params, subjaxprs
@@ -138,14 +138,15 @@ def _calls_python(jaxpr: Jaxpr) -> bool:
 
 @_once_each
 def _cost(jaxpr: Jaxpr) -> float:
-    def of(eqn: Any) -> float:
-        if inner := list(jaxprs_in_params(eqn.params)):
-            return math.inf if eqn.primitive.name == "while" else eqn.params.get("length", 1) * sum(map(_cost, inner))
-        sizes = [math.prod(getattr(atom.aval, "shape", ())) for atom in (*eqn.invars, *eqn.outvars)]
-        # Two n × n factors and their product are 3n² numbers, but n³ operations.
-        return math.sqrt(math.prod(sizes)) if eqn.primitive.name == "dot_general" else max(sizes, default=0)
+    return sum(map(cost_of, jaxpr.eqns))
 
-    return sum(map(of, jaxpr.eqns))
+
+def cost_of(eqn: Any) -> float:
+    if inner := list(jaxprs_in_params(eqn.params)):
+        return math.inf if eqn.primitive.name == "while" else eqn.params.get("length", 1) * sum(map(_cost, inner))
+    sizes = [math.prod(getattr(atom.aval, "shape", ())) for atom in (*eqn.invars, *eqn.outvars)]
+    # Two n × n factors and their product are 3n² numbers, but n³ operations.
+    return math.sqrt(math.prod(sizes)) if eqn.primitive.name == "dot_general" else max(sizes, default=0)
 
 
 def operations(jaxpr: Jaxpr) -> Iterator[Any]:
@@ -155,6 +156,25 @@ def operations(jaxpr: Jaxpr) -> Iterator[Any]:
         yield from operations(inner)
 
 
+def inlined(closed: ClosedJaxpr, inputs: Sequence[Any], constants: dict[Any, Any], equations: list[Any]) -> list[Any]:
+    """Appends the operations to `equations`, with those of jitted functions in their place. Returns the results."""
+    jaxpr = closed.jaxpr
+    names = dict(zip(jaxpr.invars, inputs, strict=True)) | {var: Var(var.aval) for var in jaxpr.constvars}
+    constants.update(zip(map(names.get, jaxpr.constvars), closed.consts, strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Any]:
+        return [atom if isinstance(atom, Literal) else names[atom] for atom in atoms]
+
+    for eqn in jaxpr.eqns:
+        if eqn.primitive.name == "jit":
+            results = inlined(eqn.params["jaxpr"], read(eqn.invars), constants, equations)
+        else:
+            results = [Var(var.aval) for var in eqn.outvars]
+            equations.append(eqn.replace(invars=read(eqn.invars), outvars=results))
+        names.update(zip(eqn.outvars, results, strict=True))
+    return read(jaxpr.outvars)
+
+
 def describe_arrays(arrays: list[Any]) -> Hashable:
     return tuple(map(_describe_array, arrays))
 
@@ -162,15 +182,20 @@ def describe_arrays(arrays: list[Any]) -> Hashable:
 def _describe_jaxpr(jaxpr: Jaxpr) -> Hashable:
     numbers: dict[Any, Any] = {var: number for number, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
     lines: list[Hashable] = [tuple(var.aval for var in numbers)]
-
-    def read(atoms: Any) -> Hashable:
-        return tuple((a.aval, _describe_array(a.val)) if isinstance(a, Literal) else numbers[a] for a in atoms)
-
     for line, eqn in enumerate(jaxpr.eqns):
-        params = (eqn.params["call_jaxpr"], _own_rule(eqn)) if _has_rule(eqn) else eqn.params
-        lines.append((eqn.primitive, read(eqn.invars), _describe(params), eqn.ctx))
+        lines.append(describe_operation(eqn, numbers))
         numbers.update({var: (line, place) for place, var in enumerate(eqn.outvars)})
-    return (*lines, read(jaxpr.outvars))
+    return (*lines, _describe_atoms(jaxpr.outvars, numbers))
+
+
+def describe_operation(eqn: Any, names: dict[Any, Any]) -> Hashable:
+    """`names` has one for each variable that it reads."""
+    params = (eqn.params["call_jaxpr"], _own_rule(eqn)) if _has_rule(eqn) else eqn.params
+    return eqn.primitive, _describe_atoms(eqn.invars, names), _describe(params), eqn.ctx
+
+
+def _describe_atoms(atoms: Any, names: dict[Any, Any]) -> Hashable:
+    return tuple((a.aval, _describe_array(a.val)) if isinstance(a, Literal) else names[a] for a in atoms)
 
 
 _known_description = _once_each(_Description)
@@ -178,15 +203,15 @@ _known_description = _once_each(_Description)
 
 def _describe_inner(jaxpr: Jaxpr) -> _Description:
     """An array that it holds may have been written to since it was last described."""
-    return _Description(jaxpr) if _holds_arrays(jaxpr) else _known_description(jaxpr)
+    return _Description(jaxpr) if holds_arrays(jaxpr) else _known_description(jaxpr)
 
 
 @_once_each
-def _holds_arrays(jaxpr: Jaxpr) -> bool:
+def holds_arrays(jaxpr: Jaxpr) -> bool:
     params = [value for eqn in jaxpr.eqns for value in eqn.params.values()]
     literals = (atom for eqn in jaxpr.eqns for atom in eqn.invars if isinstance(atom, Literal))
     closed_over = any(isinstance(value, ClosedJaxpr) and value.consts for value in params)
-    return closed_over or any(np.ndim(atom.val) for atom in literals) or any(map(_holds_arrays, subjaxprs(jaxpr)))
+    return closed_over or any(np.ndim(atom.val) for atom in literals) or any(map(holds_arrays, subjaxprs(jaxpr)))
 
 
 def _describe_array(array: Any) -> Hashable:
