@@ -88,11 +88,11 @@ class Solution(Record):
     _notes: Notes = Notes()
     """They are no leaves, so that the structure stays that of stored solutions."""
 
-    def _finished(self, random: bool) -> "Solution":
+    def _finished(self, random: bool, cached: bool) -> "Solution":
         fields = dict(vars(self))
         first, baseline, _ = fields.pop("_transient")
         flat = False if baseline.flat is None else baseline.flat
-        return Solution(**fields, _notes=Notes() if is_traced(first) else Notes(first, flat, random))
+        return Solution(**fields, _notes=Notes() if is_traced(first) else Notes(first, flat, random, cached))
 
     def _with_numbers(self, given: AsGiven) -> "Solution":
         return self._replace(state=self.state._replace(settings=self.state.settings._replace(given=given)))

@@ -197,3 +197,18 @@ def test_badag_claims_no_wrong_answer_to_a_certified_regression(real_data):
             sol = bj.solve(lambda b, problem=problem: jnp.mean(problem.residuals(b) ** 2), np.float32(x0))
             claimed = sol.status == CONVERGED and "not determined" not in repr(sol)
             assert problem.is_right(np.asarray(sol.x)) or not claimed, (problem.name, x0, sol)
+
+
+@pytest.mark.xla_defaults
+def test_accelerated_ends_where_its_steps_only_turn_the_last_digits():
+    def huber(x, A, b):
+        return jnp.sum(optax.huber_loss(A @ x, b))
+
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        A = rng.standard_normal((1500, 60)) / 8
+        b = A @ rng.standard_normal(60) + rng.standard_normal(1500)
+        best = optimize.least_squares(lambda x, A=A, b=b: A @ x - b, np.zeros(60), loss="huber", ftol=1e-14).x
+        sol = bj.solve(huber, np.zeros(60), args=(A, b), method="auto", blocks=10, max_steps=1500)
+        assert sol.status == bj.Status.CONVERGED
+        np.testing.assert_allclose(sol.x, best, atol=1e-3)

@@ -121,6 +121,14 @@ class Partition:
         """For each of the `leaf_groups` and each leaf, whether the group has the leaf."""
         return np.array([np.isin(np.arange(len(self.shapes)), group) for group in self.leaf_groups[0]])
 
+    def labels_on_host(self, leaf: int) -> Labels:
+        if len(self.blocks_of_leaf[leaf]) <= 1:
+            return self.leaf_labels(leaf)
+        if self.labels is not None:
+            return self.labels[leaf]
+        places = np.arange(*self.offsets[leaf : leaf + 2]).reshape(self.shapes[leaf])
+        return np.searchsorted(self.starts[1:], places, side="right")
+
     def leaf_labels(self, leaf: int) -> Any:
         """The block of a leaf: an int if it has only one, else an array of the leaf's shape."""
         blocks = self.blocks_of_leaf[leaf]
@@ -182,10 +190,7 @@ def check_ties(partition: Partition, ties: Sequence[Tie]) -> None:
 def _cuts(partition: Partition, tie: Tie) -> bool:
     if len(partition.blocks_of_leaf[tie.leaf]) <= 1:
         return False
-    if partition.labels is None:
-        index = np.arange(*partition.offsets[tie.leaf : tie.leaf + 2]).reshape(partition.shapes[tie.leaf])
-        return bool(np.ptp(np.searchsorted(partition.starts, index, side="right"), axis=tie.axes).any())
-    return bool(np.ptp(partition.labels[tie.leaf], axis=tie.axes).any())
+    return bool(np.ptp(partition.labels_on_host(tie.leaf), axis=tie.axes).any())
 
 
 def even_labels(shape: tuple[int, ...], count: int) -> np.ndarray:

@@ -70,7 +70,7 @@ def prepare(
         layout = best_layout(settings.partition, jax.tree.leaves(x))
         model = SuppliedModel(layout=layout, supplied=objective.blank)
     else:
-        model, objective = make_model(call.problem, call.args, x, settings, oracle)
+        model, objective = make_model(call.problem, call.args, x, settings, oracle, at_once)
     if metric is not None:
         model = model._replace(metric=inputs.frozen(metric))
     # The tests of `Stochastic` on an oracle read a mean of many gradients, which no probe can be compared with.

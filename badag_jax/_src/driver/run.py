@@ -64,7 +64,7 @@ def run(call: Call, prepared: Prepared, start: Solution) -> Solution:
     solution = jax.device_put(runs.whole()) if limit.ndim else runs.whole()
     if records is not None:
         solution = jax.device_put(records.recorded()).attached_to(solution)
-    solution = solution._finished(model.may_be_random if oracle is None else bool(oracle.is_random))
+    solution = solution._finished(model.may_be_random if oracle is None else bool(oracle.is_random), model.cached)
     solution = solution._with_numbers(prepared.given)
     watch.raise_if_stopped(solution)
     if hunting_nans() and oracle is None:

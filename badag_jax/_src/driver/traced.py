@@ -55,7 +55,7 @@ def run_traced(call: Call, prepared: Prepared, start: Solution) -> Solution:
     solution = with_derivatives(replay, prepared.objective, start, limit, Solution(**fields))
     if metrics is not None:
         solution = solution._replace(metrics=with_unknown_derivatives(metrics, (solution.x, prepared.metric)))
-    return solution._finished(model.may_be_random)
+    return solution._finished(model.may_be_random, model.cached)
 
 
 def _varying_but_for_code(start: Solution, axes: frozenset[Any]) -> Solution:

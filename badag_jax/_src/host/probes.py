@@ -11,6 +11,7 @@ from badag_jax._src.host.kernel import to_host
 from badag_jax._src.jax_tools.randomness import no_key
 from badag_jax._src.methods.stochastic.method import Stochastic
 from badag_jax._src.penalties.box import Box, project
+from badag_jax._src.problems.found_product import FoundProductModel
 from badag_jax._src.problems.host_oracle import HostOracle
 from badag_jax._src.problems.model import Model
 from badag_jax._src.state import State, progress_of
@@ -88,7 +89,8 @@ def _problem_behaviour(model: Model, x: Parts, box: Box | None) -> jax.Array:
     def observe(shift: jax.Array) -> jax.Array:
         point = layout.pack(_shifted(x, box, shift))
         _, value, grad = model.refresh(point, no_key())
-        undefined = jnp.isnan(value) & (model.has_values and not model.cached)
+        # Stored probes are those of the problem as it was written, whether or not a product was found in it.
+        undefined = jnp.isnan(value) & (model.has_values and (not model.cached or isinstance(model, FoundProductModel)))
         grad = [jnp.where(undefined, jnp.nan, g) for g in layout.unpack(grad)]
         signed = [g + jnp.where(wave > 0.3, jnp.abs(g), 0).astype(g.dtype) for g, wave in zip(grad, waves, strict=True)]
         return jnp.stack([value.astype(float), norm(grad).astype(float), norm(signed).astype(float)])

@@ -70,7 +70,7 @@ class BlockLoop(Loop):
             run.optimality,
             widened(list(map(jnp.zeros_like, x))) if keeps_gradient else None,
         )
-        if model.drifts and x is point.x:
+        if model.drifts and model.tests_its_cache and x is point.x:
             last = found
             found = manual.cond(
                 any_run(wanted & ~stale),
@@ -101,13 +101,16 @@ class BlockLoop(Loop):
 
     def may_be_at_floor(self, run: Run, segment: Segment, x: Parts, slope: jax.Array) -> Any:
         """If the slope has nearly met `rtol`, or x moves no further in a cycle than a few probes would take it."""
-        if run.baseline.reach is None or self.settings.method.settles:
+        if run.baseline.reach is None:
             return False
         tolerances = self.settings.tolerances
         moved = norm([a - b for a, b in zip(widened(x), self.progress(run.point).answer, strict=True)])
+        tested = segment.checked & segment.due & (run.status != Phase.REJOINING) & tolerances.automatic
+        if self.settings.method.settles:
+            # Such a method mostly knows by itself, but not where its steps only turn the last digits of x.
+            return tested & (moved > 0) & (moved <= RESTING * coarsest_eps(x) * norm(x))
         cycles = jnp.maximum((segment.stop - run.steps) / self.settings.partition.count, 1).astype(moved.dtype)
         resting = moved <= RESTING * float(probe_length(coarsest_eps(x))) * cycles * norm(x)
-        tested = segment.checked & segment.due & (run.status != Phase.REJOINING) & tolerances.automatic
         return tested & (resting | (slope <= NEARLY * tolerances.rtol * run.baseline.first))
 
     def _has_stopped(self, run: Run, x: Parts, now: jax.Array) -> Any:

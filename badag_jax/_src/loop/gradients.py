@@ -1,5 +1,6 @@
 """The problem as one step of a block method sees it: with that step's cache, random key and simulated noise."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -25,15 +26,17 @@ class StepGradients:
         self.line: Callable[..., Any] | None = self._line if loop.model.has_values else None
 
     def gradient(self, x: Parts) -> Parts:
-        loop = self._loop
-        exact = loop.model.gradient(x, self._cache, self._key)
-        return times(exact, x, loop.layout.deal(self._noise, loop.setup.rule.greedy))
+        return self._noisy(self._loop.model.gradient(x, self._cache, self._key), x)
+
+    def _noisy(self, exact: Parts, x: Parts) -> Parts:
+        return times(exact, x, self._loop.layout.deal(self._noise, self._loop.setup.rule.greedy))
 
     def block_gradient(self, x: Parts, block: jax.Array) -> Parts:
         layout = self._loop.layout
         per_run = self._loop.setup.block_per_run
         if isinstance(layout, Leaves):
-            return layout.only_block(block, per_run, lambda: self.gradient(x))
+            exact_in = functools.partial(self._loop.model.gradient_in, x, self._cache, layout.unmasked_view(block))
+            return layout.only_block(block, per_run, lambda: self._noisy(exact_in(self._key), x))
         exact = self._loop.model.block_gradient(x, self._cache, layout.view(block, per_run), self._key)
         return times(exact, x, [self._noise])
 

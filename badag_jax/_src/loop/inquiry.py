@@ -95,13 +95,14 @@ class Inquiry:
         return self._with_going(Evidence(jnp.array(True), turn, floor, valley, largest, jnp.zeros((), bool)))
 
     def _is_worth_probing(self) -> Any:
-        """A method that knows when x has settled is only checked at its start, and where it would stop."""
+        """A method that knows when x has settled is also checked at its start, and where it would stop."""
         progress = self._progress
         tolerances = self._loop.settings.tolerances
+        near = self._loop.may_be_at_floor(self._run, self._segment, progress.answer, progress.slope)
         if self._floor is None or not self._loop.settings.method.settles:
-            return self._loop.may_be_at_floor(self._run, self._segment, progress.answer, progress.slope)
+            return near
         stops = verdict.status(progress, tolerances, self._baseline, verdict.Limits(self._segment.due)) >= 0
-        return self._segment.checked & tolerances.automatic & (stops | (self._run.status == Phase.STARTING))
+        return near | (self._segment.checked & tolerances.automatic & (stops | (self._run.status == Phase.STARTING)))
 
     def query(self, evidence: Evidence) -> tuple[Parts, jax.Array]:
         """A probe shares the key of the test, so that it sees the same sample."""

@@ -11,6 +11,7 @@ from badag_jax._src.blocks.partition import Tie
 from badag_jax._src.jax_tools.randomness import no_key
 from badag_jax._src.jax_tools.sharding.manual import varying, varying_axes
 from badag_jax._src.methods.block import BlockMethod
+from badag_jax._src.problems.found_product import keeping_the_product
 from badag_jax._src.problems.generic import CachedModel, OracleModel, TracedModel, traced_model
 from badag_jax._src.problems.host_oracle import is_host_oracle
 from badag_jax._src.problems.model import BuiltIn, Model, Objective, evaluate_built_in
@@ -94,11 +95,12 @@ def axes_of_runs(problem: Any, args: Any, x: PyTree, of_options: frozenset[Any])
 
 
 def make_model(
-    problem: Any, args: Any, x: PyTree, settings: Settings, known: TracedModel | None = None
+    problem: Any, args: Any, x: PyTree, settings: Settings, known: TracedModel | None = None, runs: int = 1
 ) -> tuple[Model, Objective]:
     """A model for the loop, which has no derivatives, and the objective, which has.
 
-    `x` gives the structure, shapes and dtypes of one run's variables. `known` is a result of `oracle_model`.
+    `x` gives the structure, shapes and dtypes of one run's variables. `known` is a result of `oracle_model`, and
+    `runs` are how many go at once.
     """
     if isinstance(problem, BuiltIn) and isinstance(args, tuple) and not args:
         ready = problem._ready(x)
@@ -107,7 +109,10 @@ def make_model(
         model = _users_model(problem, args, x, settings)
     else:
         model = known._replace(layout=best_layout(settings.partition, jax.tree.leaves(x)))
-    return inputs.frozen(model), model.evaluate
+    plain = inputs.frozen(model)
+    in_blocks = isinstance(settings.method, BlockMethod) and settings.partition.count > 1
+    cheaper = keeping_the_product(plain, jax.tree.leaves(x), runs) if in_blocks else None
+    return cheaper or plain, model.evaluate
 
 
 def _users_model(problem: Any, args: Any, x: PyTree, settings: Settings) -> TracedModel:

@@ -6,6 +6,7 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
@@ -91,16 +92,31 @@ class DenseColumns(Arranged):
         return choose(view.block, self.panels, vector)
 
 
-def _split(rows: jax.Array, layout: Flat) -> DenseColumns:
-    partition = layout.partition
-    apart = partition.count <= MAX_PANELS and layout.width * rows.shape[1] >= MIN_PANEL_SIZE
-    return DenseColumns(layout=layout, panels=jnp.split(rows, partition.starts[1:-1]) if apart else [rows])
+def _has_panels(layout: Flat, height: int) -> bool:
+    return layout.partition.count <= MAX_PANELS and layout.width * height >= MIN_PANEL_SIZE
+
+
+def columns_read(layout: Flat, height: int) -> float:
+    """By a product with one block, on average."""
+    return layout.partition.size / layout.partition.count if _has_panels(layout, height) else layout.width
+
+
+def columns_in_order(matrix: jax.Array, order: np.ndarray | None, layout: Flat, dtype: jnp.dtype) -> DenseColumns:
+    """`order` names the columns that `layout` holds. Each panel is cut from the matrix itself, not from a copy."""
+
+    def panel(names: np.ndarray) -> jax.Array:
+        first = names[0] if len(names) else 0
+        is_a_run = np.array_equal(names, first + np.arange(len(names)))
+        return (matrix[:, first : first + len(names)] if is_a_run else matrix[:, names]).T.astype(dtype)
+
+    order = np.arange(matrix.shape[1]) if order is None else order
+    cuts = layout.partition.starts[1:-1] if _has_panels(layout, len(matrix)) else []
+    return DenseColumns(layout=layout, panels=list(map(panel, np.split(order, cuts))))
 
 
 @functools.partial(jax.jit, static_argnames=("layout", "dtype"))
 def dense_columns(matrix: jax.Array, layout: Flat, dtype: jnp.dtype) -> DenseColumns:
-    order = layout.partition.order
-    return _split((matrix if order is None else matrix[:, order]).T.astype(dtype), layout)
+    return columns_in_order(matrix, layout.partition.order, layout, dtype)
 
 
 @functools.partial(jax.jit, static_argnames=("layout", "dtype"))
@@ -111,4 +127,4 @@ def gram_columns(matrix: jax.Array, weights: jax.Array | None, layout: Flat, dty
     left = lax.optimization_barrier(matrix.T if weights is None else matrix.T * weights.astype(dtype))
     gram = matmul(left, matrix)
     order = layout.partition.order
-    return _split(gram if order is None else gram[order][:, order], layout)
+    return columns_in_order((gram if order is None else gram[:, order]).T, order, layout, dtype)

@@ -86,6 +86,11 @@ def trace_function(trace: Tracing, function: Callable[[PyTree], jax.Array], x: P
     return trace(lambda x, key: differentiate(function, x), x, key_shape())[0]
 
 
+def function_in(objective: Objective) -> Traced | None:
+    """The value alone, if the objective is no more than JAX's derivative of that."""
+    return objective.args[0] if isinstance(objective, Partial) else None
+
+
 @jax.jit
 def _value_and_gradient(value: Traced, x: Parts, key: jax.Array) -> tuple[jax.Array, Parts]:
     return differentiate(value, x)

@@ -39,6 +39,8 @@ class Model(Arranged):
     """Whether a cache is kept from step to step."""
     anchored: ClassVar[bool] = False
     """Whether a cache made at one point serves at any other, so that every check can renew it."""
+    tests_its_cache: ClassVar[bool] = True
+    """Whether a test reads a cache that drifts, as long as it cannot end the run."""
     has_values: ClassVar[bool] = True
     costly: ClassVar[bool] = False
     """Whether one gradient may take minutes."""
@@ -93,7 +95,7 @@ class Model(Arranged):
 
     def is_stale(self, scheduled: jax.Array) -> Any:
         """Whether a check renews the cache. One that drifts is costly, and is rebuilt only when that is `scheduled`."""
-        return scheduled if self.drifts else True
+        return scheduled if self.drifts and self.tests_its_cache else True
 
     def renewed(self, cache: Any, stale: jax.Array, x: Parts, found: Any, found_at_x: bool) -> Any:
         """The cache for x after a check, which has `found` one at the point that it tested."""
@@ -105,9 +107,13 @@ class Model(Arranged):
         """The full gradient, with help from the cache."""
         raise NotImplementedError
 
+    def gradient_in(self, x: Parts, cache: Any, view: View, key: jax.Array) -> Parts:
+        """Shaped like x, with anything outside the block. By default XLA is left to drop what it can."""
+        return self.gradient(x, cache, key)
+
     def block_gradient(self, x: Parts, cache: Any, view: View, key: jax.Array) -> Parts:
-        """The gradient in `view`. By default XLA is left to drop what it can of the full one."""
-        return view.take(self.gradient(x, cache, key))
+        """The part of that which `view` takes."""
+        return view.take(self.gradient_in(x, cache, view, key))
 
     def move(self, x: Parts, cache: Any, change: Change) -> Any:
         """The cache after the `change` that gave `x`."""
@@ -116,19 +122,18 @@ class Model(Arranged):
     def line(self, x: Parts, cache: Any, view: View, direction: Parts) -> Callable[[Any], jax.Array]:
         """t ↦ f(x + t·direction), where `t=None` stands for 0."""
 
-        def value(length: Any) -> jax.Array:
-            if length is None:
-                return self.value(x)
-            pairs = zip(view.take(x), direction, strict=True)
-            return self.value(view.put(x, [(a + length.astype(v.dtype) * v).astype(a.dtype) for a, v in pairs]))
-
-        return value
+        return lambda length: self.value(x if length is None else along(x, view, direction, length))
 
     def step_cost(self) -> float:
         """Roughly how many numbers one step reads."""
         partition = self.layout.partition
         data = sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(self))
         return data / partition.count + 20 * partition.size + 1000
+
+
+def along(x: Parts, view: View, direction: Parts, length: jax.Array) -> Parts:
+    pairs = zip(view.take(x), direction, strict=True)
+    return view.put(x, [(a + length.astype(v.dtype) * v).astype(a.dtype) for a, v in pairs])
 
 
 class BuiltIn(Node):

@@ -6,7 +6,7 @@ import numpy as np
 
 from badag_jax._src.methods.stochastic.method import Stochastic
 from badag_jax._src.runs import Repeats, repeats_of
-from badag_jax._src.state import Settings, State
+from badag_jax._src.state import State
 from badag_jax._src.status import Status
 from badag_jax._src.utils.pytrees import PyTree
 
@@ -22,6 +22,8 @@ class Notes(NamedTuple):
     """Whether f does not depend on some coordinate at the answer."""
     random: Any = True
     """Whether an oracle may give another gradient at each draw."""
+    cached: Any = np.nan
+    """Whether a cache made the gradient of a block cheap."""
 
 
 class Ending(NamedTuple):
@@ -44,11 +46,11 @@ def outcome_lines(runs: Ending) -> list[str]:
     if status.ndim == 0:
         value = "" if np.isnan(runs.value) else f", value {runs.value:.6g}"
         value += "".join(f", {name} {number:.6g}" for name, number in runs.metrics.items())
-        setup = ", ".join(filter(None, (_setup(settings), repeats[0].label)))
+        setup = ", ".join(filter(None, (_setup(runs), repeats[0].label)))
         name = Status(int(status)).name
         optimality = f"optimality {runs.optimality:.3g}{_from_one_draw(runs)}"
         return [f"{name} after {runs.state.steps:,} steps: {optimality}{value} ({setup})"]
-    lines = [f"{' × '.join(map(str, status.shape))} runs ({_setup(settings)})"]
+    lines = [f"{' × '.join(map(str, status.shape))} runs ({_setup(runs)})"]
     for these in repeats[:MOST_LINES]:
         label = ", ".join(filter(None, (these.label, f"noise {these.noise:g}")))
         lines.append(f"  {label}: {_tally(status.ravel()[these.rows])}{_medians(runs, these)}")
@@ -57,11 +59,14 @@ def outcome_lines(runs: Ending) -> list[str]:
     return lines
 
 
-def _setup(settings: Settings) -> str:
+def _setup(runs: Ending) -> str:
+    settings = runs.state.settings
     count = vars(settings.method).get("count", settings.partition.count)
     tol, rtol, automatic = map(np.max, settings.tolerances)
     rule = "" if settings.method.chooses_blocks else f"{settings.rule.name}, "
     setup = f"{type(settings.method).__name__}, {rule}{count} block{'s' * (count > 1)}"
+    if settings.partition.count > 1 and not np.isnan(cached := np.max(runs.notes.cached)):
+        setup += f", a step costs {'a block' if cached and not settings.rule.greedy else 'a full gradient'}"
     setup += f", tol {tol:g}" if tol or not rtol else ""
     return setup + (", until x settles" if automatic else f", rtol {rtol:g}" if rtol else "")
 

@@ -120,7 +120,13 @@ def _own_rule(eqn: Any) -> str | None:
     """The place of the rule if JAX itself defines it, as for `logaddexp`, and does not just wrap the user's code."""
     place = eqn.params["jvp_jaxpr_fun"].debug_info.func_src_info if "jvp_jaxpr_fun" in eqn.params else ""
     file = place.partition(_JAX_FOLDER)[2]
-    return place if file and not any(name in file for name in ("custom_derivatives", "control_flow", "api")) else None
+    if file and not any(name in file for name in ("custom_derivatives", "control_flow", "api")):
+        return place
+    # `defjvps` hides the place of a rule, and ReLU has such a one. A user's rule for it would have JAX's inside it.
+    primal = eqn.params["call_jaxpr"].jaxpr
+    place = primal.debug_info.func_src_info or ""
+    is_relu = file and place.startswith((f"relu at {_JAX_FOLDER}", f"relu6 at {_JAX_FOLDER}"))
+    return place if is_relu and not any(map(_has_rule, operations(primal))) else None
 
 
 @_once_each

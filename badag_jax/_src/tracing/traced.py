@@ -15,7 +15,7 @@ from badag_jax._src.jax_tools.sharding.explicit import automatic, explicit_shard
 from badag_jax._src.jax_tools.sharding.manual import axes_of_type, varying, varying_axes
 from badag_jax._src.tracing.callbacks import code_of
 from badag_jax._src.tracing.mistakes import hint_at_the_host, require_steady
-from badag_jax._src.tracing.program import Program, Unread, describe_arrays
+from badag_jax._src.tracing.program import Program, Unread, describe_arrays, holds_arrays
 from badag_jax._src.tracing.sources import current_values
 from badag_jax._src.utils.errors import noting
 from badag_jax._src.utils.pytrees import PyTree, Record
@@ -206,7 +206,7 @@ class _Rewritten:
 
         for eqn in jaxpr.eqns:
             operands = [read(atom) for atom in eqn.invars]
-            if eqn.primitive.name == "jit" and eqn.params["jaxpr"].consts:
+            if eqn.primitive.name == "jit" and (eqn.params["jaxpr"].consts or holds_arrays(eqn.params["jaxpr"].jaxpr)):
                 # A jitted function would keep what it closes over to itself.
                 results = self._copy(eqn.params["jaxpr"], operands)
             else:
