@@ -1,6 +1,8 @@
 """Products that only gather and sum, for a matrix whose pattern is known before compilation."""
 
-from concurrent.futures import ThreadPoolExecutor
+import functools
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -46,13 +48,47 @@ class Bucket(Record):
             place = start + (first - begin) * side
             return lax.dynamic_update_slice_in_dim(sums, found, place, 0, allow_negative_indices=False)
 
-        return put(begin, 1, None, sums) if self.most == 1 else form.over_range(begin, end, self.most, put, sums)
+        return form.over_range(begin, end, self.most, put, sums)
+
+
+class Joined(Record):
+    """Buckets with one tile for each block, end to end. One gather serves them all, and is worth several threads."""
+
+    _static = ("shapes",)
+
+    at: Any
+    values: Any
+    """These two have a row for each block."""
+    shapes: tuple[tuple[int, int], ...]
+    """The width and the side of each."""
+
+    @property
+    def room(self) -> int:
+        return sum(side for _, side in self.shapes)
+
+    def write(self, form: Form, block: jax.Array, vector: jax.Array | None, sums: jax.Array, start: int) -> jax.Array:
+        read = sums if vector is None else vector
+
+        def products() -> jax.Array:
+            at, values = (a[0] for a in tiles_from(block, 1, self.at, self.values))
+            return gather(values, read, at)
+
+        # The predicate is always true. Without a branch, XLA computes an entry of the vector anew for each term.
+        nothing = functools.partial(jnp.zeros, (self.at.shape[1], *read.shape[1:]), read.dtype)
+        terms = form.unless_idle(block >= 0, products, nothing, like=(self, read, block))
+        first = 0
+        for width, side in self.shapes:
+            rows = [lax.slice_in_dim(terms, at, at + side) for at in range(first, first + width * side, side)]
+            sums = lax.dynamic_update_slice_in_dim(sums, functools.reduce(lax.add, rows), start, 0)
+            first += width * side
+            start += side
+        return sums
 
 
 class Lines(Record):
     """One of the two products, for every block."""
 
-    levels: list[list[Bucket]]
+    levels: list[list[Bucket | Joined]]
     places: Any
     """For each block and line, where its sum is among the results of all buckets. A zero comes before those."""
 
@@ -92,17 +128,12 @@ def bucketed(matrix: SparseMatrix, layout: Flat) -> Buckets:
     height = matrix.shape[0]
     block, place = block_and_place(layout)
     rows = np.asarray(matrix.rows)
-    columns = np.asarray(matrix.columns)
     values = matrix.values if inputs.is_traced(matrix.values) else np.asarray(matrix.values)
-    blocks = block.take(columns)
-    places = place.take(columns)
-    jobs = [
-        ("rows", blocks, rows, places, values, (partition.count, height), layout.width),
-        ("columns", blocks, places, rows, values, (partition.count, layout.width), height),
-    ]
-    # NumPy lets the two run side by side. A tracer must stay in its own thread.
-    with ThreadPoolExecutor(len(jobs)) as pool:
-        by_row, by_column = (map if inputs.is_traced(values) else pool.map)(lambda job: _lines(*job), jobs)
+    lengths = np.diff(np.asarray(matrix.pointers))
+    blocks = block.repeat(lengths)
+    places = place.repeat(lengths)
+    by_row = _lines("rows", blocks, rows, places, values, (partition.count, height), layout.width)
+    by_column = _lines("columns", blocks, places, rows, values, (partition.count, layout.width), height)
     return jax.device_put(
         Buckets(layout=layout, shape=matrix.shape, dtype=matrix.dtype, rows=by_row, columns=by_column)
     )
@@ -153,7 +184,7 @@ def _fill_buckets(
         if (packed := pack_level(lines // shape[1], lengths, shape[0], level)) is None:
             return None
         rectangles, cuts, found = packed
-        levels.append([_bucket(rectangle, size, at, values) for rectangle, size in zip(rectangles, level, strict=True)])
+        levels.append(list(_buckets(rectangles, level, at, values)))
         found = used + found
         whole = np.repeat(cuts == 1, cuts)
         places.reshape(-1)[lines[cuts == 1]] = found[whole]
@@ -166,8 +197,17 @@ def _fill_buckets(
     return None if len(lines) else Lines(levels=levels, places=places.astype(index_type(used)))
 
 
-def _bucket(rectangle: Rectangle, size: Size, at: np.ndarray, values: Any) -> Bucket:
-    terms, real, spans = rectangle
-    values = values.take(terms)
-    values *= real
-    return Bucket(at=at.take(terms), values=values, spans=spans, most=size.most)
+def _buckets(rectangles: list[Rectangle], level: list[Size], at: np.ndarray, values: Any) -> Iterator[Bucket | Joined]:
+    def filled(terms: np.ndarray, real: np.ndarray) -> dict[str, Any]:
+        terms = terms.astype(np.intp)
+        found = values.take(terms)
+        found *= real
+        return {"at": at.take(terms), "values": found}
+
+    for single, group in itertools.groupby(zip(rectangles, level, strict=True), lambda pair: pair[1].most == 1):
+        if single:
+            tiles = [(terms[spans[:, 0]], real[spans[:, 0]]) for (terms, real, spans), _ in group]
+            joined = (np.hstack([a.reshape(len(a), -1) for a in arrays]) for arrays in zip(*tiles, strict=True))
+            yield Joined(**filled(*joined), shapes=tuple(terms.shape[1:] for terms, _ in tiles))
+        else:
+            yield from (Bucket(**filled(*own[:2]), spans=own.spans, most=size.most) for own, size in group)
