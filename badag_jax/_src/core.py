@@ -17,6 +17,7 @@ from jax import lax
 from badag_jax._src import inputs
 from badag_jax._src.blocks.layouts import Leaves, block_norms
 from badag_jax._src.blocks.own_rule import Rule
+from badag_jax._src.blocks.views import masked
 from badag_jax._src.gradients import gradient_leaves
 from badag_jax._src.jax_tools.flags import relaxed
 from badag_jax._src.jax_tools.forms import Form
@@ -40,7 +41,7 @@ from badag_jax._src.state import (
     unknown_optimality,
 )
 from badag_jax._src.tracing.platforms import step_for_platform
-from badag_jax._src.utils.numerics import pick, widened
+from badag_jax._src.utils.numerics import norm, pick, widened
 from badag_jax._src.utils.pytrees import Parts, PyTree
 
 
@@ -112,12 +113,20 @@ def update_block(
     move, change = move_block(setup, point.x, point.memory, block, gradient, line)
     x, memory = extrapolate(setup, move)
     point = point._replace(x=x, memory=memory, values=point.values + move.values)
+    if setup.rule.remembers:
+        point = point._replace(schedule=setup.rule.observed(point.schedule, block, _block_norm(setup, block, gradient)))
     if point.average and point.average_error:
         x = setup.method.evaluation_point(x, memory, setup.layout)
         answer = setup.method.progress(x, memory, setup.rtol).answer
         average, error = add_to_average(point.average, point.average_error, answer, now)
         point = point._replace(average=average, average_error=error)
     return point, change
+
+
+def _block_norm(setup: Setup, block: jax.Array, gradient: Parts) -> jax.Array:
+    layout = setup.layout
+    view = layout.view(block) if isinstance(layout, Leaves) else layout.view(block, setup.block_per_run)
+    return norm(masked(view, widened(gradient), 0))
 
 
 @relaxed()

@@ -33,6 +33,10 @@ def is_inexact(value: Any) -> bool:
     return bool(jnp.issubdtype(value.dtype, jnp.inexact))
 
 
+def is_key(value: Any) -> bool:
+    return bool(jnp.issubdtype(value.dtype, jax.dtypes.prng_key))
+
+
 def is_scipy_sparse(value: Any) -> bool:
     module = sys.modules.get("scipy.sparse")
     return module is not None and bool(module.issparse(value))
@@ -271,6 +275,28 @@ def as_value(value: Any, name: str) -> jax.Array:
         hint = " If it also returns auxiliary outputs, wrap it: `lambda *args: fun(*args)[0]`." if several else ""
         raise TypeError(f"`{name}` must return one real number, not {found}.{hint}")
     return jnp.asarray(value)
+
+
+def as_next_state(state: PyTree, before: PyTree, name: str, what: str) -> list[jax.Array]:
+    """The leaves of a state that the user's function `name` has returned, for a loop to carry in place of `before`."""
+    old = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(before)}
+    new = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(state)}
+    if list(new) != list(old):
+        raise TypeError(
+            f"`{name}` must return a state with the structure of {what}, {jax.tree.structure(before)}, not "
+            f"{jax.tree.structure(state)}."
+        )
+    leaves = []
+    for path, was in old.items():
+        leaf = jnp.asarray(as_numbers(new[path], name))
+        loses_digits = is_inexact(leaf) and not is_inexact(was)
+        if leaf.shape != was.shape or is_key(leaf) != is_key(was) or loses_digits:
+            raise TypeError(
+                f"`{name}` must keep the shapes and dtypes of {what}, but state{path} went from {was.dtype} of shape "
+                f"{was.shape} to {leaf.dtype} of shape {leaf.shape}."
+            )
+        leaves.append(leaf if is_key(leaf) else leaf.astype(was.dtype))
+    return leaves
 
 
 def as_flag(value: Any, name: str) -> bool:

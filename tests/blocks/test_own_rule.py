@@ -143,3 +143,86 @@ def test_a_method_with_an_order_of_its_own_refuses_it():
         bj.solve(squares, X0, rule=RULES["cyclic"], method=bj.Accelerated(), **CALL)
     with pytest.raises(TypeError, match="`choose` must be a function"):
         bj.Rule("cyclic")
+
+
+def stalest(key, step, count, state):
+    return jnp.argmax(state["norms"] * (1 + state["waited"]))
+
+
+def observe(state, block, norm):
+    return {"norms": state["norms"].at[block].set(norm), "waited": (state["waited"] + 1).at[block].set(0)}
+
+
+REMEMBERING = bj.Rule(
+    stalest, init=lambda count: {"norms": jnp.full(count, jnp.inf), "waited": np.zeros(count, int)}, observe=observe
+)
+LABELS = np.array([0, 0, 0, 1, 1, 1, 1, 1, 1, 2, 2])
+
+
+def remembering_by_hand(steps, each=1):
+    x, total, norms, waited = X0.copy(), np.full(11, 1e-4), np.full(3, np.inf), np.zeros(3)
+    for step in range(steps):
+        if step % each == 0:
+            block = np.argmax(norms * (1 + waited))
+        gradient = A.T @ (A @ x - B) * (block == LABELS)
+        total += gradient**2
+        x -= gradient / np.sqrt(total)
+        waited += 1
+        norms[block], waited[block] = np.linalg.norm(gradient), 0
+    return x
+
+
+@pytest.mark.quick
+def test_a_rule_with_memory_sees_the_norm_of_each_steps_gradient():
+    expected, call = remembering_by_hand(30), {"rule": REMEMBERING, "tol": 0, "max_steps": 30}
+    sol = bj.solve(squares, as_tree(X0), args=(A, B), **call)
+    assert_close(sol.x, expected)
+    assert sol.counts.full_gradients == 0
+    assert_close(bj.sweep(bj.LeastSquares(A, B), X0, blocks=LABELS, seeds=2, **call).x, [expected, expected])
+    oracle = bj.GradientOracle(lambda x, rng: A.T @ (A @ x - B), host=True)
+    assert_close(bj.solve(oracle, X0, blocks=LABELS, **call).x, expected)
+    state = bj.init(X0, blocks=LABELS, rule=REMEMBERING)
+    for _ in range(30):
+        block, state = bj.select_block(state)
+        state = bj.update(state, block, np.where(block == LABELS, A.T @ (A @ state.x - B), np.nan))
+    assert_close(state.x, expected)
+
+
+@pytest.mark.parametrize("each", [1, 3])
+def test_a_rule_with_memory_in_optax(each):
+    tx, params = bj.badag(rule=REMEMBERING, steps_per_block=each), as_tree(jnp.asarray(X0))
+
+    def step(carry, _):
+        _, grads = bj.block_value_and_grad(squares)(*carry, A, B)
+        updates, state = tx.update(grads, carry[1])
+        return (optax.apply_updates(carry[0], updates), state), None
+
+    assert_close(jax.lax.scan(step, (params, tx.init(params)), length=30)[0][0], remembering_by_hand(30, each))
+
+
+def test_a_rules_memory_is_stored(tmp_path):
+    problem, call = bj.LeastSquares(A, B), {"blocks": LABELS, "tol": 0, "checkpoint": tmp_path / "run"}
+    early = bj.solve(problem, X0, rule=REMEMBERING, max_steps=10, **call)
+    like = bj.init(X0, blocks=LABELS, rule=REMEMBERING)
+    assert_close(bj.resume(problem, bj.load(tmp_path / "run", like), max_steps=20).x, remembering_by_hand(30))
+    assert_close(bj.solve(problem, X0, rule=REMEMBERING, max_steps=30, **call).x, remembering_by_hand(30))
+    assert early.steps == 10
+    edited = bj.Rule(stalest, init=REMEMBERING.init, observe=lambda state, block, norm: observe(state, block, norm**2))
+    with pytest.raises(ValueError, match="different `rule`"):
+        bj.solve(problem, X0, rule=edited, max_steps=30, **call)
+
+
+@pytest.mark.parametrize(
+    ("memory", "message"),
+    [
+        ({"init": jnp.zeros}, "needs both functions"),
+        ({"init": jnp.zeros, "observe": lambda state, block, norm: None}, "`observe` must return a state with the"),
+        ({"init": jnp.zeros, "observe": lambda state, block, norm: norm}, r"shape \(3,\) to .* shape \(\)"),
+        ({"init": lambda count: 0, "observe": lambda state, block, norm: norm}, "from int.* to float"),
+        ({"init": jax.random.key, "observe": lambda state, block, norm: state}, "must not return a random key"),
+        ({"init": jnp.zeros, "observe": lambda state, block: state}, r"observe\(state, block, norm\)"),
+    ],
+)
+def test_a_bad_memory_is_refused(memory, message):
+    with pytest.raises(TypeError, match=message):
+        bj.init(X0, blocks=3, rule=bj.Rule(lambda key, step, count, state: 0, **memory))

@@ -48,6 +48,11 @@ class BlockRule:
         """If not, two runs may be on different blocks at the same step."""
         return self.draw is None and self.pick is None
 
+    @property
+    def remembers(self) -> bool:
+        """Whether it has a state, which `observed` changes after each step."""
+        return False
+
     def start(self, key_data: jax.Array, count: int) -> Schedule:
         key, order = self._new_cycle(stream(key_data, Stream.BLOCKS), count)
         return Schedule(jnp.asarray(key), jnp.zeros((), np.int32), order)
@@ -70,6 +75,10 @@ class BlockRule:
         if self.draw is not None:
             key, order = form.either(cursor == 0, lambda: self._new_cycle(key, len(order)), lambda: (key, order))
         return self.block(schedule, norms), Schedule(key, cursor, order)
+
+    def observed(self, schedule: Schedule, block: jax.Array, norm: jax.Array) -> Schedule:
+        """After a step on `block`, whose gradient had this `norm`."""
+        return schedule
 
     def checked(self, schedule: Schedule, result: T) -> T:
         """`result`, or an error or NaN if the rule has chosen a block that does not exist. Only a user's rule can."""

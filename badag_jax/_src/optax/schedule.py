@@ -22,7 +22,7 @@ from badag_jax._src.utils.pytrees import Parts, Record
 class BlockSchedule(Record):
     """The schedule's cursor counts updates and not blocks, so the state is the same whatever `length` is.
 
-    A greedy rule has no use for the schedule's `order`, and keeps its current block at the front of it.
+    A rule that reads gradients has no use for the schedule's `order`, and keeps its current block at the front of it.
     """
 
     _static = ("rule", "_remembers")
@@ -32,7 +32,7 @@ class BlockSchedule(Record):
 
     def start(self, key_data: jax.Array, count: int, x: Parts) -> Schedule:
         schedule = self.rule.start(key_data, count)
-        return varying(schedule, varying_axes(x)) if self._remembers else schedule
+        return varying(schedule, varying_axes(x)) if self._remembers or self.rule.remembers else schedule
 
     def _by_blocks(self, schedule: Schedule) -> tuple[Schedule, jax.Array]:
         """The rule's own schedule, and the updates that the current block has had."""
@@ -59,6 +59,7 @@ class BlockSchedule(Record):
         """For each leaf, whether the next update reads its gradient."""
         own, done = self._by_blocks(schedule)
         block = own.order[0] if self.rule.greedy else self.rule.block(own)
+        block = jnp.where(done > 0, own.order[0], block) if self._remembers else block
         leaves = jnp.asarray(partition.leaf_table)[jnp.asarray(partition.leaf_groups[1])[block]]
         return leaves | (done == 0) if self.rule.greedy else leaves
 
@@ -66,7 +67,8 @@ class BlockSchedule(Record):
 def make_block_schedule(rule: Any, length: Any, count: int, x: Parts) -> BlockSchedule:
     """From the arguments `rule` and `steps_per_block`."""
     rule = rule_for(rule, count, x, key_varies=False)
-    return BlockSchedule(rule=rule, length=length, _remembers=bool(rule.greedy and (is_traced(length) or length > 1)))
+    remembers = (rule.greedy or rule.remembers) and (is_traced(length) or length > 1)
+    return BlockSchedule(rule=rule, length=length, _remembers=bool(remembers))
 
 
 def first_schedule(

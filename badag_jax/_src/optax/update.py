@@ -54,8 +54,8 @@ def take_step(
         setup = Setup(update.method, update.block_schedule.rule, layout, box, penalties, rates=update.rates)
         point = Point(x, memory, schedule)
         block, after = update.block_schedule.choose(setup, point, now, grad)
-        point, _ = update_block(setup, point, now, block, grad)
-        return point.x, point.memory, block, after
+        point, _ = update_block(setup, point._replace(schedule=after), now, block, grad)
+        return point.x, point.memory, block, point.schedule
 
     target, memory, block, schedule = step_for_platform(step)
     if update.decays is not None:

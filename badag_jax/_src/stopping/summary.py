@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.blocks.own_rule import OwnSchedule, TracedRule
+from badag_jax._src.blocks.own_rule import TracedRule
 from badag_jax._src.jax_tools.flags import relaxed
 from badag_jax._src.methods.base import Outcome
 from badag_jax._src.methods.block import BlockMethod
@@ -155,8 +155,8 @@ def _narrow_box(run: Ending) -> Iterator[str]:
 
 def _not_finite(run: Ending) -> str:
     rule, schedule = run.state.settings.rule, run.state.schedule
-    if isinstance(rule, TracedRule) and isinstance(schedule, OwnSchedule) and schedule.refused:
-        return rule.complaint(schedule.refused)
+    if isinstance(rule, TracedRule) and (refused := getattr(schedule, "refused", 0)):
+        return rule.complaint(refused)
     goal = max(run.state.settings.tol, run.state.settings.tolerances.rtol * run.state.first_optimality)
     undefined = np.isinf(run.value) and run.optimality <= goal
     if undefined or not np.isfinite(run.optimality):

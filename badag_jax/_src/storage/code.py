@@ -74,7 +74,7 @@ def code_of_state(state: State) -> dict[str, Code]:
         found["method"] = Code(entry, "run/method", try_method)
     if isinstance(rule := settings.rule, TracedRule):
         found["rule"] = Code(
-            code_in(rule.users_trace()), "run/rule", lambda: Probe(np.asarray(rule.behaviour(), float), 0)
+            code_in(rule.users_traces()), "run/rule", lambda: Probe(np.asarray(rule.behaviour(), float), 0)
         )
     return found
 

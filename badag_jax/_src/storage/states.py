@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from badag_jax._src.blocks.own_rule import OWN, OwnSchedule
+from badag_jax._src.blocks.own_rule import OWN, OwnSchedule, RememberingSchedule
 from badag_jax._src.blocks.partition import Partition
 from badag_jax._src.blocks.rules import Schedule, find_rule
 from badag_jax._src.inputs import lists_to_arrays
@@ -112,11 +112,12 @@ def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     lists = {"x": jax.tree.leaves(state.x), "labels": labels, "average": state.average or []}
     lists |= {f"penalty/{index}": jax.tree.leaves(term) for index, term in enumerate(settings.penalty or ())}
     lists |= {f"coordinates/{name}": parts for name, parts in state.memory.coordinates.items()}
+    lists |= {"schedule/memory": getattr(state.schedule, "memory", [])}
     lists |= {} if settings.box is None else settings.box._asdict()
     arrays = {f"{name}/{index}": part for name, parts in lists.items() for index, part in enumerate(parts)}
     arrays |= {"steps": state.steps, "values": state.values, "first_optimality": state.first_optimality}
     arrays |= {name: getattr(settings, name) for name in _SETTINGS}
-    arrays |= {f"schedule/{name}": array for name, array in state.schedule._asdict().items()}
+    arrays |= {f"schedule/{name}": array for name, array in state.schedule._asdict().items() if name != "memory"}
     arrays |= {f"blocks/{name}": array for name, array in state.memory.blocks.items()}
     shared = {} if state.memory.shared is None else state.memory.shared
     arrays |= {f"shared/{name}": a for name, a in shared.items()} if isinstance(shared, dict) else {"shared": shared}
@@ -170,7 +171,10 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
         settings = settings._replace(cell=Cell(names=names, values=tuple(arrays[f"grid/{name}"] for name in names)))
     if isinstance(settings.method, Optax):
         settings = settings._replace(method=optimiser_from(given, path, arrays, settings))
-    schedule: Any = OwnSchedule if has_own_rule else Schedule
+    kind: Any = OwnSchedule if has_own_rule else Schedule
+    schedule = kind(*(arrays[f"schedule/{name}"] for name in kind._fields))
+    if settings.rule.remembers:
+        schedule = RememberingSchedule(*schedule, listed_under("schedule/memory", arrays))
     coordinates = dict.fromkeys(name.split("/")[0] for name in under("coordinates"))
     return State(
         x=_structure(path, header, like).unflatten(per_leaf("x")),
@@ -183,13 +187,17 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
             under("blocks"),
             under("shared") or arrays.get("shared"),
         ),
-        schedule=schedule(*(arrays[f"schedule/{name}"] for name in schedule._fields)),
+        schedule=schedule,
         settings=settings,
     )
 
 
 def arrays_under(folder: str, arrays: dict[str, Any]) -> dict[str, Any]:
     return {name.removeprefix(f"{folder}/"): array for name, array in arrays.items() if name.startswith(f"{folder}/")}
+
+
+def listed_under(folder: str, arrays: dict[str, Any]) -> list[Any]:
+    return [arrays[f"{folder}/{index}"] for index in range(len(arrays_under(folder, arrays)))]
 
 
 def has_custom_nodes(header: dict[str, Any]) -> bool:
@@ -214,13 +222,12 @@ def _describe_term(term: Term | None) -> dict[str, Any] | None:
 
 def _read_terms(path: pathlib.Path, described: list[Any], arrays: dict[str, Any], like: Terms | None) -> Terms:
     def read(index: int, entry: dict[str, Any]) -> Term:
-        count = sum(name.startswith(f"penalty/{index}/") for name in arrays)
-        numbers = [arrays[f"penalty/{index}/{number}"] for number in range(count)]
+        numbers = listed_under(f"penalty/{index}", arrays)
         if entry["kind"] != Custom.__name__:
             fields = dict(zip(entry["fields"], numbers, strict=True))
             return object.__new__(PENALTIES[entry["kind"]])._replace(**fields, **entry["options"])
         own = like[index] if like and index < len(like) else None
-        if own is None or _describe_term(own) != entry or len(jax.tree.leaves(own)) != count:
+        if own is None or _describe_term(own) != entry or len(jax.tree.leaves(own)) != len(numbers):
             raise ValueError(
                 f"{path} was made with the penalty {entry['options']['name']}, whose code it does not hold. "
                 "Pass `like=bj.init(x0, penalty=...)` with that penalty."
