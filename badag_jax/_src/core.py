@@ -110,6 +110,7 @@ def update_block(
     setup: Setup, point: Point, now: jax.Array, block: jax.Array, gradient: Parts, line: Any = None
 ) -> tuple[Point, Change]:
     """`update`, without its checks."""
+    setup = setup._replace(method=setup.method.at_step(now))
     move, change = move_block(setup, point.x, point.memory, block, gradient, line)
     x, memory = extrapolate(setup, move)
     point = point._replace(x=x, memory=memory, values=point.values + move.values)

@@ -3,17 +3,19 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src.inputs import as_scalar
 from badag_jax._src.methods.base import Memory, Method, Options, Outcome
 from badag_jax._src.methods.block import Block, BlockMethod, Move
+from badag_jax._src.methods.schedules import RateSchedule
 from badag_jax._src.penalties.box import Box, descent, project
 from badag_jax._src.penalties.terms import BlockPenalty
 from badag_jax._src.utils.numerics import default_float, hypot, like, pick, wide_real
 from badag_jax._src.utils.pytrees import Parts
-from badag_jax._src.utils.subtrees import for_each_leaf, is_prefix, map_entries
+from badag_jax._src.utils.subtrees import for_each_leaf, is_prefix, is_schedule, map_entries
 
 
 class BAdag(BlockMethod):
@@ -33,7 +35,8 @@ class BAdag(BlockMethod):
     gradient, whatever γ is. A loss with small gradients, such as a mean over many entries, must then be scaled up.
 
     Args:
-        learning_rate: γ, or a pytree prefix of x with one for each subtree. The paper has 1.
+        learning_rate: γ, which is 1 in the paper. It may be an optax schedule, which counts steps and not cycles, or a
+            pytree prefix of x with a number for each subtree.
         varsigma: ς, the first value of the accumulator.
         extrapolation: β. If the step took the block from x to z, it goes on to clip(z + β(z - x)). The paper's ebAdag
             has 0.9.
@@ -50,16 +53,30 @@ class BAdag(BlockMethod):
     """
 
     approaches_bounds = True
+    schedule: RateSchedule | None = None
 
     def __init__(self, learning_rate: Any = 1.0, varsigma: Any = 1e-4, extrapolation: Any = 0.0) -> None:
+        if is_schedule(learning_rate):
+            self.schedule = RateSchedule(function=jax.tree_util.Partial(learning_rate))
+            learning_rate = 1.0
         self.learning_rate = map_entries(lambda rate: as_scalar(rate, "learning_rate", positive=True), learning_rate)
         self.varsigma = as_scalar(varsigma, "varsigma", positive=True)
         self.extrapolation = as_scalar(extrapolation, "extrapolation")
 
     def configure(self, options: Options) -> tuple[Method, Options]:
+        if self.schedule is not None:
+            return self._replace(schedule=self.schedule.traced()), options
         rates = self.learning_rate
         rates = jnp.array(for_each_leaf(rates, options.x, "learning_rate")) if is_prefix(rates) else rates
         return self._replace(learning_rate=rates), options
+
+    def at_step(self, now: Any) -> "BAdag":
+        return self if self.schedule is None else self._replace(learning_rate=self.schedule(now))
+
+    def behaviour(self, x: Parts) -> jax.Array:
+        """The rates of its schedule, early and late."""
+        assert self.schedule is not None
+        return jax.vmap(self.schedule)(np.r_[0, np.geomspace(1, 1e8, 200)].astype(np.int32))
 
     def init(self, x: Parts, count: int, units: Parts | None = None) -> Memory:
         # The memory is √S, the paper's w, which stays finite where S would overflow.
@@ -118,7 +135,7 @@ class BAdag(BlockMethod):
                 "With `bounds`, a step of BAdag is never longer than the gradient, and here that limits it, whatever "
                 "the `learning_rate`. Scale the loss up, as with a sum in place of a mean, or use `bj.AutoBAdag()`."
             )
-        elif not 0.01 * np.min(self.learning_rate) <= run.largest <= 10 * rate:
+        elif self.schedule is None and not 0.01 * np.min(self.learning_rate) <= run.largest <= 10 * rate:
             yield (
                 f"BAdag assumes that x has entries of about `learning_rate`, {rate:g}, but the largest "
                 f"is {run.largest:.2g}. The methods of `method='auto'` find the scale by themselves."

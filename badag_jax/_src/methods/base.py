@@ -102,6 +102,10 @@ class Method(Node):
         """The memory for `count` blocks. In `units`, if the problem knows them, its curvature is about even."""
         raise NotImplementedError
 
+    def at_step(self, now: Any) -> "Method":
+        """With the numbers that it has at this step, if they follow a schedule."""
+        return self
+
     def query(self, memory: Memory, steps: jax.Array) -> Query:
         return Query(steps)
 

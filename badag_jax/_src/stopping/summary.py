@@ -74,7 +74,7 @@ def _advice(run: Ending) -> Iterator[str]:
     largest = max(float(np.max(np.abs(leaf), initial=0)) for leaf in progress.answer)
     penalised = settings.penalty is not None
     outcome = Outcome(progress, run.state.memory, largest, float(settings.noise), settings.box, penalised)
-    own = list(settings.method.advice(outcome))
+    own = list(settings.method.at_step(run.state.steps).advice(outcome))
     if run.status == Status.CONVERGED:
         yield from _reservations(run, progress)
     elif run.status == Status.NOT_FINITE:
@@ -162,7 +162,9 @@ def _not_finite(run: Ending) -> str:
     if undefined or not np.isfinite(run.optimality):
         where = "at the iterate shown: check the data" if run.state.steps else "at x0: check x0 and the data"
         return f"The gradient or the value is NaN or infinite {where}."
-    too_fast = " The learning rate may be too high." * isinstance(run.state.settings.method, Optax)
+    method = run.state.settings.method
+    too_fast = " The learning rate may be too high." * isinstance(method, Optax)
+    too_fast += " The schedule's rates must not be negative." * ("schedule" in vars(method))
     return f"A NaN or infinity appeared after the iterate shown.{too_fast} {_keep_to_the_domain(run)}"
 
 
@@ -248,8 +250,9 @@ def _rounding_floor(run: Ending) -> float:
     settings = run.state.settings
     leaves = jax.tree.leaves(run.x)
     labels = [settings.partition.leaf_labels(leaf) for leaf in range(len(leaves))]
-    assert isinstance(settings.method, BlockMethod)
-    stiffness = settings.method.inverse_step_sizes(run.state.memory, labels)
+    method = settings.method.at_step(run.state.steps)
+    assert isinstance(method, BlockMethod)
+    stiffness = method.inverse_step_sizes(run.state.memory, labels)
     spacings = [float(jnp.finfo(leaf.dtype).eps) * jnp.abs(leaf.astype(wide(leaf.dtype))) for leaf in leaves]
     floor = norm([spacing * like(factor, spacing) for spacing, factor in zip(spacings, stiffness, strict=True)])
     return float(floor)

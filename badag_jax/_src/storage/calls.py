@@ -17,7 +17,7 @@ SEEDS = "`key` or `seeds`"
 SETTINGS = {
     "`blocks`": (("blocks",), ("labels",)),
     "`rule`": (("rule",), ()),
-    "`method`": (("method", "options"), ("method",)),
+    "`method`": (("method", "options", "scheduled"), ("method",)),
     "`bounds`": ((), ("lo", "hi")),
     "`penalty`": (("penalties",), ("penalty",)),
     "`average`": (("average",), ()),

@@ -1,14 +1,16 @@
-"""The user's optimiser and rule. A file holds only a description of them, and `like` brings their code."""
+"""The user's optimiser, schedule and rule. A file holds only a description of them, and `like` brings their code."""
 
 import json
 import pathlib
 from typing import Any
 
 import jax
+import numpy as np
 
 from badag_jax._src.blocks.own_rule import OWN, TracedRule
 from badag_jax._src.methods.base import Method
 from badag_jax._src.methods.optimiser.method import Optax
+from badag_jax._src.methods.schedules import RateSchedule
 from badag_jax._src.penalties.custom import Custom
 from badag_jax._src.state import Settings
 
@@ -20,7 +22,8 @@ def describe_optimiser(method: Optax) -> dict[str, Any]:
 def needs_code(header: dict[str, Any]) -> bool:
     """Whether `load` must be given a state as `like`."""
     penalties = [entry["kind"] for entry in header.get("penalties") or () if entry]
-    return header["method"] == Optax.__name__ or header["rule"] == OWN or Custom.__name__ in penalties
+    of_method = header["method"] == Optax.__name__ or header.get("scheduled", False)
+    return of_method or header["rule"] == OWN or Custom.__name__ in penalties
 
 
 def holds_states_of(method: Method, arrays: dict[str, Any]) -> bool:
@@ -49,6 +52,17 @@ def optimiser_from(like: Settings | None, path: pathlib.Path, arrays: dict[str, 
     if like.noise.shape != stored.noise.shape:
         method = jax.tree.map(lambda leaf: leaf[(0,) * like.noise.ndim], method).for_runs(stored.noise.shape)
     return method._replace(hyperparameters={} if stored.cell is None else stored.cell.as_dict())
+
+
+def schedule_from(like: Settings | None, path: pathlib.Path, stored: Settings) -> RateSchedule:
+    schedule = None if like is None else vars(like.method).get("schedule")
+    if like is None or schedule is None or (stored.grid_names and like.noise.shape != stored.noise.shape):
+        call = "bj.sweep(..., max_steps=0).state" if stored.grid_names else "bj.init(x0, method=...)"
+        raise ValueError(f"{path} was made with a schedule, whose code it does not hold. Pass `like={call}` with it.")
+    if like.noise.shape == stored.noise.shape:
+        return schedule
+    first = jax.tree.map(lambda leaf: np.asarray(leaf)[(0,) * like.noise.ndim], schedule)
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, stored.noise.shape + leaf.shape), first)
 
 
 def rule_from(like: Settings | None, path: pathlib.Path, header: dict[str, Any]) -> TracedRule:

@@ -20,7 +20,7 @@ from badag_jax._src.penalties.terms import Terms
 from badag_jax._src.state import AsGiven, Cell, Settings, State, as_state, unknown_optimality
 from badag_jax._src.storage import archive
 from badag_jax._src.storage.code import code_of_state, differs
-from badag_jax._src.storage.functions import describe_optimiser, optimiser_from, rule_from
+from badag_jax._src.storage.functions import describe_optimiser, optimiser_from, rule_from, schedule_from
 from badag_jax._src.tracing.context import tracing
 from badag_jax._src.utils.pytrees import PyTree, is_leaf
 
@@ -61,8 +61,8 @@ def load(path: Any, like: PyTree = None) -> State:
     Args:
         path: The file.
         like: A pytree with the structure of x, such as `x0`, or a state. The file holds no code, so this is needed if x
-            has nodes other than dicts, lists and tuples. For an optax optimiser, or a rule or a penalty of your own,
-            pass `init(x0, ...)` with them and with the run's `blocks`.
+            has nodes other than dicts, lists and tuples. For an optax optimiser, a schedule, or a rule or a penalty of
+            your own, pass `init(x0, ...)` with them and with the run's `blocks`.
 
     Returns:
         The state, which `resume` takes.
@@ -106,6 +106,7 @@ def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "penalties": None if settings.penalty is None else list(map(_describe_term, settings.penalty)),
         "average": settings.average,
         "given": settings.given.numbers,
+        "scheduled": "schedule" in vars(method),
     }
     pairs = zip(partition.labels or (), partition.shapes, strict=False)
     labels = [np.broadcast_to(label, shape) if np.ndim(label) else label for label, shape in pairs]
@@ -125,7 +126,8 @@ def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         header |= {"grid": settings.cell.names}
         arrays |= {f"grid/{name}": values for name, values in settings.cell.as_dict().items()}
     if not is_optax:
-        arrays |= {f"method/{name}": value for name, value in vars(method).items() if name not in method._static}
+        numbers = vars(method).keys() - {*method._static, "schedule"}
+        arrays |= {f"method/{name}": getattr(method, name) for name in sorted(numbers)}
     return header, {name: np.asarray(array) for name, array in arrays.items()}
 
 
@@ -171,6 +173,8 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
         settings = settings._replace(cell=Cell(names=names, values=tuple(arrays[f"grid/{name}"] for name in names)))
     if isinstance(settings.method, Optax):
         settings = settings._replace(method=optimiser_from(given, path, arrays, settings))
+    if header.get("scheduled"):
+        settings = settings._replace(method=settings.method._replace(schedule=schedule_from(given, path, settings)))
     kind: Any = OwnSchedule if has_own_rule else Schedule
     schedule = kind(*(arrays[f"schedule/{name}"] for name in kind._fields))
     if settings.rule.remembers:

@@ -93,9 +93,13 @@ class Tracing:
         argument: the name under which the user has passed this code. With it, a new program is traced twice, to
             refuse code that computes something else each time.
         code: what tells that code from any other, if `owner` is not the function itself.
+        every_number: whether integers, 0 and 1 are inputs too, so that any numbers give the same program.
     """
 
-    def __init__(self, owner: Any, x: PyTree, argument: str | None = None, code: Any = None) -> None:
+    def __init__(
+        self, owner: Any, x: PyTree, argument: str | None = None, code: Any = None, every_number: bool = False
+    ) -> None:
+        self._every_number = every_number
         self._owner = owner
         self._argument = argument
         self._code = code or code_of(owner)
@@ -121,7 +125,7 @@ class Tracing:
 
         with noting(hint_at_the_host if self._argument == "problem" else lambda error: None):
             closed, shapes = trace()
-        opened = _open(closed, jax.tree.structure(shapes))
+        opened = _open(closed, jax.tree.structure(shapes), self._every_number)
         new = [a for a in opened.arrays if not isinstance(a, jax.Array | jax.Ref) and id(a) not in self._placed]
         for array, value in zip(
             new, current_values(new, self._owner, lambda: _open(trace()[0], None).arrays), strict=True
@@ -157,13 +161,13 @@ class _Opened(NamedTuple):
     scalars: dict[str, list[Any]]
 
 
-def _open(closed: ClosedJaxpr, results: Any) -> _Opened:
+def _open(closed: ClosedJaxpr, results: Any, every_number: bool = False) -> _Opened:
     """Without this, each new float in the user's code compiles a new program.
 
     It holds the library's one fallback. Traces are no stable interface, and one that cannot be read is compiled anew.
     """
     try:
-        rewritten = _Rewritten(closed)
+        rewritten = _Rewritten(closed, every_number)
         program = Program(rewritten.jaxpr(), list(rewritten.references.values()), results)
     except Exception:
         logging.getLogger("badag_jax").debug("A trace could not be read, so it is compiled anew.", exc_info=True)
@@ -175,7 +179,8 @@ def _open(closed: ClosedJaxpr, results: Any) -> _Opened:
 class _Rewritten:
     """A trace, rewritten so that the arrays and the floats that it reads are inputs."""
 
-    def __init__(self, closed: ClosedJaxpr) -> None:
+    def __init__(self, closed: ClosedJaxpr, every_number: bool) -> None:
+        self._every_number = every_number
         self.references: dict[Var, Any] = {}
         self.arrays: dict[Var, Any] = {}
         self.scalars: dict[str, dict[Var, Any]] = {}
@@ -226,7 +231,7 @@ class _Rewritten:
         if aval.ndim:
             return self._array(aval, literal.val)
         number = np.array(literal.val, aval.dtype)
-        if not jnp.issubdtype(aval.dtype, jnp.floating) or float(number) in self._built_in:
+        if not self._every_number and (not jnp.issubdtype(aval.dtype, jnp.floating) or float(number) in self._built_in):
             return literal
         var = Var(aval)
         self.scalars.setdefault(aval.dtype.name, {})[var] = number
