@@ -271,17 +271,11 @@ def test_draws_that_a_trace_freezes_are_refused_and_warm_calls_trace_once(withou
     assert len(traces) == 2 + 1 + 1
 
 
-@pytest.mark.parametrize("method", [bj.BAdag(), "auto"], ids=str)
-def test_code_that_draws_nothing_is_run_once(method):
-    centres, stack = iter([1.0, 2.0]), [3.0]
-    assert_close(bj.solve(lambda x: jnp.sum((x - next(centres)) ** 2), X0, method=method).x, np.ones(11), 1e-4)
-    assert_close(bj.solve(bj.GradientOracle(lambda x, key: x - stack.pop()), X0, method=method).x, np.full(11, 3), 1e-4)
-    assert list(centres) == [2.0]
-
-
-def test_code_that_draws_and_can_be_run_only_once_is_solved():
-    centres = (rng.uniform(1, 1) for rng in [np.random.default_rng(0)])
-    assert_close(bj.solve(lambda x: jnp.sum((x - next(centres)) ** 2), X0).x, np.ones(11), 1e-4)
+@pytest.mark.parametrize("items", [[1.0, 2.0], [1.0]], ids=["two items", "one item"])
+def test_code_that_reads_an_iterator_is_refused(items):
+    centres = iter(items)
+    with pytest.raises(ValueError, match="reads an iterator"):
+        bj.solve(lambda x: jnp.sum((x - next(centres)) ** 2), X0)
 
 
 @pytest.mark.parametrize("x0", [np.ones(3), np.array([0.0, 1.0, 2.0])], ids=str)

@@ -84,7 +84,7 @@ def _advice(run: Ending) -> Iterator[str]:
     elif np.isinf(run.value):
         yield "The value is infinite here. If f is defined only in part, keep x there with `bounds`."
     elif run.status == Status.STALLED:
-        yield next(iter(own), None) or _stalled(run, progress)
+        yield own[0] if own and run.optimality > 0 else _stalled(run, progress)
     elif settings.method.settles:
         if not settings.tolerances.automatic and _meets_rtol(run, progress):
             yield "The gradient is within `rtol`, but x has not settled."
