@@ -3,6 +3,7 @@
 from badag_jax import penalties
 from badag_jax._src.blocks.own_rule import Rule
 from badag_jax._src.core import init, select_block, update
+from badag_jax._src.files import load, save
 from badag_jax._src.methods.accelerated.method import Accelerated
 from badag_jax._src.methods.auto_badag import AutoBAdag
 from badag_jax._src.methods.badag import BAdag
@@ -24,7 +25,6 @@ from badag_jax._src.status import Status
 from badag_jax._src.stopping.outcome import Notes as _Notes
 from badag_jax._src.storage import earlier as _earlier
 from badag_jax._src.storage import moved as _moved
-from badag_jax._src.storage.states import load, save
 from badag_jax._src.sweep import sweep
 
 _moved.answer_to_old_names()

@@ -14,7 +14,7 @@ from badag_jax._src.problems.model import Model
 from badag_jax._src.problems.source import as_data, is_data
 from badag_jax._src.solution import History, Solution
 from badag_jax._src.status import Phase, Status
-from badag_jax._src.storage import archive, calls, code, functions, states
+from badag_jax._src.storage import archive, calls, code, functions, states, trees
 from badag_jax._src.utils.pytrees import PyTree
 
 _NEXT_PHASE = {
@@ -130,5 +130,5 @@ class Checkpoint:
         ways = "The file is unchanged. To start afresh, pass another path. To go on from it, "
         if functions.needs_code(header):
             return ways + "repeat the call that made its run."
-        like = ", like=x0" * states.has_custom_nodes(header)
+        like = ", like=x0" * trees.has_custom_nodes(header)
         return ways + f"call `bj.resume(problem, bj.load({str(self.path)!r}{like}){', args=args' * self._has_args})`."

@@ -9,84 +9,18 @@ import numpy as np
 from badag_jax._src.blocks.own_rule import OWN, OwnSchedule, RememberingSchedule
 from badag_jax._src.blocks.partition import Partition
 from badag_jax._src.blocks.rules import Schedule, find_rule
-from badag_jax._src.inputs import lists_to_arrays
-from badag_jax._src.jax_tools.flags import relaxed
 from badag_jax._src.methods.base import METHODS, Memory, Method
 from badag_jax._src.methods.optimiser.method import Optax
 from badag_jax._src.penalties.base import PENALTIES, Term
 from badag_jax._src.penalties.box import Box
 from badag_jax._src.penalties.custom import Custom
 from badag_jax._src.penalties.terms import Terms
-from badag_jax._src.state import AsGiven, Cell, Settings, State, as_state, unknown_optimality
-from badag_jax._src.storage import archive
-from badag_jax._src.storage.code import code_of_state, differs
+from badag_jax._src.state import AsGiven, Cell, Settings, State, unknown_optimality
+from badag_jax._src.storage import archive, trees
 from badag_jax._src.storage.functions import describe_optimiser, optimiser_from, rule_from, schedule_from
-from badag_jax._src.tracing.context import tracing
-from badag_jax._src.utils.pytrees import PyTree, is_leaf
+from badag_jax._src.utils.pytrees import PyTree
 
 _SETTINGS = ("key", "noise", "tol", "rtol", "check_every")
-
-
-@relaxed()
-def save(path: Any, state: State) -> None:
-    """Writes the state of a run or a sweep to a file. An existing file is replaced whole or not at all.
-
-    Args:
-        path: Where to write. The file is a NumPy `.npz` archive, whatever its name.
-        state: The `state` of a solution, or one from `init` or `update`.
-
-    Raises:
-        TypeError: If `state` is not a `State`, or if the call is inside `jax.jit` or `jax.vmap`.
-        OSError: If the file cannot be written. Its own folder is made if need be, but none above that.
-
-    Examples:
-        >>> import os, tempfile, badag_jax as bj
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     bj.save(f"{folder}/run.npz", bj.init([3.0, -2.0], blocks=2))
-        ...     print(os.listdir(folder))
-        ['run.npz']
-    """
-    state = as_state(state)
-    if tracing():
-        raise TypeError("`save` writes a file, so it cannot be called inside `jit` or `vmap`.")
-    header, arrays = encode(state)
-    entries = {name: code.entry for name, code in code_of_state(state).items()}
-    archive.write(archive.as_path(path, "path"), header | {"code": entries}, arrays)
-
-
-@relaxed()
-def load(path: Any, like: PyTree = None) -> State:
-    """Reads a state from a file that `save` or `checkpoint=` wrote, in this release or an earlier one.
-
-    Args:
-        path: The file.
-        like: A pytree with the structure of x, such as `x0`, or a state. The file holds no code, so this is needed if x
-            has nodes other than dicts, lists and tuples. For an optax optimiser, a schedule, or a rule or a penalty of
-            your own, pass `init(x0, ...)` with them and with the run's `blocks`.
-
-    Returns:
-        The state, which `resume` takes.
-
-    Raises:
-        FileNotFoundError: If there is no such file.
-        ValueError: If the file is damaged, is not from this library, has a newer format, or does not fit `like`, as
-            when that has another learning rate.
-
-    Examples:
-        >>> import tempfile, badag_jax as bj
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     bj.save(f"{folder}/run.npz", bj.init([3.0, -2.0], blocks=2))
-        ...     print(bj.load(f"{folder}/run.npz").x)
-        [ 3. -2.]
-    """
-    path = archive.as_path(path, "path")
-    header, arrays = archive.read(path)
-    state = decode(path, header, arrays, like)
-    for name, code in code_of_state(state).items():
-        if differs(code, header.get("code", {}).get(name), arrays):
-            change = " To change it, load with the old one and pass the new one to `resume`." * (name == "method")
-            raise ValueError(f"The `{name}` of `like` is not the one that {path} was made with.{change}")
-    return jax.device_put(state)
 
 
 def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -96,8 +30,8 @@ def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     is_optax = isinstance(method, Optax)
     header = {
         "version": archive.VERSION,
-        "tree": _describe(state.x),
-        "paths": _paths(state.x),
+        "tree": trees.describe(state.x),
+        "paths": trees.paths_of(state.x),
         "shapes": partition.shapes,
         "blocks": partition.count,
         "rule": settings.rule.name,
@@ -181,7 +115,7 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
         schedule = RememberingSchedule(*schedule, listed_under("schedule/memory", arrays))
     coordinates = dict.fromkeys(name.split("/")[0] for name in under("coordinates"))
     return State(
-        x=_structure(path, header, like).unflatten(per_leaf("x")),
+        x=trees.structure(path, header, like).unflatten(per_leaf("x")),
         steps=arrays["steps"],
         values=arrays["values"],
         first_optimality=arrays["first_optimality"],
@@ -202,13 +136,6 @@ def arrays_under(folder: str, arrays: dict[str, Any]) -> dict[str, Any]:
 
 def listed_under(folder: str, arrays: dict[str, Any]) -> list[Any]:
     return [arrays[f"{folder}/{index}"] for index in range(len(arrays_under(folder, arrays)))]
-
-
-def has_custom_nodes(header: dict[str, Any]) -> bool:
-    """Whether `load` must be given the structure of x."""
-    return any(
-        getattr(path[-1], "key", None) == "custom" for path, _ in jax.tree.leaves_with_path(header["tree"]) if path
-    )
 
 
 def _describe_method(method: Method) -> dict[str, Any]:
@@ -239,36 +166,3 @@ def _read_terms(path: pathlib.Path, described: list[Any], arrays: dict[str, Any]
         return jax.tree.structure(own).unflatten(numbers)
 
     return [entry and read(index, entry) for index, entry in enumerate(described)]
-
-
-def _paths(tree: PyTree) -> list[str]:
-    return [jax.tree_util.keystr(path, simple=True, separator="/") for path, _ in jax.tree.leaves_with_path(tree)]
-
-
-def _describe(node: PyTree) -> Any:
-    if node is None:
-        return None
-    if type(node) in (list, tuple):
-        return {type(node).__name__: [_describe(child) for child in node]}
-    if type(node) is dict and all(type(key) in (str, int) for key in node):
-        return {"dict": [[key, _describe(node[key])] for key in sorted(node)]}
-    return "array" if is_leaf(node) else {"custom": type(node).__name__}
-
-
-def _structure(path: pathlib.Path, header: dict[str, Any], like: PyTree) -> Any:
-    def build(description: Any) -> PyTree:
-        if not isinstance(description, dict):
-            return description
-        ((kind, content),) = description.items()
-        if kind == "custom":
-            raise ValueError(f"{path} holds a {content}. Pass `like=`, a pytree with the structure of x, such as x0.")
-        if kind == "dict":
-            return {key: build(child) for key, child in content}
-        return {"list": list, "tuple": tuple}[kind](map(build, content))
-
-    if like is None:
-        return jax.tree.structure(build(header["tree"]))
-    like = lists_to_arrays(like)
-    if _paths(like) != header["paths"]:
-        raise ValueError(f"`like` has the leaves {_paths(like)}, but {path} has {header['paths']}.")
-    return jax.tree.structure(like)
