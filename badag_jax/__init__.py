@@ -16,6 +16,7 @@ from badag_jax._src.optax.blockwise import blockwise
 from badag_jax._src.problems.generalized import GeneralizedLinear
 from badag_jax._src.problems.least_squares import LeastSquares
 from badag_jax._src.problems.logistic import LogisticLSP
+from badag_jax._src.problems.minibatches import Minibatches
 from badag_jax._src.problems.nmf import HuberNMF
 from badag_jax._src.problems.protocol import GradientOracle, Problem
 from badag_jax._src.solution import Interrupted, Solution
@@ -44,6 +45,7 @@ __all__ = [
     "LeastSquares",
     "LineSearch",
     "LogisticLSP",
+    "Minibatches",
     "Problem",
     "Rule",
     "Solution",

@@ -16,8 +16,10 @@ from badag_jax._src.methods.auto_badag import AutoBAdag
 from badag_jax._src.methods.base import Method, Options
 from badag_jax._src.methods.lbfgs.method import LBFGS
 from badag_jax._src.methods.stochastic.method import Stochastic
+from badag_jax._src.problems.batches import model_state_of
 from badag_jax._src.problems.binding import oracle_model, settings_for
 from badag_jax._src.problems.host_oracle import HostOracle, is_host_oracle
+from badag_jax._src.problems.minibatches import Minibatches
 from badag_jax._src.problems.model import BuiltIn
 from badag_jax._src.state import Settings
 from badag_jax._src.storage import archive
@@ -46,7 +48,7 @@ def chosen_settings(call: Call, x: PyTree, levels: Any, **options: Any) -> tuple
     # Only `AutoBAdag` takes a rule and has nothing to tune.
     by_rule = not is_cyclic(options["rule"])
     oracle = None
-    if not asked.average:
+    if not (asked.average or isinstance(problem, Minibatches)):
         levels = inputs.as_numbers(levels, "noise")
         noisy = inputs.is_traced(levels) or np.any(np.asarray(levels) != 0)
         # Made first, so that a bad argument is refused before a host oracle is called.
@@ -59,7 +61,10 @@ def chosen_settings(call: Call, x: PyTree, levels: Any, **options: Any) -> tuple
     if not (asked.penalty or large or by_rule):
         return with_method(Stochastic()), oracle
     # A single noisy gradient can be small by chance, so it is not used to test convergence.
-    recipe = {"method": AutoBAdag(), "average": True} | ({} if by_rule else {"blocks": 1})
+    # And batch statistics belong to the last iterate, not to an average.
+    recipe = {"method": AutoBAdag(), "average": asked.average or model_state_of(problem) is None} | (
+        {} if by_rule else {"blocks": 1}
+    )
     recipe |= {"tol": 0} if open_ended else {}
     return settings_for(problem, x, **options | recipe), oracle
 

@@ -64,6 +64,7 @@ class Solution(Record):
             `history=True`. After the end of a run, the step is -1 and the others are NaN.
         metrics: With `history=metric`, a dict of what the metric returned, in arrays like those of `history`. A single
             number has the name `"metric"`. Otherwise it is `None`.
+        model_state: For `Minibatches` with one, the model's last state. Otherwise it is `None`.
         state: What `resume` and `save` take.
 
     Examples:
@@ -104,6 +105,11 @@ class Solution(Record):
     @property
     def steps(self) -> jax.Array:
         return self.state.steps
+
+    @property
+    def model_state(self) -> PyTree:
+        training = self.state.training
+        return None if training is None or training.model_state is None else training.model_state.tree
 
     @property
     def counts(self) -> Counts:

@@ -26,7 +26,6 @@ from badag_jax._src.problems.binding import own_bounds, starting_point, units_of
 from badag_jax._src.problems.model import BuiltIn
 from badag_jax._src.solution import Solution
 from badag_jax._src.state import (
-    DEFAULT_CHECK_EVERY,
     DEFAULT_METHOD,
     Settings,
     State,
@@ -57,8 +56,8 @@ def solve(
     tol: Any = None,
     rtol: Any = None,
     max_steps: Any = DEFAULT_MAX_STEPS,
-    check_every: Any = DEFAULT_CHECK_EVERY,
-    history: bool | Callable[[PyTree], Any] = False,
+    check_every: Any = None,
+    history: bool | Callable[..., Any] = False,
     progress: bool = False,
     time_limit: float | None = None,
     checkpoint: Any = None,
@@ -69,8 +68,8 @@ def solve(
     `x` and `value`. Printing the result tells why the run stopped, and what to try if it did not converge.
 
     Args:
-        problem: A function `fun(x, *args)` that returns one number, a `GradientOracle`, a built-in problem such as
-            `LeastSquares`, or an object that follows `Problem`.
+        problem: A function `fun(x, *args)` that returns one number, `Minibatches`, a `GradientOracle`, a built-in
+            problem such as `LeastSquares`, or an object that follows `Problem`.
         x0: The starting point, as an array or any pytree of arrays. It is projected into the bounds.
         args: Further arguments of the function. Their arrays and floats reach it as JAX arrays.
         method: The default, `BAdag()`, is the paper's method. The others are `LBFGS()`, `Stochastic()`,
@@ -102,8 +101,8 @@ def solve(
             `Stochastic` also wait until x has stopped moving. If both tolerances are given, either is enough.
         max_steps: The largest number of steps, 10,000 by default. A step uses one gradient, of a block or of all
             variables.
-        check_every: The number of steps between two tests of convergence, 20 by default. The start and the end are
-            tested too. A test can cost a full gradient, so raise this if there are many blocks.
+        check_every: The number of steps between two tests of convergence: by default 20, or an epoch of `Minibatches`.
+            The start and the end are tested too. A test can cost a full gradient, so raise this for many blocks.
         history: Whether to record the step, the optimality and the value at each test. A function of x in its place
             also records what that returns, a number or a dict of numbers, in `metrics`.
         progress: Whether to show a progress bar.
@@ -172,7 +171,7 @@ def resume(
     tol: Any = None,
     rtol: Any = None,
     max_steps: Any = DEFAULT_MAX_STEPS,
-    history: bool | Callable[[PyTree], Any] = False,
+    history: bool | Callable[..., Any] = False,
     progress: bool = False,
     time_limit: float | None = None,
     checkpoint: Any = None,

@@ -20,6 +20,7 @@ from badag_jax._src.methods.optimiser.on_block import is_optimiser
 from badag_jax._src.penalties.box import Box, make_box, pack_box, project
 from badag_jax._src.penalties.terms import Terms, make_terms, penalties_in, ties_of
 from badag_jax._src.status import Progress
+from badag_jax._src.training import Training
 from badag_jax._src.utils.numerics import finest_eps, wide_real
 from badag_jax._src.utils.pytrees import Parts, PyTree, Record
 
@@ -151,6 +152,8 @@ class State(Record):
     memory: Memory
     schedule: Schedule
     settings: Settings
+    training: Training | None = None
+    """Only a run on minibatches sets it, so that all other states keep the structure of stored ones."""
 
     @property
     def sample(self) -> jax.Array:
@@ -174,6 +177,7 @@ class Point(NamedTuple):
     average: Parts | None = None
     average_error: Parts | None = None
     """What rounding has left out of the running average."""
+    training: Training | None = None
 
 
 def to_point(state: State, layout: Layout, average_error: Parts | None = None) -> Point:
@@ -185,10 +189,12 @@ def to_point(state: State, layout: Layout, average_error: Parts | None = None) -
         values=state.values,
         average=average,
         average_error=layout.pack(average_error) if average_error else jax.tree.map(jnp.zeros_like, average),
+        training=state.training,
     )
 
 
 def at_point(state: State, layout: Layout, point: Point) -> State:
+    state = state if point.training is None else state._replace(training=point.training)
     return state._replace(
         x=jax.tree.structure(state.x).unflatten(layout.unpack(point.x)),
         memory=point.memory.map_coordinates(layout.unpack),
@@ -247,7 +253,7 @@ def make_settings(
     noise: Any = 0.0,
     tol: Any = None,
     rtol: Any = None,
-    check_every: Any = DEFAULT_CHECK_EVERY,
+    check_every: Any = None,
 ) -> Settings:
     method = as_method(method)
     if method.chooses_blocks and not is_cyclic(rule):
@@ -274,7 +280,9 @@ def make_settings(
         noise=(level := inputs.as_scalar(noise, "noise")),
         given=AsGiven({"noise": level}),
         **tolerances,
-        check_every=inputs.as_count(check_every, "check_every", least=1),
+        check_every=inputs.as_count(
+            DEFAULT_CHECK_EVERY if check_every is None else check_every, "check_every", least=1
+        ),
     )
 
 

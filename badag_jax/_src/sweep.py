@@ -24,7 +24,7 @@ from badag_jax._src.methods.base import Method
 from badag_jax._src.problems.binding import starting_point, units_of
 from badag_jax._src.solution import Solution
 from badag_jax._src.solve import DEFAULT_MAX_STEPS, start
-from badag_jax._src.state import DEFAULT_CHECK_EVERY, DEFAULT_METHOD, AsGiven, Settings
+from badag_jax._src.state import DEFAULT_METHOD, AsGiven, Settings
 from badag_jax._src.tracing.context import holds_tracers
 from badag_jax._src.utils.pytrees import Parts, PyTree, is_leaf
 
@@ -48,8 +48,8 @@ def sweep(
     tol: Any = None,
     rtol: Any = None,
     max_steps: Any = DEFAULT_MAX_STEPS,
-    check_every: Any = DEFAULT_CHECK_EVERY,
-    history: bool | Callable[[PyTree], Any] = False,
+    check_every: Any = None,
+    history: bool | Callable[..., Any] = False,
     progress: bool = False,
     time_limit: float | None = None,
     checkpoint: Any = None,
@@ -79,7 +79,7 @@ def sweep(
         tol: The absolute tolerance, as for `solve`.
         rtol: The tolerance relative to each run's first optimality, as for `solve`.
         max_steps: The largest number of steps in each run, 10,000 by default.
-        check_every: The number of steps between two tests of convergence, 20 by default.
+        check_every: The number of steps between two tests of convergence, as for `solve`.
         history: Whether to record each test of each run, or a metric to record with it, as for `solve`.
         progress: Whether to show a progress bar.
         time_limit: The sweep stops about this many seconds after the call began.

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,8 @@ from badag_jax._src.jax_tools.sharding import manual
 from badag_jax._src.utils.numerics import FEW_LEAVES, entry, lookup, norm, scaled_squares
 from badag_jax._src.utils.pytrees import Parts
 from badag_jax._src.utils.sums import sum_runs
+
+T = TypeVar("T")
 
 MAX_BRANCHES = 32
 """A `switch` compiles every branch, so beyond this many a slice is the better choice."""
@@ -91,16 +93,20 @@ class Leaves:
         """A block's gradient has all the leaves here. What lies outside the block is ignored."""
         return gradient
 
-    def only_block(self, block: jax.Array, per_run: bool, compute: Callable[[], Parts]) -> Parts:
-        """`compute()`, or zeros in the leaves that the block does not touch, so that XLA can drop the work for them."""
+    def only_block(self, block: jax.Array, per_run: bool, compute: Callable[[], tuple[Parts, T]]) -> tuple[Parts, T]:
+        """`compute()`, which gives a gradient and anything else.
+
+        The leaves that the block does not touch are zeros, so that XLA can drop the work for them.
+        """
         groups, group_of_block = self.partition.leaf_groups
         if not (1 < len(groups) <= MAX_BRANCHES and self.switches):
             return compute()
 
-        def only(names: tuple[int, ...]) -> Parts:
-            return [part if leaf in names else jnp.zeros_like(part) for leaf, part in enumerate(compute())]
+        def only(names: tuple[int, ...]) -> tuple[Parts, T]:
+            gradient, more = compute()
+            return [part if leaf in names else jnp.zeros_like(part) for leaf, part in enumerate(gradient)], more
 
-        def switch(block: jax.Array) -> Parts:
+        def switch(block: jax.Array) -> tuple[Parts, T]:
             return manual.switch(lookup(group_of_block, block), [functools.partial(only, names) for names in groups])
 
         if not per_run:

@@ -76,6 +76,11 @@ def _attached(replay: Replay, objective: Objective, start: Solution, limit: jax.
 def _attached_jvp(replay: Replay, primals: Any, changes: Any) -> Any:
     # Through the same function, so that derivatives of higher order are right too.
     objective, start, limit, solution = primals
+    if start.model_state is not None:
+        raise TypeError(
+            "A run with a `model_state` has no derivative, since that state is no function of x. Differentiate a "
+            "problem in which it is fixed, and is passed in `args`."
+        )
     results = _attached(replay, *primals)
     refusal = _why_not_implicit(objective, jax.tree.leaves(solution.x))
     objective = jax.tree.map(_with_own_rules, objective, is_leaf=lambda node: isinstance(node, Traced))

@@ -12,9 +12,11 @@ from badag_jax._src.jax_tools.sharding.manual import varying_axes
 from badag_jax._src.loop.inquiry import WORKING_ARRAYS
 from badag_jax._src.methods.stochastic.method import Stochastic
 from badag_jax._src.newton.stage import can_be_checked
+from badag_jax._src.problems.batches import model_state_of
 from badag_jax._src.problems.binding import make_model, workspace
 from badag_jax._src.problems.host_oracle import HostOracle, SuppliedModel, is_host_oracle
 from badag_jax._src.problems.metric import trace_metric
+from badag_jax._src.problems.minibatches import Minibatches
 from badag_jax._src.problems.model import Model
 from badag_jax._src.state import AsGiven, Settings
 from badag_jax._src.tracing.traced import Traced
@@ -57,9 +59,12 @@ def prepare(
     slots = _history_slots(call, settings, resumed)
     devices = 1 if call.mesh is None else call.mesh.size
     at_once = -(-min(runs, call.batch_size or runs) // devices)
-    metric = None if call.metric is None else trace_metric(call.metric, x, settings.grid_names)
+    metric = (
+        None if call.metric is None else trace_metric(call.metric, x, model_state_of(call.problem), settings.grid_names)
+    )
     metrics = 0 if metric is None else metric.program.results.num_leaves
-    automatic = automatic and settings.may_be_automatic
+    sampled = isinstance(call.problem, Minibatches) and settings.method.takes_samples
+    automatic = automatic and settings.may_be_automatic and not sampled
     newton = automatic and can_be_checked(settings)
     probes = WORKING_ARRAYS * settings.partition.size * (automatic and not newton)
     require_room(x, settings, workspace(call.problem) + probes, runs, at_once, slots, metrics)

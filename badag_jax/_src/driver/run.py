@@ -7,6 +7,7 @@ from badag_jax._src import inputs
 from badag_jax._src.driver.call import Call
 from badag_jax._src.driver.prepare import Prepared
 from badag_jax._src.driver.traced import run_traced
+from badag_jax._src.driver.training import in_training
 from badag_jax._src.host.blame import blame
 from badag_jax._src.host.checkpoint import Checkpoint
 from badag_jax._src.host.chunks import in_chunks
@@ -22,14 +23,17 @@ from badag_jax._src.jax_tools.forms import form_for
 from badag_jax._src.newton.on_host import newton_checks
 from badag_jax._src.newton.stage import can_be_checked
 from badag_jax._src.problems.arranged import in_form
+from badag_jax._src.problems.batches import MinibatchModel
 from badag_jax._src.problems.host_oracle import HostOracle
-from badag_jax._src.problems.source import Source, contents
+from badag_jax._src.problems.source import contents
 from badag_jax._src.solution import Solution
 from badag_jax._src.stopping.baseline import with_reach
 from badag_jax._src.tracing.context import holds_tracers
 
 
 def run(call: Call, prepared: Prepared, start: Solution) -> Solution:
+    if isinstance(prepared.model, MinibatchModel):
+        start = start._replace(state=in_training(start.state, prepared.model.evaluate.model_state))
     if prepared.floor:
         baseline = with_reach(start._transient.baseline, start.state.x)
         start = start._replace(_transient=start._transient._replace(baseline=baseline))
@@ -64,9 +68,11 @@ def run(call: Call, prepared: Prepared, start: Solution) -> Solution:
     solution = jax.device_put(runs.whole()) if limit.ndim else runs.whole()
     if records is not None:
         solution = jax.device_put(records.recorded()).attached_to(solution)
-    solution = solution._finished(model.may_be_random if oracle is None else bool(oracle.is_random), model.cached)
+    solution = solution._finished(
+        model.may_be_random if oracle is None else bool(oracle.is_random), model.blocks_are_cheap
+    )
     solution = solution._with_numbers(prepared.given)
     watch.raise_if_stopped(solution)
     if hunting_nans() and oracle is None:
-        blame(Source(call.problem, call.args), model, solution, limit)
+        blame(call.problem, call.args, model, solution, limit)
     return solution

@@ -20,6 +20,7 @@ from badag_jax._src.jax_tools.sharding.manual import varying
 from badag_jax._src.loop.segments import run_to_end
 from badag_jax._src.newton.stage import check_to_end
 from badag_jax._src.problems.arranged import in_form
+from badag_jax._src.problems.batches import MinibatchModel
 from badag_jax._src.problems.generic import OracleModel, TracedModel
 from badag_jax._src.problems.model import Model, Objective
 from badag_jax._src.solution import Solution
@@ -44,7 +45,9 @@ def run_traced(call: Call, prepared: Prepared, start: Solution) -> Solution:
     limit = start.steps + jnp.minimum(call.max_steps, inputs.MAX_STEPS - start.steps)
     options = Traceable(prepared.slots, call.batch_size, call.mesh, prepared.newton)
     layout = model.layout
-    kind = TracedModel if model.has_values else OracleModel
+    kind: Any = (
+        MinibatchModel if isinstance(model, MinibatchModel) else TracedModel if model.has_values else OracleModel
+    )
 
     def replay(objective: Objective, start: Solution, limit: jax.Array) -> Solution:
         return run_whole(kind(layout=layout, evaluate=objective), start, limit, options)
@@ -55,7 +58,7 @@ def run_traced(call: Call, prepared: Prepared, start: Solution) -> Solution:
     solution = with_derivatives(replay, prepared.objective, start, limit, Solution(**fields))
     if metrics is not None:
         solution = solution._replace(metrics=with_unknown_derivatives(metrics, (solution.x, prepared.metric)))
-    return solution._finished(model.may_be_random, model.cached)
+    return solution._finished(model.may_be_random, model.blocks_are_cheap)
 
 
 def _varying_but_for_code(start: Solution, axes: frozenset[Any]) -> Solution:

@@ -64,9 +64,9 @@ class Chunks(Batch):
     def solution(self) -> Solution:
         return self._solution
 
-    def standing(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        steps, optimality = to_host((self._solution.steps, self._solution.optimality))
-        return np.where(self._status < 0, np.maximum(self._clocks, steps), steps), self._status, optimality
+    def standing(self) -> tuple[np.ndarray, ...]:
+        steps, *found = to_host((self._solution.steps, self._solution.optimality, self._solution.value))
+        return np.where(self._status < 0, np.maximum(self._clocks, steps), steps), self._status, *found
 
     def _note(self, solution: Solution, scratch: Scratch, clocks: jax.Array) -> None:
         self._solution = solution

@@ -38,8 +38,8 @@ class Batch:
         """The runs as they can be gone on from."""
         raise NotImplementedError
 
-    def standing(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Their steps, statuses and optimalities."""
+    def standing(self) -> tuple[np.ndarray, ...]:
+        """Their steps, statuses, optimalities and values."""
         raise NotImplementedError
 
 

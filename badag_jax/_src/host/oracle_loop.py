@@ -177,8 +177,8 @@ class _HostRun(Batch):
     def solution(self) -> Solution:
         return _leave(self._model, self._untested(self.status), self._state)
 
-    def standing(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return to_host((self.now, self.status, self.run.optimality))
+    def standing(self) -> tuple[np.ndarray, ...]:
+        return to_host((self.now, self.status, self.run.optimality, self.run.value))
 
     def _go(self) -> Course[None]:
         checked = False

@@ -58,14 +58,13 @@ class Table:
     def whole(self) -> Solution:
         return jax.tree.map(lambda a: a.reshape(self.shape + a.shape[1:]), self._runs) if self.shape else self._runs
 
-    def standing(self, rows: Any = (), *batch: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The steps left, the statuses and the optimalities, with those of a `batch` in progress in its `rows`."""
+    def standing(self, rows: Any = (), *batch: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The steps left, and the rest of `Batch.standing`. Those of a `batch` in progress are put in its `rows`."""
         if batch and not self.shape:
-            steps, status, optimality = map(np.ravel, batch)
-            return self.limit - steps, status, optimality
-        steps, status, optimality = columns = [
-            np.array(to_host(a)).ravel() for a in (self._runs.steps, self._runs.status, self._runs.optimality)
-        ]
-        for column, new in zip(columns, batch, strict=False):
-            column[rows] = np.ravel(new)[: len(rows)]
-        return self.limit - steps, status, optimality
+            columns = list(map(np.ravel, batch))
+        else:
+            runs = self._runs
+            columns = [np.array(to_host(a)).ravel() for a in (runs.steps, runs.status, runs.optimality, runs.value)]
+            for column, new in zip(columns, batch, strict=False):
+                column[rows] = np.ravel(new)[: len(rows)]
+        return self.limit - columns[0], *columns[1:]

@@ -127,13 +127,15 @@ class Watch:
     def showing(self) -> bool:
         return self._bar is not None
 
-    def show(self, left: np.ndarray, status: np.ndarray, optimality: np.ndarray) -> None:
-        """Show the mean steps of the runs still going, and the worst optimality among them."""
+    def show(self, left: np.ndarray, status: np.ndarray, optimality: np.ndarray, value: np.ndarray) -> None:
+        """Show the mean steps of the runs still going, and their worst optimality, or failing that their best loss."""
         assert self._bar is not None
         going = status < 0
         shown = going if going.any() else np.ones_like(going)
         known = optimality[shown & np.isfinite(optimality)]
         note = f"optimality {known.max() if known.size else np.nan:.2e}"
+        if not known.size and (losses := value[shown & np.isfinite(value)]).size:
+            note = f"loss {losses.min():.4g}"
         if status.size > 1:
             finished = ~going & ~np.isin(status, (Status.TIME_LIMIT, Status.INTERRUPTED))
             note += f", {np.count_nonzero(finished)}/{status.size} runs finished"

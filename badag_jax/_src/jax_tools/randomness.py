@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from badag_jax._src.jax_tools.forms import Form
+from badag_jax._src.jax_tools.sharding import manual
 
 
 class Stream(enum.IntEnum):
@@ -25,6 +26,11 @@ class Stream(enum.IntEnum):
     ORACLE = 0x1E48B2C9
     CHECKS = 0x73D5690F
     OPTIMISER = 0x4A6F8C15
+    SHUFFLES = 0x39B7E2A1
+
+
+SHUFFLE_ROUNDS = 32
+"""Each round parts two neighbours with a chance of one half."""
 
 
 def wrap(key_data: Any) -> jax.Array:
@@ -72,6 +78,27 @@ def child_and_words(key_data: jax.Array, count: int) -> tuple[jax.Array, jax.Arr
     place = jnp.arange(2 + count, dtype=np.uint32)
     both = threefry(key_data, (place >= 2).astype(np.uint32), jnp.where(place >= 2, place - 2, place))[0]
     return both[:2], both[2:]
+
+
+def shuffled(key_data: jax.Array, epoch: Any, places: jax.Array, count: int) -> jax.Array:
+    """The entries at `places` of a random permutation of `range(count)`, which is never held whole.
+
+    It is the shuffle of V. T. Hoang, B. Morris and P. Rogaway, "An enciphering scheme based on a card shuffle". Each
+    round pairs every entry with its mirror image about a random point, and swaps the pair or not by its hash.
+    """
+    points, salts = threefry(key_data, jnp.uint32(epoch), jnp.arange(SHUFFLE_ROUNDS, dtype=np.uint32))
+    size = np.uint32(count)
+
+    def swap_or_not(own: jax.Array, drawn: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+        point, salt = drawn
+        partner = jnp.where(point >= own, point - own, point + size - own)
+        mixed = (jnp.maximum(own, partner) ^ salt) * np.uint32(0x9E3779B1)
+        mixed = (mixed ^ (mixed >> 15)) * np.uint32(0x85EBCA6B)
+        return jnp.where(mixed >> 31 == 1, partner, own), None
+
+    # As a loop, it cannot be fused into a gather, which would repeat it for each entry of a row.
+    places = manual.varying(places.astype(np.uint32), manual.varying_axes(points))
+    return lax.scan(swap_or_not, places, (points % size, salts), unroll=4)[0].astype(np.int32)
 
 
 def noise_factors(form: Form, count: int, level: jax.Array, key_data: jax.Array, step: Any) -> jax.Array:

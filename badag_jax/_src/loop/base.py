@@ -72,10 +72,16 @@ class Loop:
         optimality, slope = (
             jnp.where(undefined, jnp.nan, a) for a in optimality_at(self.layout, self.settings, x, gradient)
         )
-        value = jnp.asarray(
-            value if self.setup.penalties is None else value + self.setup.penalties.value(x), default_float()
-        )
+        value = self.with_penalty(value, x)
         return progress._replace(value=value, gradient=widened(gradient, x), optimality=optimality, slope=slope)
+
+    def with_penalty(self, value: Any, x: Parts) -> jax.Array:
+        penalties = self.setup.penalties
+        return jnp.asarray(value if penalties is None else value + penalties.value(x), default_float())
+
+    def logged_value(self, point: Point, progress: Progress) -> jax.Array:
+        """For the history."""
+        return progress.value
 
     def noise(self, count: int, now: jax.Array, purpose: Stream = Stream.GRADIENT_NOISE) -> jax.Array:
         return noise_factors(self.layout.form, count, self.settings.noise, stream(self.settings.key, purpose), now)

@@ -33,7 +33,7 @@ class BlockLoop(Loop):
 
     def step(self, at: Position) -> Position:
         schedule = self.setup.rule.at_step(at.point.schedule, at.now)
-        problem = StepGradients(self, at.point.x, at.cache, at.now)
+        problem = StepGradients(self, self.model, at.point.x, at.cache, at.now)
         point, change = core.step(self.setup, at.point._replace(schedule=schedule), problem, at.now)
         return Position(at.now + 1, point, self._cache_after(change, point.x, at.cache))
 

@@ -10,23 +10,25 @@ from badag_jax._src.blocks.layouts import Leaves
 from badag_jax._src.blocks.views import View
 from badag_jax._src.jax_tools.randomness import Stream, no_key
 from badag_jax._src.loop.base import Loop, step_key, times
+from badag_jax._src.problems.model import Model
 from badag_jax._src.utils.numerics import like, wide
 from badag_jax._src.utils.pytrees import Parts
 
 
 class StepGradients:
-    def __init__(self, loop: Loop, x: Parts, cache: Any, now: jax.Array) -> None:
+    def __init__(self, loop: Loop, model: Model, x: Parts, cache: Any, now: jax.Array) -> None:
         self._loop = loop
+        self._model = model
         self._x = x
         self._cache = cache
         self._now = now
         # Drawn here and not in each block's branch, where the generator would be compiled once per block.
-        self._key = step_key(loop.settings, now) if loop.model.reads_key else no_key()
+        self._key = step_key(loop.settings, now) if model.reads_key else no_key()
         self._noise = loop.noise(loop.settings.partition.size if loop.setup.rule.greedy else loop.layout.width, now)
-        self.line: Callable[..., Any] | None = self._line if loop.model.has_values else None
+        self.line: Callable[..., Any] | None = self._line if model.has_values else None
 
     def gradient(self, x: Parts) -> Parts:
-        return self._noisy(self._loop.model.gradient(x, self._cache, self._key), x)
+        return self._noisy(self._model.gradient(x, self._cache, self._key), x)
 
     def _noisy(self, exact: Parts, x: Parts) -> Parts:
         return times(exact, x, self._loop.layout.deal(self._noise, self._loop.setup.rule.greedy))
@@ -35,13 +37,13 @@ class StepGradients:
         layout = self._loop.layout
         per_run = self._loop.setup.block_per_run
         if isinstance(layout, Leaves):
-            exact_in = functools.partial(self._loop.model.gradient_in, x, self._cache, layout.unmasked_view(block))
-            return layout.only_block(block, per_run, lambda: self._noisy(exact_in(self._key), x))
-        exact = self._loop.model.block_gradient(x, self._cache, layout.view(block, per_run), self._key)
+            exact_in = functools.partial(self._model.gradient_in, x, self._cache, layout.unmasked_view(block))
+            return layout.only_block(block, per_run, lambda: (self._noisy(exact_in(self._key), x), None))[0]
+        exact = self._model.block_gradient(x, self._cache, layout.view(block, per_run), self._key)
         return times(exact, x, [self._noise])
 
     def _line(self, view: View, direction: Parts, draws: int) -> Callable[[Any, Any], jax.Array]:
-        exact = self._loop.model.line(self._x, self._cache, view, direction)
+        exact = self._model.line(self._x, self._cache, view, direction)
         factors = self._loop.noise(draws, self._now, Stream.VALUE_NOISE)
 
         def noisy(length: Any, draw: Any) -> jax.Array:

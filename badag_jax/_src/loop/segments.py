@@ -14,10 +14,12 @@ from badag_jax._src.loop.blocks import BlockLoop
 from badag_jax._src.loop.full_gradient import FullGradientLoop
 from badag_jax._src.loop.inquiry import Evidence, Inquiry
 from badag_jax._src.loop.log import Entries, Log, blank_entries, blank_log
+from badag_jax._src.loop.minibatches import MinibatchLoop
 from badag_jax._src.loop.plan import NEVER, Segment, ending_at, plan
 from badag_jax._src.loop.run import Run, Scratch, to_run, to_solution
 from badag_jax._src.methods.block import BlockMethod
 from badag_jax._src.methods.full_gradient import to_vector
+from badag_jax._src.problems.batches import MinibatchModel
 from badag_jax._src.problems.model import Model
 from badag_jax._src.solution import Solution
 from badag_jax._src.state import Settings
@@ -30,6 +32,8 @@ from badag_jax._src.utils.pytrees import Parts
 
 
 def loop_for(model: Model, settings: Settings) -> Loop:
+    if isinstance(model, MinibatchModel):
+        return MinibatchLoop(model, settings)
     return (BlockLoop if isinstance(settings.method, BlockMethod) else FullGradientLoop)(model, settings)
 
 
@@ -96,14 +100,14 @@ def check(
 
     # In a sweep, XLA would copy the verdict into the kernel of each array that is kept, but not across a branch.
     status, kept = loop.layout.form.unless_idle(segment.checked, judge, lambda: (run.status, segment.checked), like=run)
-    found = (progress.optimality, progress.value)
     if scratch.log is not None:
         logged = kept & (segment.due | (status >= 0))
-        entry = Entries(now, *found, _metrics_if(logged, loop.model, progress.answer))
+        metrics = _metrics_if(logged, loop.model.during(scratch.point.training), progress.answer)
+        entry = Entries(now, progress.optimality, loop.logged_value(scratch.point, progress), metrics)
         scratch = scratch._replace(log=scratch.log.append(logged, entry))
     first = to_store(baseline, progress.slope, tolerances.rtol, status == Status.CONVERGED)
     first_value = jnp.where(jnp.isnan(run.first_value), progress.value, run.first_value)
-    after = Run(scratch.point, now, status, *found, first, first_value, baseline)
+    after = Run(scratch.point, now, status, progress.optimality, progress.value, first, first_value, baseline)
     return choose(kept, after, run._replace(status=status)), scratch, kept
 
 

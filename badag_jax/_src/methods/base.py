@@ -87,6 +87,8 @@ class Method(Node):
     """Whether its `progress` says when x has settled, and when only rounding is left. If not, the tests find out."""
     approaches_bounds: ClassVar[bool] = False
     """Whether it may approach a bound for ever without landing on it."""
+    takes_samples: ClassVar[bool] = True
+    """Whether it can step on the gradient of a minibatch. If not, each of its steps reads all the data."""
     finite_memory: ClassVar[bool] = True
     """Whether an infinity in its memory means that the run has failed."""
 

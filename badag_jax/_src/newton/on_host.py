@@ -86,9 +86,10 @@ class _Checks(Batch):
     def solution(self) -> Solution:
         return self._solution
 
-    def standing(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        steps, status, optimality = to_host((self._now.steps, self._solution.status, self._solution.optimality))
-        return steps, np.where(self._running, Phase.RUNNING, status), optimality
+    def standing(self) -> tuple[np.ndarray, ...]:
+        solution = self._solution
+        steps, status, *found = to_host((self._now.steps, solution.status, solution.optimality, solution.value))
+        return steps, np.where(self._running, Phase.RUNNING, status), *found
 
     def _take(self, budget: int) -> None:
         self._now, running, self._request = self._advance(

@@ -11,13 +11,15 @@ from badag_jax._src.blocks.partition import Tie
 from badag_jax._src.jax_tools.randomness import no_key
 from badag_jax._src.jax_tools.sharding.manual import varying, varying_axes
 from badag_jax._src.methods.block import BlockMethod
+from badag_jax._src.problems.batches import Batch, MinibatchModel, model_state_of, of_leaves, traced_batches
 from badag_jax._src.problems.found_product import keeping_the_product
 from badag_jax._src.problems.generic import CachedModel, OracleModel, TracedModel, traced_model
 from badag_jax._src.problems.host_oracle import is_host_oracle
+from badag_jax._src.problems.minibatches import Minibatches
 from badag_jax._src.problems.model import BuiltIn, Model, Objective, evaluate_built_in
 from badag_jax._src.problems.protocol import CACHE_METHODS, GradientOracle
 from badag_jax._src.problems.source import Source, is_object
-from badag_jax._src.state import Settings, make_settings
+from badag_jax._src.state import Settings, as_method, make_settings
 from badag_jax._src.tracing.traced import Tracing
 from badag_jax._src.utils.pytrees import Parts, PyTree
 
@@ -49,7 +51,17 @@ def settings_for(problem: Any, x: PyTree, *, blocks: Any, bounds: Any, **options
     all_bounds = (bounds, own_bounds(problem))
     options |= {"cheap_blocks": cheap, "values": not isinstance(problem, GradientOracle)}
     options |= {"costly_calls": is_host_oracle(problem)}
+    if isinstance(problem, Minibatches):
+        options |= _on_minibatches(problem, options)
     return make_settings(x, blocks=blocks, ties=ties, all_bounds=all_bounds, **options)
+
+
+def _on_minibatches(problem: Minibatches, options: dict[str, Any]) -> dict[str, Any]:
+    """The defaults that are different there."""
+    if not as_method(options["method"]).takes_samples:
+        return {}
+    defaults = {"check_every": problem.steps_per_epoch} | ({"tol": 0} if options["rtol"] is None else {})
+    return {name: default for name, default in defaults.items() if options[name] is None}
 
 
 def oracle_model(problem: Any, args: Any, x: PyTree, settings: Settings) -> TracedModel | None:
@@ -82,6 +94,10 @@ def axes_of_runs(problem: Any, args: Any, x: PyTree, of_options: frozenset[Any])
     def of_objective(x: PyTree) -> frozenset[Any]:
         if isinstance(problem, BuiltIn):
             return varying_axes(problem.value(x))
+        if isinstance(problem, Minibatches):
+            batch = Batch([leaf[: problem.size] for leaf in jax.tree.leaves(problem.data)], no_key())
+            state = jax.tree.leaves(model_state_of(problem))
+            return varying_axes(of_leaves(problem, args, x)(jax.tree.leaves(x), state, batch))
         source = Source(problem, args)
         return varying_axes(source.value(x) if source.is_function else source.evaluate(x, no_key()))
 
@@ -105,6 +121,8 @@ def make_model(
     if isinstance(problem, BuiltIn) and isinstance(args, tuple) and not args:
         ready = problem._ready(x)
         return inputs.frozen(ready)._model(x, settings), Partial(evaluate_built_in, ready)
+    if isinstance(problem, Minibatches):
+        return _minibatch_model(problem, args, x, settings)
     if known is None:
         model = _users_model(problem, args, x, settings)
     else:
@@ -113,6 +131,17 @@ def make_model(
     in_blocks = isinstance(settings.method, BlockMethod) and settings.partition.count > 1
     cheaper = keeping_the_product(plain, jax.tree.leaves(x), runs) if in_blocks else None
     return cheaper or plain, model.evaluate
+
+
+def _minibatch_model(problem: Minibatches, args: Any, x: PyTree, settings: Settings) -> tuple[Model, Objective]:
+    if problem.model_state is not None and not settings.method.takes_samples:
+        raise ValueError(
+            f"`model_state` cannot be used with {type(settings.method).__name__}, which needs a loss that stays the "
+            "same from step to step. Use `bj.BAdag()`, `bj.AutoBAdag()` or an optax optimiser."
+        )
+    batches = traced_batches(problem, args, x)
+    kind = MinibatchModel if settings.method.takes_samples else TracedModel
+    return kind(layout=best_layout(settings.partition, jax.tree.leaves(x)), evaluate=inputs.frozen(batches)), batches
 
 
 def _users_model(problem: Any, args: Any, x: PyTree, settings: Settings) -> TracedModel:

@@ -9,28 +9,35 @@ import numpy as np
 
 from badag_jax._src.jax_tools.flags import users_flags
 from badag_jax._src.tracing.traced import Traced, Tracing
+from badag_jax._src.training import ModelState
 from badag_jax._src.utils.errors import noting
 from badag_jax._src.utils.numerics import default_float
 from badag_jax._src.utils.pytrees import Parts, PyTree
 
-HOW_IT_IS_CALLED = "`history` is called with x alone, and is traced by JAX, so write it with `jax.numpy`."
 UNNAMED = "metric"
 RESERVED = ("noise", "seed", "status", "steps", "value", "optimality")
 """The columns that every table has."""
 
 
-def trace_metric(metric: Callable[[PyTree], Any], x: PyTree, grid_names: tuple[str, ...]) -> Traced:
-    """From the leaves of x to a dict of floats."""
+def trace_metric(
+    metric: Callable[..., Any], x: PyTree, state: ModelState | None, grid_names: tuple[str, ...]
+) -> Traced:
+    """From the leaves of x and the arrays of the model's state to a dict of floats."""
     leaves, treedef = jax.tree.flatten(x)
+    given = "x alone" if state is None else "x and the `model_state`"
 
-    def of_leaves(leaves: Parts) -> dict[str, jax.Array]:
-        with users_flags(), noting(HOW_IT_IS_CALLED):
-            found = metric(treedef.unflatten(leaves))
+    def of_leaves(leaves: Parts, arrays: Parts) -> dict[str, jax.Array]:
+        more = () if state is None else (state._replace(arrays=arrays).tree,)
+        with (
+            users_flags(),
+            noting(f"`history` is called with {given}, and is traced by JAX, so write it with `jax.numpy`."),
+        ):
+            found = metric(treedef.unflatten(leaves), *more)
         named = found if isinstance(found, dict) else {UNNAMED: found}
         return {_as_name(name, grid_names): _as_number(number, name) for name, number in named.items()}
 
-    examples = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-    traced, shapes = Tracing(metric, x, "history")(of_leaves, examples)
+    examples = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (leaves, jax.tree.leaves(state)))
+    traced, shapes = Tracing(metric, x, "history")(of_leaves, *examples)
     if not shapes:
         raise ValueError("`history` returned an empty dict. To record no metric, pass `history=True`.")
     return traced

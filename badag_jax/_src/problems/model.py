@@ -17,6 +17,7 @@ from badag_jax._src.methods.moving import Change
 from badag_jax._src.problems.arranged import Arranged
 from badag_jax._src.state import Settings
 from badag_jax._src.tracing.traced import Traced
+from badag_jax._src.training import Training
 from badag_jax._src.utils.pytrees import Node, Parts, PyTree
 
 Objective = Callable[[Parts, jax.Array], tuple[jax.Array, Parts]]
@@ -48,9 +49,13 @@ class Model(Arranged):
     metric: Traced | None = None
     """The user's, if the call records one."""
 
+    def during(self, training: Training | None) -> "Model":
+        """With the `model_state` that a run on minibatches has reached."""
+        return self
+
     def metrics_at(self, leaves: Parts) -> dict[str, jax.Array]:
         """Unlike the other methods, it takes the leaves of x."""
-        return {} if self.metric is None else self.metric(leaves)
+        return {} if self.metric is None else self.metric(leaves, [])
 
     @property
     def metric_names(self) -> list[str]:
@@ -88,6 +93,11 @@ class Model(Arranged):
     def cache_at(self, x: Parts) -> Any:
         """The cache alone, afresh. XLA drops the rest."""
         return self.refresh(x, no_key()).cache if self.cached else None
+
+    @property
+    def blocks_are_cheap(self) -> Any:
+        """For the printout. NaN if a block costs less than a full gradient, but more than its share."""
+        return self.cached
 
     @property
     def drifts(self) -> bool:

@@ -13,6 +13,7 @@ from badag_jax._src.gradients import assert_shape, gradient_leaves
 from badag_jax._src.inputs import as_value
 from badag_jax._src.jax_tools.flags import users_objective
 from badag_jax._src.jax_tools.sharding.explicit import explicit_sharding
+from badag_jax._src.problems.minibatches import Minibatches
 from badag_jax._src.problems.protocol import GradientOracle, Problem
 from badag_jax._src.tracing.callbacks import code_of, private_copy
 from badag_jax._src.utils.pytrees import Parts, PyTree, is_leaf
@@ -58,6 +59,8 @@ def contents(problem: Any, args: Any) -> tuple[PyTree, tuple[Any, ...]]:
     check_args(args)
     if isinstance(problem, GradientOracle):
         return problem.grad_fn, args
+    if isinstance(problem, Minibatches):
+        return (problem.loss, problem.data, problem.size, problem.model_state), args
     if is_object(problem):
         if args:
             raise TypeError(
@@ -66,8 +69,8 @@ def contents(problem: Any, args: Any) -> tuple[PyTree, tuple[Any, ...]]:
         return (dict(vars(problem)) if _is_ordinary(problem) else problem), args
     if not callable(problem):
         raise TypeError(
-            "`problem` must be a function, a `GradientOracle`, or an object with the methods `value` and `gradient`, "
-            f"not {type(problem).__name__}."
+            "`problem` must be a function, `Minibatches`, a `GradientOracle`, or an object with the methods "
+            f"`value` and `gradient`, not {type(problem).__name__}."
         )
     return problem, args
 

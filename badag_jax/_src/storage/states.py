@@ -18,6 +18,7 @@ from badag_jax._src.penalties.terms import Terms
 from badag_jax._src.state import AsGiven, Cell, Settings, State, unknown_optimality
 from badag_jax._src.storage import archive, trees
 from badag_jax._src.storage.functions import describe_optimiser, optimiser_from, rule_from, schedule_from
+from badag_jax._src.training import ModelState, Training
 from badag_jax._src.utils.pytrees import PyTree
 
 _SETTINGS = ("key", "noise", "tol", "rtol", "check_every")
@@ -59,6 +60,10 @@ def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     if settings.cell is not None:
         header |= {"grid": settings.cell.names}
         arrays |= {f"grid/{name}": values for name, values in settings.cell.as_dict().items()}
+    if state.training is not None:
+        header |= {"model_state": _describe_model_state(state.training.model_state)}
+        arrays |= {f"training/{name}": getattr(state.training, name) for name in Training._fields[1:]}
+        arrays |= {f"model_state/{i}": array for i, array in enumerate(jax.tree.leaves(state.training.model_state))}
     if not is_optax:
         numbers = vars(method).keys() - {*method._static, "schedule"}
         arrays |= {f"method/{name}": getattr(method, name) for name in sorted(numbers)}
@@ -86,6 +91,7 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
 
     given = like.settings if isinstance(like, State) else None
     terms = None if given is None else given.penalty
+    trained = like.training.model_state if isinstance(like, State) and like.training is not None else None
     like = like.x if isinstance(like, State) else like
     if header["version"] == 1:
         header = header | {"penalties": None, "average": False}
@@ -114,7 +120,7 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
     if settings.rule.remembers:
         schedule = RememberingSchedule(*schedule, listed_under("schedule/memory", arrays))
     coordinates = dict.fromkeys(name.split("/")[0] for name in under("coordinates"))
-    return State(
+    state = State(
         x=trees.structure(path, header, like).unflatten(per_leaf("x")),
         steps=arrays["steps"],
         values=arrays["values"],
@@ -128,6 +134,10 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
         schedule=schedule,
         settings=settings,
     )
+    if not under("training"):
+        return state
+    model_state = header["model_state"] and _read_model_state(path, header["model_state"], arrays, trained)
+    return state._replace(training=Training(model_state, **under("training")))
 
 
 def arrays_under(folder: str, arrays: dict[str, Any]) -> dict[str, Any]:
@@ -142,6 +152,19 @@ def _describe_method(method: Method) -> dict[str, Any]:
     if isinstance(method, Optax):
         return describe_optimiser(method)
     return {name: getattr(method, name) for name in method._static}
+
+
+def _describe_model_state(state: ModelState | None) -> dict[str, Any] | None:
+    if state is None:
+        return None
+    tree = state.structure.unflatten(state.arrays)
+    return {"tree": trees.describe(tree), "paths": trees.paths_of(tree), "keys": state.key_kinds}
+
+
+def _read_model_state(path: pathlib.Path, entry: Any, arrays: dict[str, Any], like: ModelState | None) -> ModelState:
+    tree = trees.stand_in(entry) if like is None else like.structure.unflatten(like.arrays)
+    structure = trees.structure(path, entry, tree)
+    return ModelState(arrays=listed_under("model_state", arrays), structure=structure, key_kinds=tuple(entry["keys"]))
 
 
 def _describe_term(term: Term | None) -> dict[str, Any] | None:

@@ -4,9 +4,27 @@ import pathlib
 from typing import Any
 
 import jax
+import numpy as np
 
 from badag_jax._src.inputs import lists_to_arrays
 from badag_jax._src.utils.pytrees import PyTree, is_leaf
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class ByPath(dict[str, Any]):
+    """The leaves of a tree whose classes are not at hand, by their paths. Unlike a dict, it keeps their order."""
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[str, ...]]:
+        return [(jax.tree_util.DictKey(path), leaf) for path, leaf in self.items()], tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, paths: tuple[str, ...], leaves: Any) -> "ByPath":
+        return cls(zip(paths, leaves, strict=True))
+
+
+def stand_in(header: dict[str, Any]) -> PyTree:
+    """A `like` for where there is none."""
+    return ByPath.fromkeys(header["paths"], np.zeros(())) if has_custom_nodes(header) else None
 
 
 def paths_of(tree: PyTree) -> list[str]:

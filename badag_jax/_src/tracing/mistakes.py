@@ -42,6 +42,7 @@ def require_steady(argument: str, identity: Hashable, first: ClosedJaxpr, again:
 def unsteady(argument: str) -> ValueError:
     ways_out = {
         "problem": f"Draw with `jax.random` from the `key` of a `bj.GradientOracle`, or {_REMEDY}.",
+        "loss": "Draw with `jax.random` from its `key`, and take the rows from its `batch`.",
         "rule": "Draw with `jax.random` from its `key`, or index a JAX array with its `step`.",
     }
     return ValueError(

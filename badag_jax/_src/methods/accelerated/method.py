@@ -68,7 +68,7 @@ class Accelerated(BlockMethod):
     """
 
     chooses_blocks = moves_all_blocks = uses_units = settles = True
-    replayable = False
+    replayable = takes_samples = False
 
     def configure(self, options: Options) -> tuple[Method, Options]:
         return self, options._replace(blocks=1) if options.blocks is None and not options.cheap_blocks else options

@@ -51,6 +51,7 @@ class LBFGS(FullGradientMethod):
 
     _static = ("memory",)
     uses_units = True
+    takes_samples = False
 
     def __init__(self, memory: int = 10) -> None:
         self.memory = int(as_count(memory, "memory", least=1))
