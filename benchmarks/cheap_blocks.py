@@ -124,7 +124,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", False)
     steps = 100 if chosen.quick else 2000
     cases = dict(large_cases(chosen.quick))
-    rows = [{"loss": name} | beside_a_bare_loop(case, steps) for name, case in cases.items()]
+    rows: list[Row] = [{"loss": name} | beside_a_bare_loop(case, steps) for name, case in cases.items()]
     rows.append({"loss": "geometric mean", "warm, ratio": statistics.geometric_mean(r["warm, ratio"] for r in rows)})
     rows.append({"loss": "the Huber loss, 40 runs with noise"} | beside_a_bare_loop([*cases.values()][-1], steps, 40))
     publish(chosen, "bare", rows)

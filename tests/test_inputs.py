@@ -1,5 +1,4 @@
 import re
-import warnings
 
 import equinox as eqx
 import jax
@@ -65,7 +64,7 @@ def test_args_may_be_frames_strings_and_shapes():
 
 def test_scalars_empty_leaves_and_none():
     sol = bj.solve(
-        bowl, {"float": 3.0, "int": -2, "empty": np.zeros((0, 3)), "none": None, "list": [4, 5]}, bounds=(-9, 9)
+        bowl, {"float": 3.0, "other": -2.0, "empty": np.zeros((0, 3)), "none": None, "list": [4, 5]}, bounds=(-9, 9)
     )
     assert sol.status == bj.Status.CONVERGED and sol.x["empty"].shape == (0, 3) and sol.x["none"] is None
     assert_close(sol.x, np.ones(4), 1e-4)
@@ -246,19 +245,19 @@ class Polynomial(eqx.Module):
 @pytest.mark.parametrize(
     ("x0", "named"),
     [
-        (Polynomial(jnp.ones(2)), ["x0.degree", "x0.epsilon"]),
-        ({"model": Polynomial(np.ones(2)), "bias": 0.0}, ["x0['model'].degree", "x0['model'].epsilon"]),
-        ({"w": jnp.ones(2), "layers": 3}, ["x0['layers']"]),
-        (eqx.filter(Polynomial(jnp.ones(2)), eqx.is_inexact_array), []),
-        ({"w": np.ones(2), "bias": 0}, []),
-        ((1, 2.0), []),
+        (Polynomial(jnp.ones(2)), "x0.degree"),
+        ({"model": Polynomial(np.ones(2)), "bias": 0.0}, "x0['model'].degree"),
+        ({"w": jnp.ones(2), "layers": 3}, "x0['layers']"),
     ],
 )
-def test_a_models_python_numbers_get_a_warning(x0, named):
-    with warnings.catch_warnings(record=True, action="always") as caught:
+def test_a_models_python_numbers_are_refused(x0, named):
+    with pytest.raises(TypeError, match=f"`{re.escape(named)}`.*eqx.filter"):
         bj.init(x0)
-    assert sorted(str(warning.message).split("`")[1] for warning in caught) == named
-    assert all("eqx.filter" in str(warning.message) for warning in caught)
+
+
+def test_plain_numbers_are_starting_values():
+    assert_close(bj.init((1, 2.0)).x, [1, 2])
+    assert_close(bj.init(eqx.filter(Polynomial(jnp.ones(2)), eqx.is_inexact_array)).x, [1, 1])
 
 
 @pytest.mark.parametrize(

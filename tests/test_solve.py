@@ -251,7 +251,7 @@ def test_rtol_stays_relative_to_the_first_point(tmp_path):
         continued = bj.solve(PROBLEM, X0, rtol=1e-6, max_steps=max_steps, checkpoint=tmp_path / "run")
     assert continued.steps == whole.steps
     for other in ({"rtol": 1e-5}, {"tol": 0}):
-        with pytest.raises(ValueError, match="different `rtol`"):
+        with pytest.raises(ValueError, match="different `tol` or `rtol`"):
             bj.solve(PROBLEM, X0, checkpoint=tmp_path / "run", **other)
 
 

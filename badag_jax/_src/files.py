@@ -3,26 +3,31 @@
 from typing import Any
 
 import jax
+import numpy as np
 
 from badag_jax._src.jax_tools.flags import relaxed
+from badag_jax._src.solution import History, Solution
 from badag_jax._src.state import State, as_state
+from badag_jax._src.stopping.outcome import Notes
 from badag_jax._src.storage import archive
 from badag_jax._src.storage.code import code_of_state, differs
-from badag_jax._src.storage.states import decode, encode
+from badag_jax._src.storage.states import arrays_under, decode, encode, listed_under
 from badag_jax._src.tracing.context import tracing
 from badag_jax._src.utils.pytrees import PyTree
 
+_RESULTS = ("status", "optimality", "value")
+
 
 @relaxed()
-def save(path: Any, state: State) -> None:
-    """Writes the state of a run or a sweep to a file. An existing file is replaced whole or not at all.
+def save(path: Any, state: State | Solution) -> None:
+    """Writes a solution, or only a state, to a file. An existing file is replaced whole or not at all.
 
     Args:
         path: Where to write. The file is a NumPy `.npz` archive, whatever its name.
-        state: The `state` of a solution, or one from `init` or `update`.
+        state: A whole `Solution`, with its history, metrics and grid. Or a state, as from `init` or `update`.
 
     Raises:
-        TypeError: If `state` is not a `State`, or if the call is inside `jax.jit` or `jax.vmap`.
+        TypeError: If `state` is neither, or if the call is inside `jax.jit` or `jax.vmap`.
         OSError: If the file cannot be written. Its own folder is made if need be, but none above that.
 
     Examples:
@@ -32,26 +37,31 @@ def save(path: Any, state: State) -> None:
         ...     print(os.listdir(folder))
         ['run.npz']
     """
-    state = as_state(state)
+    solution = state if isinstance(state, Solution) else None
+    state = as_state(state) if solution is None else solution.state
     if tracing():
         raise TypeError("`save` writes a file, so it cannot be called inside `jit` or `vmap`.")
     header, arrays = encode(state)
     entries = {name: code.entry for name, code in code_of_state(state).items()}
+    if solution is not None:
+        header |= {"solution": {"metrics": list(solution.metrics or ())}}
+        arrays |= _results(solution)
     archive.write(archive.as_path(path, "path"), header | {"code": entries}, arrays)
 
 
 @relaxed()
-def load(path: Any, like: PyTree = None) -> State:
-    """Reads a state from a file that `save` or `checkpoint=` wrote, in this release or an earlier one.
+def load(path: Any, like: PyTree = None) -> Any:
+    """Reads a file that `save` or `checkpoint=` wrote, in this release or an earlier one.
 
     Args:
         path: The file.
-        like: A pytree with the structure of x, such as `x0`, or a state. The file holds no code, so this is needed if x
-            has nodes other than dicts, lists and tuples. For an optax optimiser, a schedule, or a rule or a penalty of
-            your own, pass `init(x0, ...)` with them and with the run's `blocks`.
+        like: The user's code, which no file holds: a state or a solution with the same optax optimiser, schedule, rule
+            or penalty of your own, and the same `blocks`. It can come from `init`, or from the call itself with
+            `max_steps=0`. If only x has nodes other than dicts, lists and tuples, `x0` will do. A whole solution needs
+            `like` only to be resumed. Without it, such an x is a dict of its arrays by their paths.
 
     Returns:
-        The state, which `resume` takes.
+        The `Solution`, if one was saved. Otherwise the state, which `resume` takes.
 
     Raises:
         FileNotFoundError: If there is no such file.
@@ -67,9 +77,32 @@ def load(path: Any, like: PyTree = None) -> State:
     """
     path = archive.as_path(path, "path")
     header, arrays = archive.read(path)
-    state = decode(path, header, arrays, like)
+    state = decode(path, header, arrays, like.state if isinstance(like, Solution) else like)
     for name, code in code_of_state(state).items():
         if differs(code, header.get("code", {}).get(name), arrays):
             change = " To change it, load with the old one and pass the new one to `resume`." * (name == "method")
             raise ValueError(f"The `{name}` of `like` is not the one that {path} was made with.{change}")
-    return jax.device_put(state)
+    return _solution(jax.device_put(state), header, arrays) if "solution" in header else jax.device_put(state)
+
+
+def _results(solution: Solution) -> dict[str, np.ndarray]:
+    """All that it has besides its state."""
+    folders: dict[str, dict[Any, Any]] = {
+        "results": {name: getattr(solution, name) for name in _RESULTS},
+        "answer": dict(enumerate(jax.tree.leaves(solution._answer))),
+        "history": {} if solution.history is None else solution.history._asdict(),
+        "metrics": dict(enumerate((solution.metrics or {}).values())),
+        "notes": solution._notes._asdict(),
+    }
+    return {f"{folder}/{name}": np.asarray(array) for folder, held in folders.items() for name, array in held.items()}
+
+
+def _solution(state: State, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Solution:
+    answer, history = listed_under("answer", arrays), arrays_under("history", arrays)
+    fields = arrays_under("results", arrays) | {
+        "history": History(**history) if history else None,
+        "_answer": jax.tree.structure(state.x).unflatten(answer) if answer else None,
+    }
+    if names := header["solution"]["metrics"]:
+        fields["metrics"] = dict(zip(names, listed_under("metrics", arrays), strict=True))
+    return Solution(state=state, **jax.device_put(fields), _notes=Notes(**arrays_under("notes", arrays)))

@@ -30,6 +30,18 @@ def coordinates_of(settings: Settings) -> dict[str, np.ndarray]:
     return {name: settings.given.restored(name, values) for name, values in given.items()} | {"seed": seed}
 
 
+def has_the_axes_of_a_sweep(settings: Settings) -> bool:
+    """Whether the last two are noise and seed, and any others are a grid's."""
+    axes = settings.noise.ndim
+    if not 2 <= axes <= 2 + len(settings.grid_names):
+        return False
+    # A grid's axis may have taken the place of the noise.
+    if not _varies(settings.noise, axes - 2) and any(_varies(a, axes - 2) for a in jax.tree.leaves(settings.cell)):
+        return False
+    own_axis = {axes - 2: settings.noise, axes - 1: settings.key}
+    return not any(_varies(a, axis) for own, a in own_axis.items() for axis in range(axes) if axis != own)
+
+
 def repeats_of(settings: Settings) -> list[Repeats]:
     """In the order of the runs."""
     settings = jax.tree.map(np.asarray, settings)
@@ -73,7 +85,7 @@ def _varies(array: Any, axis: int) -> bool:
     return bool(np.any(array != np.take(array, [0], axis)))
 
 
-def _kinds(leaf: np.ndarray, runs: int) -> np.ndarray:
+def _kinds(leaf: Any, runs: int) -> np.ndarray:
     """A number for each run, which is the same where the leaf is."""
     numbers: dict[bytes, int] = {}
     return np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in leaf.reshape(runs, leaf.size // runs)])

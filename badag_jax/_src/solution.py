@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src.inputs import as_flag, is_traced
-from badag_jax._src.runs import coordinates_of
+from badag_jax._src.runs import coordinates_of, has_the_axes_of_a_sweep
 from badag_jax._src.state import AsGiven, State
 from badag_jax._src.status import Status
 from badag_jax._src.stopping.baseline import Baseline
@@ -89,11 +89,13 @@ class Solution(Record):
     _notes: Notes = Notes()
     """They are no leaves, so that the structure stays that of stored solutions."""
 
-    def _finished(self, random: bool, cached: bool) -> "Solution":
+    def _finished(self, random: bool, cached: bool, step_seconds: float = np.nan) -> "Solution":
         fields = dict(vars(self))
         first, baseline, _ = fields.pop("_transient")
         flat = False if baseline.flat is None else baseline.flat
-        return Solution(**fields, _notes=Notes() if is_traced(first) else Notes(first, flat, random, cached))
+        return Solution(
+            **fields, _notes=Notes() if is_traced(first) else Notes(first, flat, random, cached, step_seconds)
+        )
 
     def _with_numbers(self, given: AsGiven) -> "Solution":
         return self._replace(state=self.state._replace(settings=self.state.settings._replace(given=given)))
@@ -135,7 +137,7 @@ class Solution(Record):
             [0.3 0.3] [7 8] ['CONVERGED' 'CONVERGED']
         """
         if is_traced(self.status):
-            raise TypeError("`table` and `best` need the results themselves, so call them outside `jit` and `vmap`.")
+            raise TypeError("`table`, `best` and `tuned` need the results themselves, outside `jit` and `vmap`.")
         status = np.array([Status(code).name for code in np.ravel(self.status).tolist()])
         dead = status == Status.NOT_FINITE.name
         columns = {"steps": np.array(self.steps).ravel()}
@@ -146,7 +148,7 @@ class Solution(Record):
     def best(self, by: str = "value", maximize: bool | None = None) -> "Solution":
         """Picks the run with the best value, among those that stayed finite.
 
-        That is a single run, and so it favours a lucky seed. To choose hyperparameters, average the `table` over seeds.
+        That is a single run, and so it favours a lucky seed. To choose hyperparameters, use `tuned`.
 
         Args:
             by: `"value"`, `"optimality"`, or the name of a metric, whose last value counts.
@@ -165,6 +167,45 @@ class Solution(Record):
             >>> print(runs.best().table()["learning_rate"])
             [3.]
         """
+        return self._runs_at(np.argmin(self._scores(by, maximize)))
+
+    def tuned(self, by: str = "value", maximize: bool | None = None) -> "Solution":
+        """Keeps, for each noise level, the cell of the grid with the best mean over its seeds.
+
+        A cell with a run that did not stay finite loses to any cell with fewer.
+
+        Args:
+            by: `"value"`, `"optimality"`, or the name of a metric, whose last value counts. Choose by validation data,
+                and report on other data.
+            maximize: Whether higher is better. It must be given for a metric, and is false for the other two.
+
+        Returns:
+            Those runs, with the axes (noise, seed). Its `table()` tells their hyperparameters.
+
+        Raises:
+            ValueError: As `best` does, or if the axes are not those of a sweep.
+
+        Examples:
+            >>> import badag_jax as bj
+            >>> rates = {"learning_rate": [0.1, 3.0]}
+            >>> runs = bj.sweep(lambda x: (x**2).sum(), [3.0], method=bj.BAdag, grid=rates, seeds=2, max_steps=1)
+            >>> print(runs.tuned().table()["learning_rate"])
+            [3. 3.]
+        """
+        scores = self._scores(by, maximize)
+        if not has_the_axes_of_a_sweep(self.state.settings):
+            raise ValueError(
+                "`tuned` needs the axes of a sweep: those of its grid, then noise, then seed. These runs have the "
+                f"shape {np.shape(self.status)}, and differ in other ways. Tune before you slice or stack them."
+            )
+        rows = np.arange(scores.size).reshape(-1, *np.shape(self.status)[-2:])
+        alive = np.isfinite(scores[rows])
+        means = np.where(alive, scores[rows], 0).mean(axis=-1, dtype=float)
+        cells = np.lexsort((means, np.sum(~alive, axis=-1)), axis=0)[0]
+        return self._runs_at(rows[cells, np.arange(len(cells))])
+
+    def _scores(self, by: str, maximize: bool | None) -> np.ndarray:
+        """One for each row of the table. Lower is better, and a run without a finite number has infinity."""
         table = self.table()
         names = ["value", "optimality", *(self.metrics or ())]
         if by not in names:
@@ -178,9 +219,13 @@ class Solution(Record):
                 by == "value" and np.isnan(self.value).all()
             )
             raise ValueError(f"No run has stayed finite and has a finite {by}.{hint}")
-        index = np.unravel_index(np.argmin(np.where(finite, sign * table[by], np.inf)), np.shape(self.status))
-        run, notes = jax.tree.map(lambda leaf: np.asarray(leaf)[index], (self, self._notes_of_each_run()))
-        return jax.device_put(run)._replace(_notes=notes)
+        return np.where(finite, sign * table[by], np.inf)
+
+    def _runs_at(self, rows: Any) -> "Solution":
+        """`rows` are those of the table, in any shape."""
+        index = np.unravel_index(rows, np.shape(self.status))
+        runs, notes = jax.tree.map(lambda leaf: np.asarray(leaf)[index], (self, self._notes_of_each_run()))
+        return jax.device_put(runs)._replace(_notes=notes)
 
     def _notes_of_each_run(self) -> Notes:
         return Notes(*(np.broadcast_to(note, np.shape(self.status)) for note in self._notes))

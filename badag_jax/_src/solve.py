@@ -33,6 +33,7 @@ from badag_jax._src.state import (
     as_state,
     as_tolerances,
 )
+from badag_jax._src.storage.absent import lacks_code, refuse
 from badag_jax._src.utils.pytrees import Parts, PyTree
 
 DEFAULT_MAX_STEPS = 10_000
@@ -228,6 +229,8 @@ def resume(
         mesh=mesh,
     )
     state = as_state(state)
+    if lacks_code(state):
+        refuse()
     axes = state.steps.ndim
     if not axes and (mesh is not None or batch_size is not None):
         raise ValueError("`mesh` and `batch_size` divide the runs of a sweep, but `state` is a single run.")

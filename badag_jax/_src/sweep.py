@@ -83,7 +83,8 @@ def sweep(
         history: Whether to record each test of each run, or a metric to record with it, as for `solve`.
         progress: Whether to show a progress bar.
         time_limit: The sweep stops about this many seconds after the call began.
-        checkpoint: The path of a file in which the sweep is kept. Repeating the call continues from that file.
+        checkpoint: The path of a file in which the sweep is kept. Repeating the call continues from that file,
+            also with more seeds, noise levels or values in the grid.
         batch_size: The largest number of runs in progress at once, which bounds the memory. By default it is all.
         mesh: The devices to spread the runs over. Each gets a copy of the data.
 

@@ -120,7 +120,7 @@ def test_a_run_equals_a_loop_by_hand(call, tx):
     ("call", "tx"),
     [
         ({"rule": "gauss_southwell"}, bj.badag(rule="gauss_southwell")),
-        ({"rule": "uniform", "bounds": (-3, 3)}, bj.badag(rule="uniform", bounds=(-3, 3), key=1)),
+        ({"rule": "uniform", "bounds": (-4, 4)}, bj.badag(rule="uniform", bounds=(-4, 4), key=1)),
         ({"method": bj.AutoBAdag(), "blocks": 3}, bj.auto_badag(blocks=3)),
         ({"method": optax.adam(0.05), "blocks": "layer"}, bj.blockwise(optax.adam(0.05), blocks="layer")),
     ],

@@ -150,9 +150,17 @@ def test_changed_code_is_seen():
     assert_close(bj.solve(fun, np.zeros((2, 2)), **OPTIONS).x, np.array([2, 0, 2, 0]), 1e-3)
 
 
+@jax.custom_jvp
+def ramp(x):
+    return jnp.maximum(x, 0)
+
+
+ramp.defjvps(lambda change, result, x: jnp.where(x > 0, change, 0))
+
+
 def closure(seed, size=3, rule=True):
     data, weight = np.random.default_rng(seed).standard_normal((size, 3)), 2.5 + seed
-    return lambda x: jnp.sum(jax.nn.softplus(data @ x)) + weight * jnp.sum(jax.nn.relu(x) ** 2 if rule else x**2)
+    return lambda x: jnp.sum(jax.nn.softplus(data @ x)) + weight * jnp.sum(ramp(x) ** 2 if rule else x**2)
 
 
 @pytest.mark.quick
@@ -191,16 +199,16 @@ def test_memory_stays_flat_over_new_closures():
     assert not compiled and more_arrays <= arrays and more_objects < objects + 300
 
 
-def test_a_converged_checkpoint_is_tested_against_the_problem_as_it_is_now(tmp_path):
+def test_a_checkpoint_sees_an_edit_that_changes_nothing_near_the_start(tmp_path):
     def run(centre):
-        # The same near x0, where a checkpoint recognises its function.
         def fun(x):
             return jnp.sum(jnp.where(x < 2, -x, (x - centre) ** 2))
 
         return bj.solve(fun, [0.0], checkpoint=tmp_path / "run")
 
     assert_close(run(4.0).x, 4, 1e-4)
-    assert_close(run(5.0).x, 5, 1e-4)
+    with pytest.raises(ValueError, match="different `problem`"):
+        run(5.0)
 
 
 def test_a_write_deep_inside_a_large_object_is_seen(without_x64):

@@ -169,7 +169,7 @@ class TracedRule(BlockRule):
             block = self._wanted(self.at_step(schedule, step), norms)
             return self.observed(schedule, block, norms[block]) if self.remembers else schedule, block
 
-        return jax.lax.scan(choice, self.start(jnp.zeros(2, np.uint32), self.count), steps)[1]
+        return jax.lax.scan(choice, self.start(jnp.zeros(2, np.uint32), self.count), jnp.asarray(steps))[1]
 
 
 def _spoilt_if(refused: jax.Array, result: T) -> T:

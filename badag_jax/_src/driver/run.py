@@ -16,6 +16,7 @@ from badag_jax._src.host.drive import drive
 from badag_jax._src.host.kernel import Kernel, to_host
 from badag_jax._src.host.oracle_loop import call_by_call
 from badag_jax._src.host.records import Records
+from badag_jax._src.host.stopwatch import Stopwatch
 from badag_jax._src.host.table import Table
 from badag_jax._src.host.watch import Watch
 from badag_jax._src.jax_tools.flags import hunting_nans
@@ -46,18 +47,21 @@ def run(call: Call, prepared: Prepared, start: Solution) -> Solution:
     # Whatever the tolerance, so that a call with another finds its program compiled.
     fast_compile = not limit.ndim and can_be_checked(start.state.settings) and is_small(model)
     kernel = Kernel(model, limit.ndim > 0, call.mesh, None if records is None else records.room, fast_compile)
+    stopwatch = Stopwatch(to_host(start.steps))
     file = None
     if call.checkpoint is not None:
         writes = not kernel.distributed or jax.process_index() == 0
         data = contents(call.problem, call.args)
         start = start._with_numbers(prepared.given)
-        file = Checkpoint(call.checkpoint, data, model, prepared.objective, start, records, writes)
+        file = Checkpoint(call.checkpoint, data, model, prepared.objective, start, records, stopwatch, writes)
         start = file.open(start, limit)
     runs = Table(start, limit)
-    with Watch(call.deadline, int(call.max_steps), call.progress, file and file.save, kernel.distributed) as watch:
+    cohorts = np.zeros(limit.shape, int) if file is None else file.cohorts
+    save = None if file is None else file.save
+    with Watch(call.deadline, int(call.max_steps), call.progress, save, kernel.distributed, stopwatch) as watch:
         if oracle is None:
             watch.allow_for(start.state if not limit.ndim else ())
-            drive(in_chunks(kernel, runs, call.batch_size, records), runs, watch)
+            drive(in_chunks(kernel, runs, cohorts, call.batch_size, records), runs, watch)
         else:
             drive(call_by_call(oracle, model, runs, records), runs, watch)
         if prepared.newton:
@@ -68,9 +72,8 @@ def run(call: Call, prepared: Prepared, start: Solution) -> Solution:
     solution = jax.device_put(runs.whole()) if limit.ndim else runs.whole()
     if records is not None:
         solution = jax.device_put(records.recorded()).attached_to(solution)
-    solution = solution._finished(
-        model.may_be_random if oracle is None else bool(oracle.is_random), model.blocks_are_cheap
-    )
+    random = model.may_be_random if oracle is None else bool(oracle.is_random)
+    solution = solution._finished(random, model.blocks_are_cheap, stopwatch.per_step(runs.steps))
     solution = solution._with_numbers(prepared.given)
     watch.raise_if_stopped(solution)
     if hunting_nans() and oracle is None:

@@ -6,15 +6,17 @@ from typing import Any
 import jax
 import numpy as np
 
+from badag_jax._src.host import growth
+from badag_jax._src.host.identity import Identity
 from badag_jax._src.host.kernel import to_host
-from badag_jax._src.host.probes import code_of_model, ends_alike
 from badag_jax._src.host.records import Records
+from badag_jax._src.host.stopwatch import Stopwatch
 from badag_jax._src.loop.log import Entries
 from badag_jax._src.problems.model import Model
 from badag_jax._src.problems.source import as_data, is_data
 from badag_jax._src.solution import History, Solution
 from badag_jax._src.status import Phase, Status
-from badag_jax._src.storage import archive, calls, code, functions, states, trees
+from badag_jax._src.storage import archive, functions, states, trees
 from badag_jax._src.utils.pytrees import PyTree
 
 _NEXT_PHASE = {
@@ -36,51 +38,64 @@ class Checkpoint:
         objective: Any,
         start: Solution,
         records: Records | None,
+        stopwatch: Stopwatch,
         writes: bool,
     ) -> None:
         """`data` are the problem and its `args`."""
         self.path = archive.as_path(path, "checkpoint")
         self._writes = writes
         self._records = records
-        self._model = model
-        self._objective = objective
+        self._stopwatch = stopwatch
         self._has_args = bool(data[1])
         self._given = start.state.settings.given
-        state = to_host(start.state)
         leaves = [leaf for leaf in jax.tree.leaves(data) if is_data(leaf) or type(leaf) in (int, bool, str)]
         numbers = [as_data(leaf) if is_data(leaf) else leaf for leaf in leaves]
         history = model.metric_names or records is not None
-        self._describe = functools.partial(calls.describe_call, data=numbers, history=history)
-        self._code = code.code_of_state(state) | code_of_model(model, objective, state)
-        self._call = self._describe(states.encode(state), version=archive.VERSION)
+        self._identity_of = functools.partial(Identity, model=model, objective=objective, data=numbers, history=history)
+        self._identity = self._identity_of(to_host(start.state))
+        self.cohorts = np.zeros(start.steps.shape, np.int32)
+        """See `cohorts_after`."""
         self._in_the_file: Any = None
         """The steps and the statuses."""
 
     def open(self, start: Solution, limit: np.ndarray) -> Solution:
-        """The stored run, with its history restored. Or else `start`, saved at once so that a bad path fails early."""
+        """The stored runs with their history, and any new ones. A new file is written at once, to try its path."""
         if not self.path.exists():
             self.save(start)
             return start
+        start = to_host(start)
         header, arrays = archive.read(self.path)
-        self._refuse_if(self._differences(header, arrays, start), header)
-        state = states.decode(self.path, header, arrays, start.state)
-        if not code.settles(self._code["problem"], header.get("code", {}).get("problem")):
-            alike = ends_alike(self._model, self._objective, state, arrays["run/optimality"], self._probes["run/probe"])
-            self._refuse_if([] if alike else ["`problem`"], header)
-        if np.any(state.steps > limit):
+        if "call" not in header:
             raise ValueError(
-                f"`max_steps` is less than the run in {self.path} has done: it is at {state.steps.max():,}."
+                f"`checkpoint` {self.path} was written by `bj.save`, not by this call. {self._ways_on(header)}"
+            )
+        rows = growth.rows_of_stored_runs(header, arrays, start.state)
+        grown = not np.array_equal(rows.ravel(), np.arange(start.steps.size))
+        first = growth.take_runs(start, rows) if grown else start
+        stored = self._stored(header, arrays, first, self._identity_of(first.state) if grown else self._identity)
+        if np.any(stored.steps > growth.take_runs(limit, rows)):
+            raise ValueError(
+                f"`max_steps` is less than the run in {self.path} has done: it is at {stored.steps.max():,}."
             )
         if self._records is not None and (columns := states.arrays_under("history", arrays)):
-            self._records.restore(Entries(**columns, metrics=states.arrays_under("metrics", arrays)))
-        self._in_the_file = state.steps.tolist(), arrays["run/status"].tolist()
+            self._records.restore(rows.ravel(), Entries(**columns, metrics=states.arrays_under("metrics", arrays)))
+        self._in_the_file = None if grown else (stored.steps.tolist(), arrays["run/status"].tolist())
+        self.cohorts = growth.cohorts_after(arrays, rows, start.steps.shape)
+        solution = growth.put_runs(start, rows, stored) if grown else stored
+        self._stopwatch.continue_from(solution.steps, arrays.get("run/time", np.zeros(2)))
+        return jax.device_put(solution)
+
+    def _stored(self, header: dict[str, Any], arrays: dict[str, Any], first: Solution, own: Identity) -> Solution:
+        """The runs in the file, if they are those that begin as `first`."""
+        self._refuse_if(own.differences(header, arrays), header)
+        state = states.decode(self.path, header, arrays, first.state)
+        self._refuse_if([] if own.leads_to(state, header, arrays) else ["`problem`"], header)
         status = np.vectorize(lambda code: _NEXT_PHASE.get(code, Phase.REJOINING), [np.int32])(arrays["run/status"])
-        baseline = start._transient.baseline._replace(first=state.first_optimality, reference=state.first_optimality)
+        baseline = first._transient.baseline._replace(first=state.first_optimality, reference=state.first_optimality)
         if baseline.reach is not None:
             baseline = baseline._replace(reach=arrays.get("run/reach", baseline.reach))
-        transient = start._transient._replace(baseline=baseline)
-        stored = start._replace(state=state, status=status, optimality=arrays["run/optimality"], _transient=transient)
-        return jax.device_put(stored)
+        transient = first._transient._replace(baseline=baseline)
+        return first._replace(state=state, status=status, optimality=arrays["run/optimality"], _transient=transient)
 
     def save(self, solution: Solution) -> None:
         """A run that has not moved on is not written again, so it can be had from a folder that is read-only."""
@@ -88,7 +103,8 @@ class Checkpoint:
         now = solution.steps.tolist(), solution.status.tolist()
         if now == self._in_the_file:
             return
-        record = {"run/status": solution.status, "run/optimality": solution.optimality} | self._probes
+        record = {"run/status": solution.status, "run/optimality": solution.optimality, "run/cohort": self.cohorts}
+        record |= self._identity.probes | {"run/time": self._stopwatch.totals(solution.steps)}
         if (reach := solution._transient.baseline.reach) is not None:
             record["run/reach"] = reach
         if self._records is not None:
@@ -97,27 +113,8 @@ class Checkpoint:
             record |= {f"metrics/{name}": column for name, column in history.metrics.items()}
         if self._writes:
             header, arrays = states.encode(solution.state)
-            entries = {name: own.entry for name, own in self._code.items()}
-            archive.write(self.path, header | {"call": self._call, "code": entries}, arrays | record)
+            archive.write(self.path, header | self._identity.header, arrays | record)
         self._in_the_file = now
-
-    @functools.cached_property
-    def _probes(self) -> dict[str, np.ndarray]:
-        return {own.probe_name: own.probe().found for own in self._code.values() if own.probe is not None}
-
-    def _differences(self, header: dict[str, Any], arrays: dict[str, np.ndarray], start: Solution) -> list[str]:
-        if "call" not in header:
-            raise ValueError(
-                f"`checkpoint` {self.path} was written by `bj.save`, not by this call. {self._ways_on(header)}"
-            )
-        first = states.encode(state := to_host(start.state))
-        call = self._call if header["version"] == archive.VERSION else self._describe(first, version=header["version"])
-        if different := calls.differences((header, arrays), first, call):
-            return different
-        if not functions.holds_states_of(state.settings.method, arrays):
-            return ["`method`"]
-        stored = header.get("code", {})
-        return [f"`{name}`" for name, own in self._code.items() if code.differs(own, stored.get(name), arrays)]
 
     def _refuse_if(self, different: list[str], header: dict[str, Any]) -> None:
         if different:
@@ -131,4 +128,5 @@ class Checkpoint:
         if functions.needs_code(header):
             return ways + "repeat the call that made its run."
         like = ", like=x0" * trees.has_custom_nodes(header)
-        return ways + f"call `bj.resume(problem, bj.load({str(self.path)!r}{like}){', args=args' * self._has_args})`."
+        state = f"bj.load({str(self.path)!r}{like}){'.state' * ('solution' in header)}"
+        return ways + f"call `bj.resume(problem, {state}{', args=args' * self._has_args})`."

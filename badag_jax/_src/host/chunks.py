@@ -77,20 +77,27 @@ class Chunks(Batch):
         self._status, self._clocks = to_host((solution.status, clocks))
 
 
-def in_chunks(kernel: Kernel, runs: Table, batch_size: int | None, records: Records | None) -> Iterator[Batch]:
-    while (runs.status < 0).any():
-        for rows, size, horizon in _round(kernel, runs, batch_size):
-            if (runs.status[rows] < 0).any():
-                yield Chunks(kernel, runs, rows, size, horizon, records)
+def in_chunks(
+    kernel: Kernel, runs: Table, cohorts: np.ndarray, batch_size: int | None, records: Records | None
+) -> Iterator[Batch]:
+    """`cohorts` has a number for each run. Those with one number are run as a sweep of their own."""
+    for cohort in np.unique(cohorts):
+        members = np.flatnonzero(cohorts == cohort)
+        while (runs.status[members] < 0).any():
+            for rows, size, horizon in _round(kernel, runs, members, batch_size):
+                if (runs.status[rows] < 0).any():
+                    yield Chunks(kernel, runs, rows, size, horizon, records)
 
 
-def _round(kernel: Kernel, runs: Table, batch_size: int | None) -> Iterator[tuple[np.ndarray, int, int]]:
+def _round(
+    kernel: Kernel, runs: Table, members: np.ndarray, batch_size: int | None
+) -> Iterator[tuple[np.ndarray, int, int]]:
     """The current round's batches: their rows, their padded size, and the step at which the round ends."""
     if not runs.shape:
         yield np.zeros(1, int), 1, NEVER
         return
-    steps = runs.steps
-    unfinished = runs.status < 0
+    steps = runs.steps[members]
+    unfinished = runs.status[members] < 0
     devices = 1 if kernel.mesh is None else kernel.mesh.size
     batches = math.ceil(len(steps) / (batch_size or len(steps)))
     share = math.ceil(len(steps) / batches / devices)
@@ -103,7 +110,7 @@ def _round(kernel: Kernel, runs: Table, batch_size: int | None) -> Iterator[tupl
     while end <= steps[unfinished].min():
         begin = end
         end = 2 * end
-    rows = np.flatnonzero(unfinished | (steps > begin))
+    rows = members[unfinished | (steps > begin)]
     while begin >= shrink_from and share > 1 and 2 * len(rows) <= share * devices:
         share = math.ceil(share / SHRINK)
     for first in range(0, len(rows), share * devices):

@@ -5,7 +5,6 @@ check.
 """
 
 import functools
-import time
 from collections.abc import Iterable
 
 import numpy as np
@@ -52,14 +51,13 @@ def drive(batches: Iterable[Batch], runs: Table, watch: Watch) -> None:
 
     for batch in batches:
         while batch.going and watch.stop_status is None:
-            began = time.monotonic()
             try:
-                steps = batch.advance(watch)
+                steps, seconds = watch.stopwatch.timed(functools.partial(batch.advance, watch))
             except BaseException:
                 if batch.outlives_errors:
                     watch.save(functools.partial(snapshot, batch))
                 raise
-            watch.after_chunk(steps, time.monotonic() - began)
+            watch.after_chunk(steps, seconds)
             if watch.showing:
                 watch.show(*runs.standing(batch.rows, *batch.standing()))
             if batch.going and watch.stop_status is None and (batch.must_save or watch.save_is_due):

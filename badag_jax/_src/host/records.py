@@ -23,9 +23,8 @@ class Records:
         self.span = (self.room - 2) * int(self._every.min())
         """The steps in which no run makes more checks than that."""
 
-    def restore(self, stored: Entries) -> None:
-        runs = len(self._origin)
-        self.add(np.arange(runs), jax.tree.map(lambda column: column.reshape(runs, column.shape[-1]), stored))
+    def restore(self, rows: np.ndarray, stored: Entries) -> None:
+        self.add(rows, jax.tree.map(lambda column: column.reshape(len(rows), column.shape[-1]), stored))
 
     def add(self, rows: np.ndarray, entries: Entries) -> None:
         """`entries` has a row for each of `rows`, and may have more. Those with a negative step are blanks."""

@@ -9,6 +9,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from badag_jax._src.host.stopwatch import Stopwatch
 from badag_jax._src.solution import Interrupted, Solution
 from badag_jax._src.status import Status
 
@@ -31,8 +32,15 @@ class Watch:
     """A context in which Ctrl-C only sets `stop_status`, so that the run stops in a consistent state."""
 
     def __init__(
-        self, deadline: float, budget: int, progress: bool, save: Callable[[Solution], None] | None, distributed: bool
+        self,
+        deadline: float,
+        budget: int,
+        progress: bool,
+        save: Callable[[Solution], None] | None,
+        distributed: bool,
+        stopwatch: Stopwatch,
     ) -> None:
+        self.stopwatch = stopwatch
         self.stop_status: Status | None = None
         self.failure: OSError | None = None
         """That of a write of the checkpoint. The run then stops as after Ctrl-C."""

@@ -167,7 +167,8 @@ def traced_batches(problem: Minibatches, args: Any, x: PyTree) -> Batches:
     given = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), given)
 
     def for_size(size: int) -> Loss:
-        batch = Batch([jax.ShapeDtypeStruct((size, *leaf.shape[1:]), leaf.dtype) for leaf in data], key_shape())
+        rows: list[Any] = [jax.ShapeDtypeStruct((size, *leaf.shape[1:]), leaf.dtype) for leaf in data]
+        batch = Batch(rows, key_shape())
         traced, _ = trace(function, *given, batch)
         if traced.program.differentiable:
             # Tracing a gradient takes several times as long as the value, so it is left until there is need to compile.

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -110,7 +110,7 @@ def columns_in_order(matrix: jax.Array, order: np.ndarray | None, layout: Flat, 
         return (matrix[:, first : first + len(names)] if is_a_run else matrix[:, names]).T.astype(dtype)
 
     order = np.arange(matrix.shape[1]) if order is None else order
-    cuts = layout.partition.starts[1:-1] if _has_panels(layout, len(matrix)) else []
+    cuts: Any = layout.partition.starts[1:-1] if _has_panels(layout, len(matrix)) else []
     return DenseColumns(layout=layout, panels=list(map(panel, np.split(order, cuts))))
 
 

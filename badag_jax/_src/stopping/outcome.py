@@ -14,7 +14,7 @@ MOST_LINES = 30
 
 
 class Notes(NamedTuple):
-    """What a call has learnt for the printout alone. The defaults stand for not knowing."""
+    """What a call has learnt for the printout and the plots alone. The defaults stand for not knowing."""
 
     first_value: Any = np.nan
     """f where the call began."""
@@ -24,6 +24,8 @@ class Notes(NamedTuple):
     """Whether an oracle may give another gradient at each draw."""
     cached: Any = np.nan
     """Whether a cache made the gradient of a block cheap."""
+    step_seconds: Any = np.nan
+    """The time of the call without compiling, shared among the steps of all its runs."""
 
 
 class Ending(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 
 from badag_jax._src.blocks.own_rule import TracedRule
 from badag_jax._src.jax_tools.flags import relaxed
-from badag_jax._src.methods.base import Outcome
+from badag_jax._src.methods.base import Method, Outcome
 from badag_jax._src.methods.block import BlockMethod
 from badag_jax._src.methods.lbfgs.method import LBFGS
 from badag_jax._src.methods.optimiser.method import Optax
@@ -17,6 +17,7 @@ from badag_jax._src.state import progress_of
 from badag_jax._src.status import Finding, Progress, Stall, Status
 from badag_jax._src.stopping.outcome import Ending, outcome_lines
 from badag_jax._src.stopping.verdict import meets_rtol
+from badag_jax._src.storage.absent import lacks_code
 from badag_jax._src.utils.numerics import like, norm, wide, with_rounding
 
 RESUME = "To go on, call `bj.resume(problem, sol.state, max_steps=...)`."
@@ -74,7 +75,7 @@ def _advice(run: Ending) -> Iterator[str]:
     largest = max(float(np.max(np.abs(leaf), initial=0)) for leaf in progress.answer)
     penalised = settings.penalty is not None
     outcome = Outcome(progress, run.state.memory, largest, float(settings.noise), settings.box, penalised)
-    own = list(settings.method.at_step(run.state.steps).advice(outcome))
+    own = list(_last_method(run).advice(outcome))
     if run.status == Status.CONVERGED:
         yield from _reservations(run, progress)
     elif run.status == Status.NOT_FINITE:
@@ -104,6 +105,11 @@ def _advice(run: Ending) -> Iterator[str]:
     by_itself = settings.tolerances.automatic and settings.method.settles
     if _above_start(run) and (run.status == Status.CONVERGED or by_itself):
         yield f"The value is above the {run.notes.first_value:.6g} at the start, so lower points exist. Try another x0."
+
+
+def _last_method(run: Ending) -> Method:
+    method = run.state.settings.method
+    return method if lacks_code(run.state) else method.at_step(run.state.steps)
 
 
 def _progress(run: Ending) -> Progress:
@@ -250,7 +256,7 @@ def _rounding_floor(run: Ending) -> float:
     settings = run.state.settings
     leaves = jax.tree.leaves(run.x)
     labels = [settings.partition.leaf_labels(leaf) for leaf in range(len(leaves))]
-    method = settings.method.at_step(run.state.steps)
+    method = _last_method(run)
     assert isinstance(method, BlockMethod)
     stiffness = method.inverse_step_sizes(run.state.memory, labels)
     spacings = [float(jnp.finfo(leaf.dtype).eps) * jnp.abs(leaf.astype(wide(leaf.dtype))) for leaf in leaves]

@@ -65,7 +65,8 @@ def _with_tolerances_of(own: File, stored: File) -> File:
     header, arrays = stored
     arrays = {"rtol": np.zeros_like(arrays["tol"])} | arrays
     former = header["version"] <= 4 and np.all(arrays["tol"] == arrays["tol"].dtype.type(FORMER_DEFAULT_TOL))
-    if np.all(own[1]["rtol"] < 0) and (np.all(arrays["rtol"] < 0) or (former and not arrays["rtol"].any())):
+    none_given = header.get("no_tolerance") or np.all(arrays["rtol"] < 0) or (former and not arrays["rtol"].any())
+    if np.all(own[1]["rtol"] < 0) and none_given:
         arrays |= {name: np.full_like(arrays[name], own[1][name].flat[0]) for name in ("tol", "rtol")}
     return header, arrays
 

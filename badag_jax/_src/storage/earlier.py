@@ -14,9 +14,13 @@ from badag_jax._src.utils.pytrees import PyTree
 Fields = dict[str, Any]
 
 
+def _set_attributes(self: Any, fields: Fields) -> None:
+    vars(self).update(fields)
+
+
 def on_unpickling(kind: type, complete: Callable[[Fields], Fields]) -> None:
     """Lets `complete` turn the attributes in a pickle into today's."""
-    restore = getattr(kind, "__setstate__", lambda self, fields: vars(self).update(fields))
+    restore = getattr(kind, "__setstate__", _set_attributes)
     kind.__setstate__ = lambda self, fields: restore(self, complete(fields))  # type: ignore[attr-defined]
 
 

@@ -13,10 +13,25 @@ from badag_jax._src.methods.optimiser.method import Optax
 from badag_jax._src.methods.schedules import RateSchedule
 from badag_jax._src.penalties.custom import Custom
 from badag_jax._src.state import Settings
+from badag_jax._src.storage.absent import Absent
+from badag_jax._src.utils.pytrees import Parts
 
 
 def describe_optimiser(method: Optax) -> dict[str, Any]:
-    return {"states": json.loads(json.dumps(method.states))}
+    return {"states": json.loads(json.dumps(method.states)), "paths": list(method.paths)}
+
+
+def absent_optimiser(options: dict[str, Any], stored: Settings) -> Optax:
+    states = tuple(tuple((name, tuple(shape), dtype) for name, shape, dtype in kinds) for kinds in options["states"])
+    return Optax(
+        partition=stored.partition,
+        paths=tuple(options["paths"]),
+        states=states,
+        inits=[],
+        updates=[Absent(numbers=[])] * len(states),
+        hyperparameters={} if stored.cell is None else stored.cell.as_dict(),
+        objection="",
+    )
 
 
 def needs_code(header: dict[str, Any]) -> bool:
@@ -54,13 +69,16 @@ def optimiser_from(like: Settings | None, path: pathlib.Path, arrays: dict[str, 
     return method._replace(hyperparameters={} if stored.cell is None else stored.cell.as_dict())
 
 
-def schedule_from(like: Settings | None, path: pathlib.Path, stored: Settings) -> RateSchedule:
+def schedule_from(like: Settings | None, path: pathlib.Path, numbers: Parts, stored: Settings) -> RateSchedule:
+    """The schedule of `like`. In a grid, each run has its stored `numbers`."""
     schedule = None if like is None else vars(like.method).get("schedule")
-    if like is None or schedule is None or (stored.grid_names and like.noise.shape != stored.noise.shape):
-        call = "bj.sweep(..., max_steps=0).state" if stored.grid_names else "bj.init(x0, method=...)"
-        raise ValueError(f"{path} was made with a schedule, whose code it does not hold. Pass `like={call}` with it.")
-    if like.noise.shape == stored.noise.shape:
-        return schedule
+    if like is None or schedule is None or len(jax.tree.leaves(schedule)) != len(numbers):
+        raise ValueError(
+            f"{path} was made with a schedule, whose code it does not hold. "
+            "Pass `like=bj.init(x0, method=...)` with that schedule."
+        )
+    if stored.grid_names:
+        return jax.tree.structure(schedule).unflatten(numbers)
     first = jax.tree.map(lambda leaf: np.asarray(leaf)[(0,) * like.noise.ndim], schedule)
     return jax.tree.map(lambda leaf: np.broadcast_to(leaf, stored.noise.shape + leaf.shape), first)
 

@@ -11,13 +11,21 @@ from badag_jax._src.blocks.partition import Partition
 from badag_jax._src.blocks.rules import Schedule, find_rule
 from badag_jax._src.methods.base import METHODS, Memory, Method
 from badag_jax._src.methods.optimiser.method import Optax
+from badag_jax._src.methods.schedules import RateSchedule
 from badag_jax._src.penalties.base import PENALTIES, Term
 from badag_jax._src.penalties.box import Box
 from badag_jax._src.penalties.custom import Custom
 from badag_jax._src.penalties.terms import Terms
 from badag_jax._src.state import AsGiven, Cell, Settings, State, unknown_optimality
 from badag_jax._src.storage import archive, trees
-from badag_jax._src.storage.functions import describe_optimiser, optimiser_from, rule_from, schedule_from
+from badag_jax._src.storage.absent import Absent, AbsentRule
+from badag_jax._src.storage.functions import (
+    absent_optimiser,
+    describe_optimiser,
+    optimiser_from,
+    rule_from,
+    schedule_from,
+)
 from badag_jax._src.training import ModelState, Training
 from badag_jax._src.utils.pytrees import PyTree
 
@@ -36,6 +44,7 @@ def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "shapes": partition.shapes,
         "blocks": partition.count,
         "rule": settings.rule.name,
+        "rule_reads": {"needs_norms": settings.rule.greedy, "has_memory": settings.rule.remembers},
         "method": type(method).__name__,
         "options": _describe_method(method),
         "penalties": None if settings.penalty is None else list(map(_describe_term, settings.penalty)),
@@ -48,7 +57,10 @@ def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     lists = {"x": jax.tree.leaves(state.x), "labels": labels, "average": state.average or []}
     lists |= {f"penalty/{index}": jax.tree.leaves(term) for index, term in enumerate(settings.penalty or ())}
     lists |= {f"coordinates/{name}": parts for name, parts in state.memory.coordinates.items()}
-    lists |= {"schedule/memory": getattr(state.schedule, "memory", [])}
+    lists |= {
+        "schedule/memory": getattr(state.schedule, "memory", []),
+        "rates": jax.tree.leaves(vars(method).get("schedule")),
+    }
     lists |= {} if settings.box is None else settings.box._asdict()
     arrays = {f"{name}/{index}": part for name, parts in lists.items() for index, part in enumerate(parts)}
     arrays |= {"steps": state.steps, "values": state.values, "first_optimality": state.first_optimality}
@@ -71,7 +83,7 @@ def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 
 def decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, np.ndarray], like: PyTree) -> State:
-    """The state, with NumPy leaves."""
+    """The state, with NumPy leaves. Given no `like`, that of a whole solution has stand-ins for the user's code."""
     if any(jax.dtypes.canonicalize_dtype(a.dtype) != a.dtype for name, a in arrays.items() if name.startswith("x/")):
         raise ValueError(f"{path} holds 64-bit variables. First call `jax.config.update('jax_enable_x64', True)`.")
     try:
@@ -93,17 +105,19 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
     terms = None if given is None else given.penalty
     trained = like.training.model_state if isinstance(like, State) and like.training is not None else None
     like = like.x if isinstance(like, State) else like
+    bare = like is None and "solution" in header
     if header["version"] == 1:
         header = header | {"penalties": None, "average": False}
         first = unknown_optimality(per_leaf("x"), arrays["steps"].shape)
         arrays = arrays | {"rtol": np.zeros_like(arrays["tol"]), "first_optimality": first}
     labels = [label if label.ndim else int(label) for label in per_leaf("labels")] if under("labels") else None
     has_own_rule = header["rule"] == OWN
+    own_rule = AbsentRule(OWN, **header["rule_reads"]) if bare else has_own_rule and rule_from(given, path, header)
     settings = Settings(
         partition=Partition(shapes, header["blocks"], labels),
-        rule=rule_from(given, path, header) if has_own_rule else find_rule(header["rule"]),
+        rule=own_rule if has_own_rule else find_rule(header["rule"]),
         method=object.__new__(METHODS[header["method"]])._replace(**under("method"), **header["options"]),
-        penalty=header["penalties"] and _read_terms(path, header["penalties"], arrays, terms),
+        penalty=header["penalties"] and _read_terms(path, header["penalties"], arrays, terms, bare),
         average=header["average"],
         given=AsGiven(header.get("given")),
         box=Box(per_leaf("lo"), per_leaf("hi")) if under("lo") else None,
@@ -112,16 +126,23 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
     if names := tuple(header.get("grid", ())):
         settings = settings._replace(cell=Cell(names=names, values=tuple(arrays[f"grid/{name}"] for name in names)))
     if isinstance(settings.method, Optax):
-        settings = settings._replace(method=optimiser_from(given, path, arrays, settings))
+        method = (
+            absent_optimiser(header["options"], settings) if bare else optimiser_from(given, path, arrays, settings)
+        )
+        settings = settings._replace(method=method)
     if header.get("scheduled"):
-        settings = settings._replace(method=settings.method._replace(schedule=schedule_from(given, path, settings)))
+        numbers = listed_under("rates", arrays)
+        rates = (
+            RateSchedule(function=Absent(numbers=numbers)) if bare else schedule_from(given, path, numbers, settings)
+        )
+        settings = settings._replace(method=settings.method._replace(schedule=rates))
     kind: Any = OwnSchedule if has_own_rule else Schedule
     schedule = kind(*(arrays[f"schedule/{name}"] for name in kind._fields))
     if settings.rule.remembers:
-        schedule = RememberingSchedule(*schedule, listed_under("schedule/memory", arrays))
+        schedule = RememberingSchedule(**schedule._asdict(), memory=listed_under("schedule/memory", arrays))
     coordinates = dict.fromkeys(name.split("/")[0] for name in under("coordinates"))
     state = State(
-        x=trees.structure(path, header, like).unflatten(per_leaf("x")),
+        x=trees.structure(path, header, trees.stand_in(header) if bare else like).unflatten(per_leaf("x")),
         steps=arrays["steps"],
         values=arrays["values"],
         first_optimality=arrays["first_optimality"],
@@ -174,12 +195,17 @@ def _describe_term(term: Term | None) -> dict[str, Any] | None:
     return {"kind": type(term).__name__, "options": options, "fields": sorted(vars(term).keys() - options.keys())}
 
 
-def _read_terms(path: pathlib.Path, described: list[Any], arrays: dict[str, Any], like: Terms | None) -> Terms:
+def _read_terms(
+    path: pathlib.Path, described: list[Any], arrays: dict[str, Any], like: Terms | None, bare: bool
+) -> Terms:
     def read(index: int, entry: dict[str, Any]) -> Term:
         numbers = listed_under(f"penalty/{index}", arrays)
         if entry["kind"] != Custom.__name__:
             fields = dict(zip(entry["fields"], numbers, strict=True))
             return object.__new__(PENALTIES[entry["kind"]])._replace(**fields, **entry["options"])
+        if bare:
+            functions = {"traced_prox": Absent(numbers=numbers), "traced_value": Absent(numbers=[])}
+            return object.__new__(Custom)._replace(**functions, **entry["options"])
         own = like[index] if like and index < len(like) else None
         if own is None or _describe_term(own) != entry or len(jax.tree.leaves(own)) != len(numbers):
             raise ValueError(

@@ -110,7 +110,7 @@ class Product:
         jaxpr = self.factors.program.jaxpr
         read = _variables([*(atom for eqn in jaxpr.eqns for atom in eqn.invars), *jaxpr.outvars])
         given = {var: labels_of(leaf) for leaf, var in enumerate(jaxpr.invars[-leaves:]) if var in read}
-        pairs = zip(labels_after(jaxpr.eqns, given, jaxpr.outvars), jaxpr.outvars, strict=True)
+        pairs: Any = zip(labels_after(jaxpr.eqns, given, jaxpr.outvars), jaxpr.outvars, strict=True)
         return self.as_factor([np.broadcast_to(labels, var.aval.shape) for labels, var in pairs], np)
 
 
@@ -161,7 +161,7 @@ def _is_plain(eqn: Any) -> bool:
     types = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
     floats = all(kind.dtype in (np.float32, np.float64) or kind.dtype.kind in "biu" for kind in types)
     batched = eqn.params["dimension_numbers"][1][0]
-    arrays = all(isinstance(atom, Var) and atom.aval.size for atom in eqn.invars)
+    arrays = all(isinstance(atom, Var) and getattr(atom.aval, "size", 0) for atom in eqn.invars)
     return floats and arrays and not batched and types[-1].dtype.kind == "f"
 
 
