@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from badag_jax._src.jax_tools.batching import given_any_run
 from badag_jax._src.jax_tools.forms import Form
 from badag_jax._src.utils.numerics import pick
 from badag_jax._src.utils.pytrees import Parts
@@ -74,7 +75,11 @@ class LeafView(NamedTuple):
         if self.member is None:
             return work()
         chosen = self.member >= 0
-        return self.form.unless_idle(chosen, lambda: pick(chosen, work(), otherwise), lambda: otherwise, like=like)
+
+        def where_chosen() -> T:
+            return pick(given_any_run(chosen) if self.form.branches else chosen, work(), otherwise)
+
+        return self.form.unless_idle(chosen, where_chosen, lambda: otherwise, like=like)
 
     def alone(self) -> "LeafView":
         """The view of arrays that were taken out."""
