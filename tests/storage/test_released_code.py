@@ -35,7 +35,9 @@ def test_a_checkpoint_is_continued(name, tmp_path):
     if name == "flat":
         sol = bj.resume(call["problem"], bj.load(path), max_steps=AFTER)
     else:
-        sol = stored_code.run(call, BEFORE + AFTER, checkpoint=path)
+        # The second call reads a file of today's format, which holds the earlier default tolerance.
+        for steps in (1, AFTER):
+            sol = stored_code.run(call, BEFORE + steps, checkpoint=path)
     assert_close(sol.state.x, LATER["runs"][name], 1e-5)
     assert not sol.state.settings.tolerances.automatic.any()
 

@@ -35,6 +35,9 @@ from badag_jax._src.tracing.context import holds_tracers
 def run(call: Call, prepared: Prepared, start: Solution) -> Solution:
     if isinstance(prepared.model, MinibatchModel):
         start = start._replace(state=in_training(start.state, prepared.model.evaluate.model_state))
+        noise = start.state.settings.noise
+        noisy = inputs.is_traced(noise) or bool(to_host(noise).any())
+        prepared = prepared._replace(model=prepared.model._replace(noisy=noisy))
     if prepared.floor:
         baseline = with_reach(start._transient.baseline, start.state.x)
         start = start._replace(_transient=start._transient._replace(baseline=baseline))

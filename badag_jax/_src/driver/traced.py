@@ -45,9 +45,9 @@ def run_traced(call: Call, prepared: Prepared, start: Solution) -> Solution:
     limit = start.steps + jnp.minimum(call.max_steps, inputs.MAX_STEPS - start.steps)
     options = Traceable(prepared.slots, call.batch_size, call.mesh, prepared.newton)
     layout = model.layout
-    kind: Any = (
-        MinibatchModel if isinstance(model, MinibatchModel) else TracedModel if model.has_values else OracleModel
-    )
+    kind: Any = TracedModel if model.has_values else OracleModel
+    if isinstance(model, MinibatchModel):
+        kind = functools.partial(MinibatchModel, noisy=model.noisy)
 
     def replay(objective: Objective, start: Solution, limit: jax.Array) -> Solution:
         return run_whole(kind(layout=layout, evaluate=objective), start, limit, options)

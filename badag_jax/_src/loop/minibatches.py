@@ -11,7 +11,7 @@ from badag_jax._src import core
 from badag_jax._src.blocks.layouts import Leaves
 from badag_jax._src.jax_tools.batching import any_run
 from badag_jax._src.jax_tools.sharding import manual
-from badag_jax._src.loop.base import Loop, times
+from badag_jax._src.loop.base import times
 from badag_jax._src.loop.blocks import BlockLoop
 from badag_jax._src.loop.gradients import StepGradients
 from badag_jax._src.loop.plan import Segment
@@ -30,12 +30,13 @@ class BatchGradients(StepGradients):
     _model: OneBatch
     outputs: Outputs
 
-    def __init__(self, loop: Loop, model: OneBatch, x: Parts, now: jax.Array) -> None:
+    def __init__(self, loop: "MinibatchLoop", model: OneBatch, x: Parts, now: jax.Array) -> None:
         super().__init__(loop, model, x, None, now)
+        self._is_noisy = loop.model.noisy
 
     def _noisy_with_outputs(self, x: Parts) -> tuple[Parts, Outputs]:
         exact, outputs = self._model.with_outputs(x)
-        return self._noisy(exact, x), outputs
+        return self._noisy(exact, x) if self._is_noisy else widened(exact, x), outputs
 
     def gradient(self, x: Parts) -> Parts:
         gradient, self.outputs = self._noisy_with_outputs(x)

@@ -140,8 +140,8 @@ def _minibatch_model(problem: Minibatches, args: Any, x: PyTree, settings: Setti
             "same from step to step. Use `bj.BAdag()`, `bj.AutoBAdag()` or an optax optimiser."
         )
     batches = traced_batches(problem, args, x)
-    kind = MinibatchModel if settings.method.takes_samples else TracedModel
-    return kind(layout=best_layout(settings.partition, jax.tree.leaves(x)), evaluate=inputs.frozen(batches)), batches
+    fields: Any = {"layout": best_layout(settings.partition, jax.tree.leaves(x)), "evaluate": inputs.frozen(batches)}
+    return MinibatchModel(**fields, noisy=True) if settings.method.takes_samples else TracedModel(**fields), batches
 
 
 def _users_model(problem: Any, args: Any, x: PyTree, settings: Settings) -> TracedModel:
