@@ -9,6 +9,7 @@ import badag_jax as bj
 from badag_jax import experiments as ex
 from benchmarks.tools.cases import collect
 from benchmarks.tools.options import options
+from benchmarks.tools.page import PAPER, publish, publish_figure
 from benchmarks.tools.paper_solvers import SOLVERS, runs
 from benchmarks.tools.tables import Row, matching, report, write_csv
 
@@ -39,12 +40,12 @@ def main() -> None:
         ]
 
     panels = {f"noise δ = {level:g}": {solver: costs(solver, level) for solver in SOLVERS} for level in NOISE}
-    ex.plot_profiles(panels).savefig(chosen.out / "profiles.png", dpi=90)
+    publish_figure(chosen, "profiles.png", ex.plot_profiles(panels), dpi=90)
     by_noise = [
         {"solver": solver} | {f"δ = {d:g}": f"{solved(matching(rows, solver=solver, noise=d)):.0%}" for d in NOISE}
         for solver in SOLVERS
     ]
-    report(chosen.out, "solved", by_noise)
+    publish(chosen, "solved", by_noise, page=PAPER)
 
     def median_cost(matrix: str, solver: str, level: float) -> float | str:
         found = matching(rows, matrix=matrix, solver=solver, noise=level)

@@ -14,7 +14,8 @@ from badag_jax import experiments as ex
 from benchmarks.problems import data
 from benchmarks.tools.cases import collect
 from benchmarks.tools.options import options
-from benchmarks.tools.tables import Row, matching, report, write_csv
+from benchmarks.tools.page import PAPER, publish, publish_figure
+from benchmarks.tools.tables import Row, matching, write_csv
 from benchmarks.tools.timing import timed
 
 CYCLES, EVERY = 500, 10
@@ -88,11 +89,8 @@ def main() -> None:
         {"set-up": setup} | {m: f"{np.mean([r['error'] for r in of(rows, setup, m)]):.4f}" for m in METHODS}
         for setup in SETUPS
     ]
-    table.append(
-        {"set-up": "seconds, best run"} | {m: min(r["seconds"] for r in matching(rows, method=m)) for m in METHODS}
-    )
-    report(chosen.out, "error", table)
-    plot_curves(rows).savefig(chosen.out / "curves.png", dpi=80)
+    publish(chosen, "error", table, page=PAPER)
+    publish_figure(chosen, "nmf-curves.png", plot_curves(rows), dpi=80)
 
     panels = {"original": sample(clean), "7% white": sample(ex.whiten_pixels(clean))}
     for setup in ("stored", "balanced-0.02"):

@@ -1,4 +1,4 @@
-"""Every table of `docs/performance.md` comes from a benchmark, which changes nothing else on the page."""
+"""Every table of `performance.md` and `paper.md` comes from a benchmark, which changes nothing else on the page."""
 
 import argparse
 import platform
@@ -58,7 +58,7 @@ def test_a_table_without_a_place_is_refused_and_nothing_is_lost(manual, lost, qu
 
 
 def test_every_benchmark_has_its_tables_on_the_page_and_no_table_is_written_by_hand():
-    text = page.PAGE.read_text(encoding="utf-8")
+    text = page.PAGE.read_text(encoding="utf-8") + page.PAPER.read_text(encoding="utf-8")
     tables = TABLE.findall(text)
     scripts = [path for path in (ROOT / "benchmarks").glob("*.py") if "publish(" in path.read_text(encoding="utf-8")]
     assert {script for script, _, _ in tables} == {path.stem for path in scripts}

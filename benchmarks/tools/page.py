@@ -6,7 +6,9 @@ import os
 import pathlib
 import platform
 import re
+import shutil
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import jax
 
@@ -14,21 +16,39 @@ import badag_jax
 from benchmarks.tools.tables import Row, markdown, report
 
 PAGE = pathlib.Path(__file__).parents[2] / "docs" / "performance.md"
+PAPER = PAGE.with_name("paper.md")
 
 
-def publish(chosen: argparse.Namespace, name: str, rows: Iterable[Row], peers: Sequence[str] = ()) -> None:
-    """Report a table, and put it in its place on the page. A quick run only checks that it has one.
+def publish(
+    chosen: argparse.Namespace,
+    name: str,
+    rows: Iterable[Row],
+    peers: Sequence[str] = (),
+    page: pathlib.Path | None = None,
+) -> None:
+    """Report a table, and put it in its place on the page. Any but a full run only checks that it has one.
 
     `peers` are the packages that the table compares with.
     """
+    page = page or PAGE
     rows = list(rows)
     report(chosen.out, name, rows)
     table = f"{markdown(rows)}\n<sub>`benchmarks.{chosen.script}` on {machine()}, with {versions(peers)}</sub>\n"
-    text = with_table(PAGE.read_text(encoding="utf-8"), f"{chosen.script}.{name}", table)
-    if not chosen.quick:
-        partial = PAGE.with_name(f".{PAGE.name}.partial")
+    text = with_table(page.read_text(encoding="utf-8"), f"{chosen.script}.{name}", table)
+    if is_full(chosen):
+        partial = page.with_name(f".{page.name}.partial")
         partial.write_text(text, encoding="utf-8")
-        os.replace(partial, PAGE)
+        os.replace(partial, page)
+
+
+def publish_figure(chosen: argparse.Namespace, name: str, figure: Any, dpi: int) -> None:
+    figure.savefig(chosen.out / name, dpi=dpi)
+    if is_full(chosen):
+        shutil.copy(chosen.out / name, PAGE.with_name("figures"))
+
+
+def is_full(chosen: argparse.Namespace) -> bool:
+    return not (chosen.quick or getattr(chosen, "budget", None))
 
 
 def with_table(text: str, name: str, table: str) -> str:
@@ -36,7 +56,7 @@ def with_table(text: str, name: str, table: str) -> str:
     before, _, rest = text.partition(opening)
     old, closed, after = rest.partition(closing)
     if not closed or "<!-- table" in old:
-        raise ValueError(f"{PAGE.name} has no place for this table. Add the lines {opening.strip()} and {closing}.")
+        raise ValueError(f"The page has no place for this table. Add the lines {opening.strip()} and {closing}.")
     return f"{before}{opening}\n{table}\n{closing}{after}"
 
 
