@@ -18,7 +18,7 @@ from badag_jax._src.problems.model import Evaluation, Model, Objective
 from badag_jax._src.problems.source import Source, differentiate
 from badag_jax._src.tracing.traced import Traced, Tracing
 from badag_jax._src.utils.numerics import wide
-from badag_jax._src.utils.pytrees import Parts, PyTree
+from badag_jax._src.utils.pytrees import Parts, PyTree, Record
 
 
 class TracedModel(Model):
@@ -78,12 +78,21 @@ class CachedModel(TracedModel):
         return self.move_cache(self.layout.unpack(x), cache, change.view.take([self._indices()]), change.step)
 
 
+class Exact(Record):
+    """An `Objective` whose code was given no key, which a trace that cannot be read does not show."""
+
+    evaluate: Traced
+
+    def __call__(self, x: Parts, key: jax.Array) -> tuple[jax.Array, Parts]:
+        return self.evaluate(x, key)
+
+
 def trace_function(trace: Tracing, function: Callable[[PyTree], jax.Array], x: PyTree) -> Objective:
     value, _ = trace(function, x)
     if value.program.differentiable:
         # Tracing a gradient takes several times as long as the value, so it is left until there is need to compile.
         return Partial(_value_and_gradient, value)
-    return trace(lambda x, key: differentiate(function, x), x, key_shape())[0]
+    return Exact(evaluate=trace(lambda x, key: differentiate(function, x), x, key_shape())[0])
 
 
 def function_in(objective: Objective) -> Traced | None:
@@ -105,7 +114,8 @@ def traced_model(kind: type[TracedModel], source: Source, trace: Tracing, layout
     x = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), x)
     if source.is_function:
         return kind(layout=layout, evaluate=trace_function(trace, source.value, x))
-    evaluate, _ = trace(source.evaluate, x, key_shape())
+    evaluate: Any = trace(source.evaluate, x, key_shape())[0]
+    evaluate = evaluate if kind is OracleModel else Exact(evaluate=evaluate)
     if kind is not CachedModel:
         return kind(layout=layout, evaluate=evaluate)
     make_cache, cache = trace(source.make_cache, x)
