@@ -16,7 +16,7 @@ PINS_newest = --upgrade jax jaxlib optax flax
 # The manual has a place for each table that a benchmark writes.
 BENCHMARKS = $(shell sed -n 's/^<!-- table \([a-z_]*\)\..*/\1/p' docs/performance.md | sort -u)
 
-.PHONY: demo test test-all test-optimised lint docs test-matrix test-oldest test-newest paper benchmark figure notebooks
+.PHONY: demo test test-all test-optimised test-device lint docs test-matrix test-oldest test-newest paper benchmark figure notebooks
 .PRECIOUS: .venv/has-% .venv-%/ready
 
 demo: .venv/has-experiments
@@ -30,6 +30,11 @@ test-all: .venv/has-test
 
 test-optimised: .venv/has-test
 	XLA_FLAGS= .venv/bin/python $(PYTEST) -m xla_defaults $(ARGS)
+
+# The workers of the tests share one accelerator, so none may take most of its memory.
+test-device: .venv-device/ready
+	MPLBACKEND=agg .venv-device/bin/python -m benchmarks.device
+	XLA_PYTHON_CLIENT_PREALLOCATE=false .venv-device/bin/python $(PYTEST) -m quick $(ARGS)
 
 docs: .venv/has-docs
 	.venv/bin/mkdocs build
@@ -64,6 +69,16 @@ notebooks: .venv/has-test
 
 .venv/has-%: pyproject.toml | .venv/bin/python
 	$(call install,.venv,--editable '.[$*]')
+	touch $@
+
+# It sees the packages of $(PYTHON), and adds what the tests need beside the JAX that is there.
+.venv-device/ready: pyproject.toml
+	@$(PYTHON) -c 'import jax' || { echo "Install JAX for your device, or pass PYTHON=/path/to/python."; exit 1; }
+	$(PYTHON) -m venv --clear .venv-device
+	$(PYTHON) -c 'import sys; print(*sys.path[1:], sep="\n")' > \
+		"$$(.venv-device/bin/python -c 'import site; print(site.getsitepackages()[0])')/outer.pth"
+	.venv-device/bin/python -m pip install --quiet --no-compile --editable '.[test]' \
+		$$($(PYTHON) -c 'import jax, jaxlib; print(f"jax=={jax.__version__} jaxlib=={jaxlib.__version__}")')
 	touch $@
 
 .venv-%/ready: pyproject.toml

@@ -118,7 +118,7 @@ def cost(quick: bool, copies: int, epochs: int, seeds: int) -> Row:
 def main() -> None:
     chosen = options(__doc__, "training")
     jax.config.update("jax_enable_x64", False)
-    publish(chosen, "loop", beside_a_loop(chosen.quick, 1 if chosen.quick else 10), ["optax"])
+    publish(chosen, "loop", beside_a_loop(chosen.quick, 1 if chosen.quick else 20), ["optax"])
     sizes = [(1, 1, 1)] if chosen.quick else [(1, 2, 1), (10, 2, 1), (1, 20, 1), (1, 2, 10)]
     publish(chosen, "growth", [alone(cost, chosen.quick, *size) for size in sizes])
 

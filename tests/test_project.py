@@ -126,10 +126,12 @@ def test_every_public_docstring_has_an_example_and_lists_its_arguments(module):
 @pytest.mark.slow
 def test_the_demo(tmp_path):
     output = output_of(python("-m", "benchmarks.demo", "--out", tmp_path))
-    accuracies = [float(number) for number in re.findall(r"([\d.]+)%", output)]
-    assert len(accuracies) == 8 and min(accuracies) > 85 and (tmp_path / "demo/convergence.png").stat().st_size > 10_000
-    ours, *adams = (float(number) for number in re.findall(r"\| ([\d.]+e.\d+) \|", output))
-    assert len(adams) == 5 and 0 < ours < min(adams) / 10 and (tmp_path / "demo/minibatches.png").exists()
+    rows = re.findall(r"^\| (bAdag|line search) \| ([\d.]+) \| (\d) of 5", output, re.M)
+    assert [(name, converged) for name, _, converged in rows[:4]] == [("bAdag", "5")] * 4
+    assert rows[-1] == ("line search", "0.4", "0")
+    accuracies = re.findall(r"^(?:bAdag|Adam) .* (0\.\d+) ± \S+$", output, re.M)
+    assert len(accuracies) == 2 and min(map(float, accuracies)) > 0.9
+    assert all((tmp_path / f"demo/{name}.png").stat().st_size > 10_000 for name in ("noise", "network"))
 
 
 @pytest.mark.slow
