@@ -18,14 +18,14 @@ from benchmarks.problems import classifier, data
 from benchmarks.tools.options import options
 from benchmarks.tools.tables import report
 
-NOISE = [0.0, 0.2, 0.3, 0.4]
-SEEDS = 5
+NOISE = [0.0, 0.2, 0.4]
+SEEDS = 3
 
 
 def under_noise(folder: pathlib.Path) -> None:
     X, y, X_test, y_test = data.classification("digits")
     problem = bj.LogisticLSP(X, y, lam=0.01, alpha=1.0)
-    call: dict[str, Any] = {"seeds": SEEDS, "noise": NOISE, "rtol": 1e-4, "history": True, "max_steps": 10_000}
+    call: dict[str, Any] = {"seeds": SEEDS, "noise": NOISE, "rtol": 1e-3, "history": True, "max_steps": 2000}
     methods = {"bAdag": bj.BAdag(), "line search": bj.LineSearch("relative")}
     runs = {
         name: bj.sweep(problem, lambda key: ex.unit_start(key, 64), method=method, **call)

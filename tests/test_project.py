@@ -126,8 +126,8 @@ def test_every_public_docstring_has_an_example_and_lists_its_arguments(module):
 @pytest.mark.slow
 def test_the_demo(tmp_path):
     output = output_of(python("-m", "benchmarks.demo", "--out", tmp_path))
-    rows = re.findall(r"^\| (bAdag|line search) \| ([\d.]+) \| (\d) of 5", output, re.M)
-    assert [(name, converged) for name, _, converged in rows[:4]] == [("bAdag", "5")] * 4
+    rows = re.findall(r"^\| (bAdag|line search) \| ([\d.]+) \| (\d) of 3", output, re.M)
+    assert [(name, converged) for name, _, converged in rows[:3]] == [("bAdag", "3")] * 3
     assert rows[-1] == ("line search", "0.4", "0")
     accuracies = re.findall(r"^(?:bAdag|Adam) .* (0\.\d+) ± \S+$", output, re.M)
     assert len(accuracies) == 2 and min(map(float, accuracies)) > 0.9

@@ -51,7 +51,9 @@ class Training(NamedTuple):
         total, count = (jnp.where(afresh, 0, number) for number in (self.total, self.count))
         new = sample > self.sample
         state = jax.tree.map(lambda a, b: jnp.where(new, a, b), state, self.model_state)
-        return Training(state, total + jnp.where(new, loss, 0).astype(total.dtype), count + new, sample)
+        # A mean must not be empty.
+        counts = new | afresh
+        return Training(state, total + jnp.where(counts, loss, 0).astype(total.dtype), count + counts, sample)
 
 
 def first_training(model_state: ModelState | None) -> Training:

@@ -22,7 +22,7 @@ def parts(quick: bool) -> list[tuple[np.ndarray, np.ndarray]]:
         with np.load(pathlib.Path(os.environ["BADAG_DATA_DIR"], "mnist_test.npz")) as file:
             X, y = file["X"], file["y"]
     split = np.split(np.random.default_rng(0).permutation(len(y)), [7 * len(y) // 10, 8 * len(y) // 10])
-    return [(np.float32(X[rows] / X.max()), np.int32(y[rows])) for rows in split]
+    return [((X[rows] / X.max()).astype(np.float32), y[rows].astype(np.int32)) for rows in split]
 
 
 def start(key: jax.Array, inputs: int) -> list[dict[str, jax.Array]]:
