@@ -304,3 +304,16 @@ def test_a_users_rule_for_relu_is_not_taken_for_that_of_jax():
 
     for slope in (2.0, 3.0):
         assert_close(first_step(slope), X0 - slope * A.sum(0))
+
+
+def test_a_run_without_a_tolerance_still_stops_where_the_value_is_undefined():
+    matrix = np.random.default_rng(0).standard_normal((400, 200))
+
+    def loss(x):
+        return jnp.mean((matrix @ (x + 3)) ** 2) + 1e-9 * jnp.sum(jnp.log(x))
+
+    call = {"method": bj.BAdag(0.2), "tol": 0, "max_steps": 400}
+    found, plain = (bj.solve(each, np.ones(200), **call) for each in (loss, jax.checkpoint(loss)))
+    assert "costs a block" in repr(found) and found.status == plain.status == bj.Status.NOT_FINITE
+    assert 0 < found.steps == plain.steps < 200
+    assert_close((found.x, found.value, found.optimality), (plain.x, plain.value, plain.optimality))

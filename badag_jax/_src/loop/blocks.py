@@ -84,6 +84,13 @@ class BlockLoop(Loop):
             )
             stale |= self.may_be_at_floor(run, segment, x, found[2])
             wanted = stale | (wanted & (scratch.log is not None))
+        elif model.drifts and x is point.x:
+            # With no tolerance and no history, a test between two rebuilds only looks for a NaN, which the cache shows.
+            value = self.with_penalty(model.cached_value(x, scratch.cache), x)
+            stale &= segment.rebuild | self.settings.tolerances.any | jnp.isnan(value)
+            wanted = stale | (wanted & (scratch.log is not None))
+            found = value, *(jnp.full_like(number, jnp.nan) for number in found[1:3]), found[3]
+            progress = progress._replace(reliable=wanted)
 
         def afresh() -> Any:
             cache, value, gradient = model.refresh(x, key)

@@ -48,7 +48,7 @@ class Plan:
 
 
 class FoundProductModel(ProductModel):
-    """Tests evaluate the function as it was written, and renew the product. So only steps ever read the kept one."""
+    """Tests evaluate the function as it was written, and renew the product. So no verdict rests on the kept one."""
 
     tests_its_cache = False
     _static: ClassVar[tuple[str, ...]] = ("layout", "plan")
@@ -81,7 +81,7 @@ class FoundProductModel(ProductModel):
     def cache_at(self, x: Parts) -> Any:
         return self._product(x)
 
-    def _value(self, x: Parts, z: jax.Array) -> jax.Array:
+    def cached_value(self, x: Parts, z: jax.Array) -> jax.Array:
         return self.rest(self.plan.product.as_results(z), self.layout.unpack(x))
 
     def _rows_moved(self, x: Parts, change: Change) -> tuple[Window, jax.Array]:
@@ -89,7 +89,7 @@ class FoundProductModel(ProductModel):
         return rows, masked(rows, rows.take([self._factor(x) - self._factor(change.before)]), 0)[0]
 
     def _gradient(self, x: Parts, z: jax.Array, transposed_times: Callable[[jax.Array], jax.Array]) -> Parts:
-        direct, slope = jax.grad(self._value, (0, 1))(x, z)
+        direct, slope = jax.grad(self.cached_value, (0, 1))(x, z)
         (through_u,) = jax.vjp(self._factor, x)[1](transposed_times(slope))
         return [a + b for a, b in zip(direct, through_u, strict=True)]
 
@@ -108,9 +108,9 @@ class FoundProductModel(ProductModel):
     def line(self, x: Parts, cache: Any, view: View, direction: Parts) -> Callable[[Any], jax.Array]:
         def value(length: Any) -> jax.Array:
             if length is None:
-                return self._value(x, cache)
+                return self.cached_value(x, cache)
             trial = along(x, view, direction, length)
-            return self._value(trial, self.move(trial, cache, Change(x, view, [], False)))
+            return self.cached_value(trial, self.move(trial, cache, Change(x, view, [], False)))
 
         return value
 

@@ -187,7 +187,7 @@ class ProductModel(Model):
         """z, afresh."""
         raise NotImplementedError
 
-    def _value(self, x: Parts, z: jax.Array) -> jax.Array:
+    def cached_value(self, x: Parts, z: jax.Array) -> jax.Array:
         raise NotImplementedError
 
     def _rows_moved(self, x: Parts, change: Change) -> tuple[Window, jax.Array]:
@@ -195,11 +195,11 @@ class ProductModel(Model):
         raise NotImplementedError
 
     def value(self, x: Parts) -> jax.Array:
-        return self._value(x, self._product(x))
+        return self.cached_value(x, self._product(x))
 
     def refresh(self, x: Parts, key: jax.Array) -> Evaluation:
         z = self._product(x)
-        return Evaluation(z, self._value(x, z), self.gradient(x, z, key))
+        return Evaluation(z, self.cached_value(x, z), self.gradient(x, z, key))
 
     def move(self, x: Parts, cache: Any, change: Change) -> Any:
         return cache + self.columns.block_times(*self._rows_moved(x, change)).astype(cache.dtype)
@@ -214,7 +214,7 @@ class LinearModel(ProductModel):
     def _product(self, x: Parts) -> jax.Array:
         return self.loss.offset(self.columns.times(x[0].astype(wide(x[0].dtype))))
 
-    def _value(self, x: Parts, z: jax.Array) -> jax.Array:
+    def cached_value(self, x: Parts, z: jax.Array) -> jax.Array:
         return self.loss.value(z) + self.loss.penalty(x[0].astype(z.dtype), self.strength)
 
     def _rows_moved(self, x: Parts, change: Change) -> tuple[Window, jax.Array]:

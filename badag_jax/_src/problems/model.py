@@ -86,6 +86,10 @@ class Model(Arranged):
         """f(x), afresh."""
         raise NotImplementedError
 
+    def cached_value(self, x: Parts, cache: Any) -> jax.Array:
+        """f(x), with help from the cache."""
+        return self.value(x)
+
     def refresh(self, x: Parts, key: jax.Array) -> Evaluation:
         """The cache, the value and the full gradient, all afresh."""
         return Evaluation(None, self.value(x), self.gradient(x, None, key))
