@@ -34,7 +34,7 @@ def test_a_time_limit_ends_an_endless_run(driver):
 def test_chunks_are_sized_to_the_time_left(monkeypatch):
     monkeypatch.setattr(watch.time, "monotonic", lambda: 100.0)
     for deadline, steps in [(np.inf, 20_000), (100.0625, 6200)]:
-        clock = watch.Watch(deadline, 1, False, None, False)
+        clock = watch.Watch(deadline, 1, False, None, False, None)
         clock.after_chunk(100_000, 1.0)
         assert clock.next_pause(0, 200) == steps
 
