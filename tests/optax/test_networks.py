@@ -9,6 +9,7 @@ import orbax.checkpoint as ocp
 import pytest
 
 import badag_jax as bj
+from benchmarks.problems import classifier
 from tests.helpers import RULES, A, B, assert_close, assert_identical, bowl, import_nnx
 from tests.optax.common import train
 
@@ -122,11 +123,24 @@ def test_block_gradients_need_one_badag_state():
 
 @pytest.mark.everyday
 def test_an_nnx_classifier_passes_95_percent_on_digits(without_x64):
-    import_nnx()
-    from benchmarks import network_accuracy
+    nnx = import_nnx()
+    rngs, ((X, y), _, test) = nnx.Rngs(0), classifier.parts(quick=True)
+    model = nnx.Sequential(nnx.Linear(64, 128, rngs=rngs), nnx.relu, nnx.Linear(128, 10, rngs=rngs))
+    graph, state = nnx.split((model, nnx.Optimizer(model, bj.badag(0.1, blocks="layer"), wrt=nnx.Param)))
 
-    tx = bj.badag(0.1, blocks="layer")
-    assert network_accuracy.digits_accuracy(tx, steps=1500, seed=0, by_block=True)[1] > 0.95
+    def step(state, batch):
+        model, optimizer = nnx.merge(graph, state)
+        layers, params = nnx.split(model, nnx.Param)
+
+        def loss(params):
+            return optax.softmax_cross_entropy_with_integer_labels(nnx.merge(layers, params)(batch[0]), batch[1]).mean()
+
+        optimizer.update(model, bj.block_value_and_grad(loss, blocks="layer")(params, optimizer.opt_state)[1])
+        return nnx.state((model, optimizer)), None
+
+    rows = np.random.default_rng(0).integers(len(y), size=(1000, 64))
+    model, _ = nnx.merge(graph, jax.lax.scan(step, state, (X[rows], y[rows]))[0])
+    assert np.mean(model(test[0]).argmax(axis=1) == test[1]) > 0.95
 
 
 def test_the_statistics_of_batch_normalisation_are_refused_as_variables():
