@@ -75,7 +75,7 @@ notebooks: .venv/has-test
 .venv-device/ready: pyproject.toml
 	@$(PYTHON) -c 'import jax' || { echo "Install JAX for your device, or pass PYTHON=/path/to/python."; exit 1; }
 	$(PYTHON) -m venv --clear .venv-device
-	$(PYTHON) -c 'import sys; print(*sys.path[1:], sep="\n")' > \
+	$(PYTHON) -c 'import site; print(site.getusersitepackages(), *site.getsitepackages(), sep="\n")' > \
 		"$$(.venv-device/bin/python -c 'import site; print(site.getsitepackages()[0])')/outer.pth"
 	.venv-device/bin/python -m pip install --quiet --no-compile --editable '.[test]' \
 		$$($(PYTHON) -c 'import jax, jaxlib; print(f"jax=={jax.__version__} jaxlib=={jaxlib.__version__}")')
