@@ -17,7 +17,7 @@ import badag_jax as bj
 from benchmarks.tools import kernels
 from benchmarks.tools.options import options
 from benchmarks.tools.page import publish
-from benchmarks.tools.tables import Row
+from benchmarks.tools.tables import Row, report
 from benchmarks.tools.timing import best_times, first_call_times
 
 ROWS = 100
@@ -39,6 +39,10 @@ class Case(NamedTuple):
     @property
     def bounds(self) -> tuple[float, float] | None:
         return (-0.3, 0.3) if self.variant == "bounds" else None
+
+    @property
+    def columns(self) -> Row:
+        return {"variables": self.variables, "seeds": self.seeds, "noise": self.noise, "with": self.variant}
 
 
 CASES = [
@@ -134,17 +138,20 @@ def times(case: Case, quick: bool) -> Row:
     works = [functools.partial(run, *given) for run in (ours, bare)]
     first = first_call_times(works, 1 if quick else 3)
     warm = best_times(works, 1 if quick else 4)
-    programs = list(map(kernels.compiled_by, works))
-    on_gpu = [kernels.lowered_for_a_gpu(functools.partial(run, *given[:2]), *given[2:]) for run in (ours, bare)]
-    return {
-        "variables": case.variables,
-        "seeds": case.seeds,
-        "noise": case.noise,
-        "with": case.variant,
+    return case.columns | {
         "bare first call, s": first[1],
         "first call, ratio": first[0] / first[1],
         "bare step, µs": 1e6 * warm[1] / given[1],
         "warm, ratio": warm[0] / warm[1],
+    }
+
+
+def counts(case: Case) -> Row:
+    """Ours and then the peer's: the kernels on a CPU, with every branch, and the operations for a GPU before fusion."""
+    given: Any = case, steps_of(case), *inputs_of(case)
+    programs = [kernels.compiled_by(functools.partial(run, *given)) for run in (ours, bare)]
+    on_gpu = [kernels.lowered_for_a_gpu(functools.partial(run, *given[:2]), *given[2:]) for run in (ours, bare)]
+    return case.columns | {
         "kernels in a step": " : ".join(str(max(len(each.step()) for each in side)) for side in programs),
         "kernels in all": " : ".join(str(sum(len(each.whole()) for each in side)) for side in programs),
         "GPU operations in a step": " : ".join(str(len(side.step())) for side in on_gpu),
@@ -154,11 +161,13 @@ def times(case: Case, quick: bool) -> Row:
 def main() -> None:
     chosen = options(__doc__, "bare_loop")
     jax.config.update("jax_enable_x64", False)
-    rows = [times(case, chosen.quick) for case in (CASES[:3] if chosen.quick else CASES)]
+    cases = CASES[:3] if chosen.quick else CASES
+    rows = [times(case, chosen.quick) for case in cases]
     means = {
         name: statistics.geometric_mean(row[name] for row in rows) for name in ("first call, ratio", "warm, ratio")
     }
     publish(chosen, "times", [*rows, {"with": "geometric mean"} | means])
+    report(chosen.out, "kernels", [counts(case) for case in cases])
 
 
 if __name__ == "__main__":
