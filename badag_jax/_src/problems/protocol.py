@@ -21,6 +21,9 @@ class Problem(Protocol):
     - `move_cache(x, cache, indices, step)` returns the cache after x has changed by `step` at `indices`. It is given
       the new x.
 
+    In a step, `indices` has the length of the largest block, and any that belong to another block have a `step` of
+    zero. For a test of convergence and for Gauss-Southwell, it holds all positions.
+
     Examples:
         >>> import badag_jax as bj
         >>> class Bowl:
