@@ -3,6 +3,7 @@
 import dataclasses
 import gc
 import itertools
+import runpy
 import types
 import weakref
 
@@ -255,6 +256,15 @@ def test_a_jitted_function_is_read_only_once(without_x64, monkeypatch):
     monkeypatch.setattr(program, "_describe_jaxpr", lambda jaxpr: described.append(jaxpr) or describe(jaxpr))
     assert_close(bj.solve(fun, np.zeros(2), args=(2.0,), **OPTIONS).x, [1.5, 1.5], 1e-3)
     assert len(described) == 1 and len(list(sources._objects_behind(fun))) < 50
+
+
+@pytest.mark.parametrize("folder", ["site-packages", "dist-packages", "my-packages"])
+def test_the_search_for_arrays_skips_a_package_wherever_it_is_installed(tmp_path, folder):
+    (tmp_path / folder).mkdir()
+    (file := tmp_path / folder / "library.py").write_text("def read():\n    return TABLE\n")
+    read = runpy.run_path(str(file))["read"]
+    read.__globals__["TABLE"] = table = np.ones(2)
+    assert any(node is table for node in sources._objects_behind(read)) == (folder == "my-packages")
 
 
 @pytest.mark.parametrize("items", [[0.0, 10.0], [2.0, 3.0], [np.ones(2), np.zeros(2)], [1, 2]], ids=str)

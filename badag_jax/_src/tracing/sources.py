@@ -6,6 +6,7 @@ another jitted function that reads the same array. A later write to the array is
 
 import collections
 import gc
+import re
 import sys
 import sysconfig
 import types
@@ -20,7 +21,8 @@ from badag_jax._src.utils.numerics import default_float
 NEARBY = 5000
 """Objects. The search is breadth first, so it usually reaches the data within so many."""
 
-_INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+_INSTALLED = re.compile(rf"^{re.escape(sysconfig.get_path('stdlib'))}|[/\\](site|dist)-packages[/\\]")
+"""A file of Python's or of a package, which may be in the user's folder or in an outer environment."""
 _JITTED: Any = type(jax.jit(lambda: None))
 
 
@@ -59,7 +61,7 @@ def _objects_behind(owner: Any) -> Iterator[Any]:
 def _children(node: Any) -> list[Any]:
     if isinstance(node, types.FunctionType):
         own = [node.__closure__, node.__defaults__, node.__kwdefaults__]
-        return own if node.__code__.co_filename.startswith(_INSTALLED) else own + _globals_read(node)
+        return own if _INSTALLED.search(node.__code__.co_filename) else own + _globals_read(node)
     if type(node) is _JITTED:
         return [getattr(node, "__wrapped__", None)]
     if isinstance(node, types.ModuleType | jax.Array) or (isinstance(node, type) and _is_installed(node.__module__)):
@@ -69,7 +71,7 @@ def _children(node: Any) -> list[Any]:
 
 def _is_installed(module: str) -> bool:
     file = getattr(sys.modules.get(module), "__file__", None) or ""
-    return module in sys.builtin_module_names or file.startswith(_INSTALLED)
+    return module in sys.builtin_module_names or bool(_INSTALLED.search(file))
 
 
 def _names_in(function: types.FunctionType) -> set[str]:
