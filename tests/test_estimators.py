@@ -106,6 +106,16 @@ def test_a_grid_search_compiles_nothing_for_new_values():
     assert first and not second and found.best_score_ > 0.85
 
 
+@pytest.mark.parametrize("classes", [2, 3])
+def test_a_second_fit_to_sparse_data_compiles_nothing(classes):
+    X, y = sparse.random(2000, 40, 0.2, random_state=0).tocsr(), np.arange(2000) % classes
+    first = LogSumClassifier().fit(X, y)
+    with compilations() as compiled:
+        second = LogSumClassifier().fit(X, y)
+    assert not compiled
+    np.testing.assert_array_equal(first.coef_, second.coef_)
+
+
 def test_both_warn_when_they_stop_early():
     with pytest.warns(ConvergenceWarning, match="max_iter=1 "):
         assert LogSumClassifier(max_iter=1).fit(A, LABELS).n_iter_ == 1

@@ -43,6 +43,10 @@ def _flag_of_each_run(size: int, batched: Any, flag: jax.Array) -> tuple[jax.Arr
     return (flag, True) if batched[0] else (given_any_run(flag), False)
 
 
+PURE_RULES = (_min_over_runs, _flag_of_each_run)
+"""They read nothing but their arguments, so two traces that hold them can share a program."""
+
+
 def by_block(shared: Callable[..., T], per_run: Callable[..., T]) -> Callable[..., T]:
     """A function of (block, *arrays): `per_run` if `vmap` has given each run its own block, and `shared` otherwise.
 

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
+from badag_jax._src.jax_tools.batching import PURE_RULES
 from badag_jax._src.tracing.callbacks import Callback
 from badag_jax._src.tracing.jax_core import jaxprs_in_params, subjaxprs
 
@@ -243,6 +244,9 @@ def _describe(value: Any) -> Hashable:
         return _describe_inner(value)
     if isinstance(value, float | np.ndarray | np.generic | jax.Array):
         return _describe_array(value)
+    # JAX wraps the rule of a `custom_vmap` anew at each call.
+    if (rule := getattr(value, "__wrapped__", None)) in PURE_RULES:
+        return rule
     try:
         hash(value)
     except TypeError:
