@@ -10,8 +10,11 @@ import pytest
 from scipy import optimize
 
 import badag_jax as bj
+from badag_jax._src.blocks.layouts import Flat
+from badag_jax._src.blocks.partition import make_partition
 from badag_jax._src.problems import found_product
 from badag_jax._src.problems.binding import make_model
+from badag_jax._src.problems.dense import dense_columns
 from badag_jax._src.utils import capacity
 from tests.helpers import RULES, assert_close, assert_identical, compilations
 
@@ -317,3 +320,10 @@ def test_a_run_without_a_tolerance_still_stops_where_the_value_is_undefined():
     assert "costs a block" in repr(found) and found.status == plain.status == bj.Status.NOT_FINITE
     assert 0 < found.steps == plain.steps < 200
     assert_close((found.x, found.value, found.optimality), (plain.x, plain.value, plain.optimality))
+
+
+@pytest.mark.xla_defaults
+@pytest.mark.parametrize("blocks", [1, 10, 30, np.arange(N) % 4], ids=["one", "panels", "many", "scattered"])
+def test_arranging_a_matrix_takes_no_more_room_than_the_result(blocks):
+    arrange = dense_columns.lower(A, Flat(make_partition(blocks, X0)), A.dtype).compile()
+    assert arrange.memory_analysis().temp_size_in_bytes < 0.1 * A.nbytes

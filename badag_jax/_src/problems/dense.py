@@ -102,16 +102,12 @@ def columns_read(layout: Flat, height: int) -> float:
 
 
 def columns_in_order(matrix: jax.Array, order: np.ndarray | None, layout: Flat, dtype: jnp.dtype) -> DenseColumns:
-    """`order` names the columns that `layout` holds. Each panel is cut from the matrix itself, not from a copy."""
-
-    def panel(names: np.ndarray) -> jax.Array:
-        first = names[0] if len(names) else 0
-        is_a_run = np.array_equal(names, first + np.arange(len(names)))
-        return (matrix[:, first : first + len(names)] if is_a_run else matrix[:, names]).T.astype(dtype)
-
-    order = np.arange(matrix.shape[1]) if order is None else order
-    cuts: Any = layout.partition.starts[1:-1] if _has_panels(layout, len(matrix)) else []
-    return DenseColumns(layout=layout, panels=list(map(panel, np.split(order, cuts))))
+    """`order` names the columns that `layout` holds."""
+    pieces: list[Any] = [slice(None) if order is None else order]
+    if layout.partition.count > 1 and _has_panels(layout, len(matrix)):
+        # Gathered, since XLA copies slices before it transposes them, and holds half of those copies at once.
+        pieces = np.split(np.arange(matrix.shape[1]) if order is None else order, layout.partition.starts[1:-1])
+    return DenseColumns(layout=layout, panels=[matrix[:, piece].T.astype(dtype) for piece in pieces])
 
 
 @functools.partial(jax.jit, static_argnames=("layout", "dtype"))
