@@ -192,7 +192,7 @@ def _fill_buckets(
         # The zero at the end gives padding a term to repeat in a level that this pattern does not need.
         lines = lines[cuts > 1]
         lengths = cuts[cuts > 1]
-        at = np.append(found[~whole], 0).astype(index_type(used))
+        at = np.pad(found[~whole], (0, 1)).astype(index_type(used))
         values = np.ones(len(at), values.dtype)
     return None if len(lines) else Lines(levels=levels, places=places.astype(index_type(used)))
 
