@@ -12,6 +12,7 @@ from scipy import optimize
 import badag_jax as bj
 from badag_jax._src.blocks.layouts import Flat
 from badag_jax._src.blocks.partition import make_partition
+from badag_jax._src.host.compilation import accepted_options
 from badag_jax._src.problems import found_product
 from badag_jax._src.problems.binding import make_model
 from badag_jax._src.problems.dense import dense_columns
@@ -325,5 +326,7 @@ def test_a_run_without_a_tolerance_still_stops_where_the_value_is_undefined():
 @pytest.mark.xla_defaults
 @pytest.mark.parametrize("blocks", [1, 10, 30, np.arange(N) % 4], ids=["one", "panels", "many", "scattered"])
 def test_arranging_a_matrix_takes_no_more_room_than_the_result(blocks):
-    arrange = dense_columns.lower(A, Flat(make_partition(blocks, X0)), A.dtype).compile()
+    lowered = dense_columns.lower(A, Flat(make_partition(blocks, X0)), A.dtype)
+    # The suite may have turned off these emitters, and the older ones hold a panel more.
+    arrange = lowered.compile(dict.fromkeys({"xla_cpu_use_fusion_emitters"} & accepted_options().keys(), True))
     assert arrange.memory_analysis().temp_size_in_bytes < 0.1 * A.nbytes
