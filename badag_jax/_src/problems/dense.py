@@ -93,7 +93,7 @@ class DenseColumns(Arranged):
 
 
 def _has_panels(layout: Flat, height: int) -> bool:
-    return layout.partition.count <= MAX_PANELS and layout.width * height >= MIN_PANEL_SIZE
+    return 1 < layout.partition.count <= MAX_PANELS and layout.width * height >= MIN_PANEL_SIZE
 
 
 def columns_read(layout: Flat, height: int) -> float:
@@ -104,7 +104,7 @@ def columns_read(layout: Flat, height: int) -> float:
 def columns_in_order(matrix: jax.Array, order: np.ndarray | None, layout: Flat, dtype: jnp.dtype) -> DenseColumns:
     """`order` names the columns that `layout` holds."""
     pieces: list[Any] = [slice(None) if order is None else order]
-    if layout.partition.count > 1 and _has_panels(layout, len(matrix)):
+    if _has_panels(layout, len(matrix)):
         # Gathered, since XLA copies slices before it transposes them, and holds half of those copies at once.
         pieces = np.split(np.arange(matrix.shape[1]) if order is None else order, layout.partition.starts[1:-1])
     return DenseColumns(layout=layout, panels=[matrix[:, piece].T.astype(dtype) for piece in pieces])
