@@ -123,7 +123,8 @@ def write_estimators(folder):
 
 
 if __name__ == "__main__":
-    from tests import stored_code
+    from tests import stored_code, stored_results
 
     write(FIXTURES / bj.__version__)
     stored_code.write(FIXTURES / bj.__version__ / "code")
+    stored_results.write(FIXTURES / bj.__version__ / "results")
