@@ -176,14 +176,11 @@ def test_the_choice(problem, options, expected, monkeypatch):
 
 
 @pytest.mark.quick
-def test_it_is_named_and_compiles_what_the_chosen_method_would_and_then_its_check_once():
+def test_it_is_named_and_compiles_what_the_chosen_method_would():
     explicit = bj.solve(bowl, X0, method=bj.LBFGS())
-    with compilations() as compiled:
-        bj.solve(bowl, X0, method="auto", rtol=1e-4)
-    bj.solve(bowl, X0, method="auto", max_steps=1)
     with compilations() as later:
         sol = bj.solve(bowl, X0, method="auto")
-    assert not compiled and not later and "(LBFGS, 1 block, until x settles)" in repr(sol)
+    assert not later and "(LBFGS, 1 block, until x settles)" in repr(sol)
     assert_close(sol.x, explicit.x, 1e-5)
     assert "Accelerated" in repr(bj.sweep(bowl, X0, method="auto", seeds=1, noise=[0, 0.1]))
     with pytest.raises(TypeError, match="`init` has none to look at"):

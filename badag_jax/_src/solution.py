@@ -92,9 +92,9 @@ class Solution(Record):
     def _finished(self, random: bool, cached: bool, step_seconds: float = np.nan) -> "Solution":
         fields = dict(vars(self))
         first, baseline, _ = fields.pop("_transient")
-        flat = False if baseline.flat is None else baseline.flat
+        finding = 0 if baseline.finding is None or is_traced(first) else _last_finding(baseline, self.steps)
         return Solution(
-            **fields, _notes=Notes() if is_traced(first) else Notes(first, flat, random, cached, step_seconds)
+            **fields, _notes=Notes() if is_traced(first) else Notes(first, finding, random, cached, step_seconds)
         )
 
     def _with_numbers(self, given: AsGiven) -> "Solution":
@@ -245,6 +245,11 @@ class Solution(Record):
             return f"Solution(status={self.status}, steps={self.steps}, optimality={self.optimality})"
         notes, metrics = self._notes_of_each_run(), self._last_metrics()
         return summarise(Ending(self.x, self.state, self.status, self.optimality, self.value, notes, metrics))
+
+
+def _last_finding(baseline: Baseline, steps: jax.Array) -> np.ndarray:
+    """That of an earlier point says nothing of the run's last."""
+    return np.where(np.asarray(baseline.proposed_at) == np.asarray(steps), np.asarray(baseline.finding), 0)
 
 
 class Interrupted(KeyboardInterrupt):

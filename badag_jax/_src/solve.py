@@ -152,7 +152,9 @@ def solve(
         rtol=rtol,
         check_every=check_every,
     )
-    prepared = prepare(call, x, settings, runs=1, automatic=tol is None and rtol is None, oracle=oracle)
+    prepared = prepare(
+        call, x, settings, runs=1, automatic=tol is None and rtol is None, noise=settings.noise, oracle=oracle
+    )
     return run(call, prepared, start(x, settings, units_of(problem, x, settings)))
 
 
@@ -246,7 +248,9 @@ def resume(
     goals = {} if tol is None and rtol is None else as_tolerances(tol, rtol)
     settings = settings._replace(rtol=state.settings.rtol)
     x = for_each_shard(call, variables_of(problem, varying(x, varying_axes(state.x))), (state, tol, rtol))
-    prepared = prepare(call, x, settings, runs=state.steps.size, automatic=not goals, resumed=True)
+    prepared = prepare(
+        call, x, settings, runs=state.steps.size, automatic=not goals, noise=state.settings.noise, resumed=True
+    )
     return run(call, prepared, _restart(state, goals))
 
 

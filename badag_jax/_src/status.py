@@ -35,7 +35,7 @@ class Status(enum.IntEnum):
 
 
 class Phase(enum.IntEnum):
-    """What a run does next. The values are negative, and checkpoints hold them."""
+    """What a run does next. Checkpoints hold these values, which are negative while the loop has work to do."""
 
     RUNNING = -1
     """Take the steps up to the next check."""
@@ -45,6 +45,8 @@ class Phase(enum.IntEnum):
     """Have its lost cache rebuilt, which does not count as a check."""
     ROLLED_BACK = -4
     """It went non-finite and is back at its last check: be evaluated there afresh, and end."""
+    PROPOSED = 100
+    """It may have ended, and waits for the check of a minimum."""
 
 
 class Stall(enum.IntEnum):
@@ -66,11 +68,11 @@ class Stall(enum.IntEnum):
 
 
 class Finding(enum.IntEnum):
-    """What the Newton check has found. States hold these values in the place of a `Stall`."""
+    """What the check of a minimum has found. States of `LBFGS` hold these values in the place of a `Stall`."""
 
     NONE = 0
-    PENDING = 10
-    """It has shown that L-BFGS had not ended at a minimum, and was then cut short."""
+    LOWER_POINT = 10
+    """x is no minimum, since a Newton step lowers f."""
     MINIMUM = 11
     LIMITED_BY_DTYPE = 12
     """A minimum, whose Hessian is so badly conditioned that rounding moves it far."""
@@ -80,6 +82,10 @@ class Finding(enum.IntEnum):
     """x is not stationary, but no step lowers f."""
     NO_MINIMUM = 15
     """f has a slope that no curvature ends."""
+    ROUGH = 16
+    """The gradient's own error hides where the minimum is."""
+    NOT_STATIONARY = 17
+    """The gradient is neither small nor rounding error."""
 
 
 class Progress(NamedTuple):
@@ -111,7 +117,7 @@ class Progress(NamedTuple):
     """A `Stall`."""
     finding: Any = 0
     """A `Finding`."""
-    flat: Any = False
-    """Whether f does not depend on some coordinate here."""
+    at_rest: Any = False
+    """Whether x looks stationary although its slope is not small beside the first."""
     skipped: Any = 0
     """Gradients that were not finite, and were left out."""

@@ -155,7 +155,9 @@ def sweep(
     if cells is not None:
         settings = settings._replace(cell=cells.first_cell)
         runs *= cells.size
-    prepared = prepare(call, x, settings, runs=runs, automatic=tol is None and rtol is None, oracle=oracle)
+    prepared = prepare(
+        call, x, settings, runs=runs, automatic=tol is None and rtol is None, noise=levels, oracle=oracle
+    )
     variation = None if cells is None else cells.variation(settings.method, lambda m: settings_with(method=m)[0].method)
     units = units_of(problem, x, settings)
     keys = (

@@ -23,7 +23,7 @@ def gradient(x):
 KINDS = {
     "chunks": (chunks.Chunks, objective, {"noise": 0.3, "tol": 0, "max_steps": 90}),
     "oracle": (oracle_loop._HostRun, bj.GradientOracle(lambda x, rng: gradient(x), host=True), {"max_steps": 90}),
-    "newton": (on_host._Checks, objective, {"method": bj.LBFGS()}),
+    "newton": (on_host.Checks, objective, {"method": bj.LBFGS()}),
 }
 pytestmark = [
     pytest.mark.parametrize("kind", KINDS),

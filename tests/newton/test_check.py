@@ -7,7 +7,6 @@ import pytest
 from scipy import optimize
 
 import badag_jax as bj
-from badag_jax._src.newton import hessian
 from benchmarks import certified_answers
 from tests.helpers import X0, A, B, assert_close, bowl, pick
 
@@ -129,7 +128,7 @@ def test_it_obeys_the_limits_and_goes_on_after_resume(tmp_path):
     whole, alone = solve(trend, np.zeros(3)), bj.solve(trend, np.zeros(3), method=bj.LBFGS(), rtol=1e-6)
     for steps in range(int(alone.steps) - 1, int(whole.steps), 7):
         first = solve(trend, np.zeros(3), max_steps=steps)
-        assert first.steps == steps and (first.status == bj.Status.MAX_STEPS or "not checked" in repr(first))
+        assert first.steps == steps and first.status == bj.Status.MAX_STEPS
         bj.save(tmp_path / "state", first.state)
         assert_at_the_trend(bj.resume(trend, bj.load(tmp_path / "state")))
     assert bj.resume(trend, whole.state).status == bj.Status.CONVERGED
@@ -146,18 +145,6 @@ def test_the_time_limit_stops_the_check_between_two_calls(monkeypatch):
     assert_at_the_trend(bj.resume(oracle, sol.state))
 
 
-def test_a_pause_within_a_round_costs_no_factorisation(monkeypatch):
-    factorised, factorise, weights = [], hessian.factorise, np.arange(1.0, 14)
-
-    def counted(differences, count):
-        jax.debug.callback(factorised.append, count)
-        return factorise(differences, count)
-
-    monkeypatch.setattr(hessian, "factorise", counted)
-    sol = solve(bj.GradientOracle(lambda x, rng: weights * (x - 1), host=True), np.zeros(13))
-    assert sol.status == bj.Status.CONVERGED and sol.steps > 26 and 1 <= len(factorised) <= 8
-
-
 def raw_columns(seed, columns):
     rng = np.random.default_rng(seed)
     X = (rng.standard_normal((2000, columns)) + rng.uniform(0, 30, columns)) * 10 ** rng.uniform(-1, 3, columns)
@@ -170,18 +157,18 @@ def squares(w, X, y):
 
 @pytest.mark.parametrize(("columns", "seed"), [(150, 0), (150, 1), (150, 2), (400, 0)])
 @in_float32
-def test_raw_columns_are_a_reason_for_doubt(columns, seed):
+def test_many_raw_columns_are_fitted(columns, seed):
     X, y = raw_columns(seed, columns)
     sol = solve(squares, np.zeros(columns + 1), args=(X, y))
     assert np.sum((X @ np.float64(sol.x) - y) ** 2) < 1.001 * np.linalg.lstsq(X, y)[1][0]
 
 
 @in_float32
-def test_standardised_ones_are_not_and_the_summary_says_so():
+def test_standardised_ones_are_checked_with_few_gradients():
     X, y = raw_columns(0, 400)
     args = np.c_[(X[:, :-1] - X[:, :-1].mean(axis=0)) / X[:, :-1].std(axis=0), X[:, -1]], y
     sol = solve(squares, np.zeros(401), args=args)
-    assert sol.status == bj.Status.CONVERGED and sol.steps < 100 and "not checked" in repr(sol)
+    assert sol.status == bj.Status.CONVERGED and sol.steps < 100 and "Checked" in repr(sol)
 
 
 @pytest.mark.parametrize("values", [True, False])

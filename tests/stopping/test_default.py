@@ -66,7 +66,7 @@ def test_no_run_converges_away_from_the_answer_in_any_units(name, bounded):
 
 
 @pytest.mark.parametrize("size", [60, 1200])
-def test_nor_does_a_run_of_lbfgs_that_is_too_large_to_be_always_checked(size):
+def test_nor_does_a_large_run_of_lbfgs(size):
     for rng in map(np.random.default_rng, range(12)):
         units, answer = np.ones(size), rng.uniform(1, 2, size)
         units[0] = 10 ** rng.uniform(-6, 6)

@@ -1,4 +1,4 @@
-"""What the releases from 0.5.0 on stored with the user's own code in it, or with no tolerance, opens and goes on alike."""
+"""What 0.5.0 and later stored with the user's own code in it, or with no tolerance, opens and goes on alike."""
 
 import pickle
 import shutil

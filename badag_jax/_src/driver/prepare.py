@@ -3,15 +3,16 @@
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from badag_jax._src import inputs
 from badag_jax._src.blocks.layouts import best_layout
 from badag_jax._src.driver.call import Call
 from badag_jax._src.host.capacity import require_room
+from badag_jax._src.host.kernel import to_host
 from badag_jax._src.jax_tools.sharding.manual import varying_axes
-from badag_jax._src.loop.inquiry import WORKING_ARRAYS
 from badag_jax._src.methods.stochastic.method import Stochastic
-from badag_jax._src.newton.stage import can_be_checked
+from badag_jax._src.newton.directions import kept_directions
 from badag_jax._src.problems.batches import model_state_of
 from badag_jax._src.problems.binding import make_model, workspace
 from badag_jax._src.problems.host_oracle import HostOracle, SuppliedModel, is_host_oracle
@@ -31,10 +32,8 @@ class Prepared(NamedTuple):
     """The most tests that the history can have."""
     axes: frozenset[Any]
     """Those of a `shard_map` along which the runs differ."""
-    newton: bool
-    """Whether the Newton check may follow."""
-    floor: bool
-    """Whether the tests may look for the rounding floor."""
+    checked: bool
+    """Whether a run may propose its end to the check of a minimum."""
     given: AsGiven
     metric: Traced | None
     """The model's, with the derivatives of what it closes over."""
@@ -47,6 +46,7 @@ def prepare(
     *,
     runs: int,
     automatic: bool,
+    noise: Any,
     resumed: bool = False,
     oracle: Any = None,
 ) -> Prepared:
@@ -65,8 +65,9 @@ def prepare(
     metrics = 0 if metric is None else metric.program.results.num_leaves
     sampled = isinstance(call.problem, Minibatches) and settings.method.takes_samples
     automatic = automatic and settings.may_be_automatic and not sampled
-    newton = automatic and can_be_checked(settings)
-    probes = WORKING_ARRAYS * settings.partition.size * (automatic and not newton)
+    # The check holds its directions and some vectors. The host checks only a few runs at once.
+    size = settings.partition.size
+    probes = (16 + 2 * kept_directions(size)) * size * (automatic and call.traced)
     require_room(x, settings, workspace(call.problem) + probes, runs, at_once, slots, metrics)
     model: Model
     objective: Any
@@ -78,9 +79,12 @@ def prepare(
         model, objective = make_model(call.problem, call.args, x, settings, oracle, at_once)
     if metric is not None:
         model = model._replace(metric=inputs.frozen(metric))
-    # The tests of `Stochastic` on an oracle read a mean of many gradients, which no probe can be compared with.
-    floor = automatic and not newton and (model.has_values or not isinstance(settings.method, Stochastic))
-    return Prepared(model, objective, slots, varying_axes(x), newton, floor, settings.given, metric)
+    # On a random oracle the tests of `Stochastic` read a mean of many gradients, which has no curvature to measure.
+    checked = automatic and not (
+        isinstance(settings.method, Stochastic) and not model.has_values and model.may_be_random
+    )
+    model = model._replace(noisy=inputs.is_traced(noise) or bool(np.any(to_host(noise))))
+    return Prepared(model, objective, slots, varying_axes(x), checked, settings.given, metric)
 
 
 def _history_slots(call: Call, settings: Settings, resumed: bool) -> int | None:

@@ -21,25 +21,21 @@ from badag_jax._src.host.table import Table
 from badag_jax._src.host.watch import Watch
 from badag_jax._src.jax_tools.flags import hunting_nans
 from badag_jax._src.jax_tools.forms import form_for
-from badag_jax._src.newton.on_host import newton_checks
-from badag_jax._src.newton.stage import can_be_checked
+from badag_jax._src.newton.on_host import with_checks
 from badag_jax._src.problems.arranged import in_form
 from badag_jax._src.problems.batches import MinibatchModel
 from badag_jax._src.problems.host_oracle import HostOracle
 from badag_jax._src.problems.source import contents
 from badag_jax._src.solution import Solution
-from badag_jax._src.stopping.baseline import with_reach
+from badag_jax._src.stopping.baseline import with_travel
 from badag_jax._src.tracing.context import holds_tracers
 
 
 def run(call: Call, prepared: Prepared, start: Solution) -> Solution:
     if isinstance(prepared.model, MinibatchModel):
         start = start._replace(state=in_training(start.state, prepared.model.evaluate.model_state))
-        noise = start.state.settings.noise
-        noisy = inputs.is_traced(noise) or bool(to_host(noise).any())
-        prepared = prepared._replace(model=prepared.model._replace(noisy=noisy))
-    if prepared.floor:
-        baseline = with_reach(start._transient.baseline, start.state.x)
+    if prepared.checked:
+        baseline = with_travel(start._transient.baseline, start.state.x)
         start = start._replace(_transient=start._transient._replace(baseline=baseline))
     if call.traced or holds_tracers((start, prepared.objective, prepared.metric, call.max_steps)):
         return run_traced(call, prepared, start)._with_numbers(prepared.given)
@@ -48,7 +44,12 @@ def run(call: Call, prepared: Prepared, start: Solution) -> Solution:
     limit = np.minimum(to_host(start.steps).astype(np.int64) + call.max_steps, inputs.MAX_STEPS).astype(np.int32)
     records = Records(to_host(start), model.metric_names) if call.history else None
     # Whatever the tolerance, so that a call with another finds its program compiled.
-    fast_compile = not limit.ndim and can_be_checked(start.state.settings) and is_small(model)
+    fast_compile = (
+        not limit.ndim
+        and start.state.settings.method.takes_newton_steps
+        and start.state.settings.partition.size <= 1000
+        and is_small(model)
+    )
     kernel = Kernel(model, limit.ndim > 0, call.mesh, None if records is None else records.room, fast_compile)
     stopwatch = Stopwatch(to_host(start.steps))
     file = None
@@ -64,11 +65,10 @@ def run(call: Call, prepared: Prepared, start: Solution) -> Solution:
     with Watch(call.deadline, int(call.max_steps), call.progress, save, kernel.distributed, stopwatch) as watch:
         if oracle is None:
             watch.allow_for(start.state if not limit.ndim else ())
-            drive(in_chunks(kernel, runs, cohorts, call.batch_size, records), runs, watch)
+            batches = in_chunks(kernel, runs, cohorts, call.batch_size, records)
         else:
-            drive(call_by_call(oracle, model, runs, records), runs, watch)
-        if prepared.newton:
-            drive(newton_checks(model, oracle, runs, call.batch_size, fast_compile, records), runs, watch)
+            batches = call_by_call(oracle, model, runs, records)
+        drive(with_checks(batches, model, oracle, runs, call.batch_size), runs, watch)
         if watch.showing:
             watch.show(*runs.standing())
         watch.save(runs.whole)

@@ -18,7 +18,7 @@ from badag_jax._src.host.kernel import over_devices
 from badag_jax._src.jax_tools.forms import in_either_form
 from badag_jax._src.jax_tools.sharding.manual import varying
 from badag_jax._src.loop.segments import run_to_end
-from badag_jax._src.newton.stage import check_to_end
+from badag_jax._src.newton.stage import checked
 from badag_jax._src.problems.arranged import in_form
 from badag_jax._src.problems.batches import MinibatchModel
 from badag_jax._src.problems.generic import OracleModel, TracedModel
@@ -35,22 +35,27 @@ class Traceable(NamedTuple):
     """The room in its history."""
     batch_size: int | None
     mesh: Mesh | None
-    newton: bool
-    """Whether the Newton check may follow."""
 
 
 def run_traced(call: Call, prepared: Prepared, start: Solution) -> Solution:
     model = prepared.model
     start = _varying_but_for_code(start, prepared.axes)
     limit = start.steps + jnp.minimum(call.max_steps, inputs.MAX_STEPS - start.steps)
-    options = Traceable(prepared.slots, call.batch_size, call.mesh, prepared.newton)
+    options = Traceable(prepared.slots, call.batch_size, call.mesh)
     layout = model.layout
     kind: Any = TracedModel if model.has_values else OracleModel
     if isinstance(model, MinibatchModel):
-        kind = functools.partial(MinibatchModel, noisy=model.noisy)
+        kind = MinibatchModel
 
     def replay(objective: Objective, start: Solution, limit: jax.Array) -> Solution:
-        return run_whole(kind(layout=layout, evaluate=objective), start, limit, options)
+        # The steps of a run do not depend on its checks.
+        unchecked = start._transient.baseline._replace(travel=None, proposed_at=None, finding=None)
+        settings = start.state.settings._replace(rtol=jnp.maximum(start.state.settings.rtol, 0))
+        begin = start._replace(
+            state=start.state._replace(settings=settings), _transient=start._transient._replace(baseline=unchecked)
+        )
+        end = run_whole(kind(layout=layout, evaluate=objective, noisy=model.noisy), begin, limit, options)
+        return end._replace(_transient=start._transient)
 
     solution = run_whole(model, inputs.frozen(start), limit, options)
     fields = dict(vars(solution))
@@ -94,9 +99,7 @@ def _run_all(model: Model, solution: Solution, limit: jax.Array, options: Tracea
 
 
 def _run_one(model: Model, solution: Solution, limit: jax.Array, options: Traceable) -> Solution:
-    solution, log = run_to_end(model, solution, limit, options.slots)
-    if options.newton:
-        solution, log = check_to_end(model, solution, limit, log)
+    solution, log = run_to_end(model, solution, limit, options.slots, checked)
     if log is not None:
         solution = log.recorded().attached_to(solution)
     state = solution.state

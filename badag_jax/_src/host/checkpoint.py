@@ -24,6 +24,7 @@ _NEXT_PHASE = {
     Status.STALLED: Phase.STARTING,
     Status.NOT_FINITE: Phase.ROLLED_BACK,
     Phase.STARTING: Phase.STARTING,
+    Phase.PROPOSED: Phase.STARTING,
     Phase.ROLLED_BACK: Phase.ROLLED_BACK,
 }
 """A run that has ended is evaluated again, so that its status is about the problem as it is now. Others rejoin."""
@@ -92,8 +93,9 @@ class Checkpoint:
         self._refuse_if([] if own.leads_to(state, header, arrays) else ["`problem`"], header)
         status = np.vectorize(lambda code: _NEXT_PHASE.get(code, Phase.REJOINING), [np.int32])(arrays["run/status"])
         baseline = first._transient.baseline._replace(first=state.first_optimality, reference=state.first_optimality)
-        if baseline.reach is not None:
-            baseline = baseline._replace(reach=arrays.get("run/reach", baseline.reach))
+        if baseline.travel is not None and "run/proposed_at" in arrays:
+            proposed_at = np.where(status == Phase.STARTING, np.int32(-1), arrays["run/proposed_at"])
+            baseline = baseline._replace(travel=states.listed_under("run/travel", arrays), proposed_at=proposed_at)
         transient = first._transient._replace(baseline=baseline)
         return first._replace(state=state, status=status, optimality=arrays["run/optimality"], _transient=transient)
 
@@ -105,8 +107,9 @@ class Checkpoint:
             return
         record = {"run/status": solution.status, "run/optimality": solution.optimality, "run/cohort": self.cohorts}
         record |= self._identity.probes | {"run/time": self._stopwatch.totals(solution.steps)}
-        if (reach := solution._transient.baseline.reach) is not None:
-            record["run/reach"] = reach
+        if (baseline := solution._transient.baseline).travel is not None:
+            record |= {f"run/travel/{leaf}": array for leaf, array in enumerate(baseline.travel)}
+            record["run/proposed_at"] = baseline.proposed_at
         if self._records is not None:
             history = self._records.recorded()
             record |= {f"history/{name}": getattr(history, name) for name in History._fields}

@@ -28,7 +28,7 @@ SHRINK = 4
 
 
 class Chunks(Batch):
-    """It ends when all its runs have, or when their clock reaches `horizon`."""
+    """It ends when all its runs have, when a proposal is due, or when their clock reaches `horizon`."""
 
     def __init__(
         self, kernel: Kernel, runs: Table, rows: np.ndarray, size: int, horizon: int, records: Records | None
@@ -42,16 +42,19 @@ class Chunks(Batch):
         self._solution = kernel.place(solution) if runs.shape else solution
         self._scratch = kernel.blank(self._solution)
         self._status, self._clocks = to_host((solution.status, solution.steps))
+        self._moving = self._status < 0
 
     def advance(self, watch: Watch) -> int:
         period = self._kernel.period
-        clock = int(self._clocks[self._status < 0].min())
+        clock = int(self._clocks[self._moving].min())
         pause = min(watch.next_pause(clock, period), self._horizon)
         if self._records is not None and pause > (full := clock + self._records.span):
             pause = full - full % period if self._records.span >= period else full
         self._note(*self._kernel.advance(self._solution, self._scratch, self._limit, pause))
         unfinished = self._status < 0
-        self.going = bool(unfinished.any()) and pause < self._horizon
+        # Runs that have stopped short of the pause wait for the check of a proposal.
+        self._moving = unfinished & (self._clocks >= pause)
+        self.going = bool(self._moving.any()) and pause < self._horizon
         reached = self._clocks[unfinished].min() if unfinished.any() else to_host(self._solution.steps).max()
         return min(pause, int(reached)) - clock
 

@@ -17,11 +17,11 @@ from badag_jax._src.host.records import Records
 from badag_jax._src.host.table import Table
 from badag_jax._src.host.watch import Watch
 from badag_jax._src.loop.base import Loop, check_key, step_key
-from badag_jax._src.loop.inquiry import FIRST_DRAW, Evidence
+from badag_jax._src.loop.draws import Draws, draw_key, first_draw, wants_draw, with_draw
 from badag_jax._src.loop.log import Entries
 from badag_jax._src.loop.plan import Segment, ending_at
 from badag_jax._src.loop.run import Position, Run, Scratch, to_run, to_solution
-from badag_jax._src.loop.segments import check, examine, loop_for
+from badag_jax._src.loop.segments import check, examine, loop_for, succeeds
 from badag_jax._src.methods.block import BlockMethod
 from badag_jax._src.problems.host_oracle import Arrays, HostOracle, SuppliedModel
 from badag_jax._src.solution import Solution
@@ -106,21 +106,21 @@ def _test_at(
 
 
 @jax.jit
-def _inquire(test: Any, evidence: Evidence | None, gradient: Arrays) -> tuple[Evidence, Any]:
-    """The evidence after one more `gradient`, and the point and the key of the next."""
-    loop, *rest = _test_at(*test)
-    inquiry = examine(loop, *rest)[2]  # type: ignore[arg-type]
-    evidence = inquiry.begin() if evidence is None else inquiry.after(evidence, None, loop.layout.pack(gradient))  # type: ignore[arg-type]
-    x, key = inquiry.query(evidence)
-    return evidence, (loop.layout.unpack(x), jax.random.key_data(key))
+def _draw(test: Any, draws: Draws | None, gradient: Arrays) -> tuple[Draws, jax.Array, jax.Array]:
+    """Returns the draws after one more `gradient`, whether another is wanted, and its key."""
+    loop, run, scratch, segment = _test_at(*test)
+    _, baseline, progress = examine(loop, run, scratch, segment)
+    draws = first_draw(progress) if draws is None else with_draw(loop, progress, draws, loop.layout.pack(gradient))  # type: ignore[arg-type]
+    wanted = wants_draw(progress, draws, functools.partial(succeeds, loop, segment, baseline))
+    return draws, wanted & (not progress.estimated), draw_key(check_key(loop.settings, segment.stop), draws)
 
 
 @functools.partial(jax.jit, donate_argnames=("run", "point"))
 def _check(
-    model: SuppliedModel, settings: Settings, run: Run, point: Point, now: Any, limit: Any, evidence: Evidence
+    model: SuppliedModel, settings: Settings, run: Run, point: Point, now: Any, limit: Any, draws: Draws
 ) -> tuple[Run, Point, Any]:
     loop, run, scratch, segment = _test_at(model, settings, run, point, now, limit)
-    run, *_ = check(loop, run, scratch, segment, evidence)
+    run, *_ = check(loop, run, scratch, segment, draws)
     return run, run.point, _query(loop, run.baseline, run.status, run.point, run.steps)
 
 
@@ -192,7 +192,9 @@ class _HostRun(Batch):
                 yield from self._check()
             else:
                 self._step((yield from self._evaluate(self._query())))
-        if self.status == Status.CONVERGED and self._oracle.is_rounded_away(to_host(self._state.settings.box)):
+        if self.status in (Status.CONVERGED, Phase.PROPOSED) and self._oracle.is_rounded_away(
+            to_host(self._state.settings.box)
+        ):
             self.status = Status.STALLED
 
     def _query(self) -> _Call | None:
@@ -226,27 +228,23 @@ class _HostRun(Batch):
             call = _Call(request.answer, request.step_key if shared else request.check_key, None)
         model = yield from self._evaluate(call)
         test = model, self._state.settings, self.run, self.point, np.int32(self.now), np.int32(self._limit)
-        evidence = yield from self._evidence(test, call)
-        self.run, self.point, packed = _check(*test, evidence)
+        draws, wanted, key = _draw(test, None, self._oracle.blank)
+        while wanted and self._oracle.draws_vary():
+            yield True
+            gradient = self._oracle.draw(request.answer, np.random.default_rng(key.tolist()))
+            draws, wanted, key = _draw(test, draws, gradient)
+        self.run, self.point, packed = _check(*test, draws)
         self.now = int(self.run.steps)
         self._request = Request.unpacked(packed)
         starting = self.status == Phase.STARTING
         self.status = int(self.run.status)
         if self.status == Phase.ROLLED_BACK:
             self.status = Status.NOT_FINITE
-        elif self._records is not None and (starting or self.status >= 0 or self.now % self._every == 0):
+        elif self._records is not None and (
+            starting or 0 <= self.status != Phase.PROPOSED or self.now == self._limit or self.now % self._every == 0
+        ):
             metrics = self._model.metrics_at(self._request.answer)
             self._records.add(self.rows, Entries(self.run.steps, self.run.optimality, self.run.value, metrics))
-
-    def _evidence(self, test: Any, call: _Call | None) -> Course[Evidence]:
-        evidence, query = _inquire(test, None, self._oracle.blank)
-        while evidence.going and (evidence.turn < FIRST_DRAW or self._oracle.draws_vary()):
-            yield True
-            x, key = jax.tree.map(np.asarray, query)
-            # The test's own call may have had the key of the next step.
-            key = call.key if call is not None and evidence.turn < FIRST_DRAW else key
-            evidence, query = _inquire(test, evidence, self._oracle.draw(x, np.random.default_rng(key.tolist())))
-        return evidence
 
     def _untested(self, status: int) -> Run:
         known = self.run.optimality if self.now == self.run.steps else np.full((), np.nan, self.run.optimality.dtype)
@@ -257,4 +255,5 @@ def call_by_call(oracle: HostOracle, model: Any, runs: Table, records: Records |
     """The runs of a sweep take their turns, each to its end."""
     for row in np.flatnonzero(runs.status < 0):
         oracle.forget()
-        yield _HostRun(oracle, model, runs, int(row), records)
+        while runs.status[row] < 0:
+            yield _HostRun(oracle, model, runs, int(row), records)

@@ -78,6 +78,11 @@ class Watch:
             raise KeyboardInterrupt
         self._pressed = True
 
+    @property
+    def must_stop(self) -> bool:
+        """Whether to give up an advance. Several processes can agree on that only between two."""
+        return not self._distributed and (self._pressed or time.monotonic() >= self._deadline)
+
     def raise_if_stopped(self, solution: Solution) -> None:
         """After Ctrl-C or a failed write. Either error holds the `solution`."""
         stopped = Interrupted(solution)
@@ -101,7 +106,7 @@ class Watch:
         """Sizes the next chunk, and decides whether to stop and whether to save. All processes decide alike."""
         now = time.monotonic()
         allowed = min(self._seconds, max(self._deadline - now, 0))
-        chunk = max(1, int(max(steps, 1) * allowed / max(seconds, 1e-6)))
+        chunk = max(1, int(steps * allowed / max(seconds, 1e-6))) if steps > 0 else self.chunk
         chunk = chunk if self._first else min(chunk, GROWTH * self.chunk)
         requests = np.array(
             [

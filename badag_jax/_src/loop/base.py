@@ -11,6 +11,7 @@ from badag_jax._src.loop.run import Position, Run, Scratch
 from badag_jax._src.problems.model import Model
 from badag_jax._src.state import Point, Settings, progress_of
 from badag_jax._src.status import Progress
+from badag_jax._src.stopping import proposal
 from badag_jax._src.stopping.baseline import Baseline
 from badag_jax._src.stopping.optimality import optimality_at
 from badag_jax._src.utils.numerics import default_float, like, widened
@@ -57,9 +58,18 @@ class Loop:
     def check_needs_gradient(self, status: jax.Array, point: Point) -> Any:
         return True
 
-    def may_be_at_floor(self, run: Run, segment: Segment, x: Parts, slope: jax.Array) -> Any:
-        """Whether this test is to pay for the probes of `stopping/floor.py`."""
-        return False
+    def moves(self, run: Run, x: Parts) -> Parts:
+        """Returns how far each coordinate of the answer x has moved since the last test."""
+        return [jnp.abs(a - b) for a, b in zip(widened(x), self.progress(run.point).answer, strict=True)]
+
+    def is_at_rest(self, run: Run, segment: Segment, progress: Progress) -> Any:
+        """Whether the steps since the last test have neither moved x nor lowered the optimality."""
+        if run.baseline.travel is None or self.settings.method.takes_newton_steps:
+            return False
+        x = progress.answer
+        cycles = ((segment.stop - run.steps) // self.settings.partition.count).astype(run.optimality.dtype)
+        resting = proposal.is_at_rest(x, self.moves(run, x), run.baseline.travel, cycles, self.setup.rtol)
+        return resting & (segment.stop > run.steps) & (segment.last | ~(progress.optimality < 0.99 * run.optimality))
 
     def progress(self, point: Point) -> Progress:
         return progress_of(self.settings, point.x, point.memory, point.average, self.setup.box, self.layout)

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from badag_jax._src import core
 from badag_jax._src.jax_tools.batching import any_run
@@ -14,15 +15,12 @@ from badag_jax._src.loop.gradients import StepGradients
 from badag_jax._src.loop.plan import Segment
 from badag_jax._src.loop.run import Position, Run, Scratch
 from badag_jax._src.methods.moving import Change
+from badag_jax._src.penalties.box import project
 from badag_jax._src.status import Phase, Progress
-from badag_jax._src.stopping.floor import probe_length
-from badag_jax._src.stopping.verdict import could_end
+from badag_jax._src.stopping.proposal import nudged
+from badag_jax._src.stopping.verdict import Limits, could_end
 from badag_jax._src.utils.numerics import ROUNDING, coarsest_eps, like, norm, pick, widened
 from badag_jax._src.utils.pytrees import Parts
-
-NEARLY = 20
-"""From a start at zero, the floor lies within this factor of the automatic `rtol`."""
-RESTING = 4
 
 
 class BlockLoop(Loop):
@@ -58,7 +56,7 @@ class BlockLoop(Loop):
         wanted = segment.checked
         stale = segment.checked & model.is_stale(segment.rebuild)
 
-        keeps_gradient = bool(run.baseline.peaks) or run.baseline.reach is not None or model.may_be_random
+        keeps_gradient = bool(run.baseline.peaks) or model.may_be_random
 
         def numbers(value: Any, gradient: Parts) -> Any:
             found = self.evaluated(progress, value, gradient)
@@ -79,10 +77,9 @@ class BlockLoop(Loop):
             )
             # The cache may have drifted, so only a fresh gradient can end a run.
             rough = progress._replace(optimality=found[1], slope=found[2])
-            stale |= wanted & (
-                (segment.due & could_end(rough, self.settings.tolerances, run.baseline)) | ~jnp.isfinite(found[1])
-            )
-            stale |= self.may_be_at_floor(run, segment, x, found[2])
+            rough = rough._replace(at_rest=self.is_at_rest(run, segment, rough._replace(optimality=jnp.inf)))
+            ends = could_end(rough, self.settings.tolerances, run.baseline, Limits(segment.due, now=segment.stop))
+            stale |= wanted & (ends | ~jnp.isfinite(found[1]))
             wanted = stale | (wanted & (scratch.log is not None))
         elif model.drifts and x is point.x:
             # With no tolerance and no history, a test between two rebuilds only looks for a NaN, which the cache shows.
@@ -92,33 +89,30 @@ class BlockLoop(Loop):
             found = value, *(jnp.full_like(number, jnp.nan) for number in found[1:3]), found[3]
             progress = progress._replace(reliable=wanted)
 
-        def afresh() -> Any:
-            cache, value, gradient = model.refresh(x, key)
+        def afresh(at: Parts) -> Any:
+            cache, value, gradient = model.refresh(at, key)
             return cache, pick(wanted, numbers(value, gradient), found)
 
         # A pause in mid-segment, which is frequent when steps are long, must not cost an evaluation.
-        cache, (value, optimality, slope, gradient) = manual.cond(
-            any_run(wanted), afresh, lambda: (scratch.cache, found)
-        )
+        if run.baseline.travel is None or model.costly:
+            cache, found = manual.cond(any_run(wanted), lambda: afresh(x), lambda: (scratch.cache, found))
+        else:
+            # The first test evaluates a nudged x too. As two turns of one loop, they compile f once.
+            starting = wanted & (run.status == Phase.STARTING)
+            beside = project(nudged(x), self.setup.box)
+            (cache, found), slope_beside = manual.fori_loop(
+                2 - any_run(wanted).astype(np.int32) - any_run(starting).astype(np.int32),
+                np.int32(2),
+                lambda turn, last: (afresh(pick(turn == 0, beside, x)), last[0][1][2]),
+                ((scratch.cache, found), found[2]),
+            )
+            progress = progress._replace(at_rest=starting & (slope_beside > 2 * found[2]))
+        value, optimality, slope, gradient = found
         settled = self._has_stopped(run, x, segment.stop) if progress.settled is None else progress.settled
         progress = progress._replace(
             value=value, optimality=optimality, slope=slope, gradient=gradient, settled=settled
         )
         return scratch._replace(cache=model.renewed(scratch.cache, stale, point.x, cache, x is point.x)), progress
-
-    def may_be_at_floor(self, run: Run, segment: Segment, x: Parts, slope: jax.Array) -> Any:
-        """If the slope has nearly met `rtol`, or x moves no further in a cycle than a few probes would take it."""
-        if run.baseline.reach is None:
-            return False
-        tolerances = self.settings.tolerances
-        moved = norm([a - b for a, b in zip(widened(x), self.progress(run.point).answer, strict=True)])
-        tested = segment.checked & segment.due & (run.status != Phase.REJOINING) & tolerances.automatic
-        if self.settings.method.settles:
-            # Such a method mostly knows by itself, but not where its steps only turn the last digits of x.
-            return tested & (moved > 0) & (moved <= RESTING * coarsest_eps(x) * norm(x))
-        cycles = jnp.maximum((segment.stop - run.steps) / self.settings.partition.count, 1).astype(moved.dtype)
-        resting = moved <= RESTING * float(probe_length(coarsest_eps(x))) * cycles * norm(x)
-        return tested & (resting | (slope <= NEARLY * tolerances.rtol * run.baseline.first))
 
     def _has_stopped(self, run: Run, x: Parts, now: jax.Array) -> Any:
         """Whether x, at its pace since the last test, would change by less than `rtol` in a run as long again."""
@@ -126,9 +120,8 @@ class BlockLoop(Loop):
             # Without bounds or a penalty there is nothing to wait for.
             return True
         rtol = self.setup.rtol
-        before = self.progress(run.point).answer
         repeats = (now / jnp.maximum(now - run.steps, 1)).astype(run.optimality.dtype)
         allowed = jnp.maximum(rtol / repeats, ROUNDING * coarsest_eps(x))
         floor = rtol * norm(x)
-        moves = [(jnp.abs(a - b), jnp.abs(a)) for a, b in zip(widened(x), before, strict=True)]
+        moves = zip(self.moves(run, x), map(jnp.abs, widened(x)), strict=True)
         return ~jnp.any(jnp.stack([jnp.any(move > like(allowed, a) * (a + like(floor, a))) for move, a in moves]))

@@ -20,7 +20,7 @@ from badag_jax._src.methods.full_gradient import Evaluation, evaluation_of, to_v
 from badag_jax._src.state import Point
 from badag_jax._src.status import Phase, Progress
 from badag_jax._src.stopping.baseline import Baseline
-from badag_jax._src.stopping.verdict import could_end
+from badag_jax._src.stopping.verdict import Limits, could_end
 from badag_jax._src.utils.numerics import default_float, pick, widened, with_rounding
 from badag_jax._src.utils.pytrees import Parts
 
@@ -86,6 +86,9 @@ class FullGradientLoop(Loop):
         return Position(at.now + 1, point, evaluation)
 
     def _with_noise(self, evaluation: ValueAndGradient, now: jax.Array, wanted: Any) -> ValueAndGradient:
+        if not self.model.noisy:
+            return evaluation
+
         def noisy(gradient: Parts) -> Parts:
             return times(gradient, gradient, self.layout.deal(self.noise(self.layout.width, now), False))
 
@@ -111,7 +114,7 @@ class FullGradientLoop(Loop):
         if progress.estimated:
             return False
         held = self.evaluated(progress._replace(reliable=True), 0.0, progress.gradient or [])
-        return could_end(held, self.settings.tolerances, baseline)
+        return could_end(held, self.settings.tolerances, baseline, Limits())
 
     def check_needs_gradient(self, status: jax.Array, point: Point) -> Any:
         progress = self.progress(point)
@@ -136,4 +139,6 @@ class FullGradientLoop(Loop):
         x, memory = pick(begins, method.restart(at, x, point.memory), (x, point.memory))
         point = point._replace(x=to_variables(x, point.x, self.setup.box), memory=memory)
         progress = self.progress(point)._replace(reliable=reliable)
-        return scratch._replace(point=point), self.evaluated(progress, value, gradient)
+        # `LBFGS` stays at an answer that it starts from. A method with random steps would leave it.
+        at_rest = (run.status == Phase.STARTING) & progress.estimated
+        return scratch._replace(point=point), self.evaluated(progress._replace(at_rest=at_rest), value, gradient)

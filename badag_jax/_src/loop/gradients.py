@@ -11,7 +11,7 @@ from badag_jax._src.blocks.views import View
 from badag_jax._src.jax_tools.randomness import Stream, no_key
 from badag_jax._src.loop.base import Loop, step_key, times
 from badag_jax._src.problems.model import Model
-from badag_jax._src.utils.numerics import like, wide
+from badag_jax._src.utils.numerics import like, wide, widened
 from badag_jax._src.utils.pytrees import Parts
 
 
@@ -24,13 +24,16 @@ class StepGradients:
         self._now = now
         # Drawn here and not in each block's branch, where the generator would be compiled once per block.
         self._key = step_key(loop.settings, now) if model.reads_key else no_key()
-        self._noise = loop.noise(loop.settings.partition.size if loop.setup.rule.greedy else loop.layout.width, now)
+        size = loop.settings.partition.size if loop.setup.rule.greedy else loop.layout.width
+        self._noise = loop.noise(size, now) if loop.model.noisy else None
         self.line: Callable[..., Any] | None = self._line if model.has_values else None
 
     def gradient(self, x: Parts) -> Parts:
         return self._noisy(self._model.gradient(x, self._cache, self._key), x)
 
     def _noisy(self, exact: Parts, x: Parts) -> Parts:
+        if self._noise is None:
+            return widened(exact, x)
         return times(exact, x, self._loop.layout.deal(self._noise, self._loop.setup.rule.greedy))
 
     def block_gradient(self, x: Parts, block: jax.Array) -> Parts:
@@ -40,15 +43,15 @@ class StepGradients:
             exact_in = functools.partial(self._model.gradient_in, x, self._cache, layout.unmasked_view(block))
             return layout.only_block(block, per_run, lambda: (self._noisy(exact_in(self._key), x), None))[0]
         exact = self._model.block_gradient(x, self._cache, layout.view(block, per_run), self._key)
-        return times(exact, x, [self._noise])
+        return self._noisy(exact, x)
 
     def _line(self, view: View, direction: Parts, draws: int) -> Callable[[Any, Any], jax.Array]:
         exact = self._model.line(self._x, self._cache, view, direction)
-        factors = self._loop.noise(draws, self._now, Stream.VALUE_NOISE)
+        factors = None if self._noise is None else self._loop.noise(draws, self._now, Stream.VALUE_NOISE)
 
         def noisy(length: Any, draw: Any) -> jax.Array:
             value = exact(length)
             value = value.astype(wide(value.dtype))
-            return value * like(factors[draw], value)
+            return value if factors is None else value * like(factors[draw], value)
 
         return noisy

@@ -11,7 +11,6 @@ from badag_jax._src import core
 from badag_jax._src.blocks.layouts import Leaves
 from badag_jax._src.jax_tools.batching import any_run
 from badag_jax._src.jax_tools.sharding import manual
-from badag_jax._src.loop.base import times
 from badag_jax._src.loop.blocks import BlockLoop
 from badag_jax._src.loop.gradients import StepGradients
 from badag_jax._src.loop.plan import Segment
@@ -32,11 +31,10 @@ class BatchGradients(StepGradients):
 
     def __init__(self, loop: "MinibatchLoop", model: OneBatch, x: Parts, now: jax.Array) -> None:
         super().__init__(loop, model, x, None, now)
-        self._is_noisy = loop.model.noisy
 
     def _noisy_with_outputs(self, x: Parts) -> tuple[Parts, Outputs]:
         exact, outputs = self._model.with_outputs(x)
-        return self._noisy(exact, x) if self._is_noisy else widened(exact, x), outputs
+        return self._noisy(exact, x), outputs
 
     def gradient(self, x: Parts) -> Parts:
         gradient, self.outputs = self._noisy_with_outputs(x)
@@ -49,7 +47,7 @@ class BatchGradients(StepGradients):
             gradient, self.outputs = layout.only_block(block, per_run, lambda: self._noisy_with_outputs(x))
             return gradient
         exact, self.outputs = self._model.with_outputs(x)
-        return times(layout.view(block, per_run).take(exact), x, [self._noise])
+        return self._noisy(layout.view(block, per_run).take(exact), x)
 
 
 class MinibatchLoop(BlockLoop):

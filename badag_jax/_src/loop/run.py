@@ -81,14 +81,13 @@ def to_run(layout: Layout, solution: Solution) -> Run:
         value=solution.value,
         first_optimality=state.first_optimality,
         first_value=first_value,
-        baseline=baseline._replace(peaks=baseline.peaks and layout.pack(baseline.peaks)),
+        baseline=baseline.map_coordinates(layout.pack),
     )
 
 
 def to_solution(layout: Layout, run: Run, state: State) -> Solution:
     state = at_point(state, layout, run.point)._replace(steps=run.steps, first_optimality=run.first_optimality)
     error = run.point.average_error and layout.unpack(run.point.average_error)
-    peaks = run.baseline.peaks and layout.unpack(run.baseline.peaks)
     return Solution(
         state=state,
         status=run.status,
@@ -96,5 +95,5 @@ def to_solution(layout: Layout, run: Run, state: State) -> Solution:
         value=run.value,
         history=None,
         _answer=_answer(state),
-        _transient=Transient(run.first_value, run.baseline._replace(peaks=peaks), error),
+        _transient=Transient(run.first_value, run.baseline.map_coordinates(layout.unpack), error),
     )

@@ -85,6 +85,8 @@ class Method(Node):
     """Whether its iterates change smoothly with the data, so that their derivative says how the answer moves."""
     settles: ClassVar[bool] = False
     """Whether its `progress` says when x has settled, and when only rounding is left. If not, the tests find out."""
+    takes_newton_steps: ClassVar[bool] = False
+    """Whether it moves to the lower points that the check of a minimum finds, by its `after_check`."""
     approaches_bounds: ClassVar[bool] = False
     """Whether it may approach a bound for ever without landing on it."""
     takes_samples: ClassVar[bool] = True

@@ -1,1 +1,1 @@
-"""The Newton check, which follows `LBFGS` under `"auto"`."""
+"""The check that decides whether a run with no tolerance has reached a minimum."""

@@ -1,5 +1,6 @@
-"""Runs the Newton check from the host: in chunks and batches, or call by call for a host oracle."""
+"""Runs the check from the host, a round at a time. Only the objective is compiled, when a run first proposes."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -7,119 +8,135 @@ from typing import Any
 import jax
 import numpy as np
 
-from badag_jax._src.host import compilation
 from badag_jax._src.host.drive import Batch
 from badag_jax._src.host.kernel import to_host
-from badag_jax._src.host.records import Records
 from badag_jax._src.host.table import Table
 from badag_jax._src.host.watch import Watch
-from badag_jax._src.loop.log import Entries
-from badag_jax._src.newton.stage import Checking, NewtonStage
-from badag_jax._src.problems.host_oracle import HostOracle, SuppliedModel
+from badag_jax._src.loop.base import check_key
+from badag_jax._src.newton import stage
+from badag_jax._src.newton.check import Check, Verdict
+from badag_jax._src.newton.directions import kept_directions
+from badag_jax._src.newton.evaluator import Evaluator, Sample
+from badag_jax._src.problems.host_oracle import HostOracle
 from badag_jax._src.problems.model import Model
 from badag_jax._src.solution import Solution
 from badag_jax._src.status import Phase
 
-MAX_ENTRIES = 2**22
-"""Of one matrix, over all the runs of a batch."""
+MOST_RUNS, MOST_ENTRIES = 256, 2**22
+"""Of one batch, and of the directions that it keeps."""
 
 
-def _begin(model: Model, solution: Solution, limit: jax.Array) -> Checking:
-    return NewtonStage(model, solution, limit).begin()
+@functools.partial(jax.jit, static_argnums=0)
+def _samples(structure: Any, leaves: list[Any], vectors: jax.Array) -> jax.Array:
+    """A call costs time for each node that it flattens and each array that it returns, so there are few."""
+    model, *own = structure.unflatten(leaves)
+
+    def one(*arguments: Any) -> jax.Array:
+        x, value, gradient, free = stage.sample_at(model, *arguments)
+        return jax.numpy.concatenate([x, gradient, free.astype(x.dtype), value[None]])
+
+    return one(*own, vectors) if vectors.ndim == 1 else jax.vmap(one, (0, 0, 0, 1), 1)(*own, vectors)
 
 
-def _advance(model: Model, solution: Solution, limit: jax.Array, now: Checking, budget: jax.Array) -> Any:
-    """The check's state, whether it is still running, and for a host oracle the point and key of the next call."""
-    stage = NewtonStage(model, solution, limit)
-    now = stage.advance(now, budget)
-    if not isinstance(model, SuppliedModel):
-        return now, stage.is_running(now), None
-    x, key = stage.query(now)
-    return now, stage.is_running(now), (model.layout.unpack(x), jax.random.key_data(key))
+@jax.jit
+def _request(settings: Any, like: Any, steps: jax.Array, vector: jax.Array) -> Any:
+    return stage.feasible(settings, like, vector), jax.random.key_data(check_key(settings, steps))
 
 
-def _finish(model: Model, solution: Solution, limit: jax.Array, now: Checking) -> Solution:
-    return NewtonStage(model, solution, limit).finish(now)
+def _for_any_runs(function: Callable[..., Any], in_axes: Any, out_axes: int) -> Callable[..., Any]:
+    one, many = jax.jit(function), jax.jit(jax.vmap(function, in_axes, out_axes))
+    return lambda solution, *rest: (many if solution.status.ndim else one)(solution, *rest)
 
 
-@functools.cache
-def _compiled(batched: bool, fast_compile: bool) -> list[Callable[..., Any]]:
-    def lift(function: Callable[..., Any], *axes: int | None, donated: tuple[int, ...] = ()) -> Callable[..., Any]:
-        return compilation.jit(jax.vmap(function, (None, 0, 0, *axes)) if batched else function, fast_compile, donated)
-
-    return [lift(_begin), lift(_advance, 0, None, donated=(3,)), lift(_finish, 0)]
+_proposal_of = _for_any_runs(stage.proposal_of, 0, -1)
+_concluded = _for_any_runs(stage.concluded, (0, -1, -1), 0)
 
 
-class _Checks(Batch):
-    """Until they end, the runs are as `LBFGS` left them, which is where a checkpoint goes on from."""
+class _Stopped(Exception):
+    """The time is up, or Ctrl-C was pressed."""
 
-    def __init__(
-        self,
-        model: Model,
-        oracle: HostOracle | None,
-        rows: np.ndarray,
-        batch: tuple[Solution, np.ndarray],
-        fast_compile: bool,
-        records: Records | None,
-    ) -> None:
+
+class Checks(Batch):
+    """Until the check is over, the runs stay as they proposed, which is where a checkpoint goes on from."""
+
+    outlives_errors = True
+
+    def __init__(self, model: Model, oracle: HostOracle | None, runs: Table, rows: np.ndarray, size: int) -> None:
         self.rows = rows
+        self.going = True
         self._model = model
         self._oracle = oracle
-        self._records = records
-        self._solution, self._limit = batch
-        begin, self._advance, self._finish = _compiled(self._limit.ndim > 0, fast_compile)
-        self._now = begin(model, *batch)
-        self._take(0)
+        self._solution, self._limit = runs.one(rows[0]) if size == 1 else runs.take(rows, size)
+        self._verdict: Verdict | None = None
 
     def advance(self, watch: Watch) -> int:
-        if self._oracle is not None:
-            x, key = to_host(self._request)
-            self._model = self._model._replace(supplied=self._oracle.call(x, key, 0))
-        self._take(budget := 1 if self._oracle else watch.chunk)
-        return budget
+        with np.errstate(all="ignore"), contextlib.suppress(_Stopped):
+            self._watch = watch
+            verdict = self._verdict = self._verdict or self._begin()
+            calls = self._evaluate.calls
+            self._verdict = self._evaluate.repeat(
+                lambda now: self._check.is_open(now) & (self._evaluate.calls == calls), self._check.round, verdict
+            )
+            self.going = bool((self._check.is_open(self._verdict) & ~self._evaluate.is_spent).any())
+        if not self.going:
+            self._conclude()
+        return 0
 
     def wind_up(self) -> None:
-        self._conclude()
-        status = np.where(self._running, np.int32(Phase.REJOINING), to_host(self._solution.status))
-        self._solution = self._solution._replace(status=status)
+        """The runs propose again as soon as they go on."""
+        if self._verdict is not None:
+            self._conclude()
+        transient = self._solution._transient
+        baseline = transient.baseline._replace(proposed_at=jax.device_put(np.full(self._limit.shape, -1, np.int32)))
+        status = np.full(self._limit.shape, Phase.REJOINING, np.int32)
+        self._solution = self._solution._replace(status=status, _transient=transient._replace(baseline=baseline))
 
     def solution(self) -> Solution:
         return self._solution
 
     def standing(self) -> tuple[np.ndarray, ...]:
         solution = self._solution
-        steps, status, *found = to_host((self._now.steps, solution.status, solution.optimality, solution.value))
-        return steps, np.where(self._running, Phase.RUNNING, status), *found
+        return to_host((solution.steps, np.full(self._limit.shape, Phase.RUNNING), solution.optimality, solution.value))
 
-    def _take(self, budget: int) -> None:
-        self._now, running, self._request = self._advance(
-            self._model, self._solution, self._limit, self._now, np.int32(budget)
-        )
-        self._running = to_host(running)
-        self.going = bool(self._running.any())
-        if not self.going:
-            self._conclude()
+    def _begin(self) -> Verdict:
+        solution = self._solution
+        settings = solution.state.settings
+        x = jax.tree.leaves(solution.x)
+        leaves, self._structure = jax.tree.flatten((self._model, settings, x, solution.steps))
+        self._leaves = jax.device_put(leaves)
+        proposal, budget = to_host(_proposal_of(solution, self._limit))
+        self._evaluate = Evaluator(self._sample, budget)
+        self._check = Check(self._evaluate, proposal, settings.method.takes_newton_steps)
+        return self._check.begin()
+
+    def _sample(self, vector: np.ndarray) -> Sample:
+        if self._watch.must_stop:
+            raise _Stopped
+        leaves = self._leaves
+        if self._oracle is not None:
+            model, *own = self._structure.unflatten(leaves)
+            x, key = to_host(_request(*own, vector))
+            leaves = jax.tree.leaves(
+                (model._replace(supplied=self._oracle.draw(x, np.random.default_rng(key.tolist()))), *own)
+            )
+        found, size = np.asarray(_samples(self._structure, leaves, vector)), len(vector)
+        return Sample(found[:size], found[-1], found[size : 2 * size], found[2 * size : -1] > 0)
 
     def _conclude(self) -> None:
-        before = self._solution.steps
-        self._solution = end = self._finish(self._model, self._solution, self._limit, self._now)
-        if self._records is not None:
-            metrics_at = jax.vmap(self._model.metrics_at) if self._limit.ndim else self._model.metrics_at
-            steps = np.where(to_host(end.steps) > to_host(before), to_host(end.steps), -1)
-            entries = Entries(steps, end.optimality, end.value, metrics_at(jax.tree.leaves(end.x)))
-            self._records.add(self.rows, jax.tree.map(lambda column: column.reshape(-1, 1), to_host(entries)))
+        self._solution = _concluded(self._solution, self._verdict, self._evaluate.calls)
 
 
-def newton_checks(
-    model: Model,
-    oracle: HostOracle | None,
-    runs: Table,
-    batch_size: int | None,
-    fast_compile: bool,
-    records: Records | None,
+def with_checks(
+    batches: Iterator[Batch], model: Model, oracle: HostOracle | None, runs: Table, batch_size: int | None
 ) -> Iterator[Batch]:
-    count = len(runs.limit)
-    size = 1 if oracle else max(1, min(count, batch_size or count, MAX_ENTRIES // model.layout.partition.size**2))
-    for rows in np.split(np.arange(count), range(size, count, size)):
-        batch = runs.one(rows[0]) if oracle else runs.take(rows, size)
-        yield _Checks(model, oracle, rows, batch, fast_compile, records)
+    """Puts the checks of the runs that have proposed before each of the `batches`, and after the last."""
+    size = model.layout.partition.size
+    size = min(len(runs.limit), batch_size or MOST_RUNS, MOST_RUNS, MOST_ENTRIES // (size * kept_directions(size)))
+    size = 1 if oracle else max(size, 1)
+    while True:
+        proposed = np.flatnonzero(runs.status == Phase.PROPOSED)
+        for first in range(0, len(proposed), size):
+            yield Checks(model, oracle, runs, proposed[first : first + size], size)
+        if (batch := next(batches, None)) is None:
+            return
+        yield batch

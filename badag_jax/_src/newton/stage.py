@@ -1,157 +1,107 @@
-"""The stage after `LBFGS` under `"auto"`: which runs get the Newton check, its loop, and what it leaves in the state.
+"""The stage after the loop: from a run that has proposed its end to the check, and from its verdict back to the run."""
 
-It has a loop of its own, so that a `vmap` pays for a factorisation once a round and not at every step. Its matrices
-live only during the call.
-"""
-
-from typing import Any, NamedTuple
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from badag_jax._src.jax_tools.batching import any_run
-from badag_jax._src.jax_tools.sharding import manual
-from badag_jax._src.loop.base import step_key
-from badag_jax._src.loop.full_gradient import FullGradientLoop
-from badag_jax._src.loop.log import Entries, Log
-from badag_jax._src.loop.plan import NEVER
-from badag_jax._src.loop.run import to_run, to_solution
-from badag_jax._src.methods.base import Memory
-from badag_jax._src.methods.full_gradient import from_vector, to_variables
-from badag_jax._src.methods.lbfgs.method import LBFGS
-from badag_jax._src.methods.lbfgs.state import LBFGSPhase, LBFGSState
-from badag_jax._src.methods.stored import from_shared, to_shared
-from badag_jax._src.newton.check import CheckState, NewtonCheck, wants_gradient
+from badag_jax._src.blocks.layouts import Leaves
+from badag_jax._src.jax_tools.forms import Form
+from badag_jax._src.loop.base import check_key
+from badag_jax._src.methods.full_gradient import eps_of, evaluation_of, from_vector, to_variables, to_vector
+from badag_jax._src.newton.check import Check, Proposal, Verdict
+from badag_jax._src.newton.evaluator import Sample, TracedEvaluator
+from badag_jax._src.penalties.base import SmoothOffZero
+from badag_jax._src.penalties.terms import penalties_in
 from badag_jax._src.problems.model import Model
 from badag_jax._src.solution import Solution
 from badag_jax._src.state import Settings
-from badag_jax._src.status import Finding, Stall, Status
-from badag_jax._src.stopping import verdict
-from badag_jax._src.utils.numerics import finest_eps, pick
+from badag_jax._src.status import Phase, Status
+from badag_jax._src.stopping.optimality import steepest_descent
+from badag_jax._src.stopping.verdict import is_minimum
+from badag_jax._src.utils.numerics import pick, widened
 from badag_jax._src.utils.pytrees import Parts
 
-ALWAYS_UP_TO = 50
-IN_DOUBT_UP_TO = 1000
-"""Variables. A round costs two gradients for each, and a factorisation."""
-DOUBTFUL = 1e4
-"""A condition number, as far as L-BFGS has seen it, that is a reason for doubt."""
+
+def feasible(settings: Settings, like: Parts, vector: jax.Array) -> Parts:
+    """Returns the nearest variables that the dtypes, the bounds and the penalties allow."""
+    x = to_variables(vector, like, settings.box)
+    penalties = penalties_in(Leaves(settings.partition), settings.penalty, settings.box)
+    return x if penalties is None else penalties.project(x)
 
 
-def can_be_checked(settings: Settings) -> bool:
-    return isinstance(settings.method, LBFGS) and settings.partition.size <= IN_DOUBT_UP_TO
+def sample_at(model: Model, settings: Settings, like: Parts, steps: jax.Array, vector: jax.Array) -> Sample:
+    """All the evaluations of one check share a key, so that a random oracle gives the same function."""
+    leaves = Leaves(settings.partition)
+    x = feasible(settings, like, vector)
+    _, value, gradient = model.refresh(model.layout.pack(x), check_key(settings, steps))
+    gradient = model.layout.unpack(gradient)
+    vector, plain = to_vector(x, x), to_vector(gradient, x)
+    value = jnp.asarray(value if model.has_values else 0, vector.dtype)
+    if settings.box is None and settings.penalty is None:
+        return Sample(vector, value, plain, jnp.ones_like(vector, bool))
+    lo, hi = _sides(settings, x)
+    held_back = to_vector(steepest_descent(leaves, settings, x, gradient), x) == 0
+    free = (lo < hi) & ~(held_back & (plain != 0) & ((vector == lo) | (vector == hi) | (vector == 0)))
+    if (penalties := penalties_in(leaves, settings.penalty, None)) is not None:
+        value += penalties.value(x).astype(value.dtype) if model.has_values else 0
+        plain = -to_vector(steepest_descent(leaves, settings._replace(box=None), x, gradient), x)
+    return Sample(vector, value, jnp.where(lo < hi, plain, 0), free)
 
 
-class Checking(NamedTuple):
-    state: CheckState
-    steps: jax.Array
-    wanted: jax.Array
+def _sides(settings: Settings, x: Parts) -> list[jax.Array]:
+    return [to_vector(side, x) for side in settings.box or ([-np.inf] * len(x), [np.inf] * len(x))]  # type: ignore[list-item]
 
 
-class NewtonStage:
-    """For one run, which `LBFGS` has ended with `solution`."""
-
-    def __init__(self, model: Model, solution: Solution, limit: jax.Array) -> None:
-        self.solution = solution
-        self.limit = limit
-        self.loop = FullGradientLoop(model, solution.state.settings)
-        self.run = run = to_run(model.layout, solution)
-        self.lbfgs = from_shared(LBFGSState, run.point.memory.shared)
-        self.progress = self.loop.progress(run.point)
-        start = self.loop.evaluation(self.progress.answer, self.progress.value, self.progress.gradient or [])
-        self.check = NewtonCheck(start, model.has_values)
-
-    def begin(self) -> Checking:
-        # As many gradients as the search took, but few enough to leave room for a conclusion.
-        allowance = jnp.minimum(self.run.steps, (self.limit - self.run.steps) // 2)
-        state = self.check.init(self.lbfgs.x0, self.run.first_optimality, allowance)
-        return Checking(state, self.run.steps, self._is_wanted())
-
-    def _is_wanted(self) -> jax.Array:
-        progress = self.progress
-        status = self.run.status
-        scalars, *_, units, s, y, diagonal = self.lbfgs
-        pending = progress.finding == Finding.PENDING
-        # Differences of a gradient that is noisy or jumps say nothing, and one that has vanished needs no check.
-        at_floor = (progress.stall == Stall.FLOOR_OF_16_BITS) | (progress.stall == Stall.ROUGH)
-        ended = (status == Status.CONVERGED) | ((status == Status.STALLED) & (at_floor | pending))
-        wanted = self.loop.settings.tolerances.automatic & ended & (pending | (progress.finding == Finding.NONE))
-        if len(diagonal) <= ALWAYS_UP_TO:
-            return wanted
-        curvatures = diagonal * units**2
-        by_pairs = jnp.max(jnp.sum((s / units) ** 2, axis=1)) * jnp.max(jnp.sum((y * units) ** 2, axis=1))
-        condition = jnp.maximum(jnp.max(curvatures) / jnp.min(curvatures), by_pairs)
-        coarse = finest_eps(progress.answer) > 1e-6
-        return wanted & (~(condition < DOUBTFUL) | (scalars.iterations == 0) | pending | coarse)
-
-    def is_running(self, now: Checking) -> jax.Array:
-        """It can still end a round when no steps are left."""
-        return now.wanted & (now.state.finding == 0) & ((now.steps < self.limit) | ~wants_gradient(now.state))
-
-    def query(self, now: Checking) -> tuple[Parts, jax.Array]:
-        x = to_variables(self.check.query(now.state), self.progress.answer, self.loop.setup.box)
-        return x, step_key(self.loop.settings, now.steps)
-
-    def step(self, now: Checking) -> Checking:
-        x, key = self.query(now)
-        state = self.check.step(now.state, self.loop.evaluation(x, *self.loop.evaluate(x, key)))
-        return now._replace(state=state, steps=now.steps + 1)
-
-    def round_is_complete(self, now: Checking) -> jax.Array:
-        return self.is_running(now) & ~wants_gradient(now.state)
-
-    def end_round(self, now: Checking) -> Checking:
-        return now._replace(state=pick(self.round_is_complete(now), self.check.end_round(now.state), now.state))
-
-    def advance(self, now: Checking, budget: Any) -> Checking:
-        """For at most `budget` more steps."""
-        pause = now.steps + jnp.minimum(budget, self.limit - now.steps)
-
-        def stepping(now: Checking) -> jax.Array:
-            return self.is_running(now) & wants_gradient(now.state) & (now.steps < pause)
-
-        def one_round(now: Checking) -> Checking:
-            now = manual.while_loop(stepping, self.step, now)
-            # A pause within a round must not pay for a factorisation, or no chunk would be short enough to grow.
-            return manual.while_loop(lambda now: any_run(self.round_is_complete(now)), self.end_round, now)
-
-        return manual.while_loop(lambda now: any_run(stepping(now) | self.round_is_complete(now)), one_round, now)
-
-    def finish(self, now: Checking) -> Solution:
-        """The solution if the check ended here."""
-        x, value, gradient = now.state.iterate
-        run = self.run
-        old = self.lbfgs
-        finding = now.state.finding
-        moved = jnp.any(x != old.x)
-        finding = jnp.where((finding == 0) & (moved | (self.progress.finding != 0)), np.int32(Finding.PENDING), finding)
-        # Where the check finds no way on either, L-BFGS's own reason is the better one.
-        explained = (old.scalars.stall == Stall.ROUGH) & (finding >= Finding.FLAT) & (now.state.gradients_left > 0)
-        stall = jnp.where((finding == 0) | explained, old.scalars.stall, finding)
-        new = old._replace(x=x, gradient=gradient).with_scalars(phase=LBFGSPhase.START, value=value, small_steps=0.0)
-        new = pick(moved, new.with_scalars(phase=pick(explained, LBFGSPhase.STALLED, LBFGSPhase.START)), old)
-        answer = from_vector(x, run.point.x)
-        memory = Memory({}, {}, to_shared(new.with_scalars(stall=stall)))
-        point = run.point._replace(x=pick(moved, answer, run.point.x), memory=memory)
-        progress = self.loop.progress(point)._replace(reliable=True)
-        known = progress.value if self.loop.model.has_values else jnp.nan
-        progress = self.loop.evaluated(progress, known, progress.gradient or [])
-        limits = verdict.Limits(last=now.steps >= self.limit)
-        status = verdict.status(progress, self.loop.settings.tolerances, run.baseline, limits)
-        after = run._replace(
-            point=point, steps=now.steps, status=status, optimality=progress.optimality, value=progress.value
-        )
-        return to_solution(self.loop.layout, pick(now.wanted, after, run), self.solution.state)
+def proposal_of(solution: Solution, limit: jax.Array) -> tuple[Proposal, jax.Array]:
+    """Also returns the budget of gradients. They count as steps only where the method takes the check's steps."""
+    settings, baseline, steps = solution.state.settings, solution._transient.baseline, solution.steps
+    x = jax.tree.leaves(solution.x)
+    vector = to_vector(x, x)
+    travel = [way * (1 + 1j) if jnp.iscomplexobj(a) else way for way, a in zip(baseline.travel, x, strict=True)]
+    kinks: Any = [isinstance(term, SmoothOffZero) for term in settings.penalty or [None] * len(x)]
+    proposal = Proposal(
+        vector,
+        *_sides(settings, x),
+        travel=to_vector(travel, x),
+        eps=jnp.full_like(vector, eps_of(x)),
+        penalised=to_vector(kinks, x) > 0,
+        first_slope=baseline.first,
+        rtol=settings.tolerances.rtol.astype(vector.dtype),
+        # As many gradients as the run has taken, but few enough to leave room for a conclusion.
+        allowance=jnp.minimum(steps, (limit - steps) // 2),
+    )
+    budget = limit - steps if settings.method.takes_newton_steps else np.int32(2**30)
+    return proposal, jnp.where(solution.status == Phase.PROPOSED, budget, 0)
 
 
-def check_to_end(model: Model, solution: Solution, limit: jax.Array, log: Log | None) -> tuple[Solution, Log | None]:
-    """The whole stage in one program. Its end is added to the `log`."""
-    stage = NewtonStage(model, solution, limit)
-    checked = stage.finish(stage.advance(stage.begin(), NEVER))
-    if log is None:
-        return checked, None
-    # An entry that was made only because the run ended gives way to the new end.
-    off_schedule = solution.steps % solution.state.settings.check_every != 0
-    log = log._replace(last_step=jnp.where(off_schedule & (log.length > 1), checked.steps, log.last_step))
-    end = Entries(checked.steps, checked.optimality, checked.value, model.metrics_at(jax.tree.leaves(checked.x)))
-    return checked, log.append(checked.steps > solution.steps, end)
+def concluded(solution: Solution, verdict: Verdict, calls: jax.Array) -> Solution:
+    """A run that the check does not accept rejoins the loop. So does one of `LBFGS`, to have its new end recorded."""
+    state, transient = solution.state, solution._transient
+    settings = state.settings
+    status = jnp.where(is_minimum(verdict.finding), np.int32(Status.CONVERGED), np.int32(Phase.REJOINING))
+    after = solution._replace(
+        _transient=transient._replace(baseline=transient.baseline._replace(finding=verdict.finding))
+    )
+    if settings.method.takes_newton_steps:
+        leaves, treedef = jax.tree.flatten(state.x)
+        x, gradient = from_vector(verdict.at.x, leaves), from_vector(verdict.at.gradient, widened(leaves))
+        at = evaluation_of(x, verdict.at.value, gradient, settings.box, settings.rtol, Form.STRAIGHT)
+        memory = settings.method.after_check(at, state.memory, verdict.finding)  # type: ignore[attr-defined]
+        state = state._replace(x=treedef.unflatten(x), memory=memory, steps=state.steps + calls)
+        after, status = after._replace(state=state, _answer=state.x), jnp.int32(Phase.REJOINING)
+    proposed = solution.status == Phase.PROPOSED
+    after = pick(proposed & (calls > 0), after, solution)
+    return after._replace(status=jnp.where(proposed, status, solution.status))
+
+
+def checked(model: Model, solution: Solution, limit: jax.Array) -> Solution:
+    """The whole check in JAX. It leaves a run that has not proposed as it is."""
+    settings, x = solution.state.settings, jax.tree.leaves(solution.x)
+    proposal, budget = proposal_of(solution, limit)
+    evaluate = TracedEvaluator(jax.jit(functools.partial(sample_at, model, settings, x, solution.steps)), budget)
+    check = Check(evaluate, proposal, settings.method.takes_newton_steps)
+    verdict = evaluate.repeat(check.is_open, check.round, check.begin())
+    return concluded(solution, verdict, evaluate.calls)

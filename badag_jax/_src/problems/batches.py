@@ -107,11 +107,7 @@ class OneBatch(Model):
 
 
 class MinibatchModel(Model):
-    _static = (*Model._static, "noisy")
-
     evaluate: Batches
-    noisy: bool
-    """Whether any run has simulated noise. Even factors of 1 would take a tenth of a network's step."""
 
     @property
     def is_random(self) -> bool:

@@ -141,7 +141,7 @@ def _minibatch_model(problem: Minibatches, args: Any, x: PyTree, settings: Setti
         )
     batches = traced_batches(problem, args, x)
     fields: Any = {"layout": best_layout(settings.partition, jax.tree.leaves(x)), "evaluate": inputs.frozen(batches)}
-    return MinibatchModel(**fields, noisy=True) if settings.method.takes_samples else TracedModel(**fields), batches
+    return MinibatchModel(**fields) if settings.method.takes_samples else TracedModel(**fields), batches
 
 
 def _users_model(problem: Any, args: Any, x: PyTree, settings: Settings) -> TracedModel:

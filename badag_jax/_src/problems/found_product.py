@@ -51,7 +51,7 @@ class FoundProductModel(ProductModel):
     """Tests evaluate the function as it was written, and renew the product. So no verdict rests on the kept one."""
 
     tests_its_cache = False
-    _static: ClassVar[tuple[str, ...]] = ("layout", "plan")
+    _static: ClassVar[tuple[str, ...]] = (*ProductModel._static, "plan")
 
     plan: Plan
     results: Traced

@@ -36,6 +36,8 @@ class Model(Arranged):
     The defaults are those of a problem without a cache.
     """
 
+    _static: ClassVar[tuple[str, ...]] = ("layout", "noisy")
+
     cached: ClassVar[bool] = False
     """Whether a cache is kept from step to step."""
     anchored: ClassVar[bool] = False
@@ -48,6 +50,9 @@ class Model(Arranged):
 
     metric: Traced | None = None
     """The user's, if the call records one."""
+
+    noisy: bool = True
+    """Whether any run has simulated noise. Even factors of 1 take time to compile and to apply."""
 
     def during(self, training: Training | None) -> "Model":
         """With the `model_state` that a run on minibatches has reached."""

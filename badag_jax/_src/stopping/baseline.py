@@ -4,7 +4,7 @@ One gradient cannot tell a steep slope that ends at a bound from one that flatte
 a coordinate's slope stops counting while that coordinate is held.
 """
 
-import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -37,10 +37,15 @@ class Baseline(NamedTuple):
     """Whether a test has found a coordinate held."""
     goal: Any
     """The slope that meets `rtol` once what was cut off is discounted."""
-    reach: Any = None
-    """The largest |x| that a test has seen, as one vector. Only a call that looks for the floor has it."""
-    flat: Any = None
-    """In such a call, `Progress.flat` at the last test."""
+    travel: Parts | None = None
+    """The length of each coordinate's path from test to test. Only a call with no tolerance has it and the next two."""
+    proposed_at: Any = None
+    """The step at which the run last proposed its end, or -1."""
+    finding: Any = None
+    """The `Finding` of the last check."""
+
+    def map_coordinates(self, change: Callable[[Parts], Parts]) -> "Baseline":
+        return self._replace(peaks=self.peaks and change(self.peaks), travel=self.travel and change(self.travel))
 
 
 def first_baseline(state: State) -> Baseline:
@@ -53,12 +58,11 @@ def first_baseline(state: State) -> Baseline:
     return Baseline(first, first, peaks, jnp.array(False), jnp.array(False), 0 * first)
 
 
-def with_reach(baseline: Baseline, x: PyTree) -> Baseline:
-    """For a call that looks for the floor. `x` has the axes of a sweep, if `baseline` has."""
-    runs = baseline.first.shape
-    size = sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(x)) // math.prod(runs)
-    reach, flat = jax.device_put((np.zeros((*runs, size), baseline.first.dtype), np.zeros(runs, bool)))
-    return baseline._replace(reach=reach, flat=flat)
+def with_travel(baseline: Baseline, x: PyTree) -> Baseline:
+    """For a call with no tolerance. `x` has the axes of a sweep, if `baseline` has."""
+    travel = [np.zeros(leaf.shape, wide_real(leaf.dtype)) for leaf in jax.tree.leaves(x)]
+    none = np.zeros(baseline.first.shape, np.int32)
+    return baseline._replace(**jax.device_put({"travel": travel, "proposed_at": none - 1, "finding": none}))
 
 
 def after_test(baseline: Baseline, progress: Progress, active: ActiveSet | None, rtol: jax.Array) -> Baseline:

@@ -18,8 +18,8 @@ class Notes(NamedTuple):
 
     first_value: Any = np.nan
     """f where the call began."""
-    flat: Any = False
-    """Whether f does not depend on some coordinate at the answer."""
+    finding: Any = 0
+    """The `Finding` of the run's last check."""
     random: Any = True
     """Whether an oracle may give another gradient at each draw."""
     cached: Any = np.nan

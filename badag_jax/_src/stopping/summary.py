@@ -9,9 +9,10 @@ import numpy as np
 
 from badag_jax._src.blocks.own_rule import TracedRule
 from badag_jax._src.jax_tools.flags import relaxed
+from badag_jax._src.methods.auto_badag import AutoBAdag
+from badag_jax._src.methods.badag import BAdag
 from badag_jax._src.methods.base import Method, Outcome
 from badag_jax._src.methods.block import BlockMethod
-from badag_jax._src.methods.lbfgs.method import LBFGS
 from badag_jax._src.methods.optimiser.method import Optax
 from badag_jax._src.state import progress_of
 from badag_jax._src.status import Finding, Progress, Stall, Status
@@ -23,13 +24,9 @@ from badag_jax._src.utils.numerics import like, norm, wide, with_rounding
 RESUME = "To go on, call `bj.resume(problem, sol.state, max_steps=...)`."
 QUICKER = '`method="auto"` usually needs far fewer steps.'
 FINDINGS: dict[int, str] = {
-    Finding.NONE: (
-        "This was not checked against the Hessian, which takes two gradients per variable. The check runs up to 50 "
-        "variables, and up to 1,000 if the problem looks badly conditioned, as long as steps are left."
-    ),
-    Finding.MINIMUM: "Checked: the Hessian is positive definite, and a Newton step would not move x.",
+    Finding.MINIMUM: "Checked: the curvature is positive, and a Newton step would not move x.",
     Finding.LIMITED_BY_DTYPE: (
-        "Checked: this is a minimum, but so badly conditioned that the rounding of {dtype} limits the answer. "
+        "Checked: this is a minimum, but the rounding of {dtype} limits the answer. "
         "Centre or decorrelate the variables{wider}."
     ),
     Finding.FLAT: (
@@ -45,6 +42,15 @@ FINDINGS: dict[int, str] = {
         "f may have no minimum: it still has a slope, and no curvature that would end it. A scale that can shrink to "
         "zero is a common cause. Add `bounds` or a prior, or reparametrise."
     ),
+    Finding.ROUGH: (
+        "The gradient is no larger than its own error, so it cannot lead x any further. The cause is the rounding "
+        "of {dtype} within f, or the tolerance of a solver that f calls. Tighten that{wider}."
+    ),
+    Finding.LOWER_POINT: (
+        "This is no minimum: a Newton step from here lowers f, along a narrow valley or off a saddle, where this "
+        'method is slow. Use `method="auto"`, or centre and rescale the variables, as for columns with large '
+        "means{wider}."
+    ),
 }
 NEAR_FLOOR = 30
 """Within this factor of the rounding floor, a gradient is mostly rounding error."""
@@ -59,7 +65,7 @@ def summarise(runs: Ending) -> str:
     advice: list[str] = []
     # One run speaks for all that have ended alike at the same noise level.
     kinds = np.stack(
-        [*map(np.ravel, (runs.status, runs.state.settings.noise, runs.notes.flat, _above_start(runs)))], axis=1
+        [*map(np.ravel, (runs.status, runs.state.settings.noise, runs.notes.finding, _above_start(runs)))], axis=1
     )
     for first in np.sort(np.unique(kinds, axis=0, return_index=True)[1]):
         index = np.unravel_index(first, runs.status.shape)
@@ -76,6 +82,8 @@ def _advice(run: Ending) -> Iterator[str]:
     penalised = settings.penalty is not None
     outcome = Outcome(progress, run.state.memory, largest, float(settings.noise), settings.box, penalised)
     own = list(_last_method(run).advice(outcome))
+    if run.notes.finding == Finding.LOWER_POINT:
+        yield FINDINGS[Finding.LOWER_POINT].format(wider=_precision(run)[1])
     if run.status == Status.CONVERGED:
         yield from _reservations(run, progress)
     elif run.status == Status.NOT_FINITE:
@@ -84,6 +92,8 @@ def _advice(run: Ending) -> Iterator[str]:
         yield RESUME
     elif np.isinf(run.value):
         yield "The value is infinite here. If f is defined only in part, keep x there with `bounds`."
+    elif run.status == Status.STALLED and run.notes.finding == Finding.LOWER_POINT:
+        yield from own
     elif run.status == Status.STALLED:
         yield own[0] if own and run.optimality > 0 else _stalled(run, progress)
     elif settings.method.settles:
@@ -102,9 +112,15 @@ def _advice(run: Ending) -> Iterator[str]:
                 "`method=bj.Stochastic()`. If it does, use `method=bj.Accelerated()`."
             )
         yield from own or [QUICKER] * (not np.isnan(run.value))
-    by_itself = settings.tolerances.automatic and settings.method.settles
-    if _above_start(run) and (run.status == Status.CONVERGED or by_itself):
-        yield f"The value is above the {run.notes.first_value:.6g} at the start, so lower points exist. Try another x0."
+    if _above_start(run):
+        yield _above_the_start(run)
+
+
+def _above_the_start(run: Ending) -> str:
+    fact = f"The value is above the {run.notes.first_value:.6g} at the start"
+    if run.status != Status.CONVERGED and isinstance(run.state.settings.method, BAdag | AutoBAdag | Optax):
+        return f'{fact}. The learning rate is too high for these variables: lower it, or use `method="auto"`.'
+    return f"{fact}, so lower points exist. Try another x0."
 
 
 def _last_method(run: Ending) -> Method:
@@ -129,19 +145,19 @@ def _reservations(run: Ending, progress: Progress) -> Iterator[str]:
     """About a run that has converged."""
     tolerances = run.state.settings.tolerances
     dtype, wider = _precision(run)
-    if tolerances.automatic and isinstance(run.state.settings.method, LBFGS):
-        yield FINDINGS[int(progress.finding)].format(dtype=dtype, wider=wider)
-    elif run.notes.flat:
-        yield FINDINGS[Finding.FLAT].format(dtype=dtype, wider=wider)
+    if tolerances.automatic and (progress.finding or run.notes.finding > Finding.MINIMUM):
+        yield FINDINGS[int(progress.finding or run.notes.finding)].format(dtype=dtype, wider=wider)
     yield from () if tolerances.automatic else _narrow_box(run)
     if tolerances.automatic and dtype.itemsize < 4:
         yield f"The leaves in {dtype} have two or three digits. For a closer answer, pass x0 in float32."
 
 
 def _above_start(run: Ending) -> Any:
-    """By more than rounding explains."""
+    """By more than rounding explains, or on minibatches than the luck of the first batch does."""
+    first = run.notes.first_value.astype(run.value.dtype)
     with np.errstate(invalid="ignore"):
-        return run.value > with_rounding(run.notes.first_value.astype(run.value.dtype))
+        margin = (1e-4 if run.state.training is None else 1) * np.abs(first)
+        return run.value > np.where(run.status == Status.CONVERGED, with_rounding(first + margin), first + margin)
 
 
 def _narrow_box(run: Ending) -> Iterator[str]:
@@ -192,7 +208,7 @@ def _stalled(run: Ending, progress: Progress) -> str:
     dtype, wider = _precision(run)
     stall = int(progress.stall)
     waiting = run.state.settings.tolerances.automatic or _meets_rtol(run, progress)
-    if run.state.settings.tolerances.automatic and progress.finding:
+    if run.state.settings.tolerances.automatic and progress.finding > Finding.LOWER_POINT:
         return FINDINGS[int(progress.finding)].format(dtype=dtype, wider=wider)
     if run.optimality == 0 and np.isnan(run.value):
         return (
@@ -206,10 +222,7 @@ def _stalled(run: Ending, progress: Progress) -> str:
             "vanishes at the solution, and `method=bj.Stochastic()` if it does not, as with minibatches."
         )
     if stall == Stall.ROUGH:
-        return (
-            "The gradient is no larger than its own error, so it cannot lead x any further. The cause is rounding "
-            f"within f, or the tolerance of a solver that f calls. Tighten that{wider}."
-        )
+        return FINDINGS[Finding.ROUGH].format(dtype=dtype, wider=wider)
     if stall == Stall.NOT_FINITE:
         return f"The steps downhill from here end at a NaN or infinity. {_keep_to_the_domain(run)}"
     if stall == Stall.KINK:
@@ -246,7 +259,7 @@ def _stuck(run: Ending) -> str | None:
             f"smaller gradients no longer change x. Pass a larger `rtol` or `tol`{wider}."
         )
     if run.optimality < floor:
-        again = 'Start again with `bj.solve(problem, sol.x)`, best with `method="auto"`'
+        again = 'Start again with `bj.solve(problem, sol.x, method="auto")`'
         return f"The steps have become too short to change x. {again}{wider}."
     return None
 

@@ -1,8 +1,6 @@
 """Why a run stops. Every test of every method ends in `status`.
 
-With no tolerance given, a run has converged when x has settled and its slope is `rtol` of the first, or when only
-rounding is left of the gradient. Neither has a unit. `floor.py` and `valley.py` test both, or for a small run of
-`LBFGS` the Newton check does.
+With no tolerance given, a test ends no run as `CONVERGED`. It proposes the end, and the check of `newton/` decides.
 
 Two things end a run without a test. The host names the time limit or Ctrl-C as the reason where it has cut a run short.
 And the loop of host oracles ends a run whose oracle it cannot trust: at a point that is not finite, or where the
@@ -18,7 +16,7 @@ import numpy as np
 from badag_jax._src.state import Tolerances
 from badag_jax._src.status import Finding, Phase, Progress, Stall, Status
 from badag_jax._src.stopping.baseline import Baseline
-from badag_jax._src.utils.numerics import pick
+from badag_jax._src.stopping.proposal import NEARLY, next_check
 
 
 class Limits(NamedTuple):
@@ -28,10 +26,11 @@ class Limits(NamedTuple):
     """Whether the tolerances are tested here. Between two tests, only the other reasons can end a run."""
     last: Any = False
     """Whether no steps are left."""
+    now: Any = np.int32(2**31 - 1)
 
 
 def status(progress: Progress, tolerances: Tolerances, baseline: Baseline, limits: Limits) -> jax.Array:
-    """A `Status`, or `Phase.RUNNING`."""
+    """Returns a `Status`, `Phase.PROPOSED` or `Phase.RUNNING`."""
     done = converged(progress, tolerances, baseline, limits)
     stalled = (
         limits.due
@@ -39,19 +38,21 @@ def status(progress: Progress, tolerances: Tolerances, baseline: Baseline, limit
         & tolerances.any
         & ((progress.stall != 0) | _will_not_settle(progress, tolerances, baseline))
     )
-    # What the Newton check has found replaces both. If it was cut short, the steps end here and it begins again.
-    found = tolerances.automatic & (progress.finding != 0)
-    minimum = (progress.finding >= np.int32(Finding.MINIMUM)) & (progress.finding <= np.int32(Finding.FLAT))
-    out_of_steps = (progress.finding == np.int32(Finding.PENDING)) & limits.last
-    done = jnp.where(found, minimum, done)
-    stalled = jnp.where(found, ~jnp.asarray(out_of_steps), stalled)
+    proposed = proposes(progress, tolerances, baseline, limits)
+    done &= ~tolerances.automatic | (baseline.travel is None)
+    # `LBFGS` holds what the check has found, which replaces all three.
+    found = tolerances.automatic & (progress.finding > np.int32(Finding.LOWER_POINT))
+    done = jnp.where(found, is_minimum(progress.finding), done)
+    stalled |= found
+    proposed &= ~found
     not_finite = ~jnp.asarray(progress.finite) | (progress.reliable & ~jnp.isfinite(progress.optimality))
     # A value that has merely overflowed may come back, so infinity is fatal only where the run would converge.
-    not_finite |= done & jnp.isinf(progress.value)
+    not_finite |= (done | proposed) & jnp.isinf(progress.value)
     result: Any = np.int32(Phase.RUNNING)
     for applies, outcome in (  # Later rows win.
         (limits.last, Status.MAX_STEPS),
         (stalled, Status.STALLED),
+        (proposed, Phase.PROPOSED),
         (done, Status.CONVERGED),
         (not_finite, Status.NOT_FINITE),
     ):
@@ -69,10 +70,23 @@ def converged(progress: Progress, tolerances: Tolerances, baseline: Baseline, li
     return limits.due & progress.reliable & (within_tol | within_rtol | (tolerances.automatic & at_floor))
 
 
-def after_probes(progress: Progress, resolved: jax.Array, reached: jax.Array) -> tuple[Any, Any]:
-    """`settled` and `stall`. A method by itself overlooks a variable that its steps are too short for."""
-    stall = pick(progress.stall == Stall.FLOOR, pick(resolved, Stall.FLOOR, Stall.SHORT_STEPS), progress.stall)
-    return resolved & (progress.settled | (not progress.waits)), pick(reached, Stall.FLOOR, stall)
+def proposes(progress: Progress, tolerances: Tolerances, baseline: Baseline, limits: Limits) -> Any:
+    """A run whose proposal was refused waits before the next, unless it cannot go on."""
+    if baseline.travel is None:
+        return False
+    if progress.waits:
+        near = converged(progress, tolerances, baseline, limits)
+    else:
+        near = progress.slope <= NEARLY * tolerances.rtol * baseline.first
+    rounded = jnp.isin(progress.stall, np.int32([Stall.FLOOR, Stall.FLOOR_OF_16_BITS, Stall.ROUGH, Stall.SHORT_STEPS]))
+    waited = jnp.where(
+        rounded | limits.last, limits.now > baseline.proposed_at, limits.now >= next_check(baseline.proposed_at)
+    )
+    return tolerances.automatic & limits.due & progress.reliable & (near | rounded | progress.at_rest) & waited
+
+
+def is_minimum(finding: Any) -> Any:
+    return (finding >= np.int32(Finding.MINIMUM)) & (finding <= np.int32(Finding.FLAT))
 
 
 def meets_rtol(progress: Progress, tolerances: Tolerances, first_slope: jax.Array) -> jax.Array:
@@ -86,7 +100,7 @@ def _will_not_settle(progress: Progress, tolerances: Tolerances, baseline: Basel
     return meets_rtol(progress, tolerances, first) & ((vanished & progress.diverging) | progress.crawling)
 
 
-def could_end(progress: Progress, tolerances: Tolerances, baseline: Baseline) -> jax.Array:
+def could_end(progress: Progress, tolerances: Tolerances, baseline: Baseline, limits: Limits) -> jax.Array:
     """Whether a test of this `progress` is worth making exactly, since it may end the run."""
     hopeful = progress._replace(settled=True if progress.settled is None else progress.settled)
-    return status(hopeful, tolerances, baseline._replace(goal=jnp.inf), Limits()) >= 0
+    return status(hopeful, tolerances, baseline._replace(goal=jnp.inf), limits) >= 0

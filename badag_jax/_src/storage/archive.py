@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 FORMAT = "badag_jax"
-VERSION = 5
+VERSION = 6
 
 ABANDONED_AFTER = 3600
 """Seconds. A partial file that is younger may belong to another writer."""

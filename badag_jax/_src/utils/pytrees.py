@@ -46,7 +46,7 @@ class Node:
     def _flatten(self) -> tuple[list[Any], Any]:
         fields = vars(self)
         names = _sorted_except(tuple(fields), self._static + self._remarks)
-        return [fields[name] for name in names], (names, tuple([fields[name] for name in self._static]))
+        return [fields[name] for name in names], (names, tuple([getattr(self, name) for name in self._static]))
 
     @classmethod
     def _unflatten(cls, aux: Any, children: Any) -> Self:
