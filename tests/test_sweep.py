@@ -68,9 +68,9 @@ def test_batches_give_the_same_runs(either_flags):
 def test_finished_runs_stop_costing_steps(batch_size, monkeypatch):
     work, advance = [], kernel.Kernel.advance
 
-    def counted(self, solution, *rest):
-        before = np.array(solution.steps)
-        result = advance(self, solution, *rest)
+    def counted(self, run, *rest):
+        before = np.array(run.steps)
+        result = advance(self, run, *rest)
         work.append(before.size * int((result[0].steps - before).max()))
         return result
 

@@ -31,13 +31,10 @@ from badag_jax._src.penalties.box import ignore_pinned, project
 from badag_jax._src.penalties.terms import proximal_descent
 from badag_jax._src.state import (
     DEFAULT_METHOD,
-    Point,
     Settings,
     State,
     as_state,
-    at_point,
     make_settings,
-    to_point,
     unknown_optimality,
 )
 from badag_jax._src.tracing.platforms import step_for_platform
@@ -56,16 +53,16 @@ class Gradients(Protocol):
     def block_gradient(self, x: Parts, block: jax.Array) -> Parts: ...
 
 
-def step(setup: Setup, point: Point, problem: Gradients, now: jax.Array) -> tuple[Point, Change]:
-    """Step number `now`."""
+def step(setup: Setup, state: State, problem: Gradients, now: jax.Array) -> tuple[State, Change]:
+    """Takes step number `now`, from a state that is packed."""
     if setup.rule.greedy:
-        full_gradient = problem.gradient(point.x)
-        block, point = choose_block(setup, point, now, full_gradient)
+        full_gradient = problem.gradient(state.x)
+        block, state = choose_block(setup, state, now, full_gradient)
         gradient = setup.layout.restrict(full_gradient, block)
     else:
-        block, point = choose_block(setup, point, now)
-        gradient = problem.block_gradient(point.x, block)
-    return update_block(setup, point, now, block, gradient, problem.line)
+        block, state = choose_block(setup, state, now)
+        gradient = problem.block_gradient(state.x, block)
+    return update_block(setup, state, now, block, gradient, problem.line)
 
 
 @jax.jit
@@ -91,37 +88,47 @@ def first_state(x: PyTree, settings: Settings, units: Parts | None = None) -> St
     )
 
 
-def choose_block(setup: Setup, point: Point, now: jax.Array, gradient: Parts | None = None) -> tuple[jax.Array, Point]:
+def choose_block(setup: Setup, state: State, now: jax.Array, gradient: Parts | None = None) -> tuple[jax.Array, State]:
     """`select_block`, without its checks. Only a greedy rule reads the `gradient`."""
     norms = None
     if setup.rule.greedy:
         assert gradient is not None
-        gradient = ignore_pinned(widened(gradient, point.x), setup.box)
+        gradient = ignore_pinned(widened(gradient, state.x), setup.box)
         if setup.box or setup.penalties:
-            gradient = proximal_descent(point.x, gradient, setup.box, setup.penalties)
+            gradient = proximal_descent(state.x, gradient, setup.box, setup.penalties)
         norms = block_norms(setup.layout, gradient)
-    block, schedule = setup.rule.choose(point.schedule, setup.layout.form, norms)
+    block, schedule = setup.rule.choose(state.schedule, setup.layout.form, norms)
     if setup.method.chooses_blocks:
-        block = jnp.asarray(setup.method.query(point.memory, now).block, np.int32)
-    return block, point._replace(schedule=schedule)
+        block = jnp.asarray(setup.method.query(state.memory, now).block, np.int32)
+    return block, state._replace(schedule=schedule)
 
 
 def update_block(
-    setup: Setup, point: Point, now: jax.Array, block: jax.Array, gradient: Parts, line: Any = None
-) -> tuple[Point, Change]:
+    setup: Setup, state: State, now: jax.Array, block: jax.Array, gradient: Parts, line: Any = None
+) -> tuple[State, Change]:
     """`update`, without its checks."""
     setup = setup._replace(method=setup.method.at_step(now))
-    move, change = move_block(setup, point.x, point.memory, block, gradient, line)
+    move, change = move_block(setup, state.x, state.memory, block, gradient, line)
     x, memory = extrapolate(setup, move)
-    point = point._replace(x=x, memory=memory, values=point.values + move.values)
+    state = state._replace(x=x, memory=memory, values=state.values + move.values)
     if setup.rule.remembers:
-        point = point._replace(schedule=setup.rule.observed(point.schedule, block, _block_norm(setup, block, gradient)))
-    if point.average and point.average_error:
+        state = state._replace(schedule=setup.rule.observed(state.schedule, block, _block_norm(setup, block, gradient)))
+    if state.average:
         x = setup.method.evaluation_point(x, memory, setup.layout)
         answer = setup.method.progress(x, memory, setup.rtol).answer
-        average, error = add_to_average(point.average, point.average_error, answer, now)
-        point = point._replace(average=average, average_error=error)
-    return point, change
+        errors = state.average_error or list(map(jnp.zeros_like, state.average))
+        average, errors = add_to_average(state.average, errors, answer, now)
+        state = state._replace(average=average, **{"average_error": errors} if state.average_error else {})
+    return state, change
+
+
+def update_all(
+    setup: Setup, state: State, value: Any, gradient: Parts, wanted: Any = True, ceiling: Any = np.inf
+) -> State:
+    """Takes the step of a method that reads the whole gradient, if it is `wanted`. A missing `value` is 0."""
+    at = evaluation_of(state.x, value, gradient, setup.box, setup.rtol, setup.layout.form)
+    x, memory = setup.method.step(at._replace(for_step=wanted, ceiling=ceiling), state.memory)
+    return state._replace(x=pick(wanted, to_variables(x, state.x, setup.box), state.x), memory=memory)
 
 
 def _block_norm(setup: Setup, block: jax.Array, gradient: Parts) -> jax.Array:
@@ -219,8 +226,8 @@ def select_block(state: State, grad: PyTree = None) -> tuple[jax.Array, State]:
 @jax.jit
 def _select_block(state: State, gradient: Parts | None) -> tuple[jax.Array, State]:
     setup = state.settings.setup(Leaves(state.settings.partition))
-    block, point = choose_block(setup, to_point(state, setup.layout), state.steps, gradient)
-    return block, state if setup.method.chooses_blocks else state._replace(schedule=point.schedule)
+    block, after = choose_block(setup, state.packed(setup.layout), state.steps, gradient)
+    return block, state if setup.method.chooses_blocks else state._replace(schedule=after.schedule)
 
 
 @relaxed()
@@ -267,19 +274,17 @@ def update(state: State, block: Any, grad: PyTree) -> State:
 def _update(state: State, block: jax.Array, gradient: Parts) -> State:
     partition = state.settings.partition
     method = state.settings.method
-    before = to_point(state, Leaves(partition))
+    before = state.packed(Leaves(partition))
 
-    def update_in(form: Form) -> Point:
+    def update_in(form: Form) -> State:
         setup = state.settings.setup(Leaves(partition, form))
         if not isinstance(method, FullGradientMethod):
             return update_block(setup, before, state.steps, block, gradient)[0]
-        at = evaluation_of(before.x, 0.0, gradient, setup.box, setup.rtol, form)
-        x, memory = method.step(at, before.memory)
-        return before._replace(x=to_variables(x, before.x, setup.box), memory=memory)
+        return update_all(setup, before, 0.0, gradient)
 
     after = step_for_platform(update_in)
     if method.chooses_blocks and partition.count > 1:
         # Such a method has no use for any other block's gradient.
         after = pick(block == method.query(state.memory, state.steps).block, after, before)
     steps = jnp.minimum(state.steps, inputs.MAX_STEPS - 1) + 1
-    return at_point(state, Leaves(partition), after)._replace(steps=steps)
+    return after.unpacked(Leaves(partition), state)._replace(steps=steps)

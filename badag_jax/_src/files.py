@@ -11,7 +11,7 @@ from badag_jax._src.state import State, as_state
 from badag_jax._src.stopping.outcome import Notes
 from badag_jax._src.storage import archive
 from badag_jax._src.storage.code import code_of_state, differs
-from badag_jax._src.storage.earlier import with_finding
+from badag_jax._src.storage.earlier import with_diagnosis
 from badag_jax._src.storage.states import arrays_under, decode, encode, listed_under
 from badag_jax._src.tracing.context import tracing
 from badag_jax._src.utils.pytrees import PyTree
@@ -106,4 +106,6 @@ def _solution(state: State, header: dict[str, Any], arrays: dict[str, np.ndarray
     }
     if names := header["solution"]["metrics"]:
         fields["metrics"] = dict(zip(names, listed_under("metrics", arrays), strict=True))
-    return Solution(state=state, **jax.device_put(fields), _notes=Notes(**with_finding(arrays_under("notes", arrays))))
+    return Solution(
+        state=state, **jax.device_put(fields), _notes=Notes(**with_diagnosis(arrays_under("notes", arrays)))
+    )

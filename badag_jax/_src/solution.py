@@ -8,12 +8,11 @@ import numpy as np
 
 from badag_jax._src.inputs import as_flag, is_traced
 from badag_jax._src.runs import coordinates_of, has_the_axes_of_a_sweep
-from badag_jax._src.state import AsGiven, State
+from badag_jax._src.state import State
 from badag_jax._src.status import Status
-from badag_jax._src.stopping.baseline import Baseline
 from badag_jax._src.stopping.outcome import Ending, Notes
 from badag_jax._src.stopping.summary import summarise
-from badag_jax._src.utils.pytrees import Parts, PyTree, Record
+from badag_jax._src.utils.pytrees import PyTree, Record
 
 
 class Counts(NamedTuple):
@@ -30,15 +29,6 @@ class History(NamedTuple):
     step: Any
     optimality: Any
     value: Any
-
-
-class Transient(NamedTuple):
-    """What a call carries from one chunk of steps to the next, and does not store."""
-
-    first_value: jax.Array
-    baseline: Baseline
-    average_error: Parts | None
-    """What rounding has left out of the running average."""
 
 
 class Solution(Record):
@@ -82,23 +72,9 @@ class Solution(Record):
     metrics: dict[str, jax.Array] | None = None
     _answer: PyTree
     """Where `x` is held if it is not `state.x`."""
-    _transient: Any = None
-    """A `Transient`, only while the call runs."""
-
     _remarks = ("_notes",)
     _notes: Notes = Notes()
     """They are no leaves, so that the structure stays that of stored solutions."""
-
-    def _finished(self, random: bool, cached: bool, step_seconds: float = np.nan) -> "Solution":
-        fields = dict(vars(self))
-        first, baseline, _ = fields.pop("_transient")
-        finding = 0 if baseline.finding is None or is_traced(first) else _last_finding(baseline, self.steps)
-        return Solution(
-            **fields, _notes=Notes() if is_traced(first) else Notes(first, finding, random, cached, step_seconds)
-        )
-
-    def _with_numbers(self, given: AsGiven) -> "Solution":
-        return self._replace(state=self.state._replace(settings=self.state.settings._replace(given=given)))
 
     @property
     def x(self) -> PyTree:
@@ -245,11 +221,6 @@ class Solution(Record):
             return f"Solution(status={self.status}, steps={self.steps}, optimality={self.optimality})"
         notes, metrics = self._notes_of_each_run(), self._last_metrics()
         return summarise(Ending(self.x, self.state, self.status, self.optimality, self.value, notes, metrics))
-
-
-def _last_finding(baseline: Baseline, steps: jax.Array) -> np.ndarray:
-    """That of an earlier point says nothing of the run's last."""
-    return np.where(np.asarray(baseline.proposed_at) == np.asarray(steps), np.asarray(baseline.finding), 0)
 
 
 class Interrupted(KeyboardInterrupt):

@@ -1,5 +1,6 @@
 """`solve` and `resume`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -19,7 +20,7 @@ from badag_jax._src.grid import values_of
 from badag_jax._src.jax_tools.flags import relaxed
 from badag_jax._src.jax_tools.sharding.explicit import on_automatic_axes
 from badag_jax._src.jax_tools.sharding.manual import varying, varying_axes
-from badag_jax._src.loop.run import unstarted
+from badag_jax._src.loop.run import Run, first_run
 from badag_jax._src.methods.base import Method
 from badag_jax._src.methods.optimiser.method import Optax, Untraced
 from badag_jax._src.problems.binding import own_bounds, starting_point, units_of, variables_of
@@ -155,12 +156,12 @@ def solve(
     prepared = prepare(
         call, x, settings, runs=1, automatic=tol is None and rtol is None, noise=settings.noise, oracle=oracle
     )
-    return run(call, prepared, start(x, settings, units_of(problem, x, settings)))
+    return run(call, prepared, start(x, settings, units_of(problem, x, settings), prepared.checked))
 
 
-@jax.jit
-def start(x: PyTree, settings: Settings, units: Parts | None = None) -> Solution:
-    return unstarted(first_state(x, settings, units))
+@functools.partial(jax.jit, static_argnames="checked")
+def start(x: PyTree, settings: Settings, units: Parts | None, checked: bool) -> Run:
+    return first_run(first_state(x, settings, units), checked)
 
 
 @relaxed()
@@ -251,7 +252,7 @@ def resume(
     prepared = prepare(
         call, x, settings, runs=state.steps.size, automatic=not goals, noise=state.settings.noise, resumed=True
     )
-    return run(call, prepared, _restart(state, goals))
+    return run(call, prepared, _restart(state, goals, prepared.checked))
 
 
 def _with_optimiser(state: State, x: PyTree, method: Any) -> State:
@@ -285,9 +286,9 @@ def _stand_in(leaf: Any, axes: int) -> np.ndarray:
     return np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape[axes:])
 
 
-@jax.jit
-def _restart(state: State, goals: dict[str, jax.Array]) -> Solution:
+@functools.partial(jax.jit, static_argnames="checked")
+def _restart(state: State, goals: dict[str, jax.Array], checked: bool) -> Run:
     if state.steps.ndim:
-        return jax.vmap(lambda one: _restart(one, goals))(state)
+        return jax.vmap(lambda one: _restart(one, goals, checked))(state)
     changes = {name: value.astype(state.settings.tol.dtype) for name, value in goals.items()}
-    return unstarted(state._replace(settings=state.settings._replace(**changes)))
+    return first_run(state._replace(settings=state.settings._replace(**changes)), checked)

@@ -1,10 +1,9 @@
 """What a run carries, and how its settings are made from a call's arguments."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src import inputs
@@ -154,6 +153,23 @@ class State(Record):
     settings: Settings
     training: Training | None = None
     """Only a run on minibatches sets it, so that all other states keep the structure of stored ones."""
+    average_error: Parts | None = None
+    """What rounding has left out of the running average is kept here during a call, and is never stored."""
+
+    def packed(self, layout: Layout) -> "State":
+        """Returns the state as a step takes it: with its variables in `layout`, and without its settings."""
+        return self._mapped(layout.pack)._replace(x=layout.pack(jax.tree.leaves(self.x)), settings=None)
+
+    def unpacked(self, layout: Layout, like: "State") -> "State":
+        x = jax.tree.structure(like.x).unflatten(layout.unpack(self.x))
+        return self._mapped(layout.unpack)._replace(x=x, settings=like.settings)
+
+    def _mapped(self, change: Callable[[Parts], Parts]) -> "State":
+        averages = {name: change(parts) for name in ("average", "average_error") if (parts := getattr(self, name))}
+        return self._replace(memory=self.memory.map_coordinates(change), **averages)
+
+    def _with_numbers(self, given: AsGiven) -> "State":
+        return self._replace(settings=self.settings._replace(given=given))
 
     @property
     def sample(self) -> jax.Array:
@@ -167,41 +183,9 @@ class State(Record):
         )
 
 
-class Point(NamedTuple):
-    """The part of a `State` that a step changes, in the layout of the step."""
-
-    x: Parts
-    memory: Memory
-    schedule: Schedule
-    values: Any = 0
-    average: Parts | None = None
-    average_error: Parts | None = None
-    """What rounding has left out of the running average."""
-    training: Training | None = None
-
-
-def to_point(state: State, layout: Layout, average_error: Parts | None = None) -> Point:
-    average = state.average and layout.pack(state.average)
-    return Point(
-        x=layout.pack(jax.tree.leaves(state.x)),
-        memory=state.memory.map_coordinates(layout.pack),
-        schedule=state.schedule,
-        values=state.values,
-        average=average,
-        average_error=layout.pack(average_error) if average_error else jax.tree.map(jnp.zeros_like, average),
-        training=state.training,
-    )
-
-
-def at_point(state: State, layout: Layout, point: Point) -> State:
-    state = state if point.training is None else state._replace(training=point.training)
-    return state._replace(
-        x=jax.tree.structure(state.x).unflatten(layout.unpack(point.x)),
-        memory=point.memory.map_coordinates(layout.unpack),
-        schedule=point.schedule,
-        values=point.values,
-        average=point.average and layout.unpack(point.average),
-    )
+def bare_state(x: Parts, memory: Memory, schedule: Schedule) -> State:
+    """Returns a packed state with no more than a step needs."""
+    return State._of(x=x, memory=memory, schedule=schedule, values=0, average=None)
 
 
 def unknown_optimality(x: PyTree, shape: tuple[int, ...] = ()) -> Any:

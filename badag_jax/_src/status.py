@@ -35,14 +35,14 @@ class Status(enum.IntEnum):
 
 
 class Phase(enum.IntEnum):
-    """What a run does next. Checkpoints hold these values, which are negative while the loop has work to do."""
+    """A phase says what a run does next. Checkpoints hold these values, which are negative while the loop has work."""
 
     RUNNING = -1
-    """Take the steps up to the next check."""
+    """The run takes the steps up to its next test."""
     STARTING = -2
-    """Be checked where it stands."""
+    """The run is tested where it stands."""
     REJOINING = -3
-    """Have its lost cache rebuilt, which does not count as a check."""
+    """The run has its lost cache rebuilt."""
     ROLLED_BACK = -4
     """It went non-finite and is back at its last check: be evaluated there afresh, and end."""
     PROPOSED = 100
@@ -50,7 +50,7 @@ class Phase(enum.IntEnum):
 
 
 class Stall(enum.IntEnum):
-    """Why a method finds further steps of no use. States hold these values."""
+    """A stall says why a method finds further steps of no use. States hold these values."""
 
     NONE = 0
     FLOOR = 1
@@ -60,22 +60,22 @@ class Stall(enum.IntEnum):
     ROUGH = 4
     """The gradient's own error, which is far above the rounding of x, is as large as the gradient."""
     FLOOR_OF_16_BITS = 5
-    """`FLOOR`, but with so few digits that it holds everywhere in a narrow valley."""
+    """x is at the floor, but has so few digits that this holds everywhere in a narrow valley."""
     SHORT_STEPS = 6
     """The steps are lost to rounding, although x has not settled."""
     NOT_FINITE = 7
     """x is at the edge of the region where f and its gradient are finite."""
 
 
-class Finding(enum.IntEnum):
-    """What the check of a minimum has found. States of `LBFGS` hold these values in the place of a `Stall`."""
+class Diagnosis(enum.IntEnum):
+    """The check of a minimum finds one of these. States of `LBFGS` hold them in the place of a `Stall`."""
 
     NONE = 0
     LOWER_POINT = 10
     """x is no minimum, since a Newton step lowers f."""
     MINIMUM = 11
     LIMITED_BY_DTYPE = 12
-    """A minimum, whose Hessian is so badly conditioned that rounding moves it far."""
+    """x is a minimum, but rounding moves it far."""
     FLAT = 13
     """f no longer falls, and has no curvature in some directions."""
     NO_DESCENT = 14
@@ -89,35 +89,35 @@ class Finding(enum.IntEnum):
 
 
 class Progress(NamedTuple):
-    """All that is known of a run's answer. The method begins it, the loop completes it, and `stopping` judges it."""
+    """This is all that is known of a run's answer. The method begins it, the loop adds to it, and `stopping` judges."""
 
     answer: Parts
-    """The point to test and to report. The state's x may be only a trial."""
+    """`answer` is the point to test and to report. The state's x may be only a trial."""
     value: Any = np.nan
     gradient: Parts | None = None
     estimated: bool = False
-    """Whether the gradient is a mean over many draws, and not an evaluation at the answer."""
+    """`estimated` is true if the gradient is a mean over many draws, and not an evaluation at the answer."""
     reliable: Any = True
-    """Whether the gradient can be tested. A single noisy one can be small by chance."""
+    """`reliable` is true if the gradient can be tested. A single noisy one can be small by chance."""
     optimality: Any = np.nan
-    """‖prox(x - g) - x‖, which `tol` tests."""
+    """`optimality` is ‖prox(x - g) - x‖, which `tol` tests."""
     slope: Any = np.nan
-    """The optimality in proportion to f, which `rtol` tests."""
+    """`slope` is the optimality in proportion to f, which `rtol` tests."""
     finite: Any = True
-    """Whether the state is."""
+    """`finite` is true if the state holds no NaN or infinity."""
     settled: Any = None
-    """Whether x has stopped moving. `None` if the method does not judge that."""
+    """`settled` is true if x has stopped moving, and `None` if the method does not judge that."""
     waits: bool = False
-    """Whether a run that meets `rtol` goes on until x has settled, however long that takes."""
+    """`waits` is true if a run that meets `rtol` goes on until x has settled, however long that takes."""
     diverging: Any = False
-    """Whether x keeps taking long steps."""
+    """`diverging` is true if x keeps taking long steps."""
     crawling: Any = False
-    """Whether it has gone down one slope for so long that waiting is of no use."""
+    """A run is `crawling` if it has gone down one slope for so long that waiting is of no use."""
     stall: Any = 0
-    """A `Stall`."""
-    finding: Any = 0
-    """A `Finding`."""
+    """`stall` is a `Stall`."""
+    diagnosis: Any = 0
+    """`diagnosis` is a `Diagnosis`."""
     at_rest: Any = False
-    """Whether x looks stationary although its slope is not small beside the first."""
+    """`at_rest` is true if x looks stationary although its slope is not small beside the first."""
     skipped: Any = 0
-    """Gradients that were not finite, and were left out."""
+    """So many gradients were not finite, and were left out."""

@@ -20,6 +20,7 @@ from badag_jax._src.grid import Grid, Variation
 from badag_jax._src.jax_tools.flags import relaxed, users_flags
 from badag_jax._src.jax_tools.randomness import wrap
 from badag_jax._src.jax_tools.sharding.explicit import on_automatic_axes
+from badag_jax._src.loop.run import Run
 from badag_jax._src.methods.base import Method
 from badag_jax._src.problems.binding import starting_point, units_of
 from badag_jax._src.solution import Solution
@@ -169,10 +170,10 @@ def sweep(
         # One by one, so that the function may use NumPy.
         starts = [x] + [draw(key) for key in keys[1:]]
         x = jax.tree.map(lambda *leaves: np.stack(leaves), *starts)
-    return run(call, prepared, _start_all(x, settings, units, keys, levels, variation, drawn))
+    return run(call, prepared, _start_all(x, settings, units, keys, levels, variation, drawn, prepared.checked))
 
 
-@functools.partial(jax.jit, static_argnames="drawn")
+@functools.partial(jax.jit, static_argnames=("drawn", "checked"))
 def _start_all(
     x: PyTree,
     settings: Settings,
@@ -181,10 +182,11 @@ def _start_all(
     levels: jax.Array,
     variation: Variation | None,
     drawn: bool,
-) -> Solution:
-    def start_one(x: PyTree, key: jax.Array, level: jax.Array, variation: Variation | None) -> Solution:
+    checked: bool,
+) -> Run:
+    def start_one(x: PyTree, key: jax.Array, level: jax.Array, variation: Variation | None) -> Run:
         own = settings if variation is None else variation.applied_to(settings)
-        return start(x, own._replace(key=key, noise=level), units)
+        return start(x, own._replace(key=key, noise=level), units, checked)
 
     start_many = jax.vmap(jax.vmap(start_one, (0 if drawn else None, 0, None, None)), (None, None, 0, None))
     for _ in settings.grid_names:

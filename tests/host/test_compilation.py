@@ -52,8 +52,8 @@ def test_an_option_that_xla_rejects_is_left_out(monkeypatch):
 def test_a_chunk_of_lbfgs_holds_no_further_copy_of_its_history(monkeypatch):
     size, memory, found = 1001, 60, []
 
-    def measure(self, solution, scratch, limit, pause):
-        found.append(self._advance.lower(self.model, solution, scratch, limit, pause).compile().memory_analysis())
+    def measure(self, run, limit, pause):
+        found.append(self._advance.lower(self.model, run, limit, pause).compile().memory_analysis())
         raise LookupError
 
     monkeypatch.setattr(kernel.Kernel, "advance", measure)

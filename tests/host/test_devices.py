@@ -64,8 +64,13 @@ def test_data_sharded_by_rows_is_never_gathered(name, kind):
     assert_close(run(problem, args).x, alone.x)
     model, _ = make_model(problem, args, X0, alone.state.settings)
     assert all(not a.sharding.is_fully_replicated for a in jax.tree.leaves(model) if 4200 in np.shape(a))
-    start = solve.start(X0, alone.state.settings)
-    program = jax.jit(segments.run_to_end).lower(model, start, np.int32(50)).compile().as_text()
+    start = solve.start(X0, alone.state.settings, None, False)
+    program = (
+        jax.jit(lambda *args: segments.run_to_end(*args, None, None))
+        .lower(model, start, np.int32(50))
+        .compile()
+        .as_text()
+    )
     assert "all-reduce" in program and "all-gather" not in program and not re.search(r"[\[,]4200[\],]", program)
 
 

@@ -18,6 +18,7 @@ from badag_jax._src.derivatives.nonunique import Replay, by_run, open_directions
 from badag_jax._src.derivatives.tangents import Conditions, Tangents, change_of, tangents
 from badag_jax._src.inputs import frozen, is_inexact
 from badag_jax._src.jax_tools.flags import relaxed
+from badag_jax._src.loop.run import Run
 from badag_jax._src.problems.model import Objective
 from badag_jax._src.solution import Solution
 from badag_jax._src.status import Status
@@ -28,7 +29,7 @@ from badag_jax._src.utils.pytrees import Parts, PyTree
 
 
 def with_derivatives(
-    replay: Replay, objective: Objective, start: Solution, limit: jax.Array, solution: Solution
+    replay: Replay, objective: Objective, start: Run, limit: jax.Array, solution: Solution
 ) -> Solution:
     """`solution` came from `frozen(start)`, which may have derivatives, as may `objective`."""
     return _with_results(
@@ -67,7 +68,7 @@ def _with_results(solution: Solution, results: Parts) -> Solution:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attached(replay: Replay, objective: Objective, start: Solution, limit: jax.Array, solution: Solution) -> Parts:
+def _attached(replay: Replay, objective: Objective, start: Run, limit: jax.Array, solution: Solution) -> Parts:
     return _results(solution)
 
 
@@ -76,7 +77,7 @@ def _attached(replay: Replay, objective: Objective, start: Solution, limit: jax.
 def _attached_jvp(replay: Replay, primals: Any, changes: Any) -> Any:
     # Through the same function, so that derivatives of higher order are right too.
     objective, start, limit, solution = primals
-    if start.model_state is not None:
+    if solution.model_state is not None:
         raise TypeError(
             "A run with a `model_state` has no derivative, since that state is no function of x. Differentiate a "
             "problem in which it is fixed, and is passed in `args`."
@@ -110,7 +111,7 @@ def _moved(changes: Any) -> list[Any]:
     return [None if isinstance(leaf, SymbolicZero) or leaf.dtype == jax.dtypes.float0 else leaf for leaf in leaves]
 
 
-def _start_change(start: Solution, moved: list[Any]) -> Parts | None:
+def _start_change(start: Run, moved: list[Any]) -> Parts | None:
     if all(change is None for change in moved):
         return None
     return [jnp.zeros_like(a) if d is None else d for a, d in zip(jax.tree.leaves(start.state.x), moved, strict=True)]
@@ -134,7 +135,7 @@ def _with_own_rules(node: Any) -> Any:
 
 
 def _replayed(
-    replay: Replay, objective: Objective, start: Solution, moved: list[Any], solution: Solution, stationary: jax.Array
+    replay: Replay, objective: Objective, start: Run, moved: list[Any], solution: Solution, stationary: jax.Array
 ) -> Parts:
     """The changes of the runs that are not `stationary`."""
     used = sum((jnp.any(change != 0) for change in moved if change is not None), start=0) > 0

@@ -16,13 +16,14 @@ from jax import lax
 from badag_jax._src.derivatives.tangents import Conditioning, Conditions, undetermined_change
 from badag_jax._src.jax_tools.batching import any_run
 from badag_jax._src.jax_tools.sharding import manual
+from badag_jax._src.loop.run import Run
 from badag_jax._src.problems.model import Objective
 from badag_jax._src.solution import Solution
 from badag_jax._src.status import Status
 from badag_jax._src.utils.numerics import like, norm
 from badag_jax._src.utils.pytrees import Parts
 
-Replay = Callable[[Objective, Solution, jax.Array], Solution]
+Replay = Callable[[Objective, Run, jax.Array], Solution]
 """Runs from a start up to a step limit. It closes over no array."""
 
 DIFFERENCE = 0.01
@@ -35,7 +36,7 @@ def by_run(flags: jax.Array, chosen: jax.Array, other: Any) -> jax.Array:
 
 def open_directions(
     replay: Replay,
-    call: tuple[Objective, Solution],
+    call: tuple[Objective, Run],
     moved: list[Any],
     limit: jax.Array,
     wanted: jax.Array,

@@ -25,12 +25,12 @@ class Call(NamedTuple):
     metric: Callable[[PyTree], Any] | None
     progress: bool
     deadline: float
-    """On the clock of `time.monotonic`."""
+    """`deadline` is a time on the clock of `time.monotonic`."""
     checkpoint: Any
     batch_size: int | None
     mesh: Mesh | None
     traced: bool
-    """Whether it is made inside `jit`, `vmap` or `grad`."""
+    """A call is `traced` if it is made inside `jit`, `vmap` or `grad`."""
 
 
 def checked_call(
@@ -80,7 +80,7 @@ def checked_call(
 
 
 def for_each_shard(call: Call, x: PyTree, options: PyTree) -> PyTree:
-    """Inside `shard_map`, x as it must be typed if the problem or the `options` differ from shard to shard."""
+    """Returns x as `shard_map` needs it typed, if the problem or the `options` differ from shard to shard."""
     if not in_shard_map():
         return x
     return varying(x, axes_of_runs(call.problem, call.args, x, varying_axes(options, call.max_steps)))

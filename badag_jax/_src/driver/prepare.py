@@ -11,7 +11,6 @@ from badag_jax._src.driver.call import Call
 from badag_jax._src.host.capacity import require_room
 from badag_jax._src.host.kernel import to_host
 from badag_jax._src.jax_tools.sharding.manual import varying_axes
-from badag_jax._src.methods.stochastic.method import Stochastic
 from badag_jax._src.newton.directions import kept_directions
 from badag_jax._src.problems.batches import model_state_of
 from badag_jax._src.problems.binding import make_model, workspace
@@ -27,16 +26,16 @@ from badag_jax._src.utils.pytrees import PyTree
 class Prepared(NamedTuple):
     model: Model
     objective: Any
-    """An `Objective`, which has the derivatives that the model lacks, or the `HostOracle` that supplies the model."""
+    """`objective` has the derivatives that the model lacks, or is the `HostOracle` that supplies the model."""
     slots: int | None
-    """The most tests that the history can have."""
+    """`slots` is the most tests that the history can have."""
     axes: frozenset[Any]
-    """Those of a `shard_map` along which the runs differ."""
+    """The runs differ along these `axes` of a `shard_map`."""
     checked: bool
-    """Whether a run may propose its end to the check of a minimum."""
+    """`checked` is true if a run may propose its end to the check of a minimum."""
     given: AsGiven
     metric: Traced | None
-    """The model's, with the derivatives of what it closes over."""
+    """`metric` is the model's, with the derivatives of what it closes over."""
 
 
 def prepare(
@@ -79,10 +78,8 @@ def prepare(
         model, objective = make_model(call.problem, call.args, x, settings, oracle, at_once)
     if metric is not None:
         model = model._replace(metric=inputs.frozen(metric))
-    # On a random oracle the tests of `Stochastic` read a mean of many gradients, which has no curvature to measure.
-    checked = automatic and not (
-        isinstance(settings.method, Stochastic) and not model.has_values and model.may_be_random
-    )
+    # On a random oracle such a method's tests read a mean of many gradients, which has no curvature to measure.
+    checked = automatic and not (settings.method.estimates_gradient and not model.has_values and model.may_be_random)
     model = model._replace(noisy=inputs.is_traced(noise) or bool(np.any(to_host(noise))))
     return Prepared(model, objective, slots, varying_axes(x), checked, settings.given, metric)
 

@@ -21,24 +21,23 @@ from badag_jax._src.host.table import Table
 from badag_jax._src.host.watch import Watch
 from badag_jax._src.jax_tools.flags import hunting_nans
 from badag_jax._src.jax_tools.forms import form_for
+from badag_jax._src.loop.run import Run
 from badag_jax._src.newton.on_host import with_checks
 from badag_jax._src.problems.arranged import in_form
 from badag_jax._src.problems.batches import MinibatchModel
 from badag_jax._src.problems.host_oracle import HostOracle
 from badag_jax._src.problems.source import contents
 from badag_jax._src.solution import Solution
-from badag_jax._src.stopping.baseline import with_travel
+from badag_jax._src.stopping.outcome import Notes
 from badag_jax._src.tracing.context import holds_tracers
 
 
-def run(call: Call, prepared: Prepared, start: Solution) -> Solution:
+def run(call: Call, prepared: Prepared, start: Run) -> Solution:
     if isinstance(prepared.model, MinibatchModel):
         start = start._replace(state=in_training(start.state, prepared.model.evaluate.model_state))
-    if prepared.checked:
-        baseline = with_travel(start._transient.baseline, start.state.x)
-        start = start._replace(_transient=start._transient._replace(baseline=baseline))
     if call.traced or holds_tracers((start, prepared.objective, prepared.metric, call.max_steps)):
-        return run_traced(call, prepared, start)._with_numbers(prepared.given)
+        solution = run_traced(call, prepared, start)
+        return solution._replace(state=solution.state._with_numbers(prepared.given))
     model = in_form(prepared.model, form_for((start, prepared.model), call.mesh))
     oracle = prepared.objective if isinstance(prepared.objective, HostOracle) else None
     limit = np.minimum(to_host(start.steps).astype(np.int64) + call.max_steps, inputs.MAX_STEPS).astype(np.int32)
@@ -56,7 +55,7 @@ def run(call: Call, prepared: Prepared, start: Solution) -> Solution:
     if call.checkpoint is not None:
         writes = not kernel.distributed or jax.process_index() == 0
         data = contents(call.problem, call.args)
-        start = start._with_numbers(prepared.given)
+        start = start._replace(state=start.state._with_numbers(prepared.given))
         file = Checkpoint(call.checkpoint, data, model, prepared.objective, start, records, stopwatch, writes)
         start = file.open(start, limit)
     runs = Table(start, limit)
@@ -72,12 +71,19 @@ def run(call: Call, prepared: Prepared, start: Solution) -> Solution:
         if watch.showing:
             watch.show(*runs.standing())
         watch.save(runs.whole)
-    solution = jax.device_put(runs.whole()) if limit.ndim else runs.whole()
+    end = runs.whole()
+    # What the check found at an earlier point says nothing of the run's last.
+    diagnosis = (
+        np.where(to_host(end.baseline.proposed_at) == to_host(end.steps), to_host(end.baseline.diagnosis), 0)
+        if prepared.checked
+        else 0
+    )
+    random = model.may_be_random if oracle is None else bool(oracle.is_random)
+    notes = Notes(end.first_value, diagnosis, random, model.blocks_are_cheap, stopwatch.per_step(runs.steps))
+    solution = jax.device_put(end.solution()) if limit.ndim else end.solution()
     if records is not None:
         solution = jax.device_put(records.recorded()).attached_to(solution)
-    random = model.may_be_random if oracle is None else bool(oracle.is_random)
-    solution = solution._finished(random, model.blocks_are_cheap, stopwatch.per_step(runs.steps))
-    solution = solution._with_numbers(prepared.given)
+    solution = solution._replace(state=solution.state._with_numbers(prepared.given), _notes=notes)
     watch.raise_if_stopped(solution)
     if hunting_nans() and oracle is None:
         blame(call.problem, call.args, model, solution, limit)

@@ -17,6 +17,7 @@ from badag_jax._src.driver.prepare import Prepared
 from badag_jax._src.host.kernel import over_devices
 from badag_jax._src.jax_tools.forms import in_either_form
 from badag_jax._src.jax_tools.sharding.manual import varying
+from badag_jax._src.loop.run import Run
 from badag_jax._src.loop.segments import run_to_end
 from badag_jax._src.newton.stage import checked
 from badag_jax._src.problems.arranged import in_form
@@ -29,44 +30,41 @@ from badag_jax._src.tracing.traced import Traced
 
 
 class Traceable(NamedTuple):
-    """The options of a call that shape its program."""
+    """These options of a call shape its program."""
 
     slots: int | None
-    """The room in its history."""
+    """The history has room for so many tests."""
     batch_size: int | None
     mesh: Mesh | None
 
 
-def run_traced(call: Call, prepared: Prepared, start: Solution) -> Solution:
+def run_traced(call: Call, prepared: Prepared, start: Run) -> Solution:
     model = prepared.model
     start = _varying_but_for_code(start, prepared.axes)
     limit = start.steps + jnp.minimum(call.max_steps, inputs.MAX_STEPS - start.steps)
     options = Traceable(prepared.slots, call.batch_size, call.mesh)
-    layout = model.layout
-    kind: Any = TracedModel if model.has_values else OracleModel
-    if isinstance(model, MinibatchModel):
-        kind = MinibatchModel
+    layout, noisy = model.layout, model.noisy
+    kind: Any = (
+        MinibatchModel if isinstance(model, MinibatchModel) else TracedModel if model.has_values else OracleModel
+    )
 
-    def replay(objective: Objective, start: Solution, limit: jax.Array) -> Solution:
+    def replay(objective: Objective, start: Run, limit: jax.Array) -> Solution:
         # The steps of a run do not depend on its checks.
-        unchecked = start._transient.baseline._replace(travel=None, proposed_at=None, finding=None)
-        settings = start.state.settings._replace(rtol=jnp.maximum(start.state.settings.rtol, 0))
-        begin = start._replace(
-            state=start.state._replace(settings=settings), _transient=start._transient._replace(baseline=unchecked)
+        state = start.state._replace(
+            settings=start.state.settings._replace(rtol=jnp.maximum(start.state.settings.rtol, 0))
         )
-        end = run_whole(kind(layout=layout, evaluate=objective, noisy=model.noisy), begin, limit, options)
-        return end._replace(_transient=start._transient)
+        start = start._replace(state=state, baseline=start.baseline._replace(travel=None))
+        return run_whole(kind(layout=layout, evaluate=objective, noisy=noisy), start, limit, options)
 
-    solution = run_whole(model, inputs.frozen(start), limit, options)
-    fields = dict(vars(solution))
+    fields = dict(vars(run_whole(model, inputs.frozen(start), limit, options)))
     metrics = fields.pop("metrics", None)
     solution = with_derivatives(replay, prepared.objective, start, limit, Solution(**fields))
-    if metrics is not None:
-        solution = solution._replace(metrics=with_unknown_derivatives(metrics, (solution.x, prepared.metric)))
-    return solution._finished(model.may_be_random, model.blocks_are_cheap)
+    if metrics is None:
+        return solution
+    return solution._replace(metrics=with_unknown_derivatives(metrics, (solution.x, prepared.metric)))
 
 
-def _varying_but_for_code(start: Solution, axes: frozenset[Any]) -> Solution:
+def _varying_but_for_code(start: Run, axes: frozenset[Any]) -> Run:
     """The numbers that the user's optimiser or penalty closes over must keep the types that they were traced with."""
 
     def is_code(node: Any) -> bool:
@@ -76,20 +74,19 @@ def _varying_but_for_code(start: Solution, axes: frozenset[Any]) -> Solution:
 
 
 @functools.partial(jax.jit, static_argnames="options")
-def run_whole(model: Model, solution: Solution, limit: jax.Array, options: Traceable) -> Solution:
-    return in_either_form(lambda form: _run_all(in_form(model, form), solution, limit, options))
+def run_whole(model: Model, start: Run, limit: jax.Array, options: Traceable) -> Solution:
+    return in_either_form(lambda form: _run_all(in_form(model, form), start, limit, options))
 
 
-def _run_all(model: Model, solution: Solution, limit: jax.Array, options: Traceable) -> Solution:
-    shape = limit.shape
+def _run_all(model: Model, start: Run, limit: jax.Array, options: Traceable) -> Solution:
+    shape, count = limit.shape, limit.size
     if not shape:
-        return _run_one(model, solution, limit, options)
-    count = limit.size
+        return _run_one(model, start, limit, options)
     devices = 1 if options.mesh is None else options.mesh.size
     padded = np.minimum(np.arange(-(-count // devices) * devices), count - 1)
-    runs = jax.tree.map(lambda a: a.reshape(count, *a.shape[len(shape) :])[padded], (solution, limit))
+    runs = jax.tree.map(lambda a: a.reshape(count, *a.shape[len(shape) :])[padded], (start, limit))
 
-    def run_share(model: Model, runs: tuple[Solution, jax.Array]) -> Solution:
+    def run_share(model: Model, runs: tuple[Run, jax.Array]) -> Solution:
         share = len(runs[1])
         size = share if options.batch_size is None else min(share, -(-options.batch_size // devices))
         return lax.map(lambda run: _run_one(model, run[0], run[1], options), runs, batch_size=size)
@@ -98,13 +95,11 @@ def _run_all(model: Model, solution: Solution, limit: jax.Array, options: Tracea
     return jax.tree.map(lambda a: jnp.reshape(a[:count], shape + a.shape[1:]), done)
 
 
-def _run_one(model: Model, solution: Solution, limit: jax.Array, options: Traceable) -> Solution:
-    solution, log = run_to_end(model, solution, limit, options.slots, checked)
-    if log is not None:
-        solution = log.recorded().attached_to(solution)
-    state = solution.state
-    if not isinstance(state.settings.rule, TracedRule):
-        return solution
-    x, answer, value = state.settings.rule.checked(state.schedule, (state.x, solution._answer, solution.value))
-    status = jnp.where(state.schedule.refused != 0, np.int32(Status.NOT_FINITE), solution.status)  # type: ignore[attr-defined]
-    return solution._replace(state=state._replace(x=x), _answer=answer, value=value, status=status)
+def _run_one(model: Model, start: Run, limit: jax.Array, options: Traceable) -> Solution:
+    run = run_to_end(model, start, limit, options.slots, checked)
+    state, rule = run.state, run.state.settings.rule
+    if isinstance(rule, TracedRule):
+        x, answer, value = rule.checked(state.schedule, (state.x, run.answer, run.value))
+        status = jnp.where(state.schedule.refused != 0, np.int32(Status.NOT_FINITE), run.status)  # type: ignore[attr-defined]
+        run = run._replace(state=state._replace(x=x), answer=answer, value=value, status=status)
+    return run.solution() if run.log is None else run.log.recorded().attached_to(run.solution())

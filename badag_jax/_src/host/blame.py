@@ -1,5 +1,6 @@
 """Under `jax_debug_nans` or `jax_debug_infs`, lets JAX raise its error inside the user's own function."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,16 +9,15 @@ import numpy as np
 from jax import lax
 
 from badag_jax._src.host.kernel import to_host
-from badag_jax._src.loop.base import step_key
+from badag_jax._src.loop.base import Loop, step_key
 from badag_jax._src.loop.minibatches import MinibatchLoop
-from badag_jax._src.loop.run import Position
 from badag_jax._src.loop.segments import loop_for
-from badag_jax._src.problems.batches import Batch, MinibatchModel, of_leaves, with_gradient
+from badag_jax._src.problems.batches import Minibatch, MinibatchModel, of_leaves, with_gradient
 from badag_jax._src.problems.minibatches import Minibatches
 from badag_jax._src.problems.model import Model
 from badag_jax._src.problems.source import Source
 from badag_jax._src.solution import Solution
-from badag_jax._src.state import State, at_point, to_point
+from badag_jax._src.state import State
 from badag_jax._src.status import Status
 from badag_jax._src.stopping.optimality import optimality_at
 from badag_jax._src.utils.numerics import all_finite
@@ -39,26 +39,29 @@ def blame(problem: Any, args: Any, model: Model, solution: Solution, limit: np.n
 @jax.jit
 def _first_bad_point(model: Model, state: State, end: jax.Array) -> tuple[PyTree, jax.Array]:
     settings = state.settings
-    loop = loop_for(model, settings)
-    point = to_point(state, model.layout)
 
-    def fine(at: Position) -> jax.Array:
-        _, value, grad = model.refresh(at.point.x, step_key(settings, at.now))
-        finite = jnp.isfinite(optimality_at(model.layout, settings, at.point.x, grad)[0])
-        return (at.now < end) & finite & (jnp.isfinite(value) | (not model.has_values))
+    def fine(now: jax.Array, at: State) -> jax.Array:
+        _, value, grad = model.refresh(at.x, step_key(settings, now))
+        finite = jnp.isfinite(optimality_at(model.layout, settings, at.x, grad)[0])
+        return finite & (jnp.isfinite(value) | (not model.has_values))
 
-    bad = lax.while_loop(fine, loop.step, Position(state.steps, point, loop.cache_at(point.x)))
-    return at_point(state, model.layout, bad.point).x, step_key(settings, bad.now)
+    now, bad = _step_while(fine, loop_for(model, settings), state, end)
+    return bad.unpacked(model.layout, state).x, step_key(settings, now)
 
 
 @jax.jit
-def _first_bad_batch(model: MinibatchModel, state: State, end: jax.Array) -> tuple[Parts, Parts, Batch]:
+def _first_bad_batch(model: MinibatchModel, state: State, end: jax.Array) -> tuple[Parts, Parts, Minibatch]:
     loop = MinibatchLoop(model, state.settings)
 
-    def fine(at: Position) -> jax.Array:
-        gradient, outputs = loop.on_batch(at)[0].with_outputs(at.point.x)
-        return (at.now < end) & all_finite((gradient, outputs.value))
+    def fine(now: jax.Array, at: State) -> jax.Array:
+        gradient, outputs = loop.on_batch(now, at)[0].with_outputs(at.x)
+        return all_finite((gradient, outputs.value))
 
-    bad = lax.while_loop(fine, loop.step, Position(state.steps, to_point(state, model.layout), None))
-    step, _ = loop.on_batch(bad)
-    return model.layout.unpack(bad.point.x), step.state, step.batch
+    now, bad = _step_while(fine, loop, state, end)
+    step, _ = loop.on_batch(now, bad)
+    return model.layout.unpack(bad.x), step.state, step.batch
+
+
+def _step_while(fine: Callable[..., jax.Array], loop: Loop, state: State, end: jax.Array) -> tuple[jax.Array, State]:
+    first = state.steps, (packed := state.packed(loop.layout)), loop.cache_at(packed.x)
+    return lax.while_loop(lambda at: (at[0] < end) & fine(*at[:2]), lambda at: loop.step(*at), first)[:2]

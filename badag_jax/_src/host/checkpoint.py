@@ -12,9 +12,10 @@ from badag_jax._src.host.kernel import to_host
 from badag_jax._src.host.records import Records
 from badag_jax._src.host.stopwatch import Stopwatch
 from badag_jax._src.loop.log import Entries
+from badag_jax._src.loop.run import Run
 from badag_jax._src.problems.model import Model
 from badag_jax._src.problems.source import as_data, is_data
-from badag_jax._src.solution import History, Solution
+from badag_jax._src.solution import History
 from badag_jax._src.status import Phase, Status
 from badag_jax._src.storage import archive, functions, states, trees
 from badag_jax._src.utils.pytrees import PyTree
@@ -37,7 +38,7 @@ class Checkpoint:
         data: PyTree,
         model: Model,
         objective: Any,
-        start: Solution,
+        start: Run,
         records: Records | None,
         stopwatch: Stopwatch,
         writes: bool,
@@ -55,12 +56,12 @@ class Checkpoint:
         self._identity_of = functools.partial(Identity, model=model, objective=objective, data=numbers, history=history)
         self._identity = self._identity_of(to_host(start.state))
         self.cohorts = np.zeros(start.steps.shape, np.int32)
-        """See `cohorts_after`."""
+        """`growth.cohorts_after` explains the cohorts."""
         self._in_the_file: Any = None
-        """The steps and the statuses."""
+        """This has the steps and the statuses that were last written."""
 
-    def open(self, start: Solution, limit: np.ndarray) -> Solution:
-        """The stored runs with their history, and any new ones. A new file is written at once, to try its path."""
+    def open(self, start: Run, limit: np.ndarray) -> Run:
+        """Returns the stored runs with their history, and any new ones. A new file is written at once, as a trial."""
         if not self.path.exists():
             self.save(start)
             return start
@@ -82,32 +83,33 @@ class Checkpoint:
             self._records.restore(rows.ravel(), Entries(**columns, metrics=states.arrays_under("metrics", arrays)))
         self._in_the_file = None if grown else (stored.steps.tolist(), arrays["run/status"].tolist())
         self.cohorts = growth.cohorts_after(arrays, rows, start.steps.shape)
-        solution = growth.put_runs(start, rows, stored) if grown else stored
-        self._stopwatch.continue_from(solution.steps, arrays.get("run/time", np.zeros(2)))
-        return jax.device_put(solution)
+        run = growth.put_runs(start, rows, stored) if grown else stored
+        self._stopwatch.continue_from(run.steps, arrays.get("run/time", np.zeros(2)))
+        return jax.device_put(run)
 
-    def _stored(self, header: dict[str, Any], arrays: dict[str, Any], first: Solution, own: Identity) -> Solution:
-        """The runs in the file, if they are those that begin as `first`."""
+    def _stored(self, header: dict[str, Any], arrays: dict[str, Any], first: Run, own: Identity) -> Run:
+        """Returns the runs in the file, if they are those that begin as `first`."""
         self._refuse_if(own.differences(header, arrays), header)
         state = states.decode(self.path, header, arrays, first.state)
         self._refuse_if([] if own.leads_to(state, header, arrays) else ["`problem`"], header)
         status = np.vectorize(lambda code: _NEXT_PHASE.get(code, Phase.REJOINING), [np.int32])(arrays["run/status"])
-        baseline = first._transient.baseline._replace(first=state.first_optimality, reference=state.first_optimality)
+        baseline = first.baseline._replace(first=state.first_optimality, reference=state.first_optimality)
         if baseline.travel is not None and "run/proposed_at" in arrays:
             proposed_at = np.where(status == Phase.STARTING, np.int32(-1), arrays["run/proposed_at"])
             baseline = baseline._replace(travel=states.listed_under("run/travel", arrays), proposed_at=proposed_at)
-        transient = first._transient._replace(baseline=baseline)
-        return first._replace(state=state, status=status, optimality=arrays["run/optimality"], _transient=transient)
+        if first.state.average_error is not None:
+            state = state._replace(average_error=first.state.average_error)
+        return first._replace(state=state, status=status, optimality=arrays["run/optimality"], baseline=baseline)
 
-    def save(self, solution: Solution) -> None:
+    def save(self, run: Run) -> None:
         """A run that has not moved on is not written again, so it can be had from a folder that is read-only."""
-        solution = to_host(solution)._with_numbers(self._given)
-        now = solution.steps.tolist(), solution.status.tolist()
+        run = to_host(run)
+        now = run.steps.tolist(), run.status.tolist()
         if now == self._in_the_file:
             return
-        record = {"run/status": solution.status, "run/optimality": solution.optimality, "run/cohort": self.cohorts}
-        record |= self._identity.probes | {"run/time": self._stopwatch.totals(solution.steps)}
-        if (baseline := solution._transient.baseline).travel is not None:
+        record = {"run/status": run.status, "run/optimality": run.optimality, "run/cohort": self.cohorts}
+        record |= self._identity.probes | {"run/time": self._stopwatch.totals(run.steps)}
+        if (baseline := run.baseline).travel is not None:
             record |= {f"run/travel/{leaf}": array for leaf, array in enumerate(baseline.travel)}
             record["run/proposed_at"] = baseline.proposed_at
         if self._records is not None:
@@ -115,7 +117,7 @@ class Checkpoint:
             record |= {f"history/{name}": getattr(history, name) for name in History._fields}
             record |= {f"metrics/{name}": column for name, column in history.metrics.items()}
         if self._writes:
-            header, arrays = states.encode(solution.state)
+            header, arrays = states.encode(run.state._with_numbers(self._given))
             archive.write(self.path, header | self._identity.header, arrays | record)
         self._in_the_file = now
 

@@ -17,8 +17,7 @@ from badag_jax._src.host.records import Records
 from badag_jax._src.host.table import Table
 from badag_jax._src.host.watch import Watch
 from badag_jax._src.loop.plan import NEVER
-from badag_jax._src.loop.run import Scratch
-from badag_jax._src.solution import Solution
+from badag_jax._src.loop.run import Run
 from badag_jax._src.status import Phase, Status
 
 WORTH_COMPILING = 2e10
@@ -33,15 +32,14 @@ class Chunks(Batch):
     def __init__(
         self, kernel: Kernel, runs: Table, rows: np.ndarray, size: int, horizon: int, records: Records | None
     ) -> None:
-        solution, self._limit = runs.take(rows, size)
+        run, self._limit = runs.take(rows, size)
         self.rows = rows
         self.going = True
         self._kernel = kernel
         self._horizon = horizon
         self._records = records
-        self._solution = kernel.place(solution) if runs.shape else solution
-        self._scratch = kernel.blank(self._solution)
-        self._status, self._clocks = to_host((solution.status, solution.steps))
+        self._run = kernel.ready(kernel.place(run) if runs.shape else run)
+        self._status, self._clocks = to_host((run.status, run.steps))
         self._moving = self._status < 0
 
     def advance(self, watch: Watch) -> int:
@@ -50,34 +48,33 @@ class Chunks(Batch):
         pause = min(watch.next_pause(clock, period), self._horizon)
         if self._records is not None and pause > (full := clock + self._records.span):
             pause = full - full % period if self._records.span >= period else full
-        self._note(*self._kernel.advance(self._solution, self._scratch, self._limit, pause))
+        self._note(*self._kernel.advance(self._run, self._limit, pause))
         unfinished = self._status < 0
         # Runs that have stopped short of the pause wait for the check of a proposal.
         self._moving = unfinished & (self._clocks >= pause)
         self.going = bool(self._moving.any()) and pause < self._horizon
-        reached = self._clocks[unfinished].min() if unfinished.any() else to_host(self._solution.steps).max()
+        reached = self._clocks[unfinished].min() if unfinished.any() else to_host(self._run.steps).max()
         return min(pause, int(reached)) - clock
 
     def wind_up(self) -> None:
         """Each run is tested where it stands."""
-        self._note(*self._kernel.advance(self._solution, self._scratch, np.minimum(self._limit, self._clocks), NEVER))
-        early = (self._status == Status.MAX_STEPS) & (to_host(self._solution.steps) < self._limit)
-        self._solution = self._solution._replace(status=np.where(early, np.int32(Phase.REJOINING), self._status))
+        self._note(*self._kernel.advance(self._run, np.minimum(self._limit, self._clocks), NEVER))
+        early = (self._status == Status.MAX_STEPS) & (to_host(self._run.steps) < self._limit)
+        self._run = self._run._replace(status=np.where(early, np.int32(Phase.REJOINING), self._status))
 
-    def solution(self) -> Solution:
-        return self._solution
+    def result(self) -> Run:
+        return self._run.tested()
 
     def standing(self) -> tuple[np.ndarray, ...]:
-        steps, *found = to_host((self._solution.steps, self._solution.optimality, self._solution.value))
+        steps, *found = to_host((self._run.steps, self._run.optimality, self._run.value))
         return np.where(self._status < 0, np.maximum(self._clocks, steps), steps), self._status, *found
 
-    def _note(self, solution: Solution, scratch: Scratch, clocks: jax.Array) -> None:
-        self._solution = solution
-        self._scratch = scratch
-        solution.state.settings.rule.checked(solution.state.schedule, None)
+    def _note(self, run: Run, clocks: jax.Array) -> None:
+        self._run = run
+        run.state.settings.rule.checked(run.state.schedule, None)
         if self._records is not None:
-            self._records.add(self.rows, to_host(scratch.log).new_entries())
-        self._status, self._clocks = to_host((solution.status, clocks))
+            self._records.add(self.rows, to_host(run.log).new_entries())
+        self._status, self._clocks = to_host((run.status, clocks))
 
 
 def in_chunks(
@@ -95,7 +92,7 @@ def in_chunks(
 def _round(
     kernel: Kernel, runs: Table, members: np.ndarray, batch_size: int | None
 ) -> Iterator[tuple[np.ndarray, int, int]]:
-    """The current round's batches: their rows, their padded size, and the step at which the round ends."""
+    """Returns the current round's batches: their rows, their padded size, and the step at which the round ends."""
     if not runs.shape:
         yield np.zeros(1, int), 1, NEVER
         return

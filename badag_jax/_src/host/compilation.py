@@ -14,7 +14,7 @@ from badag_jax._src.problems.model import Model
 from badag_jax._src.tracing.traced import Traced
 
 SMALL = 250_000
-"""Numbers that a step reads. Unoptimised code reads them about half as fast, which beyond this shows in a warm call."""
+"""A step is small if it reads fewer numbers. Unoptimised code reads them half as fast, which beyond this shows."""
 
 FAST_COMPILE_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 0,

@@ -11,20 +11,20 @@ import numpy as np
 
 from badag_jax._src.host.table import Table
 from badag_jax._src.host.watch import Watch
-from badag_jax._src.solution import Solution
+from badag_jax._src.loop.run import Run
 
 
 class Batch:
-    """Runs that advance together."""
+    """A batch is some runs that advance together."""
 
     rows: np.ndarray
-    """Their places in the table."""
+    """`rows` are the places of the runs in the table."""
     going: bool
-    """Whether there is more to do."""
+    """`going` is true if there is more to do."""
     must_save: bool = False
-    """Whether the checkpoint is to be written now, however recent it is."""
+    """`must_save` is true if the checkpoint is to be written now, however recent it is."""
     outlives_errors: bool = False
-    """Whether the runs are still whole after `advance` has raised."""
+    """`outlives_errors` is true if the runs are still whole after `advance` has raised."""
 
     def advance(self, watch: Watch) -> int:
         """Takes about `watch.chunk` steps, and returns how many they were."""
@@ -33,20 +33,20 @@ class Batch:
     def wind_up(self) -> None:
         """Makes the runs fit to be handed over before their end. Those that are cut short keep a negative status."""
 
-    def solution(self) -> Solution:
-        """The runs as they can be gone on from."""
+    def result(self) -> Run:
+        """Returns the runs as they can be gone on from."""
         raise NotImplementedError
 
     def standing(self) -> tuple[np.ndarray, ...]:
-        """Their steps, statuses, optimalities and values."""
+        """Returns the steps, statuses, optimalities and values of the runs."""
         raise NotImplementedError
 
 
 def drive(batches: Iterable[Batch], runs: Table, watch: Watch) -> None:
     """Takes each batch to its end, or until `watch` says to stop, and leaves the results in `runs`."""
 
-    def snapshot(batch: Batch) -> Solution:
-        runs.put(batch.rows, batch.solution())
+    def snapshot(batch: Batch) -> Run:
+        runs.put(batch.rows, batch.result())
         return runs.whole()
 
     for batch in batches:
@@ -64,6 +64,6 @@ def drive(batches: Iterable[Batch], runs: Table, watch: Watch) -> None:
                 watch.save(functools.partial(snapshot, batch))
         if batch.going:
             batch.wind_up()
-        runs.put(batch.rows, batch.solution())
+        runs.put(batch.rows, batch.result())
         if batch.going:
             runs.mark_unfinished(batch.rows, watch.stop_status)

@@ -10,7 +10,7 @@ from badag_jax._src.status import Status
 
 
 def rows_of_stored_runs(header: dict[str, Any], arrays: dict[str, np.ndarray], first: State) -> np.ndarray:
-    """The call's rows, in the shape of the stored runs. If it does not have all of those, they are all its own."""
+    """Returns the call's rows, in the shape of the stored runs. If it lacks some of those, it returns all."""
     settings = first.settings
     rows = np.arange(first.steps.size).reshape(first.steps.shape)
     names = settings.grid_names
@@ -38,12 +38,12 @@ def _places(stored: list[Any], own: list[Any]) -> list[Any]:
 
 
 def take_runs(tree: Any, rows: np.ndarray) -> Any:
-    """Of a tree whose runs have as many axes as `rows` has."""
+    """Returns these rows of a tree whose runs have as many axes as `rows` has."""
     return jax.tree.map(lambda leaf: leaf.reshape(_runs(leaf, rows), *leaf.shape[rows.ndim :])[rows, ...], tree)
 
 
 def put_runs(tree: Any, rows: np.ndarray, stored: Any) -> Any:
-    """A copy of `tree`, with the `stored` runs in these rows."""
+    """Returns a copy of `tree`, with the `stored` runs in these rows."""
 
     def put(leaf: np.ndarray, part: np.ndarray) -> np.ndarray:
         whole = leaf.reshape(_runs(leaf, rows), *leaf.shape[rows.ndim :]).copy()
@@ -58,7 +58,7 @@ def _runs(leaf: np.ndarray, rows: np.ndarray) -> int:
 
 
 def cohorts_after(arrays: dict[str, np.ndarray], rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """A number for each run. Runs that were added later have another, so that they are not stepped beside the rest."""
+    """Returns a number for each run. Runs that were added later have another, so that they are stepped apart."""
     status = arrays["run/status"]
     cut_short = (status < 0) | np.isin(status, (Status.TIME_LIMIT, Status.INTERRUPTED))
     stored = arrays.get("run/cohort", 0) * np.full(status.shape, cut_short.any(), np.int32)

@@ -23,7 +23,7 @@ class Identity:
 
     @property
     def header(self) -> dict[str, Any]:
-        """What a checkpoint keeps of it, with the `probes`."""
+        """Returns what a checkpoint keeps of the call, besides the `probes`."""
         entries = {name: own.entry for name, own in self._code.items()}
         return {"call": self._call, "code": entries, "no_tolerance": self._first.settings.may_be_automatic}
 
@@ -32,7 +32,7 @@ class Identity:
         return {own.probe_name: own.probe().found for own in self._code.values() if own.probe is not None}
 
     def differences(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> list[str]:
-        """The arguments in which it differs from the call that wrote this checkpoint."""
+        """Returns the arguments in which it differs from the call that wrote this checkpoint."""
         first = states.encode(self._first)
         call = self._call if header["version"] == archive.VERSION else self._describe(first, version=header["version"])
         if different := calls.differences((header, arrays), first, call):
@@ -43,7 +43,7 @@ class Identity:
         return [f"`{name}`" for name, own in self._code.items() if code.differs(own, stored.get(name), arrays)]
 
     def leads_to(self, state: State, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> bool:
-        """Where traces cannot be compared, whether the problem fits the end of the stored run."""
+        """Tells whether the problem fits the end of the stored run, where traces cannot be compared."""
         if code.settles(self._code["problem"], header.get("code", {}).get("problem")):
             return True
         return ends_alike(self._model, self._objective, state, arrays["run/optimality"], self.probes["run/probe"])

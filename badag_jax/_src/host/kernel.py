@@ -11,14 +11,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from badag_jax._src.host import compilation
 from badag_jax._src.loop import segments
 from badag_jax._src.loop.plan import refresh_period
-from badag_jax._src.loop.run import Scratch
+from badag_jax._src.loop.run import Run
 from badag_jax._src.problems.model import Model
-from badag_jax._src.solution import Solution
 from badag_jax._src.utils.pytrees import PyTree
 
 
 def to_host(tree: PyTree) -> PyTree:
-    """NumPy copies of all leaves, also of those spread over several processes."""
+    """Returns NumPy copies of all leaves, also of those spread over several processes."""
     return jax.tree.map(_fetch, tree)
 
 
@@ -46,12 +45,12 @@ def _compiled(batched: bool, mesh: Mesh | None, room: int | None, fast_compile: 
             function = over_devices(jax.vmap(function, [0 if split else None for split in per_run]), mesh, per_run)
         return compilation.jit(function, fast_compile, donated)
 
-    blank = lift(functools.partial(segments.blank_scratch, room=room), False, True)
-    return blank, lift(segments.advance, False, True, True, True, False, donated=(1, 2))
+    blank = lift(functools.partial(segments.before_any_step, room=room), False, True)
+    return blank, lift(segments.advance, False, True, True, False, donated=(1,))
 
 
 class Kernel:
-    """A model with the compiled functions that advance its runs."""
+    """A kernel is a model with the compiled functions that advance its runs."""
 
     def __init__(self, model: Model, batched: bool, mesh: Mesh | None, room: int | None, fast_compile: bool) -> None:
         """`room` is the length of each run's log."""
@@ -62,7 +61,7 @@ class Kernel:
 
     @property
     def distributed(self) -> bool:
-        """Whether other processes take part, and so must make the same calls."""
+        """Tells whether other processes take part, and so must make the same calls."""
         leaves = jax.tree.leaves(self.model) if jax.process_count() > 1 else []
         spread = any(isinstance(leaf, jax.Array) and not leaf.is_fully_addressable for leaf in leaves)
         return spread or (self.mesh is not None and self.mesh.is_multi_process)
@@ -74,10 +73,9 @@ class Kernel:
         sharding = NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
         return jax.tree.map(lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), tree)
 
-    def blank(self, solution: Solution) -> Scratch:
-        return self._blank(self.model, solution)
+    def ready(self, run: Run) -> Run:
+        return run.with_steps_of(self._blank(self.model, run))
 
-    def advance(self, solution: Solution, scratch: Scratch, limit: np.ndarray, pause: int) -> Any:
-        """It reuses the buffers of `solution` and `scratch`, which must not be read again."""
-        limit = limit if self.mesh is None else self.place(limit)
-        return self._advance(self.model, solution, scratch, limit, np.int32(pause))
+    def advance(self, run: Run, limit: np.ndarray, pause: int) -> tuple[Run, jax.Array]:
+        """Returns the run and its clock after a chunk. It reuses the buffers of `run`, which must not be read again."""
+        return self._advance(self.model, run, limit if self.mesh is None else self.place(limit), np.int32(pause))

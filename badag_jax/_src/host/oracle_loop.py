@@ -5,7 +5,7 @@ A call may take minutes. So the host takes its turn before each, and makes none 
 
 import functools
 from collections.abc import Generator, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,238 +17,196 @@ from badag_jax._src.host.records import Records
 from badag_jax._src.host.table import Table
 from badag_jax._src.host.watch import Watch
 from badag_jax._src.loop.base import Loop, check_key, step_key
-from badag_jax._src.loop.draws import Draws, draw_key, first_draw, wants_draw, with_draw
+from badag_jax._src.loop.draws import Draws, Redrawing
 from badag_jax._src.loop.log import Entries
 from badag_jax._src.loop.plan import Segment, ending_at
-from badag_jax._src.loop.run import Position, Run, Scratch, to_run, to_solution
-from badag_jax._src.loop.segments import check, examine, loop_for, succeeds
+from badag_jax._src.loop.run import Run
+from badag_jax._src.loop.segments import loop_for
+from badag_jax._src.loop.termination import examine, termination_test
 from badag_jax._src.methods.block import BlockMethod
 from badag_jax._src.problems.host_oracle import Arrays, HostOracle, SuppliedModel
-from badag_jax._src.solution import Solution
-from badag_jax._src.state import Point, Settings, State
+from badag_jax._src.state import Settings, State
 from badag_jax._src.status import Phase, Status
-from badag_jax._src.stopping.baseline import Baseline
 from badag_jax._src.utils.numerics import all_finite
 
-T = TypeVar("T")
-Course = Generator[bool, None, T]
-"""Work that yields before each call of the oracle."""
-
 SAVE_EVERY = 4
-"""Calls between two checkpoints, at most."""
+"""At most so many calls lie between two checkpoints."""
 
 
 class Request(NamedTuple):
-    """What the next step needs, and what a test would."""
+    """A request says what the next step needs, and what a test would."""
 
     x: Any
     answer: Any
     step_key: Any
-    check_key: Any
+    test_key: Any
     block: Any
-    finite: Any
-    """Whether x is."""
+    x_is_finite: Any
     asks_to_end: Any
-    check_needs_gradient: Any
+    test_needs_gradient: Any
     step_needs_gradient: Any
 
-    def packed(self) -> tuple[Any, ...]:
-        """With the small numbers in one array, since each array is a transfer."""
-        return *self[:2], jnp.concatenate([jnp.asarray(a, np.uint32).ravel() for a in self[2:]])
 
-    @staticmethod
-    def unpacked(packed: Any) -> "Request":
-        x, answer, numbers = jax.tree.map(np.asarray, packed)
-        return Request(x, answer, numbers[:2], numbers[2:4], *numbers[4:].tolist())
-
-
-def _query(loop: Loop, baseline: Baseline, status: Any, point: Point, now: jax.Array) -> Any:
-    settings = loop.settings
-    method = loop.settings.method
-    progress = loop.progress(point)
-    query = method.query(point.memory, now)
-    turn = settings.rule.block(settings.rule.at_step(point.schedule, now), jnp.zeros(settings.partition.count))
-    return Request(
-        loop.layout.unpack(point.x),
-        loop.layout.unpack(progress.answer),
-        jax.random.key_data(step_key(settings, query.sample)),
-        jax.random.key_data(check_key(settings, now)),
+def _request(loop: Loop, run: Run, status: Any, now: jax.Array) -> Any:
+    """The small numbers are returned as one array, since each array is a transfer."""
+    settings, method, state = loop.settings, loop.settings.method, run.ahead
+    progress, query = loop.progress(state), method.query(state.memory, now)
+    turn = settings.rule.block(settings.rule.at_step(state.schedule, now), jnp.zeros(settings.partition.count))
+    numbers = (
+        *map(jax.random.key_data, (step_key(settings, query.sample), check_key(settings, now))),
         query.block if method.chooses_blocks else turn,
-        all_finite(point.x),
-        loop.asks_to_end(baseline, point),
-        loop.check_needs_gradient(status, point),
+        all_finite(state.x),
+        loop.asks_to_end(run.baseline, state),
+        loop.test_needs_gradient(status, state),
         isinstance(method, BlockMethod) | (progress.stall == 0),
-    ).packed()
+    )
+    packed = jnp.concatenate([jnp.asarray(number, np.uint32).ravel() for number in numbers])
+    return loop.layout.unpack(state.x), loop.layout.unpack(progress.answer), packed
 
 
 @jax.jit
-def _enter(model: SuppliedModel, solution: Solution) -> tuple[Run, Point, Any]:
-    run = to_run(model.layout, solution)
-    loop = loop_for(model, solution.state.settings)
-    return run, run.point, _query(loop, run.baseline, run.status, run.point, run.steps)
+def _enter(model: SuppliedModel, run: Run) -> tuple[Run, Any]:
+    loop = loop_for(model, run.state.settings)
+    run = run.packed(model.layout)._replace(ahead=run.state.packed(model.layout))
+    return run, _request(loop, run, run.status, run.steps)
 
 
-@functools.partial(jax.jit, donate_argnames="point")
-def _step(
-    model: SuppliedModel, settings: Settings, baseline: Baseline, point: Point, now: jax.Array
-) -> tuple[Point, Any]:
+@functools.partial(jax.jit, donate_argnames="run")
+def _step(model: SuppliedModel, settings: Settings, run: Run, now: jax.Array) -> tuple[Run, Any]:
     loop = loop_for(model, settings)
-    point = loop.step(Position(now, point, None)).point
-    return point, _query(loop, baseline, np.int32(Phase.RUNNING), point, now + 1)
+    run = run._replace(ahead=loop.step(now, run.ahead, None)[1])
+    return run, _request(loop, run, np.int32(Phase.RUNNING), now + 1)
 
 
-def _test_at(
-    model: SuppliedModel, settings: Settings, run: Run, point: Point, now: Any, limit: Any
-) -> tuple[Loop, Run, Scratch, Segment]:
+def _test_at(model: SuppliedModel, settings: Settings, run: Run, now: Any, limit: Any) -> tuple[Loop, Run, Segment]:
     loop = loop_for(model, settings)
     segment = ending_at(run, settings, limit, now, now, jnp.array(True))._replace(due=jnp.array(True))
-    return loop, run, Scratch(point, loop.cache_at(point.x), jnp.int32(0), None), segment
+    return loop, run._replace(cache=loop.cache_at(run.ahead.x)), segment
 
 
 @jax.jit
-def _draw(test: Any, draws: Draws | None, gradient: Arrays) -> tuple[Draws, jax.Array, jax.Array]:
+def _draw(test: Any, draws: Draws | None, gradient: Any) -> tuple[Draws, jax.Array, jax.Array]:
     """Returns the draws after one more `gradient`, whether another is wanted, and its key."""
-    loop, run, scratch, segment = _test_at(*test)
-    _, baseline, progress = examine(loop, run, scratch, segment)
-    draws = first_draw(progress) if draws is None else with_draw(loop, progress, draws, loop.layout.pack(gradient))  # type: ignore[arg-type]
-    wanted = wants_draw(progress, draws, functools.partial(succeeds, loop, segment, baseline))
-    return draws, wanted & (not progress.estimated), draw_key(check_key(loop.settings, segment.stop), draws)
+    loop, run, segment = _test_at(*test)
+    _, baseline, progress = examine(loop, run, segment)
+    redrawing = Redrawing(loop, segment, baseline, progress)
+    draws = redrawing.first if draws is None else redrawing.after(draws, loop.layout.pack(gradient))
+    return draws, redrawing.goes_on(draws) & (not progress.estimated), redrawing.key(draws)
 
 
-@functools.partial(jax.jit, donate_argnames=("run", "point"))
-def _check(
-    model: SuppliedModel, settings: Settings, run: Run, point: Point, now: Any, limit: Any, draws: Draws
-) -> tuple[Run, Point, Any]:
-    loop, run, scratch, segment = _test_at(model, settings, run, point, now, limit)
-    run, *_ = check(loop, run, scratch, segment, draws)
-    return run, run.point, _query(loop, run.baseline, run.status, run.point, run.steps)
+@functools.partial(jax.jit, donate_argnames="run")
+def _test(model: SuppliedModel, settings: Settings, run: Run, now: Any, limit: Any, draws: Draws) -> tuple[Run, Any]:
+    loop, run, segment = _test_at(model, settings, run, now, limit)
+    run, _ = termination_test(loop, run, segment, draws)
+    run = run._replace(ahead=run.state, cache=None)
+    return run, _request(loop, run, run.status, run.steps)
 
 
 @jax.jit
-def _leave(model: SuppliedModel, run: Run, state: State) -> Solution:
-    return to_solution(model.layout, run, state)
-
-
-class _Call(NamedTuple):
-    x: Arrays
-    key: np.ndarray
-    block: int | None
-    """That of the step, or `None` for a test."""
+def _leave(model: SuppliedModel, run: Run, like: State) -> Run:
+    return run.tested().unpacked(model.layout, like)
 
 
 class _HostRun(Batch):
-    """One run, which advances to just before its next call. `run` is as of its last test, and `point` as of step `now`.
-
-    A step or a test reuses the buffers of what it replaces, so the two never share any.
-    """
+    """One run advances to just before its next call of the oracle. Its generators yield before each call."""
 
     outlives_errors = True
 
     def __init__(
         self, oracle: HostOracle, model: SuppliedModel, runs: Table, row: int, records: Records | None
     ) -> None:
-        solution, limit = runs.one(row)
+        run, limit = runs.one(row)
         self.rows = np.array([row])
         self.going = True
-        self._oracle = oracle
-        self._model = model
-        self._records = records
-        self._state = jax.device_put(solution.state)
-        self._limit = int(limit)
-        self._calls = 0
-        self._course = self._go()
-        # There is no cache to rebuild, so a run that rejoins needs only the test that may have been next.
-        status = int(solution.status)
-        settings = solution.state.settings
-        begun = status == Phase.REJOINING and solution.state.first_optimality >= 0
-        self.status = Phase.RUNNING if begun else Phase.STARTING if status == Phase.REJOINING else status
-        self.run, self.point, request = _enter(model, solution._replace(status=np.int32(self.status)))
-        self.now = int(solution.steps)
-        self._request = Request.unpacked(request)
-        self._every = int(settings.check_every)
-        self._may_end = bool(settings.tolerances.any)
+        self._oracle, self._model, self._records = oracle, model, records
+        self._like = jax.device_put(run.state)
+        self._limit, self._now, self._calls = int(limit), int(run.steps), 0
+        self._work = self._go()
+        self._status = int(run.status)
+        if self._status == Phase.REJOINING:
+            # There is no cache to rebuild, so such a run needs only the test that may have been next.
+            self._status = Phase.RUNNING if run.state.first_optimality >= 0 else Phase.STARTING
+        self._note(*_enter(model, run._replace(status=np.int32(self._status))))
+        self._every = int(run.state.settings.check_every)
+        self._may_end = bool(run.state.settings.tolerances.any)
 
     def advance(self, watch: Watch) -> int:
-        self.going = next(self._course, False)
+        self.going = next(self._work, False)
         self._calls += 1
         self.must_save = self._calls % SAVE_EVERY == 0
         return 1
 
-    def solution(self) -> Solution:
-        return _leave(self._model, self._untested(self.status), self._state)
+    def result(self) -> Run:
+        return _leave(self._model, self._untested(self._status), self._like)
 
     def standing(self) -> tuple[np.ndarray, ...]:
-        return to_host((self.now, self.status, self.run.optimality, self.run.value))
+        return to_host((self._now, self._status, self._run.optimality, self._run.value))
 
-    def _go(self) -> Course[None]:
-        checked = False
-        while self.status < 0:
-            due = self.status != Phase.RUNNING or self.now % self._every == 0 or self.now >= self._limit
-            if not self._request.finite:
-                self.point = self.run.point
-                self.now = int(self.run.steps)
-                self.status = Status.NOT_FINITE
-            elif checked := not checked and bool(due or self._request.asks_to_end):
-                yield from self._check()
+    def _note(self, run: Run, request: Any) -> None:
+        x, answer, numbers = jax.tree.map(np.asarray, request)
+        self._run, self._request = run, Request(x, answer, numbers[:2], numbers[2:4], *numbers[4:].tolist())
+
+    def _go(self) -> Iterator[bool]:
+        tested = False
+        while self._status < 0:
+            request = self._request
+            due = self._status != Phase.RUNNING or self._now % self._every == 0 or self._now >= self._limit
+            if not request.x_is_finite:
+                self._run = self._run._replace(ahead=self._run.state)
+                self._now, self._status = int(self._run.steps), Status.NOT_FINITE
+            elif tested := not tested and bool(due or request.asks_to_end):
+                yield from self._test()
             else:
-                self._step((yield from self._evaluate(self._query())))
-        if self.status in (Status.CONVERGED, Phase.PROPOSED) and self._oracle.is_rounded_away(
-            to_host(self._state.settings.box)
-        ):
-            self.status = Status.STALLED
+                model = yield from self._supply(request.step_needs_gradient, request.x, request.step_key, request.block)
+                self._note(*_step(model, self._like.settings, self._run, np.int32(self._now)))
+                self._now += 1
+                self._like.settings.rule.checked(self._run.ahead.schedule, None)
+        ends = self._status in (Status.CONVERGED, Phase.PROPOSED)
+        if ends and self._oracle.is_rounded_away(to_host(self._like.settings.box)):
+            self._status = Status.STALLED
 
-    def _query(self) -> _Call | None:
-        request = self._request
-        return _Call(request.x, request.step_key, request.block) if request.step_needs_gradient else None
-
-    def _evaluate(self, call: _Call | None) -> Course[SuppliedModel]:
-        if call is None:
+    def _supply(self, needed: bool, x: Arrays, key: np.ndarray, block: int | None) -> Generator[bool, None, Any]:
+        """Returns the model with the gradient at x, for the step of a `block` or else for a test."""
+        if not needed:
             return self._model
-        if (gradient := self._oracle.known(*call)) is None:
+        if (gradient := self._oracle.known(x, key, block)) is None:
             yield True
-            gradient = self._oracle.call(*call)
+            gradient = self._oracle.call(x, key, block)
         return self._model._replace(supplied=gradient)
 
-    def _step(self, model: SuppliedModel) -> None:
-        self.point, request = _step(model, self._state.settings, self.run.baseline, self.point, np.int32(self.now))
-        self.now = self.now + 1
-        self._request = self._state.settings.rule.checked(self.point.schedule, Request.unpacked(request))
-
-    def _check(self) -> Course[None]:
+    def _test(self) -> Iterator[bool]:
         request = self._request
-        call = None
-        if request.check_needs_gradient:
-            # Where the next step is from the answer, one call serves both.
-            shared = all(map(np.array_equal, request.x, request.answer))
-            if not (shared or self._records or self._may_end or self.now >= self._limit):
-                self.run = self._untested(Phase.RUNNING)._replace(optimality=self.run.optimality)
-                self.point = jax.device_put(self.point, may_alias=False)
-                self.status = Phase.RUNNING
-                return
-            call = _Call(request.answer, request.step_key if shared else request.check_key, None)
-        model = yield from self._evaluate(call)
-        test = model, self._state.settings, self.run, self.point, np.int32(self.now), np.int32(self._limit)
+        # Where the next step is from the answer, one call serves both.
+        shared = all(map(np.array_equal, request.x, request.answer))
+        if request.test_needs_gradient and not (shared or self._records or self._may_end or self._now >= self._limit):
+            run = self._untested(Phase.RUNNING)._replace(optimality=self._run.optimality)
+            # A step reuses the buffers of the run, so its two states must not share any.
+            self._run, self._status = run._replace(ahead=jax.device_put(run.ahead, may_alias=False)), Phase.RUNNING
+            return
+        key = request.step_key if shared else request.test_key
+        model = yield from self._supply(request.test_needs_gradient, request.answer, key, None)
+        test = model, self._like.settings, self._run, np.int32(self._now), np.int32(self._limit)
         draws, wanted, key = _draw(test, None, self._oracle.blank)
         while wanted and self._oracle.draws_vary():
             yield True
-            gradient = self._oracle.draw(request.answer, np.random.default_rng(key.tolist()))
-            draws, wanted, key = _draw(test, draws, gradient)
-        self.run, self.point, packed = _check(*test, draws)
-        self.now = int(self.run.steps)
-        self._request = Request.unpacked(packed)
-        starting = self.status == Phase.STARTING
-        self.status = int(self.run.status)
-        if self.status == Phase.ROLLED_BACK:
-            self.status = Status.NOT_FINITE
-        elif self._records is not None and (
-            starting or 0 <= self.status != Phase.PROPOSED or self.now == self._limit or self.now % self._every == 0
-        ):
+            draws, wanted, key = _draw(
+                test, draws, self._oracle.draw(request.answer, np.random.default_rng(key.tolist()))
+            )
+        self._note(*_test(*test, draws))
+        run, starting = self._run, self._status == Phase.STARTING
+        self._now, self._status = int(run.steps), int(run.status)
+        scheduled = starting or self._now == self._limit or self._now % self._every == 0
+        if self._status == Phase.ROLLED_BACK:
+            self._status = Status.NOT_FINITE
+        elif self._records is not None and (scheduled or 0 <= self._status != Phase.PROPOSED):
             metrics = self._model.metrics_at(self._request.answer)
-            self._records.add(self.rows, Entries(self.run.steps, self.run.optimality, self.run.value, metrics))
+            self._records.add(self.rows, Entries(run.steps, run.optimality, run.value, metrics))
 
     def _untested(self, status: int) -> Run:
-        known = self.run.optimality if self.now == self.run.steps else np.full((), np.nan, self.run.optimality.dtype)
-        return self.run._replace(point=self.point, steps=np.int32(self.now), status=np.int32(status), optimality=known)
+        run = self._run
+        known = run.optimality if self._now == run.steps else np.full((), np.nan, run.optimality.dtype)
+        state = run.ahead._replace(steps=np.int32(self._now))
+        return run._replace(state=state, status=np.int32(status), optimality=known)
 
 
 def call_by_call(oracle: HostOracle, model: Any, runs: Table, records: Records | None) -> Iterator[Batch]:

@@ -9,7 +9,6 @@ import numpy as np
 
 from badag_jax._src.host.kernel import to_host
 from badag_jax._src.jax_tools.randomness import no_key
-from badag_jax._src.methods.stochastic.method import Stochastic
 from badag_jax._src.penalties.box import Box, project
 from badag_jax._src.problems.found_product import FoundProductModel
 from badag_jax._src.problems.host_oracle import HostOracle
@@ -50,9 +49,9 @@ def code_of_model(model: Model, objective: Any, state: State) -> dict[str, Code]
 
 
 def ends_alike(model: Model, objective: Any, state: State, optimality: np.ndarray, probe: np.ndarray) -> bool:
-    """Whether the first run of a stored `state` has the stored `optimality`. `probe` has the gradient's usual size."""
+    """Tells whether the first run of a stored `state` has the stored `optimality`. `probe` has a slope's usual size."""
     state, stored = jax.tree.map(lambda leaf: leaf[(0,) * state.steps.ndim], (state, optimality))
-    estimated = isinstance(state.settings.method, Stochastic) and not model.has_values
+    estimated = state.settings.method.estimates_gradient and not model.has_values
     if (model.may_be_random and not isinstance(objective, HostOracle)) or estimated or not np.isfinite(stored):
         return True
     x = jax.tree.leaves(state.x)

@@ -4,24 +4,24 @@ import jax
 import numpy as np
 
 from badag_jax._src.loop.log import Entries, blank_entries
-from badag_jax._src.solution import Solution
+from badag_jax._src.loop.run import Run
 
 
 class Records:
-    """A row per run. The start has slot 0, and any other check the slot of the next multiple of `check_every`."""
+    """Each run has a row. The start has slot 0, and any other test the slot of the next multiple of `check_every`."""
 
-    def __init__(self, start: Solution, metric_names: list[str]) -> None:
-        """`start` is the call's first solution, on the host."""
+    def __init__(self, start: Run, metric_names: list[str]) -> None:
+        """`start` has the call's runs before any step, on the host."""
         self._shape = start.steps.shape
         self._origin = start.steps.reshape(-1, 1)
         self._every = np.reshape(start.state.settings.check_every, (-1, 1))
-        self._blank = blank_entries(start, metric_names)
+        self._blank = blank_entries(start.optimality.dtype, metric_names)
         self._table = jax.tree.map(lambda filler: np.empty((start.steps.size, 0), filler.dtype), self._blank)
         self._length = 0
         self.room = int(np.clip(2**20 // start.steps.size, 16, 1024))
-        """The checks that a run may log in one chunk."""
+        """A run has `room` to log so many tests in one chunk."""
         self.span = (self.room - 2) * int(self._every.min())
-        """The steps in which no run makes more checks than that."""
+        """In `span` steps, no run makes more tests than it has room for."""
 
     def restore(self, rows: np.ndarray, stored: Entries) -> None:
         self.add(rows, jax.tree.map(lambda column: column.reshape(len(rows), column.shape[-1]), stored))
@@ -41,7 +41,7 @@ class Records:
             column[rows[np.nonzero(valid)[0]], slots] = new[valid]
 
     def recorded(self) -> Entries:
-        """The entries of each run are together, at the front, although the Newton check skips slots."""
+        """The entries of each run are put together at the front, although the check of `LBFGS` skips slots."""
         blank = self._table.step[:, : self._length] < 0
         table = self._table
         if np.any(blank[:, :-1] > blank[:, 1:]):

@@ -27,12 +27,12 @@ class Stopwatch:
         self._timed = self._all = 0
 
     def continue_from(self, steps: Any, totals: np.ndarray) -> None:
-        """With the `totals` of an earlier call."""
+        """Goes on from the `totals` of an earlier call."""
         self._origin = int(np.sum(steps, dtype=np.int64))
         self._earlier = totals
 
     def timed(self, advance: Callable[[], int]) -> tuple[int, float]:
-        """The steps that `advance` has returned, and its seconds."""
+        """Returns the steps that `advance` has returned, and its seconds."""
         began, before = time.monotonic(), _compilations[0]
         steps = advance()
         seconds = time.monotonic() - began
@@ -43,12 +43,12 @@ class Stopwatch:
         return steps, seconds
 
     def totals(self, steps: np.ndarray) -> np.ndarray:
-        """The seconds, and the steps of all runs that they were spent on."""
+        """Returns the seconds, and the steps of all runs that they were spent on."""
         if not self._timed:
             return self._earlier
         return self._earlier + [self._seconds * self._all / self._timed, np.sum(steps, dtype=np.int64) - self._origin]
 
     def per_step(self, steps: np.ndarray) -> float:
-        """Of one run. It is NaN if no step was timed."""
+        """Returns the seconds of one step of one run, or NaN if no step was timed."""
         seconds, taken = self.totals(steps)
         return seconds / taken if taken else np.nan

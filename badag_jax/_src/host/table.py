@@ -6,19 +6,19 @@ import jax
 import numpy as np
 
 from badag_jax._src.host.kernel import to_host
-from badag_jax._src.solution import Solution
+from badag_jax._src.loop.run import Run
 from badag_jax._src.status import Phase, Status
 
 
 class Table:
     """The runs of a sweep are held on the host, along one axis. A single run stays where it is, and has no axis."""
 
-    def __init__(self, solution: Solution, limit: np.ndarray) -> None:
+    def __init__(self, run: Run, limit: np.ndarray) -> None:
         self.shape = limit.shape
         self.limit = limit.ravel()
-        self._runs = solution
+        self._runs = run
         if self.shape:
-            self._runs = jax.tree.map(lambda a: a.reshape(limit.size, *a.shape[limit.ndim :]).copy(), to_host(solution))
+            self._runs = jax.tree.map(lambda a: a.reshape(limit.size, *a.shape[limit.ndim :]).copy(), to_host(run))
 
     @property
     def steps(self) -> np.ndarray:
@@ -28,12 +28,12 @@ class Table:
     def status(self) -> np.ndarray:
         return np.ravel(to_host(self._runs.status))
 
-    def one(self, row: int) -> tuple[Solution, np.ndarray]:
+    def one(self, row: int) -> tuple[Run, np.ndarray]:
         """A run without an axis, and its limit."""
         return jax.tree.map(lambda a: a[row, ...], self._runs) if self.shape else self._runs, self.limit[row, ...]
 
-    def take(self, rows: np.ndarray, size: int) -> tuple[Solution, np.ndarray]:
-        """A batch of `size` runs and their limits: `rows`, and then copies marked as finished."""
+    def take(self, rows: np.ndarray, size: int) -> tuple[Run, np.ndarray]:
+        """Returns a batch of `size` runs and their limits: `rows`, and then copies marked as finished."""
         if not self.shape:
             return self.one(0)
         padded = np.resize(rows, size)
@@ -41,7 +41,7 @@ class Table:
         batch.status[len(rows) :] = Status.MAX_STEPS
         return batch, self.limit[padded]
 
-    def put(self, rows: np.ndarray, batch: Solution) -> None:
+    def put(self, rows: np.ndarray, batch: Run) -> None:
         """`batch` is shaped as `one` or `take` gave it."""
         if not self.shape:
             self._runs = batch
@@ -55,11 +55,11 @@ class Table:
         status[rows] = np.where(status[rows] < 0, reason, status[rows])
         self._runs = self._runs._replace(status=status if self.shape else jax.device_put(status[0]))
 
-    def whole(self) -> Solution:
+    def whole(self) -> Run:
         return jax.tree.map(lambda a: a.reshape(self.shape + a.shape[1:]), self._runs) if self.shape else self._runs
 
     def standing(self, rows: Any = (), *batch: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The steps left, and the rest of `Batch.standing`. Those of a `batch` in progress are put in its `rows`."""
+        """Returns the steps left, and the rest of `Batch.standing`. A `batch` in progress fills its `rows`."""
         if batch and not self.shape:
             columns = list(map(np.ravel, batch))
         else:

@@ -10,18 +10,19 @@ import jax
 import numpy as np
 
 from badag_jax._src.host.stopwatch import Stopwatch
+from badag_jax._src.loop.run import Run
 from badag_jax._src.solution import Interrupted, Solution
 from badag_jax._src.status import Status
 
 CHUNK_SECONDS = 0.2
-"""Long enough to hide the cost of a call, short enough for a prompt stop."""
+"""A chunk is long enough to hide the cost of a call, and short enough for a prompt stop."""
 
 BYTES_PER_SECOND = 1e8
 LONGEST_CHUNK = 2.0
 """Each chunk copies the state a few times, so one run with a large state gets longer chunks."""
 
 GROWTH = 16
-"""A chunk is at most this much longer than the last, which may have been too short to contain a check."""
+"""A chunk is at most this much longer than the last, which may have been too short to contain a test."""
 
 SAVE_SECONDS = 1.0
 SAVE_SHARE = 0.02
@@ -29,21 +30,21 @@ SAVE_SHARE = 0.02
 
 
 class Watch:
-    """A context in which Ctrl-C only sets `stop_status`, so that the run stops in a consistent state."""
+    """In this context Ctrl-C only sets `stop_status`, so that the run stops in a consistent state."""
 
     def __init__(
         self,
         deadline: float,
         budget: int,
         progress: bool,
-        save: Callable[[Solution], None] | None,
+        save: Callable[[Run], None] | None,
         distributed: bool,
         stopwatch: Stopwatch,
     ) -> None:
         self.stopwatch = stopwatch
         self.stop_status: Status | None = None
         self.failure: OSError | None = None
-        """That of a write of the checkpoint. The run then stops as after Ctrl-C."""
+        """If a write of the checkpoint has failed, the run stops as after Ctrl-C."""
         self._deadline = deadline
         self._budget = budget
         self._save = save
@@ -80,11 +81,11 @@ class Watch:
 
     @property
     def must_stop(self) -> bool:
-        """Whether to give up an advance. Several processes can agree on that only between two."""
+        """Tells whether to give up an advance. Several processes can agree on that only between two."""
         return not self._distributed and (self._pressed or time.monotonic() >= self._deadline)
 
     def raise_if_stopped(self, solution: Solution) -> None:
-        """After Ctrl-C or a failed write. Either error holds the `solution`."""
+        """Raises after Ctrl-C or a failed write. Either error holds the `solution`."""
         stopped = Interrupted(solution)
         if self.failure is not None:
             self.failure.add_note(f"The `checkpoint` could not be written. {stopped}")
@@ -127,7 +128,7 @@ class Watch:
             self.stop_status = Status.INTERRUPTED if requests[1] else Status.TIME_LIMIT
         self.save_is_due = bool(requests[3])
 
-    def save(self, snapshot: Callable[[], Solution]) -> None:
+    def save(self, snapshot: Callable[[], Run]) -> None:
         if self._save is not None:
             began = time.monotonic()
             try:

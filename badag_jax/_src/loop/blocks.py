@@ -13,27 +13,26 @@ from badag_jax._src.jax_tools.sharding import manual
 from badag_jax._src.loop.base import Loop, check_key
 from badag_jax._src.loop.gradients import StepGradients
 from badag_jax._src.loop.plan import Segment
-from badag_jax._src.loop.run import Position, Run, Scratch
+from badag_jax._src.loop.run import Run
 from badag_jax._src.methods.moving import Change
 from badag_jax._src.penalties.box import project
+from badag_jax._src.state import State
 from badag_jax._src.status import Phase, Progress
 from badag_jax._src.stopping.proposal import nudged
-from badag_jax._src.stopping.verdict import Limits, could_end
+from badag_jax._src.stopping.verdict import could_end
 from badag_jax._src.utils.numerics import ROUNDING, coarsest_eps, like, norm, pick, widened
 from badag_jax._src.utils.pytrees import Parts
 
 
 class BlockLoop(Loop):
-    def take_steps(self, run: Run, scratch: Scratch, segment: Segment, begin: jax.Array, end: jax.Array) -> Any:
-        first = Position(begin, scratch.point, scratch.cache)
-        last = manual.while_loop(lambda at: at.now < end, self.step, first)
-        return scratch._replace(point=last.point, cache=last.cache), last.now, False
+    def step(self, now: jax.Array, state: State, cache: Any) -> tuple[jax.Array, State, Any]:
+        state, change = self._step(now, state, StepGradients(self, self.model, state.x, cache, now))
+        return now + 1, state, self._cache_after(change, state.x, cache)
 
-    def step(self, at: Position) -> Position:
-        schedule = self.setup.rule.at_step(at.point.schedule, at.now)
-        problem = StepGradients(self, self.model, at.point.x, at.cache, at.now)
-        point, change = core.step(self.setup, at.point._replace(schedule=schedule), problem, at.now)
-        return Position(at.now + 1, point, self._cache_after(change, point.x, at.cache))
+    def _step(self, now: jax.Array, state: State, problem: StepGradients) -> tuple[State, Change]:
+        return core.step(
+            self.setup, state._replace(schedule=self.setup.rule.at_step(state.schedule, now)), problem, now
+        )
 
     def _cache_after(self, change: Change, x: Parts, cache: Any) -> Any:
         model = self.model
@@ -43,50 +42,37 @@ class BlockLoop(Loop):
         due = change.extrapolated
         return model.rebuild_form.unless_idle(due, lambda: pick(due, model.cache_at(x), moved), lambda: moved)
 
-    def cache_at(self, x: Parts) -> Any:
-        return self.model.cache_at(x)
-
-    def measure(self, run: Run, scratch: Scratch, segment: Segment) -> tuple[Scratch, Progress]:
+    def measure(self, run: Run, segment: Segment) -> tuple[Run, Progress]:
         """Evaluates the answer, exactly wherever the run might end there, and renews the cache."""
-        model = self.model
-        point = scratch.point
+        model, state = self.model, run.ahead
         key = check_key(self.settings, segment.stop) if model.reads_key else no_key()
-        progress = self.progress(point)
+        progress = self.progress(state)
         x = progress.answer
-        wanted = segment.checked
-        stale = segment.checked & model.is_stale(segment.rebuild)
-
+        stale = segment.tested & model.is_stale(segment.rebuild)
         keeps_gradient = bool(run.baseline.peaks) or model.may_be_random
 
-        def numbers(value: Any, gradient: Parts) -> Any:
+        def numbers(value: Any, gradient: Parts) -> dict[str, Any]:
             found = self.evaluated(progress, value, gradient)
-            return found.value, found.optimality, found.slope, found.gradient if keeps_gradient else None
+            return {name: getattr(found, name) for name in last}
 
-        found: Any = (
-            run.value,
-            run.optimality,
-            run.optimality,
-            widened(list(map(jnp.zeros_like, x))) if keeps_gradient else None,
-        )
-        if model.drifts and model.tests_its_cache and x is point.x:
-            last = found
-            found = manual.cond(
-                any_run(wanted & ~stale),
-                lambda: (run.value, *numbers(0.0, model.gradient(x, scratch.cache, key))[1:]),
-                lambda: last,
-            )
+        last: dict[str, Any] = {"value": run.value, "optimality": run.optimality, "slope": run.optimality}
+        last |= {"gradient": widened(list(map(jnp.zeros_like, x)))} if keeps_gradient else {}
+        found, drifts = last, model.drifts and x is state.x
+        if drifts and model.tests_its_cache:
+            cached = lambda: numbers(0.0, model.gradient(x, run.cache, key)) | {"value": run.value}  # noqa: E731
+            found = manual.cond(any_run(segment.tested & ~stale), cached, lambda: last)
             # The cache may have drifted, so only a fresh gradient can end a run.
-            rough = progress._replace(optimality=found[1], slope=found[2])
-            rough = rough._replace(at_rest=self.is_at_rest(run, segment, rough._replace(optimality=jnp.inf)))
-            ends = could_end(rough, self.settings.tolerances, run.baseline, Limits(segment.due, now=segment.stop))
-            stale |= wanted & (ends | ~jnp.isfinite(found[1]))
-            wanted = stale | (wanted & (scratch.log is not None))
-        elif model.drifts and x is point.x:
+            at_rest = self.is_at_rest(run, segment, progress._replace(optimality=jnp.inf))
+            rough = progress._replace(**found, at_rest=at_rest)
+            ends = could_end(rough, self.settings.tolerances, run.baseline, segment.limits._replace(last=False))
+            stale |= segment.tested & (ends | ~jnp.isfinite(rough.optimality))
+        elif drifts:
             # With no tolerance and no history, a test between two rebuilds only looks for a NaN, which the cache shows.
-            value = self.with_penalty(model.cached_value(x, scratch.cache), x)
+            value = self.with_penalty(model.cached_value(x, run.cache), x)
             stale &= segment.rebuild | self.settings.tolerances.any | jnp.isnan(value)
-            wanted = stale | (wanted & (scratch.log is not None))
-            found = value, *(jnp.full_like(number, jnp.nan) for number in found[1:3]), found[3]
+            found = last | {"value": value, "optimality": jnp.nan * run.optimality, "slope": jnp.nan * run.optimality}
+        wanted = stale if drifts and run.log is None else segment.tested
+        if drifts and not model.tests_its_cache:
             progress = progress._replace(reliable=wanted)
 
         def afresh(at: Parts) -> Any:
@@ -95,7 +81,7 @@ class BlockLoop(Loop):
 
         # A pause in mid-segment, which is frequent when steps are long, must not cost an evaluation.
         if run.baseline.travel is None or model.costly:
-            cache, found = manual.cond(any_run(wanted), lambda: afresh(x), lambda: (scratch.cache, found))
+            cache, found = manual.cond(any_run(wanted), lambda: afresh(x), lambda: (run.cache, found))
         else:
             # The first test evaluates a nudged x too. As two turns of one loop, they compile f once.
             starting = wanted & (run.status == Phase.STARTING)
@@ -103,23 +89,21 @@ class BlockLoop(Loop):
             (cache, found), slope_beside = manual.fori_loop(
                 2 - any_run(wanted).astype(np.int32) - any_run(starting).astype(np.int32),
                 np.int32(2),
-                lambda turn, last: (afresh(pick(turn == 0, beside, x)), last[0][1][2]),
-                ((scratch.cache, found), found[2]),
+                lambda turn, before: (afresh(pick(turn == 0, beside, x)), before[0][1]["slope"]),
+                ((run.cache, found), found["slope"]),
             )
-            progress = progress._replace(at_rest=starting & (slope_beside > 2 * found[2]))
-        value, optimality, slope, gradient = found
-        settled = self._has_stopped(run, x, segment.stop) if progress.settled is None else progress.settled
-        progress = progress._replace(
-            value=value, optimality=optimality, slope=slope, gradient=gradient, settled=settled
-        )
-        return scratch._replace(cache=model.renewed(scratch.cache, stale, point.x, cache, x is point.x)), progress
+            progress = progress._replace(at_rest=starting & (slope_beside > 2 * found["slope"]))
+        run = run._replace(cache=model.renewed(run.cache, stale, state.x, cache, x is state.x))
+        return run, progress._replace(**found, settled=self._is_settled(run, progress, segment.stop))
 
-    def _has_stopped(self, run: Run, x: Parts, now: jax.Array) -> Any:
-        """Whether x, at its pace since the last test, would change by less than `rtol` in a run as long again."""
+    def _is_settled(self, run: Run, progress: Progress, now: jax.Array) -> Any:
+        """Tells whether x, at its pace since the last test, would change by less than `rtol` in a run as long again."""
+        if progress.settled is not None:
+            return progress.settled
         if run.baseline.peaks is None:
             # Without bounds or a penalty there is nothing to wait for.
             return True
-        rtol = self.setup.rtol
+        x, rtol = progress.answer, self.setup.rtol
         repeats = (now / jnp.maximum(now - run.steps, 1)).astype(run.optimality.dtype)
         allowed = jnp.maximum(rtol / repeats, ROUNDING * coarsest_eps(x))
         floor = rtol * norm(x)

@@ -1,6 +1,5 @@
 """One draw of a random gradient can be small by chance, so a test that would end the run takes many more."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,8 +7,11 @@ import jax.numpy as jnp
 
 from badag_jax._src.jax_tools.randomness import child, wrap
 from badag_jax._src.jax_tools.sharding import manual
-from badag_jax._src.loop.base import Loop
-from badag_jax._src.status import Progress, Stall
+from badag_jax._src.loop.base import Loop, check_key
+from badag_jax._src.loop.plan import Segment
+from badag_jax._src.status import Phase, Progress, Stall, Status
+from badag_jax._src.stopping import verdict
+from badag_jax._src.stopping.baseline import Baseline
 from badag_jax._src.stopping.optimality import optimality_at
 from badag_jax._src.utils.numerics import norm, pick, widened
 from badag_jax._src.utils.pytrees import Parts
@@ -28,41 +30,40 @@ class Draws(NamedTuple):
     disagree: jax.Array
 
 
-def first_draw(progress: Progress) -> Draws:
-    return Draws(jnp.int32(0), progress.optimality, progress.slope, jnp.array(False))
+class Redrawing:
+    """This makes the further draws of a test, whose first draw has shown `progress`."""
 
+    def __init__(self, loop: Loop, segment: Segment, baseline: Baseline, progress: Progress) -> None:
+        self._loop, self._segment, self._baseline, self._progress = loop, segment, baseline, progress
+        self.first = Draws(jnp.int32(0), progress.optimality, progress.slope, jnp.array(False))
 
-def with_draw(loop: Loop, progress: Progress, draws: Draws, gradient: Parts) -> Draws:
-    """Code that calls Python may be random or not. It is taken to be exact if a gradient that is not zero repeats."""
-    x = progress.answer
-    own = widened(progress.gradient or [], x)
-    difference = norm([a - b for a, b in zip(widened(gradient, x), own, strict=True)])
-    exact = (difference == 0) & (norm(own) > 0) & ~draws.disagree & (not loop.model.is_random)
-    largest = jax.tree.map(jnp.fmax, draws[1:3], optimality_at(loop.layout, loop.settings, x, gradient))
-    return Draws(jnp.where(exact, DRAWS, draws.count + 1), *largest, draws.disagree | (difference > NOISY * norm(own)))
+    def goes_on(self, draws: Draws) -> jax.Array:
+        tolerances, segment = self._loop.settings.tolerances, self._segment
+        status = verdict.status(self.conclusion(draws), tolerances, self._baseline, segment.limits)
+        return segment.tested & (draws.count < DRAWS) & ((status == Status.CONVERGED) | (status == Phase.PROPOSED))
 
+    def key(self, draws: Draws) -> jax.Array:
+        return child(jax.random.key_data(check_key(self._loop.settings, self._segment.stop)), draws.count)
 
-def after_draws(progress: Progress, draws: Draws) -> Progress:
-    """What one draw has shown of rounding does not hold for the next."""
-    return progress._replace(
-        optimality=draws.optimality,
-        slope=draws.slope,
-        stall=pick(draws.disagree & (progress.stall == Stall.FLOOR), Stall.NOISE, progress.stall),
-        at_rest=progress.at_rest & ~draws.disagree,
-    )
+    def after(self, draws: Draws, gradient: Parts) -> Draws:
+        """Code that calls Python may be random or not. It is taken to be exact if a nonzero gradient repeats."""
+        loop, x = self._loop, self._progress.answer
+        own = widened(self._progress.gradient or [], x)
+        difference = norm([a - b for a, b in zip(widened(gradient, x), own, strict=True)])
+        exact = (difference == 0) & (norm(own) > 0) & ~draws.disagree & (not loop.model.is_random)
+        largest = jax.tree.map(jnp.fmax, draws[1:3], optimality_at(loop.layout, loop.settings, x, gradient))
+        disagree = draws.disagree | (difference > NOISY * norm(own))
+        return Draws._make((jnp.where(exact, DRAWS, draws.count + 1), *largest, disagree))
 
+    def from_the_model(self) -> Draws:
+        def draw(draws: Draws) -> Draws:
+            return self.after(draws, self._loop.model.refresh(self._progress.answer, wrap(self.key(draws))).gradient)
 
-def wants_draw(progress: Progress, draws: Draws, succeeds: Callable[[Progress], jax.Array]) -> jax.Array:
-    return (draws.count < DRAWS) & succeeds(after_draws(progress, draws))
+        return manual.while_loop(self.goes_on, draw, self.first)
 
-
-def draw_key(key: jax.Array, draws: Draws) -> jax.Array:
-    return child(jax.random.key_data(key), draws.count)
-
-
-def all_draws(loop: Loop, progress: Progress, key: jax.Array, succeeds: Callable[[Progress], jax.Array]) -> Draws:
-    def draw(draws: Draws) -> Draws:
-        gradient = loop.model.refresh(progress.answer, wrap(draw_key(key, draws))).gradient
-        return with_draw(loop, progress, draws, gradient)
-
-    return manual.while_loop(lambda draws: wants_draw(progress, draws, succeeds), draw, first_draw(progress))
+    def conclusion(self, draws: Draws) -> Progress:
+        """What one draw has shown of rounding does not hold for the next."""
+        progress = self._progress
+        stall = pick(draws.disagree & (progress.stall == Stall.FLOOR), Stall.NOISE, progress.stall)
+        at_rest = progress.at_rest & ~draws.disagree
+        return progress._replace(optimality=draws.optimality, slope=draws.slope, stall=stall, at_rest=at_rest)

@@ -11,7 +11,7 @@ from badag_jax._src.utils.numerics import default_float, with_entry
 
 
 class Entries(NamedTuple):
-    """What a test records: one number each, or arrays with the tests along the last axis."""
+    """A test records these: one number each, or arrays with the tests along the last axis."""
 
     step: Any
     optimality: Any
@@ -23,17 +23,17 @@ class Entries(NamedTuple):
         return solution._replace(metrics=self.metrics) if self.metrics else solution
 
 
-def blank_entries(solution: Solution, metric_names: list[str]) -> Entries:
-    """What fills the room after the end of a run."""
+def blank_entries(optimality_dtype: Any, metric_names: list[str]) -> Entries:
+    """Returns what fills the room after the end of a run."""
     nan = np.full((), np.nan, default_float())
-    return Entries(np.int32(-1), nan.astype(solution.optimality.dtype), nan, dict.fromkeys(metric_names, nan))
+    return Entries(np.int32(-1), nan.astype(optimality_dtype), nan, dict.fromkeys(metric_names, nan))
 
 
 class Log(NamedTuple):
     """The loop only ever writes to `entries`. If it read them too, XLA would copy them all at each check."""
 
     entries: Entries
-    """With one spare slot at the end, for the checks that are not wanted."""
+    """The entries have one spare slot at the end, for the tests that are not wanted."""
     length: jax.Array
     last_step: jax.Array
 
@@ -48,7 +48,7 @@ class Log(NamedTuple):
         return Log(entries, length, jnp.where(wanted, entry.step, self.last_step))
 
     def new_entries(self) -> Entries:
-        """On the host, with a row for each run. What is left over from earlier chunks has the step -1."""
+        """Returns a row for each run, on the host. What is left over from earlier chunks has the step -1."""
         entries = jax.tree.map(lambda column: column.reshape(self.length.size, -1), self.entries)
         new = np.arange(entries.step.shape[1]) < self.length.reshape(-1, 1)
         return entries._replace(step=np.where(new, entries.step, -1))

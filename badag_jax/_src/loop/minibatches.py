@@ -2,8 +2,6 @@
 only if the run may end there.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -14,10 +12,10 @@ from badag_jax._src.jax_tools.sharding import manual
 from badag_jax._src.loop.blocks import BlockLoop
 from badag_jax._src.loop.gradients import StepGradients
 from badag_jax._src.loop.plan import Segment
-from badag_jax._src.loop.run import Position, Run, Scratch
-from badag_jax._src.methods.full_gradient import FullGradientMethod, evaluation_of, to_variables
+from badag_jax._src.loop.run import Run
+from badag_jax._src.methods.full_gradient import FullGradientMethod
 from badag_jax._src.problems.batches import MinibatchModel, OneBatch, Outputs
-from badag_jax._src.state import Point
+from badag_jax._src.state import State
 from badag_jax._src.status import Phase, Progress
 from badag_jax._src.utils.numerics import default_float, widened
 from badag_jax._src.utils.pytrees import Parts
@@ -28,9 +26,6 @@ class BatchGradients(StepGradients):
 
     _model: OneBatch
     outputs: Outputs
-
-    def __init__(self, loop: "MinibatchLoop", model: OneBatch, x: Parts, now: jax.Array) -> None:
-        super().__init__(loop, model, x, None, now)
 
     def _noisy_with_outputs(self, x: Parts) -> tuple[Parts, Outputs]:
         exact, outputs = self._model.with_outputs(x)
@@ -53,37 +48,31 @@ class BatchGradients(StepGradients):
 class MinibatchLoop(BlockLoop):
     model: MinibatchModel
 
-    def on_batch(self, at: Position) -> tuple[OneBatch, jax.Array]:
-        """The problem of this step, and the number of its batch."""
-        sample = self.settings.method.query(at.point.memory, at.now).sample.astype(at.now.dtype)
-        return self.model.during(at.point.training).on_batch(self.settings.key, sample), sample
+    def on_batch(self, now: jax.Array, state: State) -> tuple[OneBatch, jax.Array]:
+        """Returns the problem of this step, and the number of its batch."""
+        sample = self.settings.method.query(state.memory, now).sample.astype(now.dtype)
+        return self.model.during(state.training).on_batch(self.settings.key, sample), sample
 
-    def step(self, at: Position) -> Position:
-        model, sample = self.on_batch(at)
-        problem = BatchGradients(self, model, at.point.x, at.now)
-        method = self.settings.method
-        if isinstance(method, FullGradientMethod):
-            box = self.setup.box
-            found = evaluation_of(at.point.x, 0.0, problem.gradient(at.point.x), box, self.setup.rtol, self.layout.form)
-            x, memory = method.step(found, at.point.memory)
-            point = at.point._replace(x=to_variables(x, at.point.x, box), memory=memory)
+    def step(self, now: jax.Array, state: State, cache: None) -> tuple[jax.Array, State, None]:
+        model, sample = self.on_batch(now, state)
+        problem = BatchGradients(self, model, state.x, None, now)
+        if isinstance(self.settings.method, FullGradientMethod):
+            state = core.update_all(self.setup, state, 0.0, problem.gradient(state.x))
         else:
-            schedule = self.setup.rule.at_step(at.point.schedule, at.now)
-            point, _ = core.step(self.setup, at.point._replace(schedule=schedule), problem, at.now)
-        training = point.training
+            state, _ = self._step(now, state, problem)
+        training, (value, arrays) = state.training, problem.outputs
         assert training is not None
-        value, arrays = problem.outputs
-        state = training.model_state and training.model_state._replace(arrays=arrays)
-        training = training.after_step(sample, value, state, afresh=at.now % self.settings.check_every == 0)
-        return Position(at.now + 1, point._replace(training=training), None)
+        model_state = training.model_state and training.model_state._replace(arrays=arrays)
+        training = training.after_step(sample, value, model_state, afresh=now % self.settings.check_every == 0)
+        return now + 1, state._replace(training=training), None
 
-    def measure(self, run: Run, scratch: Scratch, segment: Segment) -> tuple[Scratch, Progress]:
-        point = scratch.point
-        progress = self.progress(point)
+    def measure(self, run: Run, segment: Segment) -> tuple[Run, Progress]:
+        state = run.ahead
+        progress = self.progress(state)
         x = progress.answer
-        batches = self.model.during(point.training).evaluate
+        batches = self.model.during(state.training).evaluate
         may_end = segment.last | (run.status == Phase.ROLLED_BACK) | (segment.due & self.settings.tolerances.any)
-        whole = segment.checked & may_end
+        whole = segment.tested & may_end
 
         def afresh() -> tuple[jax.Array, Parts]:
             value, gradient = batches.mean(self.layout.unpack(x), any_run(whole))
@@ -91,27 +80,23 @@ class MinibatchLoop(BlockLoop):
 
         # Before the first step, one batch stands in for the mean loss.
         value, gradient = manual.cond(
-            any_run(whole | (segment.checked & (run.status == Phase.STARTING))),
+            any_run(whole | (segment.tested & (run.status == Phase.STARTING))),
             afresh,
             lambda: (jnp.full((), jnp.nan, default_float()), widened(list(map(jnp.zeros_like, x)))),
             like=x,
         )
-        progress = self.evaluated(progress, jnp.where(whole, value, _mean_loss(point, value)), gradient)
+        so_far = jnp.where(state.training.count > 0, state.training.mean_loss, value)
+        progress = self.evaluated(progress, jnp.where(whole, value, so_far), gradient)
         optimality = jnp.where(whole, progress.optimality, jnp.nan)
         # The pass at the end of a run without a tolerance must not become what a later `rtol` is a share of.
         slope = jnp.where(whole & self.settings.tolerances.any, progress.slope, jnp.nan)
-        settled = self._has_stopped(run, x, segment.stop) if progress.settled is None else progress.settled
-        return scratch, progress._replace(
+        settled = self._is_settled(run, progress, segment.stop)
+        return run, progress._replace(
             optimality=optimality, slope=slope, reliable=whole, estimated=True, settled=settled
         )
 
-    def logged_value(self, point: Point, progress: Progress) -> jax.Array:
+    def logged_value(self, state: State, progress: Progress) -> jax.Array:
         """The last entry of a history means what the others do."""
-        assert point.training is not None
-        mean = self.with_penalty(point.training.mean_loss, progress.answer)
-        return jnp.where(self.settings.tolerances.any | (point.training.count == 0), progress.value, mean)
-
-
-def _mean_loss(point: Point, otherwise: Any) -> jax.Array:
-    assert point.training is not None
-    return jnp.where(point.training.count > 0, point.training.mean_loss, otherwise)
+        assert state.training is not None
+        mean = self.with_penalty(state.training.mean_loss, progress.answer)
+        return jnp.where(self.settings.tolerances.any | (state.training.count == 0), progress.value, mean)

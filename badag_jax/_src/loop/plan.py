@@ -15,6 +15,7 @@ from badag_jax._src.jax_tools.batching import shared_min
 from badag_jax._src.loop.run import Run
 from badag_jax._src.state import Settings
 from badag_jax._src.status import Phase
+from badag_jax._src.stopping.verdict import Limits
 
 NEVER = 2**31 - 1
 
@@ -27,14 +28,18 @@ def refresh_period(partition: Partition) -> int:
 class Segment(NamedTuple):
     start: jax.Array
     stop: jax.Array
-    checked: jax.Array
-    """Whether this run is checked at `stop`."""
+    tested: jax.Array
+    """`tested` is true if this run is tested at `stop`."""
     due: jax.Array
-    """Whether that check tests the tolerance and goes into the history."""
+    """`due` is true if the test at `stop` reads the tolerances."""
     last: jax.Array
-    """Whether this run has no steps left at `stop`."""
+    """`last` is true if this run has no steps left at `stop`."""
     rebuild: jax.Array
-    """Whether this run's cache is to be rebuilt at `stop`."""
+    """`rebuild` is true if this run's cache is to be rebuilt at `stop`."""
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.due, self.last, self.stop)
 
 
 def plan(run: Run, settings: Settings, limit: jax.Array) -> Segment:
@@ -51,14 +56,14 @@ def plan(run: Run, settings: Settings, limit: jax.Array) -> Segment:
 
 
 def ending_at(
-    run: Run, settings: Settings, limit: jax.Array, start: jax.Array, stop: jax.Array, checked: jax.Array
+    run: Run, settings: Settings, limit: jax.Array, start: jax.Array, stop: jax.Array, tested: jax.Array
 ) -> Segment:
     last = stop >= limit
     period = refresh_period(settings.partition)
     return Segment(
         start,
         stop,
-        checked,
+        tested,
         due=(stop % settings.check_every == 0) | last | (run.status == Phase.STARTING),
         last=last,
         rebuild=(stop % period == 0) | last | (run.status != Phase.RUNNING),

@@ -1,4 +1,4 @@
-"""What the loops carry, and how it is made from a solution and back."""
+"""The record that every loop carries, from a call's first state to its solution."""
 
 from typing import Any, NamedTuple
 
@@ -8,92 +8,72 @@ import numpy as np
 
 from badag_jax._src.blocks.layouts import Layout
 from badag_jax._src.loop.log import Log
-from badag_jax._src.solution import Solution, Transient
-from badag_jax._src.state import Point, State, at_point, progress_of, to_point
+from badag_jax._src.solution import Solution
+from badag_jax._src.state import State, progress_of
 from badag_jax._src.status import Phase
 from badag_jax._src.stopping.baseline import Baseline, first_baseline
 from badag_jax._src.utils.numerics import default_float
 from badag_jax._src.utils.pytrees import PyTree
 
 
-class Position(NamedTuple):
-    """Where the steps of a segment stand."""
-
-    now: jax.Array
-    """The number of the next step."""
-    point: Point
-    cache: Any
-
-
 class Run(NamedTuple):
-    """A run as of its last test."""
+    """A run as of its last test, and the steps that it has taken since."""
 
-    point: Point
-    steps: jax.Array
-    status: jax.Array
-    optimality: jax.Array
-    value: jax.Array
-    first_optimality: jax.Array
-    """As the state will have it."""
-    first_value: jax.Array
+    state: State
+    status: Any
+    optimality: Any
+    value: Any
+    first_value: Any
     baseline: Baseline
+    answer: PyTree = None
+    """The answer is here if it is not `state.x`, unless the run is packed."""
+    ahead: Any = None
+    """The steps since the test have reached this packed state. Carrying it over a pause hides that in the iterates."""
+    cache: Any = None
+    done: Any = None
+    """So many steps of the current segment were taken before a pause."""
+    log: Log | None = None
+
+    @property
+    def steps(self) -> jax.Array:
+        return self.state.steps
+
+    @property
+    def x(self) -> PyTree:
+        return self.state.x if self.answer is None else self.answer
+
+    def tested(self) -> "Run":
+        """Returns the run without what it has done since its last test."""
+        return self._replace(ahead=None, cache=None, done=None, log=None)
+
+    def with_steps_of(self, other: "Run") -> "Run":
+        return self._replace(ahead=other.ahead, cache=other.cache, done=other.done, log=other.log)
+
+    def packed(self, layout: Layout) -> "Run":
+        baseline = self.baseline.map_coordinates(layout.pack)
+        return self._replace(state=self.state.packed(layout), baseline=baseline, answer=None)
+
+    def unpacked(self, layout: Layout, like: State) -> "Run":
+        state = self.state.unpacked(layout, like)
+        return self._replace(state=state, baseline=self.baseline.map_coordinates(layout.unpack), answer=_answer(state))
+
+    def solution(self) -> Solution:
+        state = State(**{name: field for name, field in vars(self.state).items() if name != "average_error"})
+        results = {"status": self.status, "optimality": self.optimality, "value": self.value}
+        return Solution(state=state, **results, history=None, _answer=self.answer)
 
 
-class Scratch(NamedTuple):
-    """A segment in progress. Carrying it from call to call makes a pause invisible in the iterates."""
-
-    point: Point
-    cache: Any
-    done: jax.Array
-    """The steps of the segment that were taken before a pause."""
-    log: Log | None
-
-
-def unstarted(state: State) -> Solution:
-    """A solution whose run begins at `state`."""
-    no_value = jnp.full((), jnp.nan, default_float())
-    return Solution(
-        state=state,
-        # Made from the enum itself it would be weakly typed, and the loop would be compiled again for its own result.
-        status=jnp.asarray(np.int32(Phase.STARTING)),
-        optimality=jnp.full_like(state.first_optimality, jnp.nan),
-        value=no_value,
-        history=None,
-        _answer=_answer(state),
-        _transient=Transient(no_value, first_baseline(state), jax.tree.map(jnp.zeros_like, state.average)),
-    )
+def first_run(state: State, checked: bool) -> Run:
+    """Returns a run that begins at `state`. If it is `checked`, it may propose its end to the check of a minimum."""
+    if state.average is not None:
+        state = state._replace(average_error=list(map(jnp.zeros_like, state.average)))
+    # Made from the enum itself the status would be weakly typed, and the loop compiled again for its own result.
+    status, value = jnp.asarray(np.int32(Phase.STARTING)), jnp.full((), jnp.nan, default_float())
+    optimality = jnp.full_like(state.first_optimality, jnp.nan)
+    return Run(state, status, optimality, value, value, first_baseline(state, checked), _answer(state))
 
 
 def _answer(state: State) -> PyTree:
     leaves, treedef = jax.tree.flatten(state.x)
     answer = progress_of(state.settings, leaves, state.memory, state.average, state.settings.box).answer
     return None if answer is leaves else treedef.unflatten(answer)
-
-
-def to_run(layout: Layout, solution: Solution) -> Run:
-    state = solution.state
-    first_value, baseline, average_error = solution._transient
-    return Run(
-        point=to_point(state, layout, average_error),
-        steps=state.steps,
-        status=solution.status,
-        optimality=solution.optimality,
-        value=solution.value,
-        first_optimality=state.first_optimality,
-        first_value=first_value,
-        baseline=baseline.map_coordinates(layout.pack),
-    )
-
-
-def to_solution(layout: Layout, run: Run, state: State) -> Solution:
-    state = at_point(state, layout, run.point)._replace(steps=run.steps, first_optimality=run.first_optimality)
-    error = run.point.average_error and layout.unpack(run.point.average_error)
-    return Solution(
-        state=state,
-        status=run.status,
-        optimality=run.optimality,
-        value=run.value,
-        history=None,
-        _answer=_answer(state),
-        _transient=Transient(run.first_value, run.baseline.map_coordinates(layout.unpack), error),
-    )

@@ -89,6 +89,8 @@ class Method(Node):
     """Whether it moves to the lower points that the check of a minimum finds, by its `after_check`."""
     approaches_bounds: ClassVar[bool] = False
     """Whether it may approach a bound for ever without landing on it."""
+    estimates_gradient: ClassVar[bool] = False
+    """Whether its tests of an oracle read a mean of many draws."""
     takes_samples: ClassVar[bool] = True
     """Whether it can step on the gradient of a minibatch. If not, each of its steps reads all the data."""
     finite_memory: ClassVar[bool] = True

@@ -14,7 +14,7 @@ from badag_jax._src.newton.directions import ConjugateGradients
 from badag_jax._src.newton.evaluator import Array, Evaluator, Sample
 from badag_jax._src.newton.scales import Region, Scales, equilibrate, inwards, typical
 from badag_jax._src.newton.search import search
-from badag_jax._src.status import Finding
+from badag_jax._src.status import Diagnosis
 from badag_jax._src.stopping.proposal import NEARLY
 from badag_jax._src.utils.numerics import ROUNDING
 
@@ -27,47 +27,47 @@ AT_FLOOR = 8
 LIMITED = 0.005
 """The dtype limits the answer if ε times the scaled condition number is above this."""
 MIN_ALLOWANCE = 500
-"""Gradients. With fewer, the check would give up on narrow valleys that do lead to a minimum."""
+"""A check may take this many gradients. With fewer, it would give up on narrow valleys that do lead to a minimum."""
 SLOW_DECREASE = 1e-3
 """Beyond its allowance, a round must lower f by this share of the run's whole decrease, unless H was ever convex.
 
 A small network has valleys along which f falls for ever, by amounts that mean nothing beside the scale of the data.
 """
 STEEP, SPIKE = 1e-2, 100
-"""In multiples of the run's first slope: a slope that needs curvature to end it, and one that no minimum has."""
+"""A slope needs curvature to end it if it is `STEEP` times the run's first, and no minimum has `SPIKE` times that."""
 
 
 class Proposal(NamedTuple):
-    """What the run knows of the point at which it may have ended."""
+    """A run knows this of the point at which it may have ended."""
 
     x: Array
     lo: Array
     hi: Array
     travel: Array
     eps: Array
-    """The precision of each coordinate's dtype."""
+    """`eps` is the precision of each coordinate's dtype."""
     penalised: Array
-    """Whether each coordinate has a kink at zero."""
+    """A coordinate is `penalised` if it has a kink at zero."""
     first_slope: Array
     rtol: Array
     allowance: Array
-    """The gradients that `LBFGS` may spend on a valley that shows no sign of a minimum."""
+    """`allowance` is the gradients that `LBFGS` may spend on a valley that shows no sign of a minimum."""
 
 
 class Verdict(NamedTuple):
-    finding: Array
-    """A `Finding`, which is `NONE` as long as the check goes on."""
+    diagnosis: Array
+    """`diagnosis` is a `Diagnosis`, which is `NONE` as long as the check goes on."""
     at: Sample
-    """The lowest point so far, for `LBFGS`."""
+    """`at` is the lowest point so far, for `LBFGS`."""
     fell: Array
-    """Whether the last round has lowered f. Two in a row that do not end the check."""
+    """`fell` is true if the last round has lowered f. Two rounds in a row that do not end the check."""
     was_convex: Array
     decrease: Array
-    """Of f in the whole run. The part before the check is an estimate from the first slope, which needs no values."""
+    """`decrease` is the whole run's. The part before the check is estimated from the first slope, without values."""
 
 
 class Check:
-    """The check of one proposal, or in NumPy of a batch of them."""
+    """This checks one proposal, or in NumPy a batch of them."""
 
     def __init__(self, evaluate: Evaluator, proposal: Proposal, takes_steps: bool) -> None:
         self.evaluate = evaluate
@@ -86,7 +86,7 @@ class Check:
         return Verdict(none, at, zero == 0, zero > 0, decrease)
 
     def is_open(self, verdict: Verdict) -> Array:
-        return verdict.finding == 0
+        return verdict.diagnosis == 0
 
     def round(self, verdict: Verdict) -> Verdict:
         xp, evaluate, eps = self.xp, self.evaluate, self.eps
@@ -110,36 +110,40 @@ class Check:
         convex = ~newton.flat & ~newton.saddle & ~scaled.idle.any(0)
         limited = eps.max(0) * newton.largest > LIMITED * newton.least
         whole = verdict.decrease + decrease
-        findings = [  # Later rows win.
-            (convex, Finding.MINIMUM),
-            (convex & limited, Finding.LIMITED_BY_DTYPE),
-            (~convex, Finding.FLAT),
-            (~stationary, Finding.NO_DESCENT),
+        diagnoses = [  # Later rows win.
+            (convex, Diagnosis.MINIMUM),
+            (convex & limited, Diagnosis.LIMITED_BY_DTYPE),
+            (~convex, Diagnosis.FLAT),
+            (~stationary, Diagnosis.NO_DESCENT),
         ]
         if self.takes_steps:
             allowed = (
                 verdict.was_convex | convex | (evaluate.calls < xp.maximum(self.proposal.allowance, MIN_ALLOWANCE))
             )
             fell &= allowed | (decrease > SLOW_DECREASE * whole)
-            findings += [
+            diagnoses += [
                 # A step that promised next to nothing, at the scale of this run, lay along a nearly flat valley.
-                (~stationary & (newton.decrement <= SLOW_DECREASE * whole), Finding.FLAT),
-                ((~convex | limited) & self._has_no_minimum(lowest, region, errors, stationary), Finding.NO_MINIMUM),
+                (~stationary & (newton.decrement <= SLOW_DECREASE * whole), Diagnosis.FLAT),
+                ((~convex | limited) & self._has_no_minimum(lowest, region, errors, stationary), Diagnosis.NO_MINIMUM),
                 # In 16 bits any valley looks flat.
-                (newton.flat & (eps.min(0) > 1e-6), Finding.ROUGH),
-                (fell | (verdict.fell & ~stationary) | evaluate.is_spent, Finding.NONE),
+                (newton.flat & (eps.min(0) > 1e-6), Diagnosis.ROUGH),
+                (fell | (verdict.fell & ~stationary) | evaluate.is_spent, Diagnosis.NONE),
             ]
         else:
-            findings += [(fell, Finding.LOWER_POINT), (~small, Finding.NOT_STATIONARY)]
-        finding = verdict.finding
-        for applies, name in findings:
-            finding = xp.where(applies, np.int32(name), finding)
+            diagnoses += [(fell, Diagnosis.LOWER_POINT), (~small, Diagnosis.NOT_STATIONARY)]
+        diagnosis = verdict.diagnosis
+        for applies, name in diagnoses:
+            diagnosis = xp.where(applies, np.int32(name), diagnosis)
         return Verdict(
-            finding, lowest._replace(free=xp.where(lands, True, lowest.free)), fell, verdict.was_convex | convex, whole
+            diagnosis,
+            lowest._replace(free=xp.where(lands, True, lowest.free)),
+            fell,
+            verdict.was_convex | convex,
+            whole,
         )
 
     def _is_small(self, at: Sample, region: Region, scales: Array) -> Array:
-        """Whether the gradient is small beside the first, or lost in the last digits. At a kink it is neither."""
+        """Tells whether the gradient is small beside the first, or lost in the last digits. At a kink it is neither."""
         xp, norm, rtol = self.xp, self.evaluate.norm, self.proposal.rtol
         gradient, size = xp.where(at.free, at.gradient, 0), abs(at.x)
         digits = xp.maximum(xp.minimum(ROUNDING * self.eps, 0.01) * size, rtol * xp.minimum(size, region.travel))
@@ -177,7 +181,7 @@ class Check:
         return (short | vanished).all(0)
 
     def _has_no_minimum(self, at: Sample, region: Region, errors: list[Array], stationary: Array) -> Array:
-        """Whether f has a slope that nothing ends, or has fallen into a trough as narrow as the last digit of x."""
+        """Tells whether f has a slope that nothing ends, or lies in a trough as narrow as the last digit of x."""
         xp, norm, first = self.xp, self.evaluate.norm, self.proposal.first_slope
         slope, *noise = (norm(xp.where(at.free, a, 0)) for a in (at.gradient, *errors))
         spike = ~(xp.maximum(slope, xp.maximum(*noise)) <= SPIKE * first) & (norm(region.travel) > norm(at.x) / 10)

@@ -16,9 +16,9 @@ FEWEST_DIRECTIONS, MOST_DIRECTIONS = 6, 100
 COMPLETE_UP_TO = 50
 """With so few variables, `LBFGS` gets a direction for each."""
 MOST_ENTRIES = 2**22
-"""Of the directions that are kept for one run. Beyond that, only the first and the latest are."""
+"""The directions of one run may have this many entries. Beyond that, only the first and the latest are kept."""
 SOLVED = 1e-4
-"""The share of the scaled gradient that may be left, unless the rest is below the last digit of a typical coordinate.
+"""This share of the scaled gradient may be left, or less than the last digit of a typical coordinate.
 
 The slope along a valley hides far below that of its walls.
 """
@@ -27,7 +27,7 @@ SIGNIFICANT = 3
 OVER_ROUNDING = 100
 """The unit of length is this many times the rounding error of a slope."""
 AIM, MOST_BEND = 9, 0.01
-"""In that unit: the curvature that a difference is to show, and the most that the bend of a valley should add."""
+"""In that unit, a difference is to show a curvature of `AIM`, to which a valley's bend adds `MOST_BEND` at most."""
 MOST_RETRIES = 3
 OWN_UNITS = 1 / 30
 """A complete set of directions needs no preconditioner, but where H is indefinite their order shapes the step. Fully
@@ -42,32 +42,32 @@ def kept_directions(size: int) -> int:
 class Newton(NamedTuple):
     step: Array
     decrement: Array
-    """gᵀH⁻¹g, which is twice the decrease that the step promises."""
+    """`decrement` is gᵀH⁻¹g, which is twice the decrease that the step promises."""
     rounding: Array
-    """The same for the rounding error of g."""
+    """`rounding` is the decrement of the gradient's rounding error."""
     flat: Array
-    """Whether some curvature is lost in its error."""
+    """`flat` is true if some curvature is lost in its error."""
     saddle: Array
-    """Whether some curvature is negative."""
+    """`saddle` is true if some curvature is negative."""
     sloping: Array
-    """Whether f falls in a direction without positive curvature, so that the step says nothing of how far."""
+    """`sloping` is true if f falls where it has no positive curvature, so that the step says nothing of how far."""
     least: Array
     largest: Array
     """These two are the extremes of the positive curvatures, after scaling."""
     directions: Array
-    """A row for each direction q that is kept. Either qᵀHq is ±1, or its error is 1."""
+    """`directions` has a row for each direction q that is kept. Either qᵀHq is ±1, or its error is 1."""
     multiples: Array
-    """The step's multiple of each of those."""
+    """`multiples` has the step's multiple of each direction."""
 
 
 class _State(NamedTuple):
     count: Array  # type: ignore[assignment]
     retries: Array
     length: Array
-    """That of the next difference."""
+    """`length` is that of the next difference."""
     residual: Array
     changes: Array
-    """A row for each Hq, such that `directions @ changes.T` is the identity."""
+    """`changes` has a row for each Hq, such that `directions @ changes.T` is the identity."""
     newton: Newton
 
 
@@ -98,9 +98,9 @@ class ConjugateGradients:
 
     def solve(self) -> Newton:
         xp, x, unit = self.xp, self.at.x, self.unit
-        zero, none = xp.zeros_like(unit), xp.zeros_like(unit, np.int32)
+        zero, none, no = (xp.zeros_like(unit, dtype) for dtype in (unit.dtype, np.int32, bool))
         Q, W = xp.zeros((2, kept_directions(len(x)), *x.shape), x.dtype)
-        blank = Newton(xp.zeros_like(x), zero, zero, *[zero > 0] * 3, zero + np.inf, zero, Q, xp.zeros_like(Q[:, 0]))
+        blank = Newton(xp.zeros_like(x), zero, zero, no, no, no, zero + np.inf, zero, Q, xp.zeros_like(Q[:, 0]))
         most = xp.minimum(self.free.sum(0), MOST_DIRECTIONS)
         found = self.evaluate.repeat(
             lambda state: (
@@ -124,7 +124,7 @@ class ConjugateGradients:
         return ~(abs(state.residual).max(0) > self.goal)
 
     def _without(self, vector: Array, duals: Array, rows: Array) -> Array:
-        """Gram-Schmidt. Once would leave rounding errors that are larger than the weakest curvature."""
+        """Applies Gram-Schmidt twice. Once would leave rounding errors that are larger than the weakest curvature."""
         for _ in range(2):
             vector = vector - self.evaluate.combine(self.evaluate.project(duals, vector), rows)
         return vector

@@ -16,19 +16,19 @@ from badag_jax._src.jax_tools.sharding import manual
 
 T = TypeVar("T")
 Array = Any
-"""An array of NumPy or of JAX."""
+"""An array may be one of NumPy or of JAX."""
 
 
 class Sample(NamedTuple):
-    """The objective at one point, with the penalty and its slope."""
+    """A sample is the objective at one point, with the penalty and its slope."""
 
     x: Array
-    """The point after rounding and projection, which is where the objective was evaluated."""
+    """`x` is the point after rounding and projection, which is where the objective was evaluated."""
     value: Array
     """It is zero for an oracle."""
     gradient: Array
     free: Array
-    """Whether each coordinate is not held by a bound or by the zero of a penalty."""
+    """A coordinate is `free` if neither a bound nor the zero of a penalty holds it."""
 
 
 class Evaluator:

@@ -13,17 +13,17 @@ from badag_jax._src.host.kernel import to_host
 from badag_jax._src.host.table import Table
 from badag_jax._src.host.watch import Watch
 from badag_jax._src.loop.base import check_key
+from badag_jax._src.loop.run import Run
 from badag_jax._src.newton import stage
 from badag_jax._src.newton.check import Check, Verdict
 from badag_jax._src.newton.directions import kept_directions
 from badag_jax._src.newton.evaluator import Evaluator, Sample
 from badag_jax._src.problems.host_oracle import HostOracle
 from badag_jax._src.problems.model import Model
-from badag_jax._src.solution import Solution
 from badag_jax._src.status import Phase
 
 MOST_RUNS, MOST_ENTRIES = 256, 2**22
-"""Of one batch, and of the directions that it keeps."""
+"""A batch has at most so many runs, and so many entries in the directions that it keeps."""
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -45,7 +45,7 @@ def _request(settings: Any, like: Any, steps: jax.Array, vector: jax.Array) -> A
 
 def _for_any_runs(function: Callable[..., Any], in_axes: Any, out_axes: int) -> Callable[..., Any]:
     one, many = jax.jit(function), jax.jit(jax.vmap(function, in_axes, out_axes))
-    return lambda solution, *rest: (many if solution.status.ndim else one)(solution, *rest)
+    return lambda run, *rest: (many if run.status.ndim else one)(run, *rest)
 
 
 _proposal_of = _for_any_runs(stage.proposal_of, 0, -1)
@@ -66,7 +66,7 @@ class Checks(Batch):
         self.going = True
         self._model = model
         self._oracle = oracle
-        self._solution, self._limit = runs.one(rows[0]) if size == 1 else runs.take(rows, size)
+        self._run, self._limit = runs.one(rows[0]) if size == 1 else runs.take(rows, size)
         self._verdict: Verdict | None = None
 
     def advance(self, watch: Watch) -> int:
@@ -86,25 +86,24 @@ class Checks(Batch):
         """The runs propose again as soon as they go on."""
         if self._verdict is not None:
             self._conclude()
-        transient = self._solution._transient
-        baseline = transient.baseline._replace(proposed_at=jax.device_put(np.full(self._limit.shape, -1, np.int32)))
-        status = np.full(self._limit.shape, Phase.REJOINING, np.int32)
-        self._solution = self._solution._replace(status=status, _transient=transient._replace(baseline=baseline))
+        none = np.zeros(self._limit.shape, np.int32)
+        baseline = self._run.baseline._replace(proposed_at=none - 1)
+        self._run = self._run._replace(status=none + np.int32(Phase.REJOINING), baseline=baseline)
 
-    def solution(self) -> Solution:
-        return self._solution
+    def result(self) -> Run:
+        return self._run
 
     def standing(self) -> tuple[np.ndarray, ...]:
-        solution = self._solution
-        return to_host((solution.steps, np.full(self._limit.shape, Phase.RUNNING), solution.optimality, solution.value))
+        run = self._run
+        return to_host((run.steps, np.full(self._limit.shape, Phase.RUNNING), run.optimality, run.value))
 
     def _begin(self) -> Verdict:
-        solution = self._solution
-        settings = solution.state.settings
-        x = jax.tree.leaves(solution.x)
-        leaves, self._structure = jax.tree.flatten((self._model, settings, x, solution.steps))
+        run = self._run
+        settings = run.state.settings
+        x = jax.tree.leaves(run.x)
+        leaves, self._structure = jax.tree.flatten((self._model, settings, x, run.steps))
         self._leaves = jax.device_put(leaves)
-        proposal, budget = to_host(_proposal_of(solution, self._limit))
+        proposal, budget = to_host(_proposal_of(run, self._limit))
         self._evaluate = Evaluator(self._sample, budget)
         self._check = Check(self._evaluate, proposal, settings.method.takes_newton_steps)
         return self._check.begin()
@@ -123,7 +122,7 @@ class Checks(Batch):
         return Sample(found[:size], found[-1], found[size : 2 * size], found[2 * size : -1] > 0)
 
     def _conclude(self) -> None:
-        self._solution = _concluded(self._solution, self._verdict, self._evaluate.calls)
+        self._run = _concluded(self._run, self._verdict, self._evaluate.calls)
 
 
 def with_checks(

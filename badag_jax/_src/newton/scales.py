@@ -21,27 +21,27 @@ OVER_GRADIENT = 30
 
 
 class Region(NamedTuple):
-    """Where the check of a point may go, and what it knows of the way there."""
+    """A region says where the check of a point may go, and what it knows of the way there."""
 
     lo: Array
     hi: Array
-    """The bounds. Those of a penalised coordinate also keep it on its side of zero."""
+    """`lo` and `hi` are the bounds. Those of a penalised coordinate also keep it on its side of zero."""
     travel: Array
-    """The length of each coordinate's path in this call."""
+    """`travel` is the length of each coordinate's path in this call."""
     eps: Array
-    """The precision of each coordinate's dtype."""
+    """`eps` is the precision of each coordinate's dtype."""
 
 
 class Scales(NamedTuple):
     scales: Array
     probes: Array
-    """How far to move each coordinate for a difference: well above rounding, and no further than needed."""
+    """`probes` says how far to move each coordinate for a difference: well above rounding, and no further."""
     amplitude: Array
-    """A probe over its scale, which is the root of what it changes in f."""
+    """`amplitude` is a probe over its scale, which is the root of what it changes in f."""
     shortest: Array
-    """The least amplitude that stands out from the rounding of x."""
+    """`shortest` is the least amplitude that stands out from the rounding of x."""
     idle: Array
-    """Whether each coordinate's slope has stayed exactly zero."""
+    """A coordinate is `idle` if its slope has stayed exactly zero."""
 
 
 def typical(xp: Any, sizes: Array, free: Array) -> Array:
@@ -68,7 +68,7 @@ class _State(NamedTuple):
 
 
 def equilibrate(evaluate: Evaluator, at: Sample, region: Region) -> Scales:
-    """Ruiz's iteration, which starts from the sizes of the coordinates."""
+    """Finds the scales by Ruiz's iteration, which starts from the sizes of the coordinates."""
     xp, x, eps = evaluate.xp, at.x, region.eps
     sizes = abs(x) + region.travel
     tenth = xp.where(sizes > 0, sizes, 1) / 10

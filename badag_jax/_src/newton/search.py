@@ -17,15 +17,15 @@ class Search(NamedTuple):
     lowest: Sample
     decrease: Array
     fell: Array
-    """Whether the decrease is more than rounding explains."""
+    """`fell` is true if the decrease is more than rounding explains."""
     going: Array
     trials: Array
     step: Array
-    """The next one to try."""
+    """`step` is the next one to try."""
     multiples: Array
-    """That step in the coordinates of the directions."""
+    """`multiples` is the next step in the coordinates of the directions."""
     inverse: Array
-    """The inverse Hessian in those coordinates."""
+    """`inverse` is the inverse Hessian in the coordinates of the directions."""
 
 
 def search(

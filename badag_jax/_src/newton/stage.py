@@ -10,13 +10,13 @@ import numpy as np
 from badag_jax._src.blocks.layouts import Leaves
 from badag_jax._src.jax_tools.forms import Form
 from badag_jax._src.loop.base import check_key
+from badag_jax._src.loop.run import Run
 from badag_jax._src.methods.full_gradient import eps_of, evaluation_of, from_vector, to_variables, to_vector
 from badag_jax._src.newton.check import Check, Proposal, Verdict
 from badag_jax._src.newton.evaluator import Sample, TracedEvaluator
 from badag_jax._src.penalties.base import SmoothOffZero
 from badag_jax._src.penalties.terms import penalties_in
 from badag_jax._src.problems.model import Model
-from badag_jax._src.solution import Solution
 from badag_jax._src.state import Settings
 from badag_jax._src.status import Phase, Status
 from badag_jax._src.stopping.optimality import steepest_descent
@@ -55,16 +55,18 @@ def _sides(settings: Settings, x: Parts) -> list[jax.Array]:
     return [to_vector(side, x) for side in settings.box or ([-np.inf] * len(x), [np.inf] * len(x))]  # type: ignore[list-item]
 
 
-def proposal_of(solution: Solution, limit: jax.Array) -> tuple[Proposal, jax.Array]:
-    """Also returns the budget of gradients. They count as steps only where the method takes the check's steps."""
-    settings, baseline, steps = solution.state.settings, solution._transient.baseline, solution.steps
-    x = jax.tree.leaves(solution.x)
+def proposal_of(run: Run, limit: jax.Array) -> tuple[Proposal, jax.Array]:
+    """Returns the proposal and its budget of gradients, which count as steps if the method takes the check's steps."""
+    settings, baseline, steps = run.state.settings, run.baseline, run.steps
+    x = jax.tree.leaves(run.x)
     vector = to_vector(x, x)
-    travel = [way * (1 + 1j) if jnp.iscomplexobj(a) else way for way, a in zip(baseline.travel, x, strict=True)]
+    travel = [way * (1 + 1j) if jnp.iscomplexobj(a) else way for way, a in zip(baseline.travel or [], x, strict=True)]
     kinks: Any = [isinstance(term, SmoothOffZero) for term in settings.penalty or [None] * len(x)]
+    lo, hi = _sides(settings, x)
     proposal = Proposal(
-        vector,
-        *_sides(settings, x),
+        x=vector,
+        lo=lo,
+        hi=hi,
         travel=to_vector(travel, x),
         eps=jnp.full_like(vector, eps_of(x)),
         penalised=to_vector(kinks, x) > 0,
@@ -74,34 +76,31 @@ def proposal_of(solution: Solution, limit: jax.Array) -> tuple[Proposal, jax.Arr
         allowance=jnp.minimum(steps, (limit - steps) // 2),
     )
     budget = limit - steps if settings.method.takes_newton_steps else np.int32(2**30)
-    return proposal, jnp.where(solution.status == Phase.PROPOSED, budget, 0)
+    return proposal, jnp.where(run.status == Phase.PROPOSED, budget, 0)
 
 
-def concluded(solution: Solution, verdict: Verdict, calls: jax.Array) -> Solution:
+def concluded(run: Run, verdict: Verdict, calls: jax.Array) -> Run:
     """A run that the check does not accept rejoins the loop. So does one of `LBFGS`, to have its new end recorded."""
-    state, transient = solution.state, solution._transient
-    settings = state.settings
-    status = jnp.where(is_minimum(verdict.finding), np.int32(Status.CONVERGED), np.int32(Phase.REJOINING))
-    after = solution._replace(
-        _transient=transient._replace(baseline=transient.baseline._replace(finding=verdict.finding))
-    )
+    state, settings = run.state, run.state.settings
+    status = jnp.where(is_minimum(verdict.diagnosis), np.int32(Status.CONVERGED), np.int32(Phase.REJOINING))
+    after = run._replace(baseline=run.baseline._replace(diagnosis=verdict.diagnosis))
     if settings.method.takes_newton_steps:
         leaves, treedef = jax.tree.flatten(state.x)
         x, gradient = from_vector(verdict.at.x, leaves), from_vector(verdict.at.gradient, widened(leaves))
         at = evaluation_of(x, verdict.at.value, gradient, settings.box, settings.rtol, Form.STRAIGHT)
-        memory = settings.method.after_check(at, state.memory, verdict.finding)  # type: ignore[attr-defined]
+        memory = settings.method.after_check(at, state.memory, verdict.diagnosis)  # type: ignore[attr-defined]
         state = state._replace(x=treedef.unflatten(x), memory=memory, steps=state.steps + calls)
-        after, status = after._replace(state=state, _answer=state.x), jnp.int32(Phase.REJOINING)
-    proposed = solution.status == Phase.PROPOSED
-    after = pick(proposed & (calls > 0), after, solution)
-    return after._replace(status=jnp.where(proposed, status, solution.status))
+        after, status = after._replace(state=state, answer=state.x), jnp.int32(Phase.REJOINING)
+    proposed = run.status == Phase.PROPOSED
+    after = pick(proposed & (calls > 0), after, run)
+    return after._replace(status=jnp.where(proposed, status, run.status))
 
 
-def checked(model: Model, solution: Solution, limit: jax.Array) -> Solution:
-    """The whole check in JAX. It leaves a run that has not proposed as it is."""
-    settings, x = solution.state.settings, jax.tree.leaves(solution.x)
-    proposal, budget = proposal_of(solution, limit)
-    evaluate = TracedEvaluator(jax.jit(functools.partial(sample_at, model, settings, x, solution.steps)), budget)
+def checked(model: Model, run: Run, limit: jax.Array) -> Run:
+    """Makes the whole check in JAX. It leaves a run that has not proposed as it is."""
+    settings, x = run.state.settings, jax.tree.leaves(run.x)
+    proposal, budget = proposal_of(run, limit)
+    evaluate = TracedEvaluator(jax.jit(functools.partial(sample_at, model, settings, x, run.steps)), budget)
     check = Check(evaluate, proposal, settings.method.takes_newton_steps)
     verdict = evaluate.repeat(check.is_open, check.round, check.begin())
-    return concluded(solution, verdict, evaluate.calls)
+    return concluded(run, verdict, evaluate.calls)

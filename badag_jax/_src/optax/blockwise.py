@@ -20,8 +20,8 @@ from badag_jax._src.jax_tools.sharding.manual import varying, varying_axes
 from badag_jax._src.methods.base import Memory
 from badag_jax._src.methods.optimiser.conventions import seeded
 from badag_jax._src.methods.optimiser.method import Optax, first_states, on_each_group, traced_optimiser
-from badag_jax._src.methods.optimiser.objections import objection_to
 from badag_jax._src.methods.optimiser.on_block import Named, OnBlock, by_path, is_optimiser
+from badag_jax._src.methods.optimiser.refusals import refusal_of
 from badag_jax._src.methods.optimiser.store import Store, store_for
 from badag_jax._src.optax.arguments import leaves_like, restored, static_blocks, trainable_leaves
 from badag_jax._src.optax.schedule import first_schedule, make_block_schedule
@@ -124,8 +124,8 @@ def _init(params: PyTree, *, arguments: _Arguments) -> BlockwiseState:
     for init, (_, pieces) in zip(inits, groups, strict=True):
         jax.eval_shape(init, pieces)
     states = tuple(on_block.kinds for on_block, _ in groups)
-    if objection := objection_to(arguments.factory, {}, partition, x, states, "tx"):
-        raise ValueError(objection)
+    if refusal := refusal_of(arguments.factory, {}, partition, x, states, "tx"):
+        raise ValueError(refusal)
     store = store_for(partition, tuple(by_path(x)), states)
     stored = seeded(store, first_states(partition, store, inits, leaves), key, partition.count)
     inner_state = _in_the_optimisers_tree(varying(stored, varying_axes(leaves)), arguments, partition, x)

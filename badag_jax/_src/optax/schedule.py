@@ -14,7 +14,7 @@ from badag_jax._src.inputs import MAX_STEPS, holds, is_traced
 from badag_jax._src.jax_tools.sharding.manual import varying, varying_axes
 from badag_jax._src.methods.moving import Setup
 from badag_jax._src.optax.turns import make_up_for_missed_turns
-from badag_jax._src.state import Point
+from badag_jax._src.state import State
 from badag_jax._src.utils.numerics import pick
 from badag_jax._src.utils.pytrees import Parts, Record
 
@@ -38,11 +38,11 @@ class BlockSchedule(Record):
         """The rule's own schedule, and the updates that the current block has had."""
         return schedule._replace(cursor=schedule.cursor // self.length), schedule.cursor % self.length
 
-    def choose(self, setup: Setup, point: Point, now: jax.Array, grad: Parts) -> tuple[jax.Array, Schedule]:
+    def choose(self, setup: Setup, state: State, now: jax.Array, grad: Parts) -> tuple[jax.Array, Schedule]:
         """The block to update now, and the schedule after it."""
-        schedule = point.schedule
+        schedule = state.schedule
         own, done = self._by_blocks(schedule)
-        block, moved_on = choose_block(setup, point._replace(schedule=own), now, grad)
+        block, moved_on = choose_block(setup, state._replace(schedule=own), now, grad)
         leaving = done == self.length - 1
         next_block = moved_on.schedule._replace(cursor=moved_on.schedule.cursor * self.length)
         same_block = moved_on.schedule._replace(key=schedule.key, cursor=schedule.cursor + 1, order=schedule.order)

@@ -19,7 +19,7 @@ from badag_jax._src.methods.moving import Setup
 from badag_jax._src.optax.schedule import BlockSchedule
 from badag_jax._src.penalties.box import Box, project
 from badag_jax._src.penalties.terms import Terms, penalties_in
-from badag_jax._src.state import Point
+from badag_jax._src.state import bare_state
 from badag_jax._src.tracing.platforms import step_for_platform
 from badag_jax._src.utils.numerics import like, nudged, wide, widened
 from badag_jax._src.utils.pytrees import Parts, Record
@@ -52,10 +52,10 @@ def take_step(
     def step(form: Form) -> Any:
         layout = Leaves(update.partition, form)
         setup = Setup(update.method, update.block_schedule.rule, layout, box, penalties, rates=update.rates)
-        point = Point(x, memory, schedule)
-        block, after = update.block_schedule.choose(setup, point, now, grad)
-        point, _ = update_block(setup, point._replace(schedule=after), now, block, grad)
-        return point.x, point.memory, block, point.schedule
+        state = bare_state(x, memory, schedule)
+        block, after = update.block_schedule.choose(setup, state, now, grad)
+        state, _ = update_block(setup, state._replace(schedule=after), now, block, grad)
+        return state.x, state.memory, block, state.schedule
 
     target, memory, block, schedule = step_for_platform(step)
     if update.decays is not None:

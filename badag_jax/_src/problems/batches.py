@@ -13,7 +13,7 @@ from badag_jax._src.jax_tools.randomness import Stream, child, shuffled, stream,
 from badag_jax._src.jax_tools.sharding import manual
 from badag_jax._src.problems.generic import key_shape
 from badag_jax._src.problems.minibatches import Minibatches
-from badag_jax._src.problems.model import Evaluation, Model
+from badag_jax._src.problems.model import Model, Refreshed
 from badag_jax._src.problems.source import check_args, on_device
 from badag_jax._src.tracing.callbacks import code_of
 from badag_jax._src.tracing.traced import Traced, Tracing
@@ -26,7 +26,7 @@ SEED_OF_A_PASS = np.array([0x5EED, 0], np.uint32)
 """A pass over all the data is shuffled too, since sorted rows would upset batch normalisation. All runs share it."""
 
 
-class Batch(NamedTuple):
+class Minibatch(NamedTuple):
     rows: Parts
     """Of each leaf of the data."""
     key: jax.Array
@@ -37,7 +37,7 @@ class Outputs(NamedTuple):
     state: Parts
 
 
-Loss = Callable[[Parts, Parts, Batch], tuple[Parts, Outputs]]
+Loss = Callable[[Parts, Parts, Minibatch], tuple[Parts, Outputs]]
 """A pytree that maps the leaves of x, the arrays of the model's state and a batch to the gradient and the outputs."""
 
 
@@ -61,13 +61,13 @@ class Batches(Record):
     def state(self) -> Parts:
         return [] if self.model_state is None else self.model_state.arrays
 
-    def batch(self, seed: Any, sample: Any, size: int | None = None) -> Batch:
+    def batch(self, seed: Any, sample: Any, size: int | None = None) -> Minibatch:
         """Batch number `sample` of the run with this key."""
         epoch, place = jnp.divmod(jnp.asarray(sample, np.int32), np.int32(self.rows // self.size))
         places = place * self.size + jnp.arange(size or self.size, dtype=np.int32)
         chosen = shuffled(stream(seed, Stream.SHUFFLES), epoch, places, self.rows)
         rows = [leaf.at[chosen].get(mode="promise_in_bounds", wrap_negative_indices=False) for leaf in self.data]
-        return Batch(rows, wrap(child(stream(seed, Stream.ORACLE), sample)))
+        return Minibatch(rows, wrap(child(stream(seed, Stream.ORACLE), sample)))
 
     def __call__(self, x: Parts, key: jax.Array) -> tuple[jax.Array, Parts]:
         return self.mean(x, True)
@@ -96,7 +96,7 @@ class OneBatch(Model):
 
     loss: Loss
     state: Parts
-    batch: Batch
+    batch: Minibatch
 
     def with_outputs(self, x: Parts) -> tuple[Parts, Outputs]:
         gradient, outputs = self.loss(self.layout.unpack(x), self.state, self.batch)
@@ -126,10 +126,10 @@ class MinibatchModel(Model):
         batches = self.evaluate
         return OneBatch(layout=self.layout, loss=batches.loss, state=batches.state, batch=batches.batch(seed, sample))
 
-    def refresh(self, x: Parts, key: jax.Array) -> Evaluation:
+    def refresh(self, x: Parts, key: jax.Array) -> Refreshed:
         """On the first batch of a run with this key."""
         gradient, outputs = self.on_batch(jax.random.key_data(key), 0).with_outputs(x)
-        return Evaluation(None, outputs.value, gradient)
+        return Refreshed(None, outputs.value, gradient)
 
     def metrics_at(self, leaves: Parts) -> dict[str, jax.Array]:
         return {} if self.metric is None else self.metric(leaves, self.evaluate.state)
@@ -143,13 +143,13 @@ def model_state_of(problem: Any) -> ModelState | None:
     return ModelState.of(problem.model_state) if has_one else None
 
 
-def of_leaves(problem: Minibatches, args: Any, x: PyTree) -> Callable[[Parts, Parts, Batch], Outputs]:
+def of_leaves(problem: Minibatches, args: Any, x: PyTree) -> Callable[[Parts, Parts, Minibatch], Outputs]:
     """The user's loss, as a function of lists of arrays."""
     check_args(args)
     args = on_device(args)
     first = model_state_of(problem)
 
-    def outputs(leaves: Parts, arrays: Parts, batch: Batch) -> Outputs:
+    def outputs(leaves: Parts, arrays: Parts, batch: Minibatch) -> Outputs:
         state = None if first is None else first._replace(arrays=arrays).tree
         rows = jax.tree.structure(problem.data).unflatten(batch.rows)
         value, state = problem._call(jax.tree.structure(x).unflatten(leaves), state, rows, batch.key, args)
@@ -168,7 +168,7 @@ def traced_batches(problem: Minibatches, args: Any, x: PyTree) -> Batches:
 
     def for_size(size: int) -> Loss:
         rows: list[Any] = [jax.ShapeDtypeStruct((size, *leaf.shape[1:]), leaf.dtype) for leaf in data]
-        batch = Batch(rows, key_shape())
+        batch = Minibatch(rows, key_shape())
         traced, _ = trace(function, *given, batch)
         if traced.program.differentiable:
             # Tracing a gradient takes several times as long as the value, so it is left until there is need to compile.
@@ -186,12 +186,12 @@ def traced_batches(problem: Minibatches, args: Any, x: PyTree) -> Batches:
     return Batches(data=data, size=problem.size, loss=loss, last_loss=last_loss, model_state=model_state)
 
 
-def with_gradient(function: Callable[..., Outputs], x: Parts, state: Parts, batch: Batch) -> tuple[Parts, Outputs]:
+def with_gradient(function: Callable[..., Outputs], x: Parts, state: Parts, batch: Minibatch) -> tuple[Parts, Outputs]:
     (value, after), gradient = jax.value_and_grad(lambda x: tuple(function(x, state, batch)), has_aux=True)(x)
     # For complex variables JAX returns the conjugate of the direction of steepest ascent.
     return list(map(jnp.conj, gradient)), Outputs(value, after)
 
 
 @jax.jit
-def _differentiated(function: Traced, x: Parts, state: Parts, batch: Batch) -> tuple[Parts, Outputs]:
+def _differentiated(function: Traced, x: Parts, state: Parts, batch: Minibatch) -> tuple[Parts, Outputs]:
     return with_gradient(function, x, state, batch)

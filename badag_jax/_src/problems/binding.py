@@ -11,7 +11,7 @@ from badag_jax._src.blocks.partition import Tie
 from badag_jax._src.jax_tools.randomness import no_key
 from badag_jax._src.jax_tools.sharding.manual import varying, varying_axes
 from badag_jax._src.methods.block import BlockMethod
-from badag_jax._src.problems.batches import Batch, MinibatchModel, model_state_of, of_leaves, traced_batches
+from badag_jax._src.problems.batches import Minibatch, MinibatchModel, model_state_of, of_leaves, traced_batches
 from badag_jax._src.problems.found_product import keeping_the_product
 from badag_jax._src.problems.generic import CachedModel, OracleModel, TracedModel, traced_model
 from badag_jax._src.problems.host_oracle import is_host_oracle
@@ -95,7 +95,7 @@ def axes_of_runs(problem: Any, args: Any, x: PyTree, of_options: frozenset[Any])
         if isinstance(problem, BuiltIn):
             return varying_axes(problem.value(x))
         if isinstance(problem, Minibatches):
-            batch = Batch([leaf[: problem.size] for leaf in jax.tree.leaves(problem.data)], no_key())
+            batch = Minibatch([leaf[: problem.size] for leaf in jax.tree.leaves(problem.data)], no_key())
             state = jax.tree.leaves(model_state_of(problem))
             return varying_axes(of_leaves(problem, args, x)(jax.tree.leaves(x), state, batch))
         source = Source(problem, args)

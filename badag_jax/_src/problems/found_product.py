@@ -18,7 +18,7 @@ from badag_jax._src.methods.moving import Change
 from badag_jax._src.problems.dense import DenseColumns, columns_in_order, columns_read
 from badag_jax._src.problems.generic import TracedModel, function_in
 from badag_jax._src.problems.linear import ProductModel
-from badag_jax._src.problems.model import Evaluation, along
+from badag_jax._src.problems.model import Refreshed, along
 from badag_jax._src.problems.outputs import PerOutput, row_layout
 from badag_jax._src.tracing.labels import DATA, MIXED
 from badag_jax._src.tracing.product import Product, find_product
@@ -70,13 +70,13 @@ class FoundProductModel(ProductModel):
     def _product(self, x: Parts) -> jax.Array:
         return self.plan.product.as_product(self.results(self.layout.unpack(x)))
 
-    def refresh(self, x: Parts, key: jax.Array) -> Evaluation:
+    def refresh(self, x: Parts, key: jax.Array) -> Refreshed:
         def as_written(leaves: Parts) -> tuple[jax.Array, Parts]:
             results = self.results(leaves)
             return self.rest(results, leaves), results
 
         (value, results), gradient = jax.value_and_grad(as_written, has_aux=True)(self.layout.unpack(x))
-        return Evaluation(self.plan.product.as_product(results), value, self.layout.pack(gradient))
+        return Refreshed(self.plan.product.as_product(results), value, self.layout.pack(gradient))
 
     def cache_at(self, x: Parts) -> Any:
         return self._product(x)

@@ -14,7 +14,7 @@ from badag_jax._src.blocks.views import View
 from badag_jax._src.jax_tools.forms import Form
 from badag_jax._src.jax_tools.randomness import no_key
 from badag_jax._src.methods.moving import Change
-from badag_jax._src.problems.model import Evaluation, Model, Objective
+from badag_jax._src.problems.model import Model, Objective, Refreshed
 from badag_jax._src.problems.source import Source, differentiate
 from badag_jax._src.tracing.traced import Traced, Tracing
 from badag_jax._src.utils.numerics import wide
@@ -33,8 +33,8 @@ class TracedModel(Model):
     def value(self, x: Parts) -> jax.Array:
         return self._evaluate(x, no_key())[0]
 
-    def refresh(self, x: Parts, key: jax.Array) -> Evaluation:
-        return Evaluation(None, *self._evaluate(x, key))
+    def refresh(self, x: Parts, key: jax.Array) -> Refreshed:
+        return Refreshed(None, *self._evaluate(x, key))
 
     def gradient(self, x: Parts, cache: Any, key: jax.Array) -> Parts:
         return self._evaluate(x, key)[1]
@@ -65,7 +65,7 @@ class CachedModel(TracedModel):
         order = self.layout.partition.order
         return jnp.arange(self.layout.partition.size, dtype=np.int32) if order is None else jnp.asarray(order)
 
-    def refresh(self, x: Parts, key: jax.Array) -> Evaluation:
+    def refresh(self, x: Parts, key: jax.Array) -> Refreshed:
         return super().refresh(x, key)._replace(cache=self.make_cache(self.layout.unpack(x)))
 
     def gradient(self, x: Parts, cache: Any, key: jax.Array) -> Parts:

@@ -14,7 +14,7 @@ from badag_jax._src.methods.line_search import LineSearch
 from badag_jax._src.methods.moving import Change
 from badag_jax._src.problems.dense import DenseColumns, gram_columns
 from badag_jax._src.problems.linear import LinearProblem, Loss, as_design, as_sample_weight
-from badag_jax._src.problems.model import Evaluation, Model
+from badag_jax._src.problems.model import Model, Refreshed
 from badag_jax._src.problems.sparse.matrix import SparseMatrix
 from badag_jax._src.state import Settings
 from badag_jax._src.utils.pytrees import Parts, PyTree
@@ -110,9 +110,9 @@ class GramModel(Model):
     def value(self, x: Parts) -> jax.Array:
         return self.problem.value(self.layout.unpack(x)[0])
 
-    def refresh(self, x: Parts, key: jax.Array) -> Evaluation:
+    def refresh(self, x: Parts, key: jax.Array) -> Refreshed:
         grad = self.layout.pack([self.problem.gradient(self.layout.unpack(x)[0])])
-        return Evaluation(grad[0], self.value(x), grad)
+        return Refreshed(grad[0], self.value(x), grad)
 
     def gradient(self, x: Parts, cache: Any, key: jax.Array) -> Parts:
         return [cache]
@@ -127,7 +127,7 @@ class AnchoredGramModel(GramModel):
 
     anchored = True
 
-    def refresh(self, x: Parts, key: jax.Array) -> Evaluation:
+    def refresh(self, x: Parts, key: jax.Array) -> Refreshed:
         found = super().refresh(x, key)
         return found._replace(cache=(x[0].astype(found.cache.dtype), found.cache))
 

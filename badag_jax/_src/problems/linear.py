@@ -17,7 +17,7 @@ from badag_jax._src.blocks.views import View, Window
 from badag_jax._src.jax_tools.flags import relaxed
 from badag_jax._src.methods.moving import Change
 from badag_jax._src.problems.dense import DenseColumns, dense_columns
-from badag_jax._src.problems.model import BuiltIn, Evaluation, Model, PlainModel, evaluation
+from badag_jax._src.problems.model import BuiltIn, Model, PlainModel, Refreshed, evaluation
 from badag_jax._src.problems.outputs import PerOutput, row_layout
 from badag_jax._src.problems.sparse.choice import sparse_columns
 from badag_jax._src.problems.sparse.columns import SparseColumns
@@ -197,9 +197,9 @@ class ProductModel(Model):
     def value(self, x: Parts) -> jax.Array:
         return self.cached_value(x, self._product(x))
 
-    def refresh(self, x: Parts, key: jax.Array) -> Evaluation:
+    def refresh(self, x: Parts, key: jax.Array) -> Refreshed:
         z = self._product(x)
-        return Evaluation(z, self.cached_value(x, z), self.gradient(x, z, key))
+        return Refreshed(z, self.cached_value(x, z), self.gradient(x, z, key))
 
     def move(self, x: Parts, cache: Any, change: Change) -> Any:
         return cache + self.columns.block_times(*self._rows_moved(x, change)).astype(cache.dtype)

@@ -24,7 +24,7 @@ Objective = Callable[[Parts, jax.Array], tuple[jax.Array, Parts]]
 """A pytree that maps the leaves of x and a key to the value and the leaves of the gradient."""
 
 
-class Evaluation(NamedTuple):
+class Refreshed(NamedTuple):
     cache: Any
     value: jax.Array
     gradient: Parts
@@ -95,9 +95,9 @@ class Model(Arranged):
         """f(x), with help from the cache."""
         return self.value(x)
 
-    def refresh(self, x: Parts, key: jax.Array) -> Evaluation:
+    def refresh(self, x: Parts, key: jax.Array) -> Refreshed:
         """The cache, the value and the full gradient, all afresh."""
-        return Evaluation(None, self.value(x), self.gradient(x, None, key))
+        return Refreshed(None, self.value(x), self.gradient(x, None, key))
 
     def cache_at(self, x: Parts) -> Any:
         """The cache alone, afresh. XLA drops the rest."""

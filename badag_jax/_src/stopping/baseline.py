@@ -16,53 +16,47 @@ from badag_jax._src.state import State
 from badag_jax._src.status import Progress
 from badag_jax._src.stopping.optimality import ActiveSet
 from badag_jax._src.utils.numerics import norm, wide_real
-from badag_jax._src.utils.pytrees import Parts, PyTree
+from badag_jax._src.utils.pytrees import Parts
 
 DOMINANT = 0.1
 """Slopes that were cut off are discounted once they leave less than this share of the first optimality."""
 
 
 class Baseline(NamedTuple):
-    """What a call remembers of its tests. Only `reference` outlives the call, as the state's first optimality."""
+    """A call remembers this of its tests. Only `reference` outlives it, as the state's first optimality."""
 
     first: jax.Array
-    """The first `Progress.slope`, or a negative number before the first test."""
+    """`first` is the first `Progress.slope`, or a negative number before the first test."""
     reference: jax.Array
-    """The part of it that lies on the coordinates that are free now."""
+    """`reference` is the part of the first slope that lies on the coordinates that are free now."""
     peaks: Parts | None
-    """With bounds or a penalty, each coordinate's largest slope in this call."""
+    """With bounds or a penalty, `peaks` has each coordinate's largest slope in this call."""
     confined: jax.Array
-    """`ActiveSet.confined` at the run's first point."""
+    """`confined` is `ActiveSet.confined` at the run's first point."""
     was_held: jax.Array
-    """Whether a test has found a coordinate held."""
+    """`was_held` is true if a test has found a coordinate held."""
     goal: Any
-    """The slope that meets `rtol` once what was cut off is discounted."""
+    """`goal` is the slope that meets `rtol` once what was cut off is discounted."""
     travel: Parts | None = None
-    """The length of each coordinate's path from test to test. Only a call with no tolerance has it and the next two."""
+    """`travel` is each coordinate's path from test to test. Only a call with no tolerance has it and the next two."""
     proposed_at: Any = None
-    """The step at which the run last proposed its end, or -1."""
-    finding: Any = None
-    """The `Finding` of the last check."""
+    """`proposed_at` is the step at which the run last proposed its end, or -1."""
+    diagnosis: Any = None
+    """`diagnosis` is the `Diagnosis` of the last check."""
 
     def map_coordinates(self, change: Callable[[Parts], Parts]) -> "Baseline":
         return self._replace(peaks=self.peaks and change(self.peaks), travel=self.travel and change(self.travel))
 
 
-def first_baseline(state: State) -> Baseline:
+def first_baseline(state: State, checked: bool) -> Baseline:
     settings = state.settings
     first = state.first_optimality
     constrained = (settings.box is not None or settings.penalty is not None) and isinstance(
         settings.method, BlockMethod
     )
-    peaks = [jnp.zeros_like(a, wide_real(a.dtype)) for a in jax.tree.leaves(state.x)] if constrained else None
-    return Baseline(first, first, peaks, jnp.array(False), jnp.array(False), 0 * first)
-
-
-def with_travel(baseline: Baseline, x: PyTree) -> Baseline:
-    """For a call with no tolerance. `x` has the axes of a sweep, if `baseline` has."""
-    travel = [np.zeros(leaf.shape, wide_real(leaf.dtype)) for leaf in jax.tree.leaves(x)]
-    none = np.zeros(baseline.first.shape, np.int32)
-    return baseline._replace(**jax.device_put({"travel": travel, "proposed_at": none - 1, "finding": none}))
+    zeros = [jnp.zeros_like(a, wide_real(a.dtype)) for a in jax.tree.leaves(state.x)]
+    baseline = Baseline(first, first, zeros if constrained else None, jnp.array(False), jnp.array(False), 0 * first)
+    return baseline._replace(travel=zeros, proposed_at=jnp.int32(-1), diagnosis=jnp.int32(0)) if checked else baseline
 
 
 def after_test(baseline: Baseline, progress: Progress, active: ActiveSet | None, rtol: jax.Array) -> Baseline:
@@ -87,6 +81,6 @@ def after_test(baseline: Baseline, progress: Progress, active: ActiveSet | None,
 
 
 def to_store(baseline: Baseline, slope: jax.Array, rtol: jax.Array, converged: jax.Array) -> jax.Array:
-    """The first optimality for the state. A run that has converged does so again at once when it is resumed."""
+    """Returns the first optimality for the state. A run that has converged does so again at once when it is resumed."""
     enough = jnp.minimum(slope / rtol * (1 + 1e-3), baseline.first).astype(baseline.first.dtype)
     return jnp.where(converged & (rtol > np.float32(0)), jnp.maximum(baseline.reference, enough), baseline.reference)

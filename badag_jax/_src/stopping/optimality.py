@@ -14,11 +14,11 @@ from badag_jax._src.utils.numerics import all_finite, norm, pick, wide_real, wid
 from badag_jax._src.utils.pytrees import Parts
 
 LONG_STEP = 1000
-"""In multiples of ‖x‖."""
+"""A step is long if it is this many times ‖x‖."""
 
 
 def optimality_at(layout: Layout, settings: Settings, x: Parts, grad: Parts) -> tuple[jax.Array, jax.Array]:
-    """The paper's ‖prox(x - g) - x‖, and the slope ‖prox(x - tg) - x‖ / t for a short step t that scales as 1 / f.
+    """Returns the paper's ‖prox(x - g) - x‖, and the slope ‖prox(x - tg) - x‖ / t for a short t that scales as 1 / f.
 
     The first mixes the units of x and of f, and the second is in proportion to f. Without a prox, both are ‖g‖.
     """
@@ -37,7 +37,7 @@ def optimality_at(layout: Layout, settings: Settings, x: Parts, grad: Parts) -> 
 
 
 def steepest_descent(layout: Layout, settings: Settings, x: Parts, grad: Parts) -> Parts:
-    """−g, less what the bounds and the penalties hold back at x itself. It is zero exactly at a stationary point."""
+    """Returns −g, less what the bounds and the penalties hold back at x itself. It is zero where x is stationary."""
     box = pack_box(layout, settings.box)
     grad = ignore_pinned(widened(grad, x), box)
     penalties = penalties_in(layout, settings.penalty, box)
@@ -46,14 +46,14 @@ def steepest_descent(layout: Layout, settings: Settings, x: Parts, grad: Parts) 
 
 
 class ActiveSet(NamedTuple):
-    """What bounds and penalties do to the gradient at one point."""
+    """This is what bounds and penalties do to the gradient at one point."""
 
     slopes: Parts
-    """Each coordinate's part of the slope."""
+    """`slopes` is each coordinate's part of the slope."""
     held: Parts
-    """Whether a bound or a penalty's zero stops the coordinate."""
+    """`held` is true if a bound or a penalty's zero stops the coordinate."""
     confined: jax.Array
-    """Whether they cut a very long gradient step back to about the size of x, and so leave nothing of the slope."""
+    """`confined` is true if a very long gradient step is cut back to about the size of x, so that no slope is left."""
 
 
 def active_set(layout: Layout, settings: Settings, x: Parts, grad: Parts) -> ActiveSet:
@@ -80,7 +80,7 @@ def active_set(layout: Layout, settings: Settings, x: Parts, grad: Parts) -> Act
 
 
 def _short_step(approaching: bool, x: Parts, grad: Parts, penalties: Penalties | None) -> tuple[jax.Array, jax.Array]:
-    """The step t of the slope, and the size of the objective's gradient, penalty included."""
+    """Returns the step t of the slope, and the size of the objective's gradient, penalty included."""
     limits = np.finfo(wide_real(min((a.dtype for a in x), key=lambda dtype: dtype.itemsize)))
     scale = norm(grad)
     if penalties is not None:

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from badag_jax._src.methods.stochastic.method import Stochastic
 from badag_jax._src.runs import Repeats, repeats_of
 from badag_jax._src.state import State
 from badag_jax._src.status import Status
@@ -14,22 +13,22 @@ MOST_LINES = 30
 
 
 class Notes(NamedTuple):
-    """What a call has learnt for the printout and the plots alone. The defaults stand for not knowing."""
+    """A call learns these for the printout and the plots alone. The defaults stand for not knowing."""
 
     first_value: Any = np.nan
-    """f where the call began."""
-    finding: Any = 0
-    """The `Finding` of the run's last check."""
+    """`first_value` is f where the call began."""
+    diagnosis: Any = 0
+    """`diagnosis` is the `Diagnosis` of the run's last check."""
     random: Any = True
-    """Whether an oracle may give another gradient at each draw."""
+    """`random` is true if an oracle may give another gradient at each draw."""
     cached: Any = np.nan
-    """Whether a cache made the gradient of a block cheap."""
+    """`cached` is true if a cache made the gradient of a block cheap."""
     step_seconds: Any = np.nan
-    """The time of the call without compiling, shared among the steps of all its runs."""
+    """`step_seconds` is the time of the call without compiling, shared among the steps of all its runs."""
 
 
 class Ending(NamedTuple):
-    """Of one run, or with leading axes of all the runs of a sweep."""
+    """This is how one run has ended, or with leading axes all the runs of a sweep."""
 
     x: PyTree
     state: State
@@ -38,7 +37,7 @@ class Ending(NamedTuple):
     value: Any
     notes: Notes
     metrics: dict[str, Any]
-    """The last value of each."""
+    """`metrics` has the last value of each metric."""
 
 
 def outcome_lines(runs: Ending) -> list[str]:
@@ -76,7 +75,7 @@ def _setup(runs: Ending) -> str:
 def _from_one_draw(runs: Ending) -> str:
     """A run that has converged has seen many."""
     drawn = np.isnan(runs.value) & runs.notes.random & ~np.isin(runs.status, (Status.CONVERGED, Status.NOT_FINITE))
-    return " from one draw" * bool(drawn.any() and not isinstance(runs.state.settings.method, Stochastic))
+    return " from one draw" * bool(drawn.any() and not runs.state.settings.method.estimates_gradient)
 
 
 def _tally(status: np.ndarray) -> str:

@@ -23,7 +23,7 @@ def next_check(step: jax.Array) -> jax.Array:
 
 
 def is_at_rest(x: Parts, moves: Parts, travel: Parts, cycles: jax.Array, rtol: jax.Array) -> Any:
-    """Whether some `cycles` through the blocks have turned no more than the last digits of x."""
+    """Tells whether some `cycles` through the blocks have turned no more than the last digits of x."""
     share = jnp.maximum(min(ROUNDING * coarsest_eps(x), 0.02), rtol) * jnp.maximum(cycles, 1)
     return norm(moves) <= share * norm([jnp.abs(a) + way for a, way in zip(x, travel, strict=True)])
 

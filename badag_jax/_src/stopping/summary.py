@@ -15,7 +15,7 @@ from badag_jax._src.methods.base import Method, Outcome
 from badag_jax._src.methods.block import BlockMethod
 from badag_jax._src.methods.optimiser.method import Optax
 from badag_jax._src.state import progress_of
-from badag_jax._src.status import Finding, Progress, Stall, Status
+from badag_jax._src.status import Diagnosis, Progress, Stall, Status
 from badag_jax._src.stopping.outcome import Ending, outcome_lines
 from badag_jax._src.stopping.verdict import meets_rtol
 from badag_jax._src.storage.absent import lacks_code
@@ -23,30 +23,30 @@ from badag_jax._src.utils.numerics import like, norm, wide, with_rounding
 
 RESUME = "To go on, call `bj.resume(problem, sol.state, max_steps=...)`."
 QUICKER = '`method="auto"` usually needs far fewer steps.'
-FINDINGS: dict[int, str] = {
-    Finding.MINIMUM: "Checked: the curvature is positive, and a Newton step would not move x.",
-    Finding.LIMITED_BY_DTYPE: (
+DIAGNOSES: dict[int, str] = {
+    Diagnosis.MINIMUM: "Checked: the curvature is positive, and a Newton step would not move x.",
+    Diagnosis.LIMITED_BY_DTYPE: (
         "Checked: this is a minimum, but the rounding of {dtype} limits the answer. "
         "Centre or decorrelate the variables{wider}."
     ),
-    Finding.FLAT: (
+    Diagnosis.FLAT: (
         "f no longer falls, or hardly, but x is not determined: f is flat or nearly so in some directions, as far as "
         "{dtype} can tell. The cause may be a symmetry, a plateau, or a minimum at infinity. Try another x0, add a "
         "ridge term{wider}."
     ),
-    Finding.NO_DESCENT: (
+    Diagnosis.NO_DESCENT: (
         "The gradient and the Hessian point to a lower value nearby, but no step towards it lowered f. If you wrote "
         "the gradient yourself, compare it with differences of f. Otherwise try another x0{wider}."
     ),
-    Finding.NO_MINIMUM: (
+    Diagnosis.NO_MINIMUM: (
         "f may have no minimum: it still has a slope, and no curvature that would end it. A scale that can shrink to "
         "zero is a common cause. Add `bounds` or a prior, or reparametrise."
     ),
-    Finding.ROUGH: (
+    Diagnosis.ROUGH: (
         "The gradient is no larger than its own error, so it cannot lead x any further. The cause is the rounding "
         "of {dtype} within f, or the tolerance of a solver that f calls. Tighten that{wider}."
     ),
-    Finding.LOWER_POINT: (
+    Diagnosis.LOWER_POINT: (
         "This is no minimum: a Newton step from here lowers f, along a narrow valley or off a saddle, where this "
         'method is slow. Use `method="auto"`, or centre and rescale the variables, as for columns with large '
         "means{wider}."
@@ -65,7 +65,7 @@ def summarise(runs: Ending) -> str:
     advice: list[str] = []
     # One run speaks for all that have ended alike at the same noise level.
     kinds = np.stack(
-        [*map(np.ravel, (runs.status, runs.state.settings.noise, runs.notes.finding, _above_start(runs)))], axis=1
+        [*map(np.ravel, (runs.status, runs.state.settings.noise, runs.notes.diagnosis, _above_start(runs)))], axis=1
     )
     for first in np.sort(np.unique(kinds, axis=0, return_index=True)[1]):
         index = np.unravel_index(first, runs.status.shape)
@@ -82,8 +82,8 @@ def _advice(run: Ending) -> Iterator[str]:
     penalised = settings.penalty is not None
     outcome = Outcome(progress, run.state.memory, largest, float(settings.noise), settings.box, penalised)
     own = list(_last_method(run).advice(outcome))
-    if run.notes.finding == Finding.LOWER_POINT:
-        yield FINDINGS[Finding.LOWER_POINT].format(wider=_precision(run)[1])
+    if run.notes.diagnosis == Diagnosis.LOWER_POINT:
+        yield DIAGNOSES[Diagnosis.LOWER_POINT].format(wider=_precision(run)[1])
     if run.status == Status.CONVERGED:
         yield from _reservations(run, progress)
     elif run.status == Status.NOT_FINITE:
@@ -92,7 +92,7 @@ def _advice(run: Ending) -> Iterator[str]:
         yield RESUME
     elif np.isinf(run.value):
         yield "The value is infinite here. If f is defined only in part, keep x there with `bounds`."
-    elif run.status == Status.STALLED and run.notes.finding == Finding.LOWER_POINT:
+    elif run.status == Status.STALLED and run.notes.diagnosis == Diagnosis.LOWER_POINT:
         yield from own
     elif run.status == Status.STALLED:
         yield own[0] if own and run.optimality > 0 else _stalled(run, progress)
@@ -129,7 +129,7 @@ def _last_method(run: Ending) -> Method:
 
 
 def _progress(run: Ending) -> Progress:
-    """As at the last test. With bounds or a penalty the slope is not kept."""
+    """Returns the progress at the last test. With bounds or a penalty the slope is not kept."""
     state = run.state
     settings = run.state.settings
     progress = progress_of(settings, jax.tree.leaves(state.x), state.memory, state.average, settings.box)
@@ -142,18 +142,18 @@ def _meets_rtol(run: Ending, progress: Progress) -> bool:
 
 
 def _reservations(run: Ending, progress: Progress) -> Iterator[str]:
-    """About a run that has converged."""
+    """Yields what limits the answer of a run that has converged."""
     tolerances = run.state.settings.tolerances
     dtype, wider = _precision(run)
-    if tolerances.automatic and (progress.finding or run.notes.finding > Finding.MINIMUM):
-        yield FINDINGS[int(progress.finding or run.notes.finding)].format(dtype=dtype, wider=wider)
+    if tolerances.automatic and (progress.diagnosis or run.notes.diagnosis > Diagnosis.MINIMUM):
+        yield DIAGNOSES[int(progress.diagnosis or run.notes.diagnosis)].format(dtype=dtype, wider=wider)
     yield from () if tolerances.automatic else _narrow_box(run)
     if tolerances.automatic and dtype.itemsize < 4:
         yield f"The leaves in {dtype} have two or three digits. For a closer answer, pass x0 in float32."
 
 
 def _above_start(run: Ending) -> Any:
-    """By more than rounding explains, or on minibatches than the luck of the first batch does."""
+    """Tells whether f has risen by more than rounding, or on minibatches the luck of the first batch, explains."""
     first = run.notes.first_value.astype(run.value.dtype)
     with np.errstate(invalid="ignore"):
         margin = (1e-4 if run.state.training is None else 1) * np.abs(first)
@@ -196,7 +196,7 @@ def _keep_to_the_domain(run: Ending) -> str:
 
 
 def _precision(run: Ending) -> tuple[Any, str]:
-    """The coarsest dtype of x, and the advice to widen it if that is possible."""
+    """Returns the coarsest dtype of x, and the advice to widen it if that is possible."""
     dtype = max((leaf.dtype for leaf in jax.tree.leaves(run.x)), key=lambda dtype: float(jnp.finfo(dtype).eps))
     dtype = jnp.finfo(dtype).dtype
     if dtype.itemsize < 4:
@@ -208,8 +208,8 @@ def _stalled(run: Ending, progress: Progress) -> str:
     dtype, wider = _precision(run)
     stall = int(progress.stall)
     waiting = run.state.settings.tolerances.automatic or _meets_rtol(run, progress)
-    if run.state.settings.tolerances.automatic and progress.finding > Finding.LOWER_POINT:
-        return FINDINGS[int(progress.finding)].format(dtype=dtype, wider=wider)
+    if run.state.settings.tolerances.automatic and progress.diagnosis > Diagnosis.LOWER_POINT:
+        return DIAGNOSES[int(progress.diagnosis)].format(dtype=dtype, wider=wider)
     if run.optimality == 0 and np.isnan(run.value):
         return (
             f"`grad_fn` returns exactly zero here and nearby. Either f is flat, or a short step for finite differences "
@@ -222,7 +222,7 @@ def _stalled(run: Ending, progress: Progress) -> str:
             "vanishes at the solution, and `method=bj.Stochastic()` if it does not, as with minibatches."
         )
     if stall == Stall.ROUGH:
-        return FINDINGS[Finding.ROUGH].format(dtype=dtype, wider=wider)
+        return DIAGNOSES[Diagnosis.ROUGH].format(dtype=dtype, wider=wider)
     if stall == Stall.NOT_FINITE:
         return f"The steps downhill from here end at a NaN or infinity. {_keep_to_the_domain(run)}"
     if stall == Stall.KINK:
@@ -249,7 +249,7 @@ def _stalled(run: Ending, progress: Progress) -> str:
 
 
 def _stuck(run: Ending) -> str | None:
-    """What to do if the steps have become too small to change x."""
+    """Returns what to do if the steps have become too small to change x."""
     floor = _rounding_floor(run)
     dtype, wider = _precision(run)
     given = not run.state.settings.tolerances.automatic
@@ -265,7 +265,7 @@ def _stuck(run: Ending) -> str | None:
 
 
 def _rounding_floor(run: Ending) -> float:
-    """The optimality at which a step is as small as the spacing of the numbers near x."""
+    """Returns the optimality at which a step is as small as the spacing of the numbers near x."""
     settings = run.state.settings
     leaves = jax.tree.leaves(run.x)
     labels = [settings.partition.leaf_labels(leaf) for leaf in range(len(leaves))]

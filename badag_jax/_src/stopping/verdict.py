@@ -14,18 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src.state import Tolerances
-from badag_jax._src.status import Finding, Phase, Progress, Stall, Status
+from badag_jax._src.status import Diagnosis, Phase, Progress, Stall, Status
 from badag_jax._src.stopping.baseline import Baseline
 from badag_jax._src.stopping.proposal import NEARLY, next_check
 
 
 class Limits(NamedTuple):
-    """Where in the run a test is made."""
+    """The limits say where in the run a test is made."""
 
     due: Any = True
-    """Whether the tolerances are tested here. Between two tests, only the other reasons can end a run."""
+    """The tolerances are tested only if that is `due`. Between two such tests, only other reasons end a run."""
     last: Any = False
-    """Whether no steps are left."""
+    """`last` is true if no steps are left."""
     now: Any = np.int32(2**31 - 1)
 
 
@@ -41,8 +41,8 @@ def status(progress: Progress, tolerances: Tolerances, baseline: Baseline, limit
     proposed = proposes(progress, tolerances, baseline, limits)
     done &= ~tolerances.automatic | (baseline.travel is None)
     # `LBFGS` holds what the check has found, which replaces all three.
-    found = tolerances.automatic & (progress.finding > np.int32(Finding.LOWER_POINT))
-    done = jnp.where(found, is_minimum(progress.finding), done)
+    found = tolerances.automatic & (progress.diagnosis > np.int32(Diagnosis.LOWER_POINT))
+    done = jnp.where(found, is_minimum(progress.diagnosis), done)
     stalled |= found
     proposed &= ~found
     not_finite = ~jnp.asarray(progress.finite) | (progress.reliable & ~jnp.isfinite(progress.optimality))
@@ -78,15 +78,17 @@ def proposes(progress: Progress, tolerances: Tolerances, baseline: Baseline, lim
         near = converged(progress, tolerances, baseline, limits)
     else:
         near = progress.slope <= NEARLY * tolerances.rtol * baseline.first
-    rounded = jnp.isin(progress.stall, np.int32([Stall.FLOOR, Stall.FLOOR_OF_16_BITS, Stall.ROUGH, Stall.SHORT_STEPS]))
+    rounded = jnp.isin(
+        progress.stall, np.array([Stall.FLOOR, Stall.FLOOR_OF_16_BITS, Stall.ROUGH, Stall.SHORT_STEPS], np.int32)
+    )
     waited = jnp.where(
         rounded | limits.last, limits.now > baseline.proposed_at, limits.now >= next_check(baseline.proposed_at)
     )
     return tolerances.automatic & limits.due & progress.reliable & (near | rounded | progress.at_rest) & waited
 
 
-def is_minimum(finding: Any) -> Any:
-    return (finding >= np.int32(Finding.MINIMUM)) & (finding <= np.int32(Finding.FLAT))
+def is_minimum(diagnosis: Any) -> Any:
+    return (diagnosis >= np.int32(Diagnosis.MINIMUM)) & (diagnosis <= np.int32(Diagnosis.FLAT))
 
 
 def meets_rtol(progress: Progress, tolerances: Tolerances, first_slope: jax.Array) -> jax.Array:
@@ -101,6 +103,6 @@ def _will_not_settle(progress: Progress, tolerances: Tolerances, baseline: Basel
 
 
 def could_end(progress: Progress, tolerances: Tolerances, baseline: Baseline, limits: Limits) -> jax.Array:
-    """Whether a test of this `progress` is worth making exactly, since it may end the run."""
+    """Tells whether a test of this `progress` is worth making exactly, since it may end the run."""
     hopeful = progress._replace(settled=True if progress.settled is None else progress.settled)
     return status(hopeful, tolerances, baseline._replace(goal=jnp.inf), limits) >= 0

@@ -9,7 +9,7 @@ import numpy as np
 from badag_jax._src.blocks.layers import layer_labels
 from badag_jax._src.blocks.partition import Partition, make_partition
 from badag_jax._src.state import AsGiven, Settings, State, unknown_optimality
-from badag_jax._src.status import Finding
+from badag_jax._src.status import Diagnosis
 from badag_jax._src.utils.pytrees import PyTree
 
 Fields = dict[str, Any]
@@ -30,12 +30,12 @@ def add_parameters(kind: type, **defaults: Any) -> None:
     on_unpickling(kind, lambda fields: defaults | fields)
 
 
-def with_finding(notes: Fields) -> Fields:
+def with_diagnosis(notes: Fields) -> Fields:
     """Up to 0.6.0, a solution's notes said only whether f was flat at the answer."""
     if "flat" not in notes:
         return notes
     return {name: a for name, a in notes.items() if name != "flat"} | {
-        "finding": notes["flat"] * np.int32(Finding.FLAT)
+        "diagnosis": notes["flat"] * np.int32(Diagnosis.FLAT)
     }
 
 
@@ -52,8 +52,8 @@ def complete_old_pickles(solution: type, notes: type, oracle: type) -> None:
     def of_solution(fields: Fields) -> Fields:
         if (first := fields.pop("_began_at", None)) is not None:
             fields["_notes"] = notes(first)
-        if "_notes" in fields and np.result_type(flat := fields["_notes"].finding).kind == "b":
-            fields["_notes"] = fields["_notes"]._replace(**with_finding({"flat": flat}))
+        if "_notes" in fields and np.result_type(flat := fields["_notes"].diagnosis).kind == "b":
+            fields["_notes"] = fields["_notes"]._replace(**with_diagnosis({"flat": flat}))
         return {"value": np.full(np.shape(fields["status"]), np.nan), "_answer": None} | fields
 
     on_unpickling(Settings, of_settings)

@@ -30,7 +30,7 @@ def absent_optimiser(options: dict[str, Any], stored: Settings) -> Optax:
         inits=[],
         updates=[Absent(numbers=[])] * len(states),
         hyperparameters={} if stored.cell is None else stored.cell.as_dict(),
-        objection="",
+        refusal="",
     )
 
 

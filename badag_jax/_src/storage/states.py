@@ -116,7 +116,7 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
     settings = Settings(
         partition=Partition(shapes, header["blocks"], labels),
         rule=own_rule if has_own_rule else find_rule(header["rule"]),
-        method=object.__new__(METHODS[header["method"]])._replace(**under("method"), **header["options"]),
+        method=METHODS[header["method"]]._of(**under("method"), **header["options"]),
         penalty=header["penalties"] and _read_terms(path, header["penalties"], arrays, terms, bare),
         average=header["average"],
         given=AsGiven(header.get("given")),
@@ -202,10 +202,10 @@ def _read_terms(
         numbers = listed_under(f"penalty/{index}", arrays)
         if entry["kind"] != Custom.__name__:
             fields = dict(zip(entry["fields"], numbers, strict=True))
-            return object.__new__(PENALTIES[entry["kind"]])._replace(**fields, **entry["options"])
+            return PENALTIES[entry["kind"]]._of(**fields, **entry["options"])
         if bare:
             functions = {"traced_prox": Absent(numbers=numbers), "traced_value": Absent(numbers=[])}
-            return object.__new__(Custom)._replace(**functions, **entry["options"])
+            return Custom._of(**functions, **entry["options"])
         own = like[index] if like and index < len(like) else None
         if own is None or _describe_term(own) != entry or len(jax.tree.leaves(own)) != len(numbers):
             raise ValueError(

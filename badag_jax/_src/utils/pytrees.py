@@ -62,10 +62,17 @@ class Node:
     def __delattr__(self, name: str) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable: build a new one to change `{name}`.")
 
-    def _replace(self, **changes: Any) -> Self:
-        node = object.__new__(type(self))
-        vars(node).update(vars(self), **changes)
+    @classmethod
+    def _of(cls, **fields: Any) -> Self:
+        """Makes a node without its constructor, from attributes that were stored."""
+        node = object.__new__(cls)
+        vars(node).update(fields)
         return node
+
+    def _replace(self, **changes: Any) -> Self:
+        if unknown := [name for name in changes if name not in vars(self) and not hasattr(type(self), name)]:
+            raise ValueError(f"{type(self).__name__} has no field {', '.join(map(repr, unknown))}.")
+        return self._of(**vars(self) | changes)
 
 
 @functools.cache

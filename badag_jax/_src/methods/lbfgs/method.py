@@ -18,7 +18,7 @@ from badag_jax._src.methods.lbfgs.inverse_hessian import add_pair
 from badag_jax._src.methods.lbfgs.line_search import Bracket, TrialOutcome
 from badag_jax._src.methods.lbfgs.state import LBFGSPhase, LBFGSScalars, LBFGSState
 from badag_jax._src.methods.stored import after_change, as_row, from_shared, to_shared
-from badag_jax._src.status import Finding, Progress, Stall
+from badag_jax._src.status import Diagnosis, Progress, Stall
 from badag_jax._src.utils.numerics import by_phase, finest_eps, norm, pick, widened
 from badag_jax._src.utils.pytrees import Parts
 
@@ -95,8 +95,8 @@ class LBFGS(FullGradientMethod):
         shared = after_change(memory.shared, state, state._replace(scalars=scalars))
         return jnp.where(same, x, state.x), Memory({}, {}, shared)
 
-    def after_check(self, at: Evaluation, memory: Memory, finding: jax.Array) -> Memory:
-        """Returns the memory at the point where the check has ended, or where it was cut short without a `finding`."""
+    def after_check(self, at: Evaluation, memory: Memory, diagnosis: jax.Array) -> Memory:
+        """Returns the memory where the check has ended, or where it was cut short without a `diagnosis`."""
         old = from_shared(LBFGSState, memory.shared)
         size = norm([jnp.where(at.bounds.allow(at.x, -at.gradient), at.gradient, 0) * old.units])
         moved = old._replace(x=at.x, gradient=at.gradient).with_scalars(
@@ -104,15 +104,17 @@ class LBFGS(FullGradientMethod):
         )
         new = pick(jnp.any(at.x != old.x), moved, old)
         # A gradient that is mostly error limits any minimum, and is the better reason where the check finds none.
-        rough = pick(finding >= Finding.FLAT, Finding.ROUGH, Finding.LIMITED_BY_DTYPE)
-        finding = pick((old.scalars.stall == Stall.ROUGH) & (finding != 0), rough, finding)
-        return Memory({}, {}, to_shared(new.with_scalars(stall=jnp.where(finding == 0, new.scalars.stall, finding))))
+        rough: Any = pick(diagnosis >= Diagnosis.FLAT, Diagnosis.ROUGH, Diagnosis.LIMITED_BY_DTYPE)
+        diagnosis = pick((old.scalars.stall == Stall.ROUGH) & (diagnosis != 0), rough, diagnosis)
+        return Memory(
+            {}, {}, to_shared(new.with_scalars(stall=jnp.where(diagnosis == 0, new.scalars.stall, diagnosis)))
+        )
 
     def progress(self, x: Parts, memory: Memory, rtol: jax.Array) -> Progress:
         state = from_shared(LBFGSState, memory.shared)
         scalars = state.scalars
         coarse = finest_eps(x) > 1e-6
-        checked = scalars.stall >= Finding.LOWER_POINT
+        checked = scalars.stall >= Diagnosis.LOWER_POINT
         before_check = pick(scalars.phase == LBFGSPhase.STALLED, Stall.FLOOR, Stall.NONE)
         stall = pick(checked, before_check, jnp.maximum(scalars.stall, 0))
         return Progress(
@@ -124,7 +126,7 @@ class LBFGS(FullGradientMethod):
             waits=True,
             diverging=scalars.small_steps == 0,
             stall=pick(coarse & (stall == Stall.FLOOR), Stall.FLOOR_OF_16_BITS, stall),
-            finding=pick(checked, scalars.stall, Finding.NONE),
+            diagnosis=pick(checked, scalars.stall, Diagnosis.NONE),
         )
 
 

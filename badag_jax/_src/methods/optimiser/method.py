@@ -19,8 +19,8 @@ from badag_jax._src.methods.block import Block, BlockMethod, Move
 from badag_jax._src.methods.full_gradient import when
 from badag_jax._src.methods.optimiser import conventions
 from badag_jax._src.methods.optimiser.cases import Axes, factories, may_overflow
-from badag_jax._src.methods.optimiser.objections import objection_to
 from badag_jax._src.methods.optimiser.on_block import Factory, Named, OnBlock, by_path
+from badag_jax._src.methods.optimiser.refusals import refusal_of
 from badag_jax._src.methods.optimiser.store import Kind, Store, store_for
 from badag_jax._src.tracing.context import holds_tracers
 from badag_jax._src.tracing.traced import Frozen, Shared, Traced, Tracing
@@ -45,7 +45,7 @@ class _Inputs(NamedTuple):
 class Optax(BlockMethod, Record):
     """The optimiser is held as traces, so a new one that differs only in its numbers compiles nothing."""
 
-    _static = ("partition", "paths", "states", "objection")
+    _static = ("partition", "paths", "states", "refusal")
     finite_memory = False
 
     partition: Partition
@@ -56,7 +56,7 @@ class Optax(BlockMethod, Record):
     """These three have an entry for each group of blocks. The functions are `Traced` or `Shared`."""
     hyperparameters: Named
     """Those of a grid."""
-    objection: str
+    refusal: str
     """Why it cannot be used on these blocks, if so."""
     params: Parts | None = None
     """In a transformation x holds only the update, and the optimiser is shown these."""
@@ -89,8 +89,8 @@ class Optax(BlockMethod, Record):
         return self._replace(inits=traces[0], updates=traces[1])
 
     def require_usable(self) -> None:
-        if self.objection:
-            raise ValueError(self.objection)
+        if self.refusal:
+            raise ValueError(self.refusal)
 
     def seeded(self, memory: Memory, key_data: jax.Array) -> Memory:
         stored = memory.shared and conventions.seeded(self.store, memory.shared, key_data, self.partition.count)
@@ -235,7 +235,7 @@ class Untraced(Method):
             traces = (*found.inits, *found.updates)
             if not (has_traced_integers and any(map(may_overflow, traces))):
                 numbers = _weakly_typed(self.hyperparameters)
-                return found._replace(objection=objection_to(factory, numbers, partition, x, found.states, "method"))
+                return found._replace(refusal=refusal_of(factory, numbers, partition, x, found.states, "method"))
             errors.append(TypeError("`method` multiplies integers of a `grid` that has too many to try one by one."))
         raise errors[0]
 
@@ -258,7 +258,7 @@ def traced_optimiser(factory: Factory, hyperparameters: Named, partition: Partit
         inits=inits,
         updates=updates,
         hyperparameters=hyperparameters,
-        objection="",
+        refusal="",
     )
 
 

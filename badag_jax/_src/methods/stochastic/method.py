@@ -54,7 +54,7 @@ class Stochastic(FullGradientMethod):
     """
 
     _static = ("count", "size")
-    approaches_bounds = True
+    approaches_bounds = estimates_gradient = True
 
     def __init__(self) -> None:
         self.count = self.size = 0
@@ -81,7 +81,7 @@ class Stochastic(FullGradientMethod):
 
     def configure(self, options: Options) -> tuple[Method, Options]:
         options.refuse(self, penalty="bj.AutoBAdag() with average=True")
-        return Stochastic()._replace(**group(options.blocks, options.x)), options._replace(blocks=1, average=False)
+        return Stochastic._of(**group(options.blocks, options.x)), options._replace(blocks=1, average=False)
 
     def init(self, x: Parts, count: int, units: Parts | None = None) -> Memory:
         return Memory({}, {}, to_shared(first_state(to_vector(x, x), self.count, self.size)))

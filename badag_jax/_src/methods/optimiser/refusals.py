@@ -17,7 +17,7 @@ from badag_jax._src.utils.pytrees import Parts, PyTree
 RESHAPING = ("reshape", "broadcast_in_dim", "squeeze", "convert_element_type", "copy")
 
 
-def objection_to(factory: Factory, numbers: Named, partition: Partition, x: PyTree, states: Any, argument: str) -> str:
+def refusal_of(factory: Factory, numbers: Named, partition: Partition, x: PyTree, states: Any, argument: str) -> str:
     """Why these blocks cannot be used, or nothing. `states` has the kinds of each group's state."""
     if partition.count > 1 and any(map(has_blocks_of_its_own, states)):
         return (
