@@ -50,6 +50,7 @@ class Proposal(NamedTuple):
     """A coordinate is `penalised` if it has a kink at zero."""
     first_slope: Array
     rtol: Array
+    suspects_kink: Array
     allowance: Array
     """`allowance` is the gradients that `LBFGS` may spend on a valley that shows no sign of a minimum."""
 
@@ -96,14 +97,15 @@ class Check:
         # Some methods approach a bound for ever. Such a coordinate's step is the one that takes it there.
         to_bound = xp.where(at.gradient > 0, region.lo, region.hi) - at.x
         lands = at.free & (abs(at.gradient) * scaled.scales**2 > 2 * abs(to_bound))
-        small = self._is_small(at._replace(free=at.free & ~lands), region, scaled.scales) | self.takes_steps
-        at = at._replace(free=at.free & ~lands & small)
+        small = self._is_small(at._replace(free=at.free & ~lands), region, scaled.scales)
+        wanted = small | self.takes_steps
+        at = at._replace(free=at.free & ~lands & wanted)
 
         errors = self._rounding_errors(at, region, scaled)
         newton = ConjugateGradients(evaluate, at, errors, region, scaled, self.takes_steps).solve()
         newton = newton._replace(step=xp.where(lands, to_bound, newton.step))
         short = self._is_short(at, region, scaled.scales, newton.step) & ~newton.sloping
-        lowest, decrease, fell, *_ = search(evaluate, at, errors, region, newton, small & ~short, self.takes_steps)
+        lowest, decrease, fell, *_ = search(evaluate, at, errors, region, newton, wanted & ~short, self.takes_steps)
 
         lost_in_f = AT_FLOOR * eps.min(0) * abs(at.value)
         stationary = short | (newton.decrement <= xp.maximum(lost_in_f, AT_FLOOR**2 * newton.rounding))
@@ -127,6 +129,7 @@ class Check:
                 ((~convex | limited) & self._has_no_minimum(lowest, region, errors, stationary), Diagnosis.NO_MINIMUM),
                 # In 16 bits any valley looks flat.
                 (newton.flat & (eps.min(0) > 1e-6), Diagnosis.ROUGH),
+                (self.proposal.suspects_kink & ~small, Diagnosis.NOT_STATIONARY),
                 (fell | (verdict.fell & ~stationary) | evaluate.is_spent, Diagnosis.NONE),
             ]
         else:

@@ -17,8 +17,8 @@ from badag_jax._src.newton.evaluator import Sample, TracedEvaluator
 from badag_jax._src.penalties.base import SmoothOffZero
 from badag_jax._src.penalties.terms import penalties_in
 from badag_jax._src.problems.model import Model
-from badag_jax._src.state import Settings
-from badag_jax._src.status import Phase, Status
+from badag_jax._src.state import Settings, progress_of
+from badag_jax._src.status import Phase, Stall, Status
 from badag_jax._src.stopping.optimality import steepest_descent
 from badag_jax._src.stopping.verdict import is_minimum
 from badag_jax._src.utils.numerics import pick, widened
@@ -72,6 +72,7 @@ def proposal_of(run: Run, limit: jax.Array) -> tuple[Proposal, jax.Array]:
         penalised=to_vector(kinks, x) > 0,
         first_slope=baseline.first,
         rtol=settings.tolerances.rtol.astype(vector.dtype),
+        suspects_kink=jnp.equal(progress_of(settings, x, run.state.memory, None, None).stall, np.int32(Stall.KINK)),
         # As many gradients as the run has taken, but few enough to leave room for a conclusion.
         allowance=jnp.minimum(steps, (limit - steps) // 2),
     )

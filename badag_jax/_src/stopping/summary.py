@@ -46,6 +46,11 @@ DIAGNOSES: dict[int, str] = {
         "The gradient is no larger than its own error, so it cannot lead x any further. The cause is the rounding "
         "of {dtype} within f, or the tolerance of a solver that f calls. Tighten that{wider}."
     ),
+    Diagnosis.NOT_STATIONARY: (
+        "The gradient jumps here: f has a kink. Pass a term such as |x| as a `penalty` with "
+        "`method=bj.Accelerated()`, or smooth it, as the Huber loss does. If f is smooth, its gradient has far "
+        "fewer digits than x: compute it more accurately{wider}."
+    ),
     Diagnosis.LOWER_POINT: (
         "This is no minimum: a Newton step from here lowers f, along a narrow valley or off a saddle, where this "
         'method is slow. Use `method="auto"`, or centre and rescale the variables, as for columns with large '
@@ -226,11 +231,7 @@ def _stalled(run: Ending, progress: Progress) -> str:
     if stall == Stall.NOT_FINITE:
         return f"The steps downhill from here end at a NaN or infinity. {_keep_to_the_domain(run)}"
     if stall == Stall.KINK:
-        return (
-            "The gradient jumps here: f has a kink. Pass a term such as |x| as a `penalty` with "
-            "`method=bj.Accelerated()`, or smooth it, as the Huber loss does. If f is smooth, its gradient has far "
-            f"fewer digits than x: compute it more accurately{wider}."
-        )
+        return DIAGNOSES[Diagnosis.NOT_STATIONARY].format(wider=wider)
     if progress.crawling or (stall == Stall.SHORT_STEPS and waiting):
         return (
             "The steps are very short, but x has not settled: f has a kink here, or is far flatter in some "

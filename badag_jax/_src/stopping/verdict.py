@@ -78,13 +78,16 @@ def proposes(progress: Progress, tolerances: Tolerances, baseline: Baseline, lim
         near = converged(progress, tolerances, baseline, limits)
     else:
         near = progress.slope <= NEARLY * tolerances.rtol * baseline.first
-    rounded = jnp.isin(
-        progress.stall, np.array([Stall.FLOOR, Stall.FLOOR_OF_16_BITS, Stall.ROUGH, Stall.SHORT_STEPS], np.int32)
+    # A narrow valley can look like any of these causes, but not like noise or a NaN.
+    stuck = (
+        (progress.stall != 0)
+        & (progress.stall != np.int32(Stall.NOISE))
+        & (progress.stall != np.int32(Stall.NOT_FINITE))
     )
     waited = jnp.where(
-        rounded | limits.last, limits.now > baseline.proposed_at, limits.now >= next_check(baseline.proposed_at)
+        stuck | limits.last, limits.now > baseline.proposed_at, limits.now >= next_check(baseline.proposed_at)
     )
-    return tolerances.automatic & limits.due & progress.reliable & (near | rounded | progress.at_rest) & waited
+    return tolerances.automatic & limits.due & progress.reliable & (near | stuck | progress.at_rest) & waited
 
 
 def is_minimum(diagnosis: Any) -> Any:
