@@ -20,7 +20,7 @@ from benchmarks.tools.options import options
 from benchmarks.tools.page import publish
 from benchmarks.tools.tables import Row, matching, write_csv
 
-WARNINGS = ("not determined", "limits the answer", "not checked")
+WARNINGS = ("not determined", "limits the answer")
 
 
 class Regression(NamedTuple):

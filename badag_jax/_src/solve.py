@@ -97,8 +97,8 @@ def solve(
             own draw of 1 + δ·N(0, 1).
         key: An int or a JAX key. It seeds the random rules, the noise and a `GradientOracle`.
         tol: The run stops once the optimality (the gradient norm, projected if there are bounds or a penalty) is at
-            most this. With 0, the run takes all `max_steps`. With neither this nor `rtol`, it stops once x is
-            stationary to about six digits, whatever the units of f and of x.
+            most this. With 0, the run takes all `max_steps`. With neither this nor `rtol`, it stops once a check of
+            the curvature finds a minimum, whatever the units of f and of x.
         rtol: The run stops once the optimality is at most this share of its first value. `LBFGS`, `Accelerated` and
             `Stochastic` also wait until x has stopped moving. If both tolerances are given, either is enough.
         max_steps: The largest number of steps, 10,000 by default. A step uses one gradient, of a block or of all

@@ -12,7 +12,7 @@ class Status(enum.IntEnum):
     """Why a run stopped. A solution's `status` is an integer array that compares equal to one of these.
 
     Attributes:
-        CONVERGED: The tolerance was met or, if none was given, x is stationary to about six digits.
+        CONVERGED: The tolerance was met or, if none was given, a check of the curvature has found a minimum.
         MAX_STEPS: The run used all its steps.
         NOT_FINITE: A test found NaN or infinity in x, the gradient or the value.
         TIME_LIMIT: The time was up.

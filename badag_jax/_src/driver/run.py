@@ -42,13 +42,7 @@ def run(call: Call, prepared: Prepared, start: Run) -> Solution:
     oracle = prepared.objective if isinstance(prepared.objective, HostOracle) else None
     limit = np.minimum(to_host(start.steps).astype(np.int64) + call.max_steps, inputs.MAX_STEPS).astype(np.int32)
     records = Records(to_host(start), model.metric_names) if call.history else None
-    # Whatever the tolerance, so that a call with another finds its program compiled.
-    fast_compile = (
-        not limit.ndim
-        and start.state.settings.method.takes_newton_steps
-        and start.state.settings.partition.size <= 1000
-        and is_small(model)
-    )
+    fast_compile = not limit.ndim and is_small(model, start.state.settings.method)
     kernel = Kernel(model, limit.ndim > 0, call.mesh, None if records is None else records.room, fast_compile)
     stopwatch = Stopwatch(to_host(start.steps))
     file = None

@@ -1,7 +1,7 @@
 """The one case in which XLA is told not to optimise: a single, small run of `LBFGS` on a CPU.
 
-It is over in milliseconds, but the method and its Newton check have some 300 kernels between them. With XLA's defaults
-they take five times as long to compile as `optax.lbfgs` does.
+It is over in milliseconds, but the method has some 270 kernels, which XLA's defaults take three times as long to
+compile.
 """
 
 import functools
@@ -10,9 +10,12 @@ from typing import Any
 
 import jax
 
+from badag_jax._src.methods.base import Method
+from badag_jax._src.methods.lbfgs.method import LBFGS
 from badag_jax._src.problems.model import Model
 from badag_jax._src.tracing.traced import Traced
 
+MOST_VARIABLES = 1000
 SMALL = 250_000
 """A step is small if it reads fewer numbers. Unoptimised code reads them half as fast, which beyond this shows."""
 
@@ -23,7 +26,9 @@ FAST_COMPILE_OPTIONS: dict[str, Any] = {
 }
 
 
-def is_small(model: Model) -> bool:
+def is_small(model: Model, method: Method) -> bool:
+    if not isinstance(method, LBFGS) or model.layout.partition.size > MOST_VARIABLES:
+        return False
     nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Traced))
     users_code = sum(node.program.cost for node in nodes if isinstance(node, Traced))
     return model.layout.form.branches and max(model.step_cost(), users_code) < SMALL

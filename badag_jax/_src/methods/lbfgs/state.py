@@ -47,7 +47,7 @@ class LBFGSScalars(NamedTuple):
     steps_without_progress: Any = 0.0
     """Iterations since the gradient norm last halved."""
     stall: Any = 0.0
-    """A `Stall`, or the Newton check's `Diagnosis`. It is negative for a cause that is only suspected."""
+    """A `Stall`, or the check's `Diagnosis`. It is negative for a cause that is only suspected."""
 
 
 class LBFGSState(NamedTuple):
