@@ -103,7 +103,7 @@ def test_new_numbers_and_data_compile_nothing(driver):
         return bj.solve(problem, X0, key=seed, noise=noise, **options)
 
     with compilations() as first:
-        call(0, 1.0, 0, rule="uniform", blocks=5, tol=0, max_steps=50)
+        call(0, 1.0, 0.1, rule="uniform", blocks=5, tol=0, max_steps=50)
     with compilations() as second:
         call(7, 2, 0.3, rule="uniform", blocks=5, tol=1e-4, max_steps=3e3, check_every=3)
     assert first and not second

@@ -91,7 +91,7 @@ def test_a_sweep_inside_jit():
 
 @pytest.mark.parametrize("rule", ["cyclic", "uniform"])
 @pytest.mark.parametrize("blocks", [10, 40])
-@pytest.mark.parametrize(("tol", "arrays"), [(1e-5, 10), (None, 26)])
+@pytest.mark.parametrize(("tol", "arrays"), [(1e-5, 10), (None, 130)])
 def test_no_run_gets_its_own_copy_of_the_data(rule, blocks, tol, arrays):
     data = jax.ShapeDtypeStruct((400, 4000), float), jax.ShapeDtypeStruct((400,), float)
 

@@ -38,13 +38,13 @@ def run(kind, many, **options):
 
 
 def in_short_advances(kind, patch, event=lambda watch: None, at=3):
-    """Seven steps each. The `event` comes with advance number `at` of this kind."""
+    """Seven steps each. The `event` comes with advance number `at`, or with the first round of a check."""
     batch, count = KINDS[kind][0], iter(range(1, 10**6))
     advance = batch.advance
 
     def short(self, watch):
         watch.chunk = 7
-        if next(count) == at:
+        if next(count) == (1 if kind == "newton" else at):
             event(watch)
         return advance(self, watch)
 
@@ -101,7 +101,7 @@ jax.config.update("jax_enable_x64", True)
 from tests.host.test_drive import *
 from badag_jax._src.host import watch
 watch.SAVE_SECONDS, watch.SAVE_SHARE = 0, 1e9
-in_short_advances(sys.argv[1], setattr, lambda watch: os._exit(0), at=3 if sys.argv[1] == "newton" else 5)
+in_short_advances(sys.argv[1], setattr, lambda watch: os._exit(0), at=5)
 run(sys.argv[1], sys.argv[2] == "True", checkpoint=sys.argv[3], history=True)
 sys.exit("It was not killed.")
 """

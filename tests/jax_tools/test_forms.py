@@ -1,6 +1,7 @@
 """The step for accelerators: what it is lowered to, and that it takes the same steps when run on a CPU."""
 
 import collections
+import re
 
 import jax
 import jax.numpy as jnp
@@ -103,14 +104,17 @@ def is_counted(loop):
     return names == ["constant", "compare", "return"]
 
 
+def is_of_steps(loop):
+    return re.search(r'steps\)*/while"', str(loop.location))
+
+
 def obstacles(function, *args, platform, in_step=True):
     """Counts what makes an accelerator wait: in the step, or else in the whole program."""
     module = jax.jit(function).trace(*args).lower(lowering_platforms=(platform,)).compiler_ir()
     functions = {f.name.value: f.operation for f in module.body.operations if f.operation.name == "func.func"}
     scope = functions["main"]
-    # The loop over segments, and in it the loop over steps, are the first whose length is not known.
-    for _ in range(2 * in_step):
-        scope = next(op for op in inside(scope, functions) if op.name == "stablehlo.while" and not is_counted(op))
+    if in_step:
+        scope = next(op for op in inside(scope, functions) if op.name == "stablehlo.while" and is_of_steps(op))
     found = collections.Counter()
     for op in inside(scope, functions):
         if op.name in ("stablehlo.case", "stablehlo.if"):

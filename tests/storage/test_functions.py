@@ -115,5 +115,5 @@ def test_every_state_is_written_in_the_newest_format(tmp_path):
     plain = bj.solve(squares, X0, args=(A, B), max_steps=9, history=jnp.sum)
     for state in (runs.state, plain.state):
         bj.save(tmp_path / "run", state)
-        assert archive.read(tmp_path / "run")[0]["version"] == 5
+        assert archive.read(tmp_path / "run")[0]["version"] == 6
         assert_identical(bj.load(tmp_path / "run"), state)

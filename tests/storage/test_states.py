@@ -51,7 +51,7 @@ def test_the_file_opens_in_numpy_without_pickle(tmp_path):
     bj.save(tmp_path / "state", bj.init(X0))
     with np.load(tmp_path / "state", allow_pickle=False) as file:
         arrays = dict(file)
-    assert json.loads(arrays["header"].tobytes())["version"] == 5
+    assert json.loads(arrays["header"].tobytes())["version"] == 6
     np.testing.assert_array_equal(arrays["x/0"], X0)
 
 
@@ -72,8 +72,8 @@ def test_newer_and_damaged_files_are_refused(tmp_path):
     path = tmp_path / "state"
     bj.save(path, bj.init(X0))
     header, arrays = archive.read(path)
-    archive.write(path, header | {"version": 6}, arrays)
-    with pytest.raises(ValueError, match="version 6, which is newer"):
+    archive.write(path, header | {"version": 99}, arrays)
+    with pytest.raises(ValueError, match="version 99, which is newer"):
         bj.load(path)
     bj.save(path, bj.init(X0))
     path.write_bytes(path.read_bytes().replace(X0.tobytes(), (X0 + 1).tobytes()))

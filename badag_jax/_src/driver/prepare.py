@@ -66,7 +66,7 @@ def prepare(
     automatic = automatic and settings.may_be_automatic and not sampled
     # The check holds its directions and some vectors. The host checks only a few runs at once.
     size = settings.partition.size
-    probes = (16 + 2 * kept_directions(size)) * size * (automatic and call.traced)
+    probes = (16 + 5 * kept_directions(size, traced=True)) * size * (automatic and call.traced)
     require_room(x, settings, workspace(call.problem) + probes, runs, at_once, slots, metrics)
     model: Model
     objective: Any

@@ -48,7 +48,8 @@ class Loop:
     def take_steps(self, run: Run, segment: Segment, begin: jax.Array, end: jax.Array) -> tuple[Run, jax.Array, Any]:
         """Steps from `begin` to `end`, and also returns the step reached and whether this run asks to end there."""
         first = begin, run.ahead, run.cache
-        now, ahead, cache = manual.while_loop(lambda at: at[0] < end, lambda at: self.step(*at), first)
+        with jax.named_scope("steps"):
+            now, ahead, cache = manual.while_loop(lambda at: at[0] < end, lambda at: self.step(*at), first)
         return run._replace(ahead=ahead, cache=cache), now, False
 
     def measure(self, run: Run, segment: Segment) -> tuple[Run, Progress]:

@@ -62,7 +62,8 @@ class FullGradientLoop(Loop):
             return after._replace(testing=after.testing & stepping)
 
         first = turn_at(begin, run.ahead, run.cache, jnp.zeros((), bool))
-        last = manual.while_loop(lambda turn: turn.stepping | turn.testing, take, first)
+        with jax.named_scope("steps"):
+            last = manual.while_loop(lambda turn: turn.stepping | turn.testing, take, first)
         return run._replace(ahead=last.state, cache=last.evaluation), last.now, last.asks_to_end
 
     def cache_at(self, x: Parts, key: jax.Array | None = None) -> ValueAndGradient:

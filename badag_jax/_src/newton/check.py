@@ -67,6 +67,13 @@ class Verdict(NamedTuple):
     """`decrease` is the whole run's. The part before the check is estimated from the first slope, without values."""
 
 
+class _Errors(NamedTuple):
+    found: Array
+    lengths: Array
+    first: Array
+    last: Array
+
+
 class Check:
     """This checks one proposal, or in NumPy a batch of them."""
 
@@ -105,13 +112,18 @@ class Check:
         newton = ConjugateGradients(evaluate, at, errors, region, scaled, self.takes_steps).solve()
         newton = newton._replace(step=xp.where(lands, to_bound, newton.step))
         short = self._is_short(at, region, scaled.scales, newton.step) & ~newton.sloping
-        lowest, decrease, fell, *_ = search(evaluate, at, errors, region, newton, wanted & ~short, self.takes_steps)
+        # Beside a curve of minima the curvature is positive too, but only in proportion to the distance from it.
+        distance, size = (evaluate.norm(a / scaled.scales) for a in (newton.step, abs(at.x) + region.travel))
+        doubtful = self.takes_steps & (distance * newton.largest * 10 > size * newton.least)
+        searches = wanted & (~short | doubtful)
+        lowest, decrease, fell, *_ = search(evaluate, at, errors, region, newton, searches, self.takes_steps)
 
         lost_in_f = AT_FLOOR * eps.min(0) * abs(at.value)
         stationary = short | (newton.decrement <= xp.maximum(lost_in_f, AT_FLOOR**2 * newton.rounding))
         convex = ~newton.flat & ~newton.saddle & ~scaled.idle.any(0)
         limited = eps.max(0) * newton.largest > LIMITED * newton.least
         whole = verdict.decrease + decrease
+        no_minimum = (~convex | limited) & self._has_no_minimum(lowest, region, errors, stationary)
         diagnoses = [  # Later rows win.
             (convex, Diagnosis.MINIMUM),
             (convex & limited, Diagnosis.LIMITED_BY_DTYPE),
@@ -126,14 +138,18 @@ class Check:
             diagnoses += [
                 # A step that promised next to nothing, at the scale of this run, lay along a nearly flat valley.
                 (~stationary & (newton.decrement <= SLOW_DECREASE * whole), Diagnosis.FLAT),
-                ((~convex | limited) & self._has_no_minimum(lowest, region, errors, stationary), Diagnosis.NO_MINIMUM),
+                (no_minimum, Diagnosis.NO_MINIMUM),
                 # In 16 bits any valley looks flat.
                 (newton.flat & (eps.min(0) > 1e-6), Diagnosis.ROUGH),
                 (self.proposal.suspects_kink & ~small, Diagnosis.NOT_STATIONARY),
                 (fell | (verdict.fell & ~stationary) | evaluate.is_spent, Diagnosis.NONE),
             ]
         else:
-            diagnoses += [(fell, Diagnosis.LOWER_POINT), (~small, Diagnosis.NOT_STATIONARY)]
+            diagnoses += [
+                (no_minimum, Diagnosis.NO_DESCENT),
+                (fell, Diagnosis.LOWER_POINT),
+                (~small, Diagnosis.NOT_STATIONARY),
+            ]
         diagnosis = verdict.diagnosis
         for applies, name in diagnoses:
             diagnosis = xp.where(applies, np.int32(name), diagnosis)
@@ -161,17 +177,23 @@ class Check:
         return Region(lo, hi, proposal.travel + abs(at.x - proposal.x), self.eps)
 
     def _rounding_errors(self, at: Sample, region: Region, found: Scales) -> list[Array]:
-        """Returns the changes of the gradient at two neighbouring floating-point numbers."""
+        """Returns the changes of the gradient at two of the nearest points that f can tell from x."""
         xp = self.xp
         lengths = xp.where(at.free & ~found.idle, xp.where(at.x != 0, self.eps * abs(at.x), found.probes / 1000), 0)
 
-        def measure(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            move = inwards(xp, lengths * xp.sign(self.evaluate.random(at.x, state[0] + 1000)), at.x, region)
+        def measure(state: _Errors) -> _Errors:
+            move = inwards(xp, state.lengths * xp.sign(self.evaluate.random(at.x, state.found + 1000)), at.x, region)
             change = xp.nan_to_num(self.evaluate(at.x + move).gradient - at.gradient, posinf=0, neginf=0)
-            return state[0] + 1, state[2], xp.where(at.free, change, 0)
+            change = xp.where(at.free, change, 0)
+            # f may add x to far larger numbers, and then has fewer digits of it.
+            longer = xp.where(lengths > 0, xp.maximum(10 * state.lengths, found.probes / 1e4), 0)
+            unseen = (change == 0).all(0) & (longer < found.probes).all(0) & (longer > 0).any(0)
+            again = state._replace(lengths=longer)
+            return self.evaluate.where(unseen, again, _Errors(state.found + 1, state.lengths, state.last, change))
 
-        first = xp.zeros_like(at.value, np.int32), xp.zeros_like(at.x), xp.zeros_like(at.x)
-        return list(self.evaluate.repeat(lambda state: (state[0] < 2) & at.free.any(0), measure, first)[1:])
+        first = _Errors(xp.zeros_like(at.value, np.int32), lengths, xp.zeros_like(at.x), xp.zeros_like(at.x))
+        errors = self.evaluate.repeat(lambda state: (state.found < 2) & at.free.any(0), measure, first)
+        return [errors.first, errors.last]
 
     def _is_short(self, at: Sample, region: Region, scales: Array, step: Array) -> Array:
         xp = self.xp

@@ -15,8 +15,11 @@ FEWEST_DIRECTIONS, MOST_DIRECTIONS = 6, 100
 """If the gradient is used up sooner, random directions follow. Only they can show a saddle."""
 COMPLETE_UP_TO = 50
 """With so few variables, `LBFGS` gets a direction for each."""
-MOST_ENTRIES = 2**22
-"""The directions of one run may have this many entries. Beyond that, only the first and the latest are kept."""
+MOST_ENTRIES, MOST_TRACED_ENTRIES = 2**22, 2**16
+"""The directions of one run may have this many entries. Beyond that, only the first and the latest are kept.
+
+The host checks a few runs at a time, but a traced sweep holds the directions of all its runs.
+"""
 SOLVED = 1e-4
 """This share of the scaled gradient may be left, or less than the last digit of a typical coordinate.
 
@@ -35,8 +38,9 @@ scaled, it would throw a variable about only because f hardly depends on it just
 user's own units."""
 
 
-def kept_directions(size: int) -> int:
-    return min(size, max(FEWEST_DIRECTIONS, min(MOST_DIRECTIONS, MOST_ENTRIES // size)))
+def kept_directions(size: int, traced: bool = False) -> int:
+    entries = MOST_TRACED_ENTRIES if traced else MOST_ENTRIES
+    return min(size, max(FEWEST_DIRECTIONS, min(MOST_DIRECTIONS, entries // size)))
 
 
 class Newton(NamedTuple):
@@ -99,7 +103,7 @@ class ConjugateGradients:
     def solve(self) -> Newton:
         xp, x, unit = self.xp, self.at.x, self.unit
         zero, none, no = (xp.zeros_like(unit, dtype) for dtype in (unit.dtype, np.int32, bool))
-        Q, W = xp.zeros((2, kept_directions(len(x)), *x.shape), x.dtype)
+        Q, W = xp.zeros((2, kept_directions(len(x), xp is not np), *x.shape), x.dtype)
         blank = Newton(xp.zeros_like(x), zero, zero, no, no, no, zero + np.inf, zero, Q, xp.zeros_like(Q[:, 0]))
         most = xp.minimum(self.free.sum(0), MOST_DIRECTIONS)
         found = self.evaluate.repeat(
