@@ -54,7 +54,7 @@ def test_a_valley_that_is_long_in_showing_a_convex_hessian_is_not_given_up(real_
     shifts = [1 + 1e-4 * np.random.default_rng(seed).standard_normal(6) for seed in range(60)]
     objective = jax.jit(problem.objective)
     ends = [solve(objective, np.float32(x0 * shift)).x for x0 in problem.data["starts"] for shift in shifts]
-    # 112 are right, and 113 with no limit on the check. An allowance of 300 gradients leaves 101.
+    # 119 are right. If the search trusts differences of values that are mostly rounding, 97 are.
     assert sum(problem.is_right(np.asarray(x)) for x in ends) >= 106
 
 

@@ -1,5 +1,6 @@
 """Points at which a small gradient and short steps prove nothing, and what the check costs."""
 
+import itertools
 import signal
 
 import jax
@@ -65,8 +66,7 @@ def test_a_shift_of_the_origin_does_not_loosen_the_stop(method):
         return jnp.sum(weights * (jnp.linalg.norm(beacons - x, axis=1) - measured) ** 2)
 
     offsets = np.random.default_rng(0).uniform(-20, 20, (8, 2))
-    # Near 5e9 a valley as narrow as that of the last weights would take all the digits of float64.
-    for place, first_weight in (([0, 0], 1), ([0, 0], 1e7), ([5e5, 5.4e6], 1), ([5e5, 5.4e6], 1e7), ([5e8, 5e9], 1)):
+    for place, first_weight in itertools.product([[0, 0], [5e5, 5.4e6], [5e8, 5e9]], [1, 1e7]):
         args = place + offsets, np.linalg.norm(offsets, axis=1), np.r_[first_weight, np.ones(7)]
         sol = bj.solve(ranges, np.add(place, 2.1), args=args, method=method)
         assert np.abs(sol.x - np.array(place)).max() < 0.01 if sol.status == CONVERGED else first_weight > 1

@@ -72,6 +72,7 @@ class _Errors(NamedTuple):
     lengths: Array
     first: Array
     last: Array
+    of_value: Array
 
 
 class Check:
@@ -108,7 +109,7 @@ class Check:
         wanted = small | self.takes_steps
         at = at._replace(free=at.free & ~lands & wanted)
 
-        errors = self._rounding_errors(at, region, scaled)
+        errors, value_error = self._rounding_errors(at, region, scaled)
         newton = ConjugateGradients(evaluate, at, errors, region, scaled, self.takes_steps).solve()
         newton = newton._replace(step=xp.where(lands, to_bound, newton.step))
         short = self._is_short(at, region, scaled.scales, newton.step) & ~newton.sloping
@@ -116,7 +117,9 @@ class Check:
         distance, size = (evaluate.norm(a / scaled.scales) for a in (newton.step, abs(at.x) + region.travel))
         doubtful = self.takes_steps & (distance * newton.largest * 10 > size * newton.least)
         searches = wanted & (~short | doubtful)
-        lowest, decrease, fell, *_ = search(evaluate, at, errors, region, newton, searches, self.takes_steps)
+        lowest, decrease, fell, *_ = search(
+            evaluate, at, errors, value_error, region, newton, searches, self.takes_steps
+        )
 
         lost_in_f = AT_FLOOR * eps.min(0) * abs(at.value)
         stationary = short | (newton.decrement <= xp.maximum(lost_in_f, AT_FLOOR**2 * newton.rounding))
@@ -176,24 +179,30 @@ class Check:
         hi = xp.where(side < 0, xp.minimum(proposal.hi, 0), proposal.hi)
         return Region(lo, hi, proposal.travel + abs(at.x - proposal.x), self.eps)
 
-    def _rounding_errors(self, at: Sample, region: Region, found: Scales) -> list[Array]:
-        """Returns the changes of the gradient at two of the nearest points that f can tell from x."""
+    def _rounding_errors(self, at: Sample, region: Region, found: Scales) -> tuple[list[Array], Array]:
+        """Returns the changes of the gradient and the value at two of the nearest points that f can tell from x."""
         xp = self.xp
         lengths = xp.where(at.free & ~found.idle, xp.where(at.x != 0, self.eps * abs(at.x), found.probes / 1000), 0)
 
         def measure(state: _Errors) -> _Errors:
             move = inwards(xp, state.lengths * xp.sign(self.evaluate.random(at.x, state.found + 1000)), at.x, region)
-            change = xp.nan_to_num(self.evaluate(at.x + move).gradient - at.gradient, posinf=0, neginf=0)
+            there = self.evaluate(at.x + move)
+            change, of_value = (
+                xp.nan_to_num(a, posinf=0, neginf=0) for a in (there.gradient - at.gradient, there.value - at.value)
+            )
             change = xp.where(at.free, change, 0)
             # f may add x to far larger numbers, and then has fewer digits of it.
             longer = xp.where(lengths > 0, xp.maximum(10 * state.lengths, found.probes / 1e4), 0)
             unseen = (change == 0).all(0) & (longer < found.probes).all(0) & (longer > 0).any(0)
-            again = state._replace(lengths=longer)
-            return self.evaluate.where(unseen, again, _Errors(state.found + 1, state.lengths, state.last, change))
+            seen = _Errors(
+                state.found + 1, state.lengths, state.last, change, xp.maximum(state.of_value, abs(of_value))
+            )
+            return self.evaluate.where(unseen, state._replace(lengths=longer), seen)
 
-        first = _Errors(xp.zeros_like(at.value, np.int32), lengths, xp.zeros_like(at.x), xp.zeros_like(at.x))
+        zero = xp.zeros_like(at.value)
+        first = _Errors(zero.astype(np.int32), lengths, xp.zeros_like(at.x), xp.zeros_like(at.x), zero)
         errors = self.evaluate.repeat(lambda state: (state.found < 2) & at.free.any(0), measure, first)
-        return [errors.first, errors.last]
+        return [errors.first, errors.last], errors.of_value
 
     def _is_short(self, at: Sample, region: Region, scales: Array, step: Array) -> Array:
         xp = self.xp

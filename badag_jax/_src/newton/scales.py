@@ -64,6 +64,8 @@ class _State(NamedTuple):
     going: Array
     limit: Array
     """A probe may outgrow its coordinate's size until a pass is wild."""
+    least: Array
+    """A shorter probe would be lost in the rounding of x, or within f."""
     found: Scales
 
 
@@ -80,14 +82,15 @@ def equilibrate(evaluate: Evaluator, at: Sample, region: Region) -> Scales:
         rows = _row_sizes(evaluate, at, region, probes)
         responds = rows > 0
         scales = xp.sqrt(probes) / xp.sqrt(rows)
+        least = xp.where(responds.any(0), state.least, xp.maximum(state.least, xp.minimum(MOST_GROWTH * probes, tenth)))
 
         def largest(lengths: Array) -> Array:
             return xp.where(responds, lengths / scales, 0).max(0)
 
         # A coordinate's rounding is in proportion to its size, and that of residuals to the root of f.
         shortest, longest = (
-            largest(eps**power * lengths) + eps.min(0) ** power * xp.sqrt(abs(at.value))
-            for power, lengths in ((2 / 3, abs(x)), (1 / 3, sizes))
+            largest(lengths) + eps.min(0) ** power * xp.sqrt(abs(at.value))
+            for power, lengths in ((2 / 3, least), (1 / 3, eps ** (1 / 3) * sizes))
         )
         amplitude = xp.clip(
             OVER_GRADIENT * largest(xp.minimum(abs(at.gradient) * scales**2, to_bound)), shortest, longest
@@ -100,7 +103,7 @@ def equilibrate(evaluate: Evaluator, at: Sample, region: Region) -> Scales:
         wild = ~xp.isfinite(rows).all(0) | ((state.passes > 0) & ((rows * old.scales).max(0) > WILD * old.amplitude))
         outgrown = (probes > tenth).any(0)
         limit = xp.where(wild & outgrown, xp.minimum(state.limit, tenth), state.limit)
-        wanted = xp.clip(amplitude * scales, eps ** (2 / 3) * abs(x), MOST_GROWTH * probes)
+        wanted = xp.clip(amplitude * scales, xp.maximum(least, probes / MOST_GROWTH**2), MOST_GROWTH * probes)
         wanted = xp.minimum(wanted, xp.where(idle, xp.minimum(tenth, limit), limit))
         found = Scales(xp.where(responds, scales, wanted / amplitude), wanted, amplitude, shortest, idle)
         useless = ~xp.isfinite(rows).all(0) | (wild & outgrown)
@@ -108,16 +111,21 @@ def equilibrate(evaluate: Evaluator, at: Sample, region: Region) -> Scales:
             useless, old._replace(probes=xp.where(outgrown, xp.minimum(probes, limit), probes / 30)), found
         )
         unbalanced = at.free & ((wanted > BALANCED * probes) | (BALANCED * wanted < probes))
-        return _State(state.passes + 1, useless | unbalanced.any(0), limit, found)
+        return _State(state.passes + 1, useless | unbalanced.any(0), limit, least, found)
 
     room = xp.maximum(region.hi - x, x - region.lo)
-    probes = eps ** (2 / 3) * xp.where(sizes > 0, abs(x) + 1e-3 * region.travel, 1)
+    # Far from the origin, float64 has digits to spare, and the way that x has come is the better measure.
+    least = xp.maximum(
+        eps ** (2 / 3) * xp.minimum(abs(x), region.travel), xp.minimum(eps ** (2 / 3), 1000 * eps) * abs(x)
+    )
+    probes = least + eps ** (2 / 3) * xp.where(sizes > 0, 1e-3 * region.travel, 1)
     probes = xp.where(at.free, xp.minimum(probes, room), probes)
     one = xp.ones_like(at.value)
     first = _State(
         xp.zeros_like(one, np.int32),
         at.free.any(0),
         xp.where(at.free, room, np.inf),
+        least,
         Scales(probes, probes, one, one, x != x),
     )
     return evaluate.repeat(lambda state: state.going & (state.passes < MOST_PASSES), one_pass, first).found

@@ -32,6 +32,7 @@ def search(
     evaluate: Evaluator,
     at: Sample,
     errors: list[Array],
+    value_error: Array,
     region: Region,
     newton: Newton,
     wanted: Array,
@@ -53,7 +54,7 @@ def search(
         there = evaluate(xp.clip(here.x + now.step, region.lo, region.hi))
         # Slopes stay accurate long after differences of values are lost to rounding, but cannot see a hill.
         by_slopes, by_values = -along(there.x - here.x, here.gradient + there.gradient) / 2, here.value - there.value
-        gain = xp.where(abs(by_values) > 1e-4 * abs(here.value), by_values, by_slopes)
+        gain = xp.where(abs(by_values) > xp.maximum(1e-4 * abs(here.value), 4 * value_error), by_values, by_slopes)
         lower = (gain > 0) & xp.isfinite(there.value) & xp.isfinite(there.gradient).all(0)
 
         before, after = (evaluate.project(Q, xp.where(at.free, point.gradient, 0)) for point in (here, there))
