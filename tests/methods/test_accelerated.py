@@ -187,3 +187,15 @@ def test_what_it_cannot_use_is_refused():
             solve(bowl, X0, rule=rule)
     with pytest.raises(ValueError, match="`block` must be the one from `select_block`"):
         bj.update(bj.init(X0, method=FAST, blocks=2), 1, X0)
+
+
+def test_a_spike_of_the_gradient_beside_a_barrier_throws_no_block(without_x64):
+    def poisson(factors, counts):
+        mean = factors[0] @ factors[1].T + 1e-3
+        return jnp.sum(mean - counts * jnp.log(mean))
+
+    for rng in map(np.random.default_rng, range(100, 130)):
+        counts = rng.poisson(rng.gamma(2, 1, (30, 3)) @ rng.gamma(2, 1, (3, 40))).astype(float)
+        call = {"x0": (2 * rng.random((30, 3)), 2 * rng.random((40, 3))), "args": (counts,), "bounds": (0, None)}
+        by_blocks = bj.solve(poisson, **call, method=bj.Accelerated(), blocks=2, rtol=1e-5, max_steps=3000)
+        assert_close(by_blocks.value / bj.solve(poisson, **call, method=bj.LBFGS(), rtol=1e-6).value, 1, 1e-3)

@@ -12,7 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src.methods.accelerated.measures import descend, observe, resolution, sizes_of
-from badag_jax._src.methods.accelerated.phases import decide_test, decide_visit, start_repeat, start_test, start_visit
+from badag_jax._src.methods.accelerated.phases import (
+    decide_test,
+    decide_visit,
+    meets_a_barrier,
+    start_repeat,
+    start_test,
+    start_visit,
+)
 from badag_jax._src.methods.accelerated.rates import RateState
 from badag_jax._src.methods.accelerated.state import (
     PATIENCE,
@@ -119,6 +126,7 @@ class Accelerated(BlockMethod):
         )
 
         not_finite = ~start.again & ~(observed.finite & jnp.isfinite(step.length + step.uphill))
+        not_finite |= ~start.again & meets_a_barrier(rate_state, step, observed.size)
         extrapolation = pick(
             not_finite & (extrapolation != Extrapolation.BLOCKED),
             pick(

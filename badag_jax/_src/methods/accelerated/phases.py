@@ -15,6 +15,8 @@ from badag_jax._src.utils.pytrees import Parts
 OVERSHOOT = 2.0  # the slope up at the end of an extrapolation, over the slope down before it
 BARRIER_SLOPE = 20.0  # that slope over the most that recent gradients allow
 KINK_SLOPE = 0.3  # the same where f has looked flat, since a kink has then been crossed, as of a Huber loss
+SPIKE = 10.0  # a gradient over the recent ones, beside a barrier
+THROW = 0.3  # the share of a block's size by which such a gradient must not move it
 
 
 class Start(NamedTuple):
@@ -63,6 +65,15 @@ def start_test(
     informed = ~rate_state.searching & (observed.secant.length > 0) & (scalars.noise_evidence == 0)
     passed = start._replace(rate=jnp.where(informed, stretched(start.rate, observed.secant), start.rate))
     return pick(failed, start._replace(x=kept["base"], gradient=kept["gradient"], again=True), passed)
+
+
+def meets_a_barrier(rate_state: RateState, step: Step, size: jax.Array) -> jax.Array:
+    """Whether a spike of the gradient would throw the block far, which is then treated as an infinite one.
+
+    Beside a barrier such as -log, a step of any length passes its test, since the gradient at its end is next to none.
+    """
+    recent = rate_state.reference_norm
+    return (recent > 0) & (step.gradient_size > SPIKE * recent) & (size > 0) & (step.length > THROW * size)
 
 
 def decide_visit(scalars: AcceleratedScalars, rate_state: RateState, start: Start, step: Step, blocks: int) -> Decision:
