@@ -9,7 +9,7 @@ from badag_jax._src.runs import repeats_of
 from badag_jax._src.solution import Solution
 from badag_jax._src.status import Status
 from badag_jax._src.utils.extras import need
-from badag_jax.experiments.figures import COLOURS, add_legend, finish, named_lines, new_panels
+from badag_jax.experiments.figures import COLOURS, add_legend, as_text, finish, named, named_lines, new_panels
 from badag_jax.experiments.intervals import mean_and_interval
 from badag_jax.experiments.summaries import by_name
 
@@ -66,15 +66,15 @@ def plot_convergence(
         >>> ex.plot_convergence({"BAdag": sol}).axes[0].get_yscale()
         'log'
     """
-    for argument, given, allowed in (("against", against, tuple(_WORK)), ("band", band, _BANDS)):
-        if given not in allowed:
-            raise ValueError(f"`{argument}` must be one of {', '.join(map(repr, allowed))}, not {given!r}.")
-    named = by_name(solutions)
-    if any(solution.history is None for solution in named.values()):
+    for argument, value, allowed in (("against", against, tuple(_WORK)), ("band", band, _BANDS)):
+        if value not in allowed:
+            raise ValueError(f"`{argument}` must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
+    given = by_name(solutions)
+    if any(solution.history is None for solution in given.values()):
         raise ValueError("`solutions` must have a history: run them with `history=True`.")
     if quantity is None:
-        quantity = "optimality" if all("optimality" in _recorded(each) for each in named.values()) else "value"
-    curves = [curve for name, solution in named.items() for curve in _curves(name, solution, quantity, against)]
+        quantity = "optimality" if all("optimality" in _recorded(each) for each in given.values()) else "value"
+    curves = [curve for name, solution in given.items() for curve in _curves(name, solution, quantity, against)]
     levels = sorted({curve.noise for curve in curves})
     titles = [f"noise δ = {level:g}" if any(levels) else "" for level in levels]
     if ax is None:
@@ -89,7 +89,7 @@ def plot_convergence(
     if ax is None:
         return finish(figure, panels, _WORK[against], quantity)
     for axes, title in zip(panels, titles, strict=True):
-        axes.set(xlabel=_WORK[against], ylabel=quantity, title=axes.get_title() or title)
+        axes.set(xlabel=_WORK[against], ylabel=as_text(quantity), title=axes.get_title() or title)
     if lines := named_lines(panels):
         add_legend(panels[-1], lines)
     return panels[0].figure
@@ -166,7 +166,7 @@ def _draw(axes: Any, curve: _Curve, colour: Any, band: str) -> None:
     spread = np.median(held, axis=0), held.min(axis=0), held.max(axis=0)
     line, low, high = mean_and_interval(held) if band == "ci" else spread
     axes.fill_between(grid, low, high, color=colour, alpha=0.2, linewidth=0)
-    axes.plot(grid, line, color=colour, label=curve.label or "_")
+    axes.plot(grid, line, color=colour, **named(curve.label) if curve.label else {})
     for work in curve.work[curve.broken]:
         axes.plot(work.max(), 0.97, "x", color=colour, transform=axes.get_xaxis_transform())
 

@@ -176,3 +176,14 @@ def test_bad_plots(call, message):
         ex.plot_convergence(runs(), **call)
     with pytest.raises(ValueError, match="each of the 2 noise levels, not 1"):
         ex.plot_convergence(runs(), ax=plt.gca())
+
+
+def test_any_name_is_shown():
+    sol = bj.solve(lambda x: ((x - 2) ** 2).sum(), [0.0], history=True)
+    names = ["_base", "$5 run_$6", r"$\alpha$"]
+    for figure in (
+        ex.plot_convergence(dict.fromkeys(names, sol)),
+        ex.plot_profiles({names[1]: dict.fromkeys(names, [1])}),
+    ):
+        figure.draw_without_rendering()
+        assert [text.get_text() for text in figure.legends[0].get_texts()] == ["_base", r"\$5 run_\$6", r"$\alpha$"]
