@@ -18,13 +18,13 @@ from badag_jax._src.jax_tools.flags import relaxed
 from badag_jax._src.jax_tools.sharding.explicit import on_automatic_axes
 from badag_jax._src.jax_tools.sharding.manual import varying, varying_axes
 from badag_jax._src.methods.base import Memory
-from badag_jax._src.methods.optimiser.conventions import seeded
+from badag_jax._src.methods.optimiser.conventions import Roles, seeded
 from badag_jax._src.methods.optimiser.method import Optax, first_states, on_each_group, traced_optimiser
 from badag_jax._src.methods.optimiser.on_block import Named, OnBlock, by_path, is_optimiser
 from badag_jax._src.methods.optimiser.refusals import refusal_of
 from badag_jax._src.methods.optimiser.store import Store, store_for
 from badag_jax._src.optax.arguments import leaves_like, restored, static_blocks, trainable_leaves
-from badag_jax._src.optax.schedule import first_schedule, make_block_schedule
+from badag_jax._src.optax.schedule import first_schedule, make_block_schedule, require_blocks
 from badag_jax._src.optax.update import Update, take_step
 from badag_jax._src.utils.numerics import widened
 from badag_jax._src.utils.pytrees import PyTree
@@ -124,10 +124,11 @@ def _init(params: PyTree, *, arguments: _Arguments) -> BlockwiseState:
     for init, (_, pieces) in zip(inits, groups, strict=True):
         jax.eval_shape(init, pieces)
     states = tuple(on_block.kinds for on_block, _ in groups)
-    if refusal := refusal_of(arguments.factory, {}, partition, x, states, "tx"):
+    roles = functools.reduce(Roles.joined, (on_block.roles({}, pieces) for on_block, pieces in groups))
+    if refusal := refusal_of(arguments.factory, {}, partition, x, states, roles, "tx"):
         raise ValueError(refusal)
     store = store_for(partition, tuple(by_path(x)), states)
-    stored = seeded(store, first_states(partition, store, inits, leaves), key, partition.count)
+    stored = seeded(roles, first_states(partition, store, inits, leaves), key, partition.count)
     inner_state = _in_the_optimisers_tree(varying(stored, varying_axes(leaves)), arguments, partition, x)
     return BlockwiseState(*first_schedule(rule, length, key, partition, leaves), inner_state)
 
@@ -155,6 +156,7 @@ def _update(
         return updates, state
     state = restored(state)
     partition = arguments.partition(static_blocks(arguments.blocks, state.schedule, updates), updates)
+    require_blocks(state.schedule, partition)
     if partition.count > 1:
         extra_args = {name: _withheld(name) if callable(value) else value for name, value in extra_args.items()}
     method = _traced(arguments, partition, updates, params, extra_args)

@@ -71,6 +71,14 @@ def make_block_schedule(rule: Any, length: Any, count: int, x: Parts) -> BlockSc
     return BlockSchedule(rule=rule, length=length, _remembers=bool(remembers))
 
 
+def require_blocks(schedule: Schedule, partition: Partition) -> None:
+    if len(schedule.order) != partition.count:
+        raise ValueError(
+            f"`state` was made for {len(schedule.order)} blocks, but this transformation has {partition.count}. "
+            "Give it the same `blocks`, or make a new state with its `init`."
+        )
+
+
 def first_schedule(
     rule: Any, length: Any, key_data: Any, partition: Partition | None, x: Parts
 ) -> tuple[Schedule, jax.Array]:

@@ -18,7 +18,7 @@ from badag_jax._src.jax_tools.sharding.manual import varying, varying_axes
 from badag_jax._src.methods.base import Memory
 from badag_jax._src.methods.block import BlockMethod
 from badag_jax._src.optax.arguments import leaves_like, restored, static_blocks, trainable_leaves
-from badag_jax._src.optax.schedule import first_schedule, make_block_schedule
+from badag_jax._src.optax.schedule import first_schedule, make_block_schedule, require_blocks
 from badag_jax._src.optax.update import Update, take_step
 from badag_jax._src.penalties.box import make_box
 from badag_jax._src.penalties.terms import make_terms, ties_of
@@ -123,6 +123,7 @@ def _update(updates: PyTree, state: BlockState, params: PyTree, *, arguments: _A
     box = make_box(variables, bounds)
     terms = make_terms(penalty, variables, box)
     partition = make_partition(static_blocks(blocks, state.schedule, template), template, ties_of(terms, template))
+    require_blocks(state.schedule, partition)
     block_schedule = make_block_schedule(rule, length, partition.count, shaped)
     rates = _rates(learning_rate, template, lambda schedule: schedule(state.count))
     decays = None if decay is None else for_each_leaf(decay, template, "weight_decay")

@@ -9,6 +9,7 @@ import numpy as np
 
 from badag_jax._src.blocks.own_rule import OWN, TracedRule
 from badag_jax._src.methods.base import Method
+from badag_jax._src.methods.optimiser.conventions import Roles
 from badag_jax._src.methods.optimiser.method import Optax
 from badag_jax._src.methods.schedules import RateSchedule
 from badag_jax._src.penalties.custom import Custom
@@ -28,6 +29,8 @@ def absent_optimiser(options: dict[str, Any], stored: Settings) -> Optax:
         paths=tuple(options["paths"]),
         states=states,
         inits=[],
+        roles=Roles(),
+        reads_value=False,
         updates=[Absent(numbers=[])] * len(states),
         hyperparameters={} if stored.cell is None else stored.cell.as_dict(),
         refusal="",

@@ -1,6 +1,7 @@
 """A trace that equals any other which computes the same."""
 
 import copy
+import itertools
 import math
 import os
 import weakref
@@ -10,6 +11,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from badag_jax._src.jax_tools.batching import PURE_RULES
 from badag_jax._src.tracing.callbacks import Callback
@@ -73,12 +75,12 @@ class Program:
 
     @property
     def reads_last_input(self) -> bool:
-        """Whether it can reach the results."""
-        reached = {id(self.jaxpr.invars[-1])}
-        for eqn in self.jaxpr.eqns:
-            if reached.intersection(map(id, eqn.invars)):
-                reached.update(map(id, eqn.outvars))
-        return not reached.isdisjoint(map(id, self.jaxpr.outvars))
+        return self.inputs_of(slice(None))[-1]
+
+    def inputs_of(self, results: slice) -> list[bool]:
+        """For each input, whether it can reach these results."""
+        places = range(len(self.jaxpr.outvars))
+        return dce_jaxpr(self.jaxpr, [place in places[results] for place in places])[1]
 
     @property
     def is_impure(self) -> bool:
@@ -101,7 +103,6 @@ class Unread(Program):
     """A trace that could not be read. It equals no other, and is taken to do whatever is safe to assume."""
 
     differentiable = False
-    reads_last_input = True
     is_impure = True
     cost = math.inf
 
@@ -161,6 +162,16 @@ def operations(jaxpr: Jaxpr) -> Iterator[Any]:
     yield from jaxpr.eqns
     for inner in subjaxprs(jaxpr):
         yield from operations(inner)
+
+
+def taken_as_keys(jaxpr: Jaxpr) -> list[bool]:
+    """For each input, whether `jax.random` is given it as a key of the legacy kind."""
+    keys = set()
+    for eqn in jaxpr.eqns:
+        keys.update(map(id, eqn.invars) if eqn.primitive.name == "random_wrap" else ())
+        for inner in jaxprs_in_params(eqn.params):
+            keys.update(map(id, itertools.compress(eqn.invars[::-1], taken_as_keys(inner)[::-1])))
+    return [id(var) in keys for var in jaxpr.invars]
 
 
 def inlined(closed: ClosedJaxpr, inputs: Sequence[Any], constants: dict[Any, Any], equations: list[Any]) -> list[Any]:

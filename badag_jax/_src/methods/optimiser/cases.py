@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import optax
 from jax import lax
 from jax.extend.core import Literal
 
-from badag_jax._src.methods.optimiser.on_block import Factory
+from badag_jax._src.methods.optimiser.on_block import Factory, with_value
 from badag_jax._src.tracing.program import operations
 from badag_jax._src.tracing.traced import Traced
 
@@ -54,9 +54,12 @@ def _by_cases(factory: Factory, axes: Axes) -> Factory:
             case = case * len(values) + jnp.argmax(numbers[name] == jnp.array(values, numbers[name].dtype))
         cases = [factory(**numbers | dict(zip(axes, each, strict=True))) for each in itertools.product(*axes.values())]
 
-        def by_case(name: str) -> Callable[..., Any]:
-            return lambda *args: lax.switch(case, [getattr(optimiser, name) for optimiser in cases], *args)
+        def init(params: Any) -> Any:
+            return lax.switch(case, [optimiser.init for optimiser in cases], params)
 
-        return optax.GradientTransformation(by_case("init"), by_case("update"))
+        def update(*args: Any, value: Any) -> Any:
+            return lax.switch(case, [with_value(optimiser, value) for optimiser in cases], *args)
+
+        return optax.GradientTransformationExtraArgs(init, update)
 
     return make

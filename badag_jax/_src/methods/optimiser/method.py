@@ -24,11 +24,18 @@ from badag_jax._src.methods.optimiser.refusals import refusal_of
 from badag_jax._src.methods.optimiser.store import Kind, Store, store_for
 from badag_jax._src.tracing.context import holds_tracers
 from badag_jax._src.tracing.traced import Frozen, Shared, Traced, Tracing
-from badag_jax._src.utils.numerics import lookup, norm, pick, wide, widened
+from badag_jax._src.utils.numerics import default_float, lookup, norm, pick, wide, widened
 from badag_jax._src.utils.pytrees import Parts, PyTree, Record
 
 MOST_COPIED = 1024
 """An array that the optimiser closes over is held once for a whole sweep if it has more entries than this."""
+
+
+NO_VALUES = "`method` reads the value of f, but here there are only gradients. Pass `solve` a function."
+HIDDEN_ANSWER = (
+    "`method` is schedule-free or SAM inside a wrapper that lays out the parameters anew, such as `optax.flatten`, so "
+    "the point that it returns cannot be found. Leave the wrapper out, or put it round the base optimiser."
+)
 
 
 class _Inputs(NamedTuple):
@@ -45,7 +52,7 @@ class _Inputs(NamedTuple):
 class Optax(BlockMethod, Record):
     """The optimiser is held as traces, so a new one that differs only in its numbers compiles nothing."""
 
-    _static = ("partition", "paths", "states", "refusal")
+    _static = ("partition", "paths", "states", "roles", "reads_value", "refusal")
     finite_memory = False
 
     partition: Partition
@@ -54,6 +61,8 @@ class Optax(BlockMethod, Record):
     inits: list[Any]
     updates: list[Any]
     """These three have an entry for each group of blocks. The functions are `Traced` or `Shared`."""
+    roles: conventions.Roles
+    reads_value: bool
     hyperparameters: Named
     """Those of a grid."""
     refusal: str
@@ -93,21 +102,21 @@ class Optax(BlockMethod, Record):
             raise ValueError(self.refusal)
 
     def seeded(self, memory: Memory, key_data: jax.Array) -> Memory:
-        stored = memory.shared and conventions.seeded(self.store, memory.shared, key_data, self.partition.count)
+        stored = memory.shared and conventions.seeded(self.roles, memory.shared, key_data, self.partition.count)
         return memory._replace(shared=stored)
 
     def evaluation_point(self, x: Parts, memory: Memory, layout: Layout) -> Parts:
-        if not conventions.trains_elsewhere(self.store):
+        if not self.roles.trains_elsewhere or self.refusal:
             return x
-        leaves = conventions.evaluation_point(self.store, memory.shared, self.partition, self.paths, layout.unpack(x))
+        leaves = conventions.evaluation_point(self.roles, memory.shared, self.partition, self.paths, layout.unpack(x))
         return layout.pack(leaves)
 
     def taking_over(self, x: Parts, memory: Memory) -> Memory:
         """The `memory` of another optimiser, with this one's hyperparameters where they are kept in it."""
-        if not any(map(conventions.is_hyperparameter, self.store.arrays)):
+        if not any(map(self.roles.is_hyperparameter, self.store.arrays)):
             return memory
         own = self.init(x, self.partition.count).shared
-        taken = {name: array for name, array in own.items() if conventions.is_hyperparameter(name)}
+        taken = {name: array for name, array in own.items() if self.roles.is_hyperparameter(name)}
         return memory._replace(shared=memory.shared | taken)
 
     def init(self, x: Parts, count: int, units: Parts | None = None) -> Memory:
@@ -121,9 +130,15 @@ class Optax(BlockMethod, Record):
     def step(self, block: Block, memory: Memory) -> Move:
         x = block.x
         stored = self.store.opened(memory.shared or {}, block.view.block)
+        value = jnp.zeros((), default_float())
+        if self.reads_value:
+            if block.line is None:
+                raise ValueError(NO_VALUES)
+            value = block.line(list(map(jnp.zeros_like, x)), 1)(None, 0).astype(value.dtype)
         for family in self._families(block.view):
-            x, stored = self._step_family(family, block, x, stored)
-        return Move(x, Memory({}, {}, self.store.closed(memory.shared, block.view.block, stored) or None))
+            x, stored = self._step_family(family, block, x, stored, value)
+        shared = self.store.closed(memory.shared, block.view.block, stored)
+        return Move(x, Memory({}, {}, shared or None), values=int(self.reads_value))
 
     def _families(self, view: View) -> list[list[int]]:
         """The groups that can share one compiled step, as the layers of a network do."""
@@ -133,7 +148,7 @@ class Optax(BlockMethod, Record):
             families.setdefault(update.program if whole_leaves else index, []).append(index)
         return list(families.values())
 
-    def _step_family(self, family: list[int], block: Block, x: Parts, stored: Named) -> tuple[Parts, Named]:
+    def _step_family(self, family: list[int], block: Block, x: Parts, stored: Named, value: Any) -> tuple[Parts, Named]:
         """Changes nothing if the block lies in none of its groups."""
         view = block.view
         groups = [groups_of(self.partition)[index] for index in family]
@@ -158,7 +173,7 @@ class Optax(BlockMethod, Record):
         given = inputs[0] if len(family) == 1 else view.form.select(jnp.maximum(chosen, 0), inputs)
 
         def step(before: tuple[Parts, Parts]) -> tuple[Parts, Parts]:
-            updates, state = given.update(self.hyperparameters, given.grad, before[1], given.shown)
+            updates, state = given.update(self.hyperparameters, given.grad, before[1], given.shown, value)
             return [piece + change for piece, change in zip(before[0], updates, strict=True)], state
 
         before = given.x, given.state
@@ -188,7 +203,8 @@ class Optax(BlockMethod, Record):
             def probe(state: Parts, given: Any) -> tuple[Parts, jax.Array]:
                 scale, skipped = given
                 state = [a + skipped if a.dtype == np.int32 else a for a in state]
-                updates, state = update(self.hyperparameters, [scale * (a + 0.5) for a in pieces], state, pieces)
+                gradient, value = [scale * (a + 0.5) for a in pieces], abs(scale).astype(default_float())
+                updates, state = update(self.hyperparameters, gradient, state, pieces, value)
                 return state, norm(updates).astype(float)
 
             return lax.scan(probe, init(self.hyperparameters, pieces), (scales, skipped_steps))[1]
@@ -221,7 +237,10 @@ class Untraced(Method):
                 "the objective, or use `bj.BAdag()` or `bj.Accelerated()`."
             )
         options = options._replace(blocks=1 if options.blocks is None else options.blocks)
-        return self.for_blocks(make_partition(options.blocks, options.x), options.x), options
+        method = self.for_blocks(make_partition(options.blocks, options.x), options.x)
+        if method.reads_value and not options.values:
+            raise ValueError(NO_VALUES)
+        return method, options
 
     def for_blocks(self, partition: Partition, x: PyTree) -> Optax:
         """With as many of a grid's numbers traced as the optimiser allows."""
@@ -235,7 +254,10 @@ class Untraced(Method):
             traces = (*found.inits, *found.updates)
             if not (has_traced_integers and any(map(may_overflow, traces))):
                 numbers = _weakly_typed(self.hyperparameters)
-                return found._replace(refusal=refusal_of(factory, numbers, partition, x, found.states, "method"))
+                if conventions.hides_its_answer(found.roles, found.store, partition, found.paths):
+                    return found._replace(refusal=HIDDEN_ANSWER)
+                refusal = refusal_of(factory, numbers, partition, x, found.states, found.roles, "method")
+                return found._replace(refusal=refusal)
             errors.append(TypeError("`method` multiplies integers of a `grid` that has too many to try one by one."))
         raise errors[0]
 
@@ -246,10 +268,13 @@ def traced_optimiser(factory: Factory, hyperparameters: Named, partition: Partit
     inits = []
     updates = []
     states = []
+    roles = conventions.Roles()
+    value = jax.ShapeDtypeStruct((), default_float())
     for on_block, pieces in on_each_group(factory, partition, x, argument):
         init, state = trace(on_block.init, numbers, pieces)
         inits.append(init)
-        updates.append(trace(on_block.update, numbers, pieces, state, pieces)[0])
+        updates.append(trace(on_block.update, numbers, pieces, state, pieces, value)[0])
+        roles = roles.joined(on_block.roles(numbers, pieces))
         states.append(on_block.kinds)
     return Optax(
         partition=partition,
@@ -257,6 +282,8 @@ def traced_optimiser(factory: Factory, hyperparameters: Named, partition: Partit
         states=tuple(states),
         inits=inits,
         updates=updates,
+        roles=roles,
+        reads_value=any(update.program.reads_last_input for update in updates),
         hyperparameters=hyperparameters,
         refusal="",
     )

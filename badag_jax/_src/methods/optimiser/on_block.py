@@ -1,6 +1,7 @@
 """An optax optimiser as functions of one block's pieces, with its state as a list of arrays."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,11 +10,12 @@ import jax.numpy as jnp
 import optax
 
 from badag_jax._src.jax_tools.flags import users_flags
+from badag_jax._src.methods.optimiser.conventions import Named, Roles, roles_in
 from badag_jax._src.methods.optimiser.store import Kind
+from badag_jax._src.tracing.program import taken_as_keys
 from badag_jax._src.utils.errors import noting
 from badag_jax._src.utils.pytrees import Parts, PyTree
 
-Named = dict[str, Any]
 Factory = Callable[..., Any]
 """From hyperparameters, as keywords, to an optimiser."""
 
@@ -21,6 +23,12 @@ Factory = Callable[..., Any]
 def is_optimiser(value: Any) -> bool:
     """`optax.MultiSteps` is no `GradientTransformation`, but acts as one."""
     return not isinstance(value, type) and all(callable(getattr(value, name, None)) for name in ("init", "update"))
+
+
+def with_value(optimiser: Any, value: Any) -> Callable[..., Any]:
+    """Its `update`, which is given the value of f if it takes further arguments."""
+    takes_more = isinstance(optimiser, optax.GradientTransformationExtraArgs | optax.MultiSteps)
+    return functools.partial(optimiser.update, value=value) if takes_more else optimiser.update
 
 
 def by_path(tree: PyTree) -> Named:
@@ -60,7 +68,7 @@ class OnBlock:
             return jax.tree.map(jnp.asarray, self._factory(**hyperparameters).init(self._tree(x)))
 
     def init(self, hyperparameters: Named, x: Parts) -> Parts:
-        """The arrays of the state, sorted by name. Tracing this sets `kinds`, and must come before `update`.
+        """The arrays of the state, sorted by name. Tracing this sets `kinds`, and must come before the other methods.
 
         Random keys are held as their words, since files and NumPy have no type for them.
         """
@@ -76,15 +84,31 @@ class OnBlock:
         self.kinds: tuple[Kind, ...] = tuple((name, a.shape, a.dtype.name) for name, a in state.items())
         return [a.astype(a.dtype) for a in state.values()]
 
-    def update(self, hyperparameters: Named, gradient: Parts, arrays: Parts, x: Parts) -> tuple[Parts, Parts]:
+    def roles(self, hyperparameters: Named, x: Parts) -> Roles:
+        """Only its use tells a legacy key from a pair of counters."""
+        keys = [name for name, kind in self._key_kinds.items() if kind is not None]
+        tree = self._structure.unflatten(range(self._structure.num_leaves))
+        roles = roles_in(tree, keys)
+        if any(dtype == "uint32" and name not in roles.keys for name, _, dtype in self.kinds):
+            state = [jax.ShapeDtypeStruct(shape, dtype) for _, shape, dtype in self.kinds]
+            # `blockwise` may be given further arguments for it later.
+            with contextlib.suppress(TypeError):
+                step = jax.make_jaxpr(lambda state, numbers, x: self.update(numbers, x, state, x, 1.0))
+                used = taken_as_keys(step(state, hyperparameters, x).jaxpr)
+                keys += [name for (name, _, _), is_key in zip(self.kinds, used, strict=False) if is_key]
+        return roles_in(tree, keys)
+
+    def update(
+        self, hyperparameters: Named, gradient: Parts, arrays: Parts, x: Parts, value: Any
+    ) -> tuple[Parts, Parts]:
         state = dict(zip(sorted(self._key_kinds), arrays, strict=True))
         before = self._structure.unflatten(
             state[name] if kind is None else jax.random.wrap_key_data(state[name], impl=kind)
             for name, kind in self._key_kinds.items()
         )
         with self._users_code():
-            optimiser = self._factory(**hyperparameters)
-            updates, after = optimiser.update(self._tree(gradient), before, self._tree(x))
+            update = with_value(self._factory(**hyperparameters), value)
+            updates, after = update(self._tree(gradient), before, self._tree(x))
         return self._like_gradient(updates, gradient), self._like_state(after, state)
 
     def _like_gradient(self, updates: PyTree, gradient: Parts) -> Parts:
@@ -124,8 +148,8 @@ class OnBlock:
             if not _wants_more(error):
                 raise
             raise TypeError(
-                f"`{self._argument}` needs more than gradients and parameters, as a line search does: {error}. Use an "
-                "optimiser that does not, or `method=bj.LBFGS()` or `method=bj.LineSearch()`."
+                f"`{self._argument}` needs more than gradients, parameters and the value, as a line search does: "
+                f"{error}. Use an optimiser that does not, or `method=bj.LBFGS()` or `method=bj.LineSearch()`."
             ) from error
 
 

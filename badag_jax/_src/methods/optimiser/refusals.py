@@ -8,7 +8,7 @@ import jax
 
 from badag_jax._src.blocks.partition import Partition
 from badag_jax._src.blocks.pieces import flattened_matrices
-from badag_jax._src.methods.optimiser.conventions import has_blocks_of_its_own
+from badag_jax._src.methods.optimiser.conventions import Roles
 from badag_jax._src.methods.optimiser.on_block import Factory, Named, OnBlock, by_path
 from badag_jax._src.tracing.program import operations
 from badag_jax._src.utils.numerics import wide
@@ -17,9 +17,11 @@ from badag_jax._src.utils.pytrees import Parts, PyTree
 RESHAPING = ("reshape", "broadcast_in_dim", "squeeze", "convert_element_type", "copy")
 
 
-def refusal_of(factory: Factory, numbers: Named, partition: Partition, x: PyTree, states: Any, argument: str) -> str:
+def refusal_of(
+    factory: Factory, numbers: Named, partition: Partition, x: PyTree, states: Any, roles: Roles, argument: str
+) -> str:
     """Why these blocks cannot be used, or nothing. `states` has the kinds of each group's state."""
-    if partition.count > 1 and any(map(has_blocks_of_its_own, states)):
+    if partition.count > 1 and any(map(roles.has_blocks_of_its_own, states)):
         return (
             f"`{argument}` has blocks of its own, so `blocks` would cut the variables twice, and most would hardly "
             "ever move. Give `blocks` to only one of the two."
@@ -43,7 +45,7 @@ def _work(on_block: OnBlock, numbers: Named, pieces: Any) -> Any:
     """What a step computes, apart from shapes. It is `None` if the optimiser cannot take such a step by itself."""
 
     def step(numbers: Named, x: Parts) -> Any:
-        return on_block.update(numbers, x, on_block.init(numbers, x), x)
+        return on_block.update(numbers, x, on_block.init(numbers, x), x, 1.0)
 
     try:
         traced = operations(jax.make_jaxpr(step)(numbers, pieces).jaxpr)
