@@ -48,11 +48,12 @@ def code_in(tree: PyTree, run_axes: int = 0) -> dict[str, Any] | None:
     traces = [(node.program.traced, 0) if isinstance(node, Shared) else (node, run_axes) for node in nodes]
     if not traces:
         return None
-    programs, each = zip(*(trace_digests(*pair) for pair in traces), strict=True)
+    programs, former, each = zip(*(trace_digests(*pair) for pair in traces), strict=True)
     numbers = [number for own in each for number in own]
     return {
         "versions": {"jax": jax.__version__, "optax": optax.__version__, "float": default_float().name},
         "trace": digest(*programs),
+        "former_trace": digest(*former),
         "complete": not any(traced.program.is_impure for traced, _ in traces),
         "numbers": digest(*numbers),
         "count": len(numbers),
@@ -91,9 +92,12 @@ def settles(code: Code, stored: dict[str, Any] | None) -> bool:
 def differs(code: Code, stored: dict[str, Any] | None, arrays: dict[str, np.ndarray]) -> bool:
     """From that of a file with this entry in its header, and these arrays."""
     if code.entry and stored:
-        name = "trace" if code.entry["versions"] == stored["versions"] else "numbers"
-        # Another JAX may read more or fewer numbers of its own.
-        if code.entry[name] != stored[name] and (name == "trace" or code.entry["count"] == stored["count"]):
+        if code.entry["versions"] == stored["versions"]:
+            edited = stored["trace"] not in (code.entry["trace"], code.entry["former_trace"])
+        else:
+            # Another JAX may read more or fewer numbers of its own.
+            edited = code.entry["numbers"] != stored["numbers"] and code.entry["count"] == stored["count"]
+        if edited:
             return True
     if settles(code, stored) or code.probe is None or code.probe_name not in arrays:
         return False

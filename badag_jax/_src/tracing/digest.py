@@ -1,7 +1,8 @@
 """Digests of traces and arrays, which are the same in any process.
 
 A value's digest is made from its operation and the digests of its operands. So it does not depend on names, on the
-order of independent lines, on dead code, on `jax.jit`, or on anything that the library wraps round the user's code.
+order of independent lines, on dead code, on `jax.jit` and `jax.checkpoint`, or on anything that the library wraps
+round the user's code. A reference has the digest of the last operation that may have written to it.
 """
 
 import enum
@@ -13,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core.primitives import remat_p
 
 from badag_jax._src.tracing.jax_core import jaxprs_in_params
 from badag_jax._src.tracing.traced import Traced
@@ -41,8 +43,11 @@ def array_digest(array: Any) -> str:
     return digest(array.dtype.name, array.shape, content.hexdigest())
 
 
-def trace_digests(traced: Traced, run_axes: int = 0) -> tuple[str, list[str]]:
-    """That of what it computes, and those of the numbers that it reads. In a sweep, these have leading axes."""
+def trace_digests(traced: Traced, run_axes: int = 0) -> tuple[str, str, list[str]]:
+    """Those of what it computes, now and up to format version 5, and of each number that it reads.
+
+    In a sweep, the numbers have leading axes.
+    """
 
     def of_runs(array: Any) -> str:
         runs = np.reshape(array, (-1, *array.shape[run_axes:])) if run_axes else [array]
@@ -53,7 +58,12 @@ def trace_digests(traced: Traced, run_axes: int = 0) -> tuple[str, list[str]]:
     jaxpr = traced.program.jaxpr
     known = ["reference"] * len(traced.program.references) + numbers
     arguments = map(str, range(len(jaxpr.constvars) + len(jaxpr.invars) - len(known)))
-    return digest(*_results(jaxpr, [*known, *arguments])), [*numbers, *_literals(jaxpr)]
+    inputs = [*known, *arguments]
+    return (
+        digest(*_results(jaxpr, inputs, False)),
+        digest(*_results(jaxpr, inputs, True)),
+        [*numbers, *_literals(jaxpr)],
+    )
 
 
 def _literals(jaxpr: Jaxpr) -> Iterator[str]:
@@ -65,26 +75,33 @@ def _literals(jaxpr: Jaxpr) -> Iterator[str]:
             yield from _literals(inner)
 
 
-def _results(jaxpr: Jaxpr, inputs: Iterable[str]) -> list[str]:
+def _results(jaxpr: Jaxpr, inputs: Iterable[str], former: bool) -> list[str]:
+    """Those of its outputs, and then of the references among its inputs. The `former` digest follows only outputs."""
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(atom: Any) -> str:
         return _constant(_value(atom)) if isinstance(atom, Literal) else known[atom]
 
+    def references(atoms: Any) -> list[Any]:
+        return [atom for atom in atoms if isinstance(atom.aval, jax.ref.AbstractRef) and not former]
+
     for eqn in jaxpr.eqns:
         name = eqn.primitive.name
         operands = list(map(read, eqn.invars))
+        changed = [*eqn.outvars, *references(eqn.invars if name != "get" else ())]
         if name == "jit":
             inner = eqn.params["jaxpr"]
-            results = _results(inner.jaxpr, [*map(_constant, inner.consts), *operands])
+            results = _results(inner.jaxpr, [*map(_constant, inner.consts), *operands], former)
+        elif eqn.primitive is remat_p and not former:
+            results = _results(eqn.params["jaxpr"], operands, former)
         elif name in PASSING_ON or (name == "convert_element_type" and _keeps_dtype(eqn)):
             results = operands
         else:
-            params = [(key, _parameter(eqn.params[key])) for key in sorted(eqn.params) if key not in NO_MATTER]
+            params = [(key, _parameter(eqn.params[key], former)) for key in sorted(eqn.params) if key not in NO_MATTER]
             whole = digest(name, operands, params)
-            results = [digest(whole, place) for place in range(len(eqn.outvars))]
-        known.update(zip(eqn.outvars, results, strict=False))
-    return list(map(read, jaxpr.outvars))
+            results = [digest(whole, place) for place in range(len(changed))]
+        known.update(zip(changed, results, strict=False))
+    return list(map(read, [*jaxpr.outvars, *references(jaxpr.invars)]))
 
 
 def _value(literal: Any) -> np.ndarray:
@@ -99,14 +116,18 @@ def _constant(array: Any) -> str:
     return digest(array_digest(array))
 
 
-def _parameter(value: Any) -> Any:
+def _parameter(value: Any, former: bool) -> Any:
     """Functions, meshes and the like have no text that is the same in each process, and are left out."""
     if isinstance(value, ClosedJaxpr | Jaxpr):
         jaxpr, constants = (value.jaxpr, value.consts) if isinstance(value, ClosedJaxpr) else (value, ())
         arguments = map(str, range(len(jaxpr.constvars) + len(jaxpr.invars) - len(constants)))
-        return _results(jaxpr, [*map(_constant, constants), *arguments])
+        return _results(jaxpr, [*map(_constant, constants), *arguments], former)
     if isinstance(value, tuple | list):
-        return list(map(_parameter, value))
+        return [_parameter(entry, former) for entry in value]
+    if hasattr(value, "block_mappings") and not former:
+        # The grid of a Pallas kernel.
+        blocks = [(str(block.block_shape), block.index_map_jaxpr) for block in value.block_mappings]
+        return _parameter((value.grid, blocks), former)
     if isinstance(value, np.ndarray | jax.Array):
         return array_digest(value)
     if isinstance(value, np.generic):
