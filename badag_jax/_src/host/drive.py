@@ -50,6 +50,8 @@ def drive(batches: Iterable[Batch], runs: Table, watch: Watch) -> None:
         return runs.whole()
 
     for batch in batches:
+        if watch.save_is_due:
+            watch.save(runs.whole)
         while batch.going and watch.stop_status is None:
             try:
                 steps, seconds = watch.stopwatch.timed(functools.partial(batch.advance, watch))

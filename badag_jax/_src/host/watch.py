@@ -50,6 +50,7 @@ class Watch:
         self._save = save
         self._distributed = distributed
         self._next_save = time.monotonic() + SAVE_SECONDS
+        self._last_save_took = 0.0
         self.save_is_due = False
         self.chunk = 1
         self._first = True
@@ -135,7 +136,11 @@ class Watch:
                 self._save(snapshot())
             except OSError as error:
                 self.failure = error
-            self._next_save = time.monotonic() + max(SAVE_SECONDS, (time.monotonic() - began) / SAVE_SHARE)
+            # One slow save says nothing of the next: it may have compiled something, or met a busy disk.
+            took = time.monotonic() - began
+            self._next_save = time.monotonic() + max(SAVE_SECONDS, min(took, self._last_save_took) / SAVE_SHARE)
+            self._last_save_took = took
+            self.save_is_due = False
 
     @property
     def showing(self) -> bool:

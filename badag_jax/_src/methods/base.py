@@ -13,6 +13,7 @@ from badag_jax._src.status import Progress
 from badag_jax._src.utils.pytrees import Node, Parts, PyTree
 
 METHODS: dict[str, type["Method"]] = {}
+"""By the name that a file holds: the library's own, and the latest definition of each subclass of the user's."""
 
 
 class Memory(NamedTuple):
@@ -98,7 +99,8 @@ class Method(Node):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        METHODS.setdefault(cls.__name__, cls)
+        if not METHODS.get(cls.__name__, object).__module__.startswith("badag_jax."):
+            METHODS[cls.__name__] = cls
 
     def configure(self, options: Options) -> tuple["Method", Options]:
         """The method made ready for this call, and the `blocks` and `average` that the loop is to use."""

@@ -116,7 +116,9 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
     settings = Settings(
         partition=Partition(shapes, header["blocks"], labels),
         rule=own_rule if has_own_rule else find_rule(header["rule"]),
-        method=METHODS[header["method"]]._of(**under("method"), **header["options"]),
+        method=_class_named(header["method"], given and given.method, METHODS)._of(
+            **under("method"), **header["options"]
+        ),
         penalty=header["penalties"] and _read_terms(path, header["penalties"], arrays, terms, bare),
         average=header["average"],
         given=AsGiven(header.get("given")),
@@ -161,6 +163,11 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
     return state._replace(training=Training(model_state, **under("training")))
 
 
+def _class_named(name: str, like: Any, known: dict[str, Any]) -> Any:
+    """A notebook may have defined several of that name, and the caller's is meant."""
+    return type(like) if type(like).__name__ == name else known[name]
+
+
 def arrays_under(folder: str, arrays: dict[str, Any]) -> dict[str, Any]:
     return {name.removeprefix(f"{folder}/"): array for name, array in arrays.items() if name.startswith(f"{folder}/")}
 
@@ -200,13 +207,13 @@ def _read_terms(
 ) -> Terms:
     def read(index: int, entry: dict[str, Any]) -> Term:
         numbers = listed_under(f"penalty/{index}", arrays)
+        own = like[index] if like and index < len(like) else None
         if entry["kind"] != Custom.__name__:
             fields = dict(zip(entry["fields"], numbers, strict=True))
-            return PENALTIES[entry["kind"]]._of(**fields, **entry["options"])
+            return _class_named(entry["kind"], own, PENALTIES)._of(**fields, **entry["options"])
         if bare:
             functions = {"traced_prox": Absent(numbers=numbers), "traced_value": Absent(numbers=[])}
             return Custom._of(**functions, **entry["options"])
-        own = like[index] if like and index < len(like) else None
         if own is None or _describe_term(own) != entry or len(jax.tree.leaves(own)) != len(numbers):
             raise ValueError(
                 f"{path} was made with the penalty {entry['options']['name']}, whose code it does not hold. "
