@@ -16,7 +16,7 @@ from badag_jax._src.methods.auto_badag import AutoBAdag
 from badag_jax._src.methods.base import Method, Options
 from badag_jax._src.methods.lbfgs.method import LBFGS
 from badag_jax._src.methods.stochastic.method import Stochastic
-from badag_jax._src.problems.batches import model_state_of
+from badag_jax._src.problems.batches import model_state_of, traced_batches
 from badag_jax._src.problems.binding import oracle_model, settings_for
 from badag_jax._src.problems.host_oracle import HostOracle, is_host_oracle
 from badag_jax._src.problems.minibatches import Minibatches
@@ -58,13 +58,12 @@ def chosen_settings(call: Call, x: PyTree, levels: Any, **options: Any) -> tuple
         if not is_random:
             return exact, oracle
     large = sum(leaf.size for leaf in jax.tree.leaves(x)) > LARGE and not is_host_oracle(problem)
-    if not (asked.penalty or large or by_rule):
+    stateful = model_state_of(problem) is not None
+    if not (asked.penalty or large or by_rule or (stateful and traced_batches(problem, call.args, x).reads_statistics)):
         return with_method(Stochastic()), oracle
     # A single noisy gradient can be small by chance, so it is not used to test convergence.
-    # And batch statistics belong to the last iterate, not to an average.
-    recipe = {"method": AutoBAdag(), "average": asked.average or model_state_of(problem) is None} | (
-        {} if by_rule else {"blocks": 1}
-    )
+    # And the batch statistics of an average would take a second pass through the model at each step.
+    recipe = {"method": AutoBAdag(), "average": asked.average or not stateful} | ({} if by_rule else {"blocks": 1})
     recipe |= {"tol": 0} if open_ended else {}
     return settings_for(problem, x, **options | recipe), oracle
 

@@ -75,6 +75,20 @@ def as_numbers(value: Any, name: str) -> Any:
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
+def as_array(value: Any, name: str) -> Any:
+    """`as_numbers`, in the dtype that JAX will give it. JAX itself would let a large integer wrap round."""
+    given = as_numbers(value, name)
+    if isinstance(given, jax.Array):
+        return given
+    array = given.astype(jax.dtypes.canonicalize_dtype(given.dtype), copy=False)
+    if array is not given and given.dtype.kind in "iu" and not np.array_equal(array, given):
+        raise ValueError(
+            f"`{name}` has integers that do not fit in {array.dtype}. Convert them to floats in a larger unit, or "
+            "enable `jax_enable_x64`."
+        )
+    return array
+
+
 def as_floats(value: Any, name: str, *, allow_nan: bool = False, allow_complex: bool = False) -> Any:
     """`value` as a finite floating-point array, in the dtype that JAX will give it."""
     given = as_numbers(value, name)
@@ -288,7 +302,7 @@ def as_next_state(state: PyTree, before: PyTree, name: str, what: str) -> list[j
         )
     leaves = []
     for path, was in old.items():
-        leaf = jnp.asarray(as_numbers(new[path], name))
+        leaf = jnp.asarray(as_array(new[path], name))
         loses_digits = is_inexact(leaf) and not is_inexact(was)
         if leaf.shape != was.shape or is_key(leaf) != is_key(was) or loses_digits:
             raise TypeError(

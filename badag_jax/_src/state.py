@@ -19,7 +19,7 @@ from badag_jax._src.methods.optimiser.on_block import is_optimiser
 from badag_jax._src.penalties.box import Box, make_box, pack_box, project
 from badag_jax._src.penalties.terms import Terms, make_terms, penalties_in, ties_of
 from badag_jax._src.status import Progress
-from badag_jax._src.training import Training
+from badag_jax._src.training import NotFinite, Training
 from badag_jax._src.utils.numerics import finest_eps, wide_real
 from badag_jax._src.utils.pytrees import Parts, PyTree, Record
 
@@ -28,6 +28,10 @@ DEFAULT_CHECK_EVERY = 20
 
 UNKNOWN = -1.0
 """Not NaN, which `jax_debug_nans` would find in every state that a user's jitted step returns."""
+
+
+TRANSIENT = ("average_error", "not_finite")
+"""These fields of a state last only as long as a call."""
 
 
 class Tolerances(NamedTuple):
@@ -155,6 +159,8 @@ class State(Record):
     """Only a run on minibatches sets it, so that all other states keep the structure of stored ones."""
     average_error: Parts | None = None
     """What rounding has left out of the running average is kept here during a call, and is never stored."""
+    not_finite: NotFinite | None = None
+    """A call on minibatches counts here what it has had to leave out. This is never stored either."""
 
     def packed(self, layout: Layout) -> "State":
         """Returns the state as a step takes it: with its variables in `layout`, and without its settings."""

@@ -122,6 +122,7 @@ def sweep(
     levels = _levels(noise)
     seeds = _seeds(seeds)
     cells = None if grid is None else Grid(method, grid)
+    call = call if cells is None else call._replace(factory=method)
     method = method if cells is None else cells.first_method()
     # An Equinox module is callable too, but it is not a leaf.
     drawn = callable(x0) and (is_leaf(x0) or isinstance(x0, jax.tree_util.Partial))

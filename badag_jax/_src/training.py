@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src import inputs
-from badag_jax._src.utils.numerics import default_float
+from badag_jax._src.utils.numerics import all_finite, default_float
 from badag_jax._src.utils.pytrees import Parts, PyTree, Record
 
 
@@ -28,10 +28,29 @@ class ModelState(Record):
         arrays = [jax.random.key_data(leaf) if kind else leaf for leaf, kind in zip(leaves, kinds, strict=True)]
         return cls(arrays=arrays, structure=structure, key_kinds=kinds)
 
+    def followed_by(self, arrays: Parts) -> tuple["ModelState", jax.Array]:
+        """Returns the next state, and whether it was finite. If not, only its counters and keys go on."""
+        pairs = list(zip(arrays, self.arrays, strict=True))
+        # A running minimum may begin as an infinity.
+        finite = all_finite([jnp.where(jnp.isfinite(old), new, 0) for new, old in pairs if inputs.is_inexact(old)])
+        kept = [jnp.where(finite, new, old) if inputs.is_inexact(old) else new for new, old in pairs]
+        return self._replace(arrays=kept), finite
+
     @property
     def tree(self) -> PyTree:
         pairs = zip(self.arrays, self.key_kinds, strict=True)
         return self.structure.unflatten(jax.random.wrap_key_data(a, impl=kind) if kind else a for a, kind in pairs)
+
+
+class NotFinite(NamedTuple):
+    batches: jax.Array
+    """Those of the last pass over the data."""
+    patience: jax.Array
+    """So many more steps in a row may fail to give a finite `model_state`."""
+
+    @property
+    def lost_state(self) -> jax.Array:
+        return self.patience <= 0
 
 
 class Training(NamedTuple):
@@ -51,8 +70,8 @@ class Training(NamedTuple):
         total, count = (jnp.where(afresh, 0, number) for number in (self.total, self.count))
         new = sample > self.sample
         state = jax.tree.map(lambda a, b: jnp.where(new, a, b), state, self.model_state)
-        # A mean must not be empty.
-        counts = new | afresh
+        # A mean should not be empty.
+        counts = (new | afresh) & ~jnp.isnan(loss)
         return Training(state, total + jnp.where(counts, loss, 0).astype(total.dtype), count + counts, sample)
 
 

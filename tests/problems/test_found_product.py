@@ -257,6 +257,7 @@ def test_without_room_for_the_copy(monkeypatch):
         assert is_found(logistic, X0) == found
 
 
+@pytest.mark.usefixtures("four_devices")
 def test_data_that_is_spread_over_devices_stays_there():
     rows = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), "rows"), jax.P("rows"))
     assert not is_found(lambda x, A: fit(A @ x), X0, args=(jax.device_put(A, rows),))
@@ -330,3 +331,30 @@ def test_arranging_a_matrix_takes_no_more_room_than_the_result(blocks):
     # The suite may have turned off these emitters, and the older ones hold a panel more.
     arrange = lowered.compile(dict.fromkeys({"xla_cpu_use_fusion_emitters"} & accepted_options().keys(), True))
     assert arrange.memory_analysis().temp_size_in_bytes < 0.1 * A.nbytes
+
+
+def test_a_broadcast_that_transposes():
+    rng = np.random.default_rng(0)
+    matrix, target = rng.standard_normal((2, 3000, 40))
+
+    def loss(W):
+        return jnp.mean((matrix @ jax.lax.broadcast_in_dim(W, (1, 40, 40), (2, 1))[0] - target) ** 2)
+
+    found, plain = (bj.solve(f, np.zeros((40, 40)), blocks=8, max_steps=24) for f in (loss, jax.checkpoint(loss)))
+    assert_close(found.x, plain.x)
+
+
+@pytest.mark.parametrize("power", [0.5, 1.5])
+def test_a_kept_product_that_drifts_out_of_the_domain_does_not_end_the_run(power, without_x64):
+    rng = np.random.default_rng(0)
+    K = np.maximum(1 - np.abs(np.linspace(0, 199, 1500)[:, None] - np.arange(200)) / 4, 0)
+    y = K @ (rng.uniform(1, 3, 200) * (rng.random(200) < 0.1))
+
+    def loss(x):
+        return jnp.mean(((K @ x + 1e-12) ** power - y**power) ** 2)
+
+    call = {"bounds": (0, None), "max_steps": 2000, "tol": 0}
+    kept, plain = (bj.sweep(f, np.ones(200), seeds=2, **call) for f in (loss, jax.checkpoint(loss)))
+    assert "costs a block" in repr(kept) and (kept.status == bj.Status.MAX_STEPS).all()
+    assert (kept.value <= 1.1 * plain.value + 1e-6).all()
+    assert bj.solve(loss, np.ones(200), **call).status == bj.Status.MAX_STEPS

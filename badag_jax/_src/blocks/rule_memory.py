@@ -47,7 +47,7 @@ def traced_memory(init: Callable[..., Any], observe: Callable[..., Any], count: 
 
 
 def _as_array(leaf: Any) -> jax.Array:
-    array = jnp.asarray(inputs.as_numbers(leaf, "init(count)"))
+    array = jnp.asarray(inputs.as_array(leaf, "init(count)"))
     if inputs.is_key(array):
         raise TypeError("`init(count)` must not return a random key: `choose` gets a new one at each step.")
     # The conversion removes a weak type.

@@ -17,7 +17,7 @@ from badag_jax._src.derivatives.forward_only import Reverse, forward_only
 from badag_jax._src.derivatives.nonunique import Replay, by_run, open_directions
 from badag_jax._src.derivatives.tangents import Conditions, Tangents, change_of, tangents
 from badag_jax._src.inputs import frozen, is_inexact
-from badag_jax._src.jax_tools.flags import relaxed
+from badag_jax._src.jax_tools.flags import exact_products, relaxed
 from badag_jax._src.loop.run import Run
 from badag_jax._src.problems.model import Objective
 from badag_jax._src.solution import Solution
@@ -73,8 +73,12 @@ def _attached(replay: Replay, objective: Objective, start: Run, limit: jax.Array
 
 
 @functools.partial(_attached.defjvp, symbolic_zeros=True)
-@relaxed()
 def _attached_jvp(replay: Replay, primals: Any, changes: Any) -> Any:
+    with relaxed(), exact_products(primals[1].state.training is None):
+        return _with_tangents(replay, primals, changes)
+
+
+def _with_tangents(replay: Replay, primals: Any, changes: Any) -> Any:
     # Through the same function, so that derivatives of higher order are right too.
     objective, start, limit, solution = primals
     if solution.model_state is not None:

@@ -10,6 +10,7 @@ from badag_jax._src.blocks.layouts import best_layout
 from badag_jax._src.driver.call import Call
 from badag_jax._src.host.capacity import require_room
 from badag_jax._src.host.kernel import to_host
+from badag_jax._src.jax_tools.flags import exact_products
 from badag_jax._src.jax_tools.sharding.manual import varying_axes
 from badag_jax._src.newton.directions import kept_directions
 from badag_jax._src.problems.batches import model_state_of
@@ -75,7 +76,8 @@ def prepare(
         layout = best_layout(settings.partition, jax.tree.leaves(x))
         model = SuppliedModel(layout=layout, supplied=objective.blank)
     else:
-        model, objective = make_model(call.problem, call.args, x, settings, oracle, at_once)
+        with exact_products(not sampled):
+            model, objective = make_model(call.problem, call.args, x, settings, oracle, at_once)
     if metric is not None:
         model = model._replace(metric=inputs.frozen(metric))
     # On a random oracle such a method's tests read a mean of many gradients, which has no curvature to measure.

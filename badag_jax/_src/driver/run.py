@@ -19,25 +19,32 @@ from badag_jax._src.host.records import Records
 from badag_jax._src.host.stopwatch import Stopwatch
 from badag_jax._src.host.table import Table
 from badag_jax._src.host.watch import Watch
-from badag_jax._src.jax_tools.flags import hunting_nans
+from badag_jax._src.jax_tools.flags import exact_products, hunting_nans
 from badag_jax._src.jax_tools.forms import form_for
 from badag_jax._src.loop.run import Run
+from badag_jax._src.methods.optimiser.method import Optax
 from badag_jax._src.newton.on_host import with_checks
 from badag_jax._src.problems.arranged import in_form
 from badag_jax._src.problems.batches import MinibatchModel
 from badag_jax._src.problems.host_oracle import HostOracle
 from badag_jax._src.problems.source import contents
 from badag_jax._src.solution import Solution
-from badag_jax._src.stopping.outcome import Notes
+from badag_jax._src.stopping.outcome import Notes, unmoved_leaves
 from badag_jax._src.tracing.context import holds_tracers
 
 
 def run(call: Call, prepared: Prepared, start: Run) -> Solution:
-    if isinstance(prepared.model, MinibatchModel):
-        start = start._replace(state=in_training(start.state, prepared.model.evaluate.model_state))
-    if call.traced or holds_tracers((start, prepared.objective, prepared.metric, call.max_steps)):
-        solution = run_traced(call, prepared, start)
-        return solution._replace(state=solution.state._with_numbers(prepared.given))
+    model = prepared.model
+    if isinstance(model, MinibatchModel):
+        start = start._replace(state=in_training(start.state, model.evaluate, start.answer is not None))
+    with exact_products(not isinstance(model, MinibatchModel)):
+        if call.traced or holds_tracers((start, prepared.objective, prepared.metric, call.max_steps)):
+            solution = run_traced(call, prepared, start)
+            return solution._replace(state=solution.state._with_numbers(prepared.given))
+        return _from_the_host(call, prepared, start)
+
+
+def _from_the_host(call: Call, prepared: Prepared, start: Run) -> Solution:
     model = in_form(prepared.model, form_for((start, prepared.model), call.mesh))
     oracle = prepared.objective if isinstance(prepared.objective, HostOracle) else None
     limit = np.minimum(to_host(start.steps).astype(np.int64) + call.max_steps, inputs.MAX_STEPS).astype(np.int32)
@@ -51,7 +58,7 @@ def run(call: Call, prepared: Prepared, start: Run) -> Solution:
         data = contents(call.problem, call.args)
         start = start._replace(state=start.state._with_numbers(prepared.given))
         file = Checkpoint(call.checkpoint, data, model, prepared.objective, start, records, stopwatch, writes)
-        start = file.open(start, limit)
+        start = file.open(start, limit, call.factory)
     runs = Table(start, limit)
     cohorts = np.zeros(limit.shape, int) if file is None else file.cohorts
     save = None if file is None else file.save
@@ -74,6 +81,10 @@ def run(call: Call, prepared: Prepared, start: Run) -> Solution:
     )
     random = model.may_be_random if oracle is None else bool(oracle.is_random)
     notes = Notes(end.first_value, diagnosis, random, model.blocks_are_cheap, stopwatch.per_step(runs.steps))
+    if end.state.not_finite is not None:
+        notes = notes._replace(skipped=end.state.not_finite.batches, lost_state=end.state.not_finite.lost_state)
+    if isinstance(start.state.settings.method, Optax):
+        notes = notes._replace(unmoved=unmoved_leaves(start.state, end.state, end.status))
     solution = jax.device_put(end.solution()) if limit.ndim else end.solution()
     if records is not None:
         solution = jax.device_put(records.recorded()).attached_to(solution)

@@ -1,15 +1,25 @@
 """Makes a state ready for a call on minibatches."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
+from badag_jax._src.jax_tools.randomness import Stream, stream, words
+from badag_jax._src.problems.batches import Batches
 from badag_jax._src.state import State
 from badag_jax._src.storage.trees import paths_of
-from badag_jax._src.training import ModelState, Training, first_training
+from badag_jax._src.training import ModelState, NotFinite, Training, first_training
 
 
-def in_training(state: State, first: ModelState | None) -> State:
-    """`first` is the problem's. A state that has a `model_state` of its own keeps that."""
+def in_training(state: State, batches: Batches, averages: bool) -> State:
+    """A state that has a `model_state` of its own keeps that. A run that `averages` answers beside its iterate."""
+    if averages and batches.reads_statistics:
+        raise ValueError(
+            "`loss` reads a `model_state` that follows the parameters, so one state cannot serve both the iterate and "
+            "the average that this run returns. Leave out `average`, and use `bj.AutoBAdag()` or a plain optimiser."
+        )
+    first = batches.model_state
     own = None if state.training is None else state.training.model_state
     if own is not None:
         axes = state.steps.ndim
@@ -20,8 +30,9 @@ def in_training(state: State, first: ModelState | None) -> State:
             )
         # One that was loaded without the user's code has no structure but its paths.
         own = first._replace(arrays=own.arrays)
-    training, rtol = _begun(state.steps, state.settings.rtol, first, own, state.training and state.training.sample)
-    return state._replace(training=training, settings=state.settings._replace(rtol=rtol))
+    settings, sample = state.settings, state.training and state.training.sample
+    training, not_finite, rtol = _begun(settings.key, settings.rtol, first, own, sample, batches.patience)
+    return state._replace(training=training, not_finite=not_finite, settings=settings._replace(rtol=rtol))
 
 
 def _shapes(state: ModelState, axes: int) -> dict[str, str]:
@@ -31,9 +42,22 @@ def _shapes(state: ModelState, axes: int) -> dict[str, str]:
 
 @jax.jit
 def _begun(
-    steps: jax.Array, rtol: jax.Array, first: ModelState | None, own: ModelState | None, sample: jax.Array | None
-) -> tuple[Training, jax.Array]:
+    key: jax.Array, rtol: jax.Array, first: ModelState | None, own: ModelState | None, sample: Any, patience: Any
+) -> tuple[Training, NotFinite, jax.Array]:
     """A state from `init` has no tolerance, which here means that the run takes all its steps."""
-    training = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, steps.shape + leaf.shape), first_training(first))
+    if rtol.ndim:
+        return jax.vmap(_begun, (0, 0, None, 0, 0, None))(key, rtol, first, own, sample, patience)
+    training = first_training(own or (first and _seeded(first, key)))
     training = training if sample is None else training._replace(sample=sample)
-    return training._replace(model_state=own or training.model_state), jnp.maximum(rtol, 0)
+    return training, NotFinite(jnp.int32(0), patience), jnp.maximum(rtol, 0)
+
+
+def _seeded(state: ModelState, key: jax.Array) -> ModelState:
+    """Each seed gets its own draws from the model's keys, such as those of dropout. Seed 0 keeps the model's."""
+
+    def of_seed(array: jax.Array) -> jax.Array:
+        offsets = words(stream(key, Stream.MODEL_STATE), 0, array.shape[-1])
+        return array + jnp.where(jnp.all(key == 0), 0, offsets)
+
+    pairs = zip(state.arrays, state.key_kinds, strict=True)
+    return state._replace(arrays=[of_seed(array) if kind else array for array, kind in pairs])

@@ -16,6 +16,7 @@ from badag_jax._src.loop.run import Run
 from badag_jax._src.problems.model import Model
 from badag_jax._src.problems.source import as_data, is_data
 from badag_jax._src.solution import History
+from badag_jax._src.state import TRANSIENT
 from badag_jax._src.status import Phase, Status
 from badag_jax._src.storage import archive, functions, states, trees
 from badag_jax._src.utils.pytrees import PyTree
@@ -60,7 +61,7 @@ class Checkpoint:
         self._in_the_file: Any = None
         """This has the steps and the statuses that were last written."""
 
-    def open(self, start: Run, limit: np.ndarray) -> Run:
+    def open(self, start: Run, limit: np.ndarray, factory: Any) -> Run:
         """Returns the stored runs with their history, and any new ones. A new file is written at once, as a trial."""
         if not self.path.exists():
             self.save(start)
@@ -74,7 +75,10 @@ class Checkpoint:
         rows = growth.rows_of_stored_runs(header, arrays, start.state)
         grown = not np.array_equal(rows.ravel(), np.arange(start.steps.size))
         first = growth.take_runs(start, rows) if grown else start
-        stored = self._stored(header, arrays, first, self._identity_of(first.state) if grown else self._identity)
+        own = self._identity
+        if grown or first.state.settings.cell is not None:
+            own = self._identity_of(growth.with_stored_grid(first.state, header, arrays, factory))
+        stored = self._stored(header, arrays, first, own)
         if np.any(stored.steps > growth.take_runs(limit, rows)):
             raise ValueError(
                 f"`max_steps` is less than the run in {self.path} has done: it is at {stored.steps.max():,}."
@@ -92,13 +96,14 @@ class Checkpoint:
         self._refuse_if(own.differences(header, arrays), header)
         state = states.decode(self.path, header, arrays, first.state)
         self._refuse_if([] if own.leads_to(state, header, arrays) else ["`problem`"], header)
+        if (cell := first.state.settings.cell) is not None:
+            state = state._replace(settings=state.settings._replace(cell=cell, method=first.state.settings.method))
         status = np.vectorize(lambda code: _NEXT_PHASE.get(code, Phase.REJOINING), [np.int32])(arrays["run/status"])
         baseline = first.baseline._replace(first=state.first_optimality, reference=state.first_optimality)
         if baseline.travel is not None and "run/proposed_at" in arrays:
             proposed_at = np.where(status == Phase.STARTING, np.int32(-1), arrays["run/proposed_at"])
             baseline = baseline._replace(travel=states.listed_under("run/travel", arrays), proposed_at=proposed_at)
-        if first.state.average_error is not None:
-            state = state._replace(average_error=first.state.average_error)
+        state = state._replace(**{name: field for name, field in vars(first.state).items() if name in TRANSIENT})
         return first._replace(state=state, status=status, optimality=arrays["run/optimality"], baseline=baseline)
 
     def save(self, run: Run) -> None:

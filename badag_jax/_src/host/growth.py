@@ -5,7 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from badag_jax._src.state import State
+from badag_jax._src.grid import values_of
+from badag_jax._src.methods.optimiser.method import Optax, Untraced
+from badag_jax._src.state import AsGiven, Cell, State
 from badag_jax._src.status import Status
 
 
@@ -26,7 +28,7 @@ def rows_of_stored_runs(header: dict[str, Any], arrays: dict[str, np.ndarray], f
 
 
 def _along(values: Any, axis: int, axes: int) -> list[Any]:
-    return values[tuple(slice(None) if each == axis else 0 for each in range(axes))].tolist()
+    return values[tuple(slice(None) if each == axis else 0 for each in range(axes))].astype(float).tolist()
 
 
 def _places(stored: list[Any], own: list[Any]) -> list[Any]:
@@ -35,6 +37,25 @@ def _places(stored: list[Any], own: list[Any]) -> list[Any]:
     for place, value in reversed(list(enumerate(own))):
         free.setdefault(repr(value), []).append(place)
     return [places.pop() if (places := free.get(repr(value))) else None for value in stored]
+
+
+def with_stored_grid(first: State, header: dict[str, Any], arrays: dict[str, np.ndarray], factory: Any) -> State:
+    """Returns `first` as the call with the stored grid made it, if its runs have those values.
+
+    The other values of a grid decide its dtype, and the branches of an optimiser that cannot be traced for all at once.
+    """
+    settings = first.settings
+    own = {} if settings.cell is None else settings.cell.as_dict()
+    stored = {name: arrays[f"grid/{name}"] for name in header.get("grid", ())}
+    if not own or list(own) != list(stored) or not all(np.array_equal(own[name], stored[name]) for name in own):
+        return first
+    settings = settings._replace(cell=Cell(names=tuple(stored), values=tuple(stored.values())))
+    if isinstance(settings.method, Optax) and factory is not None:
+        axes = {name: AsGiven(header.get("given")).restored(name, values) for name, values in stored.items()}
+        x = jax.tree.map(lambda leaf: leaf[(0,) * first.steps.ndim], first.x)
+        method = Untraced(factory, stored, values_of(axes)).for_blocks(settings.partition, x)
+        settings = settings._replace(method=method.for_runs(first.steps.shape))
+    return first._replace(settings=settings)
 
 
 def take_runs(tree: Any, rows: np.ndarray) -> Any:

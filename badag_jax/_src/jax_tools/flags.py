@@ -46,13 +46,19 @@ def users_flags() -> contextlib.AbstractContextManager[None]:
     return _switched(_set_aside.get() or {}, {})
 
 
+def exact_products(wanted: bool = True) -> contextlib.AbstractContextManager[None]:
+    """A context with exact matrix products, unless the user has set their precision.
+
+    By default a TPU or a recent GPU rounds their factors to 7 or 10 bits, and no run can converge through that. It must
+    also surround whatever differentiates f, since JAX traces the rules of derivatives only then.
+    """
+    precision = jax.default_matmul_precision
+    return precision("highest") if wanted and precision.value is None else contextlib.nullcontext()
+
+
 @contextlib.contextmanager
 def users_objective() -> Iterator[None]:
-    """`users_flags`, with exact matrix products unless the user has set their precision.
-
-    By default a TPU or a recent GPU rounds their factors to 7 or 10 bits, and no run can converge through that.
-    """
-    with users_flags(), jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+    with users_flags(), exact_products():
         yield
 
 

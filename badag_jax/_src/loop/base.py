@@ -15,7 +15,7 @@ from badag_jax._src.status import Progress
 from badag_jax._src.stopping import proposal
 from badag_jax._src.stopping.baseline import Baseline
 from badag_jax._src.stopping.optimality import optimality_at
-from badag_jax._src.utils.numerics import default_float, like, widened
+from badag_jax._src.utils.numerics import all_finite, default_float, like, widened
 from badag_jax._src.utils.pytrees import Parts
 
 
@@ -55,6 +55,9 @@ class Loop:
     def measure(self, run: Run, segment: Segment) -> tuple[Run, Progress]:
         """Finds the progress at the end of a segment, for its test."""
         raise NotImplementedError
+
+    def is_finite(self, state: State) -> jax.Array:
+        return all_finite((state.x, state.memory if self.settings.method.finite_memory else None))
 
     def asks_to_end(self, baseline: Baseline, state: State) -> Any:
         """Tells whether a test is to be made before it is due."""

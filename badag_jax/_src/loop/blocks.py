@@ -29,6 +29,29 @@ class BlockLoop(Loop):
         state, change = self._step(now, state, StepGradients(self, self.model, state.x, cache, now))
         return now + 1, state, self._cache_after(change, state.x, cache)
 
+    def take_steps(self, run: Run, segment: Segment, begin: jax.Array, end: jax.Array) -> tuple[Run, jax.Array, Any]:
+        """A cache may drift out of f's domain. So steps that end in a NaN are taken again, each with a new cache."""
+        if not self.model.drifts:
+            return super().take_steps(run, segment, begin, end)
+        stepping = (run.status < 0) & (run.steps == segment.start)
+
+        def stretch(carried: Any) -> Any:
+            now, ahead, cache, careful = carried
+
+            def renewed() -> tuple[State, Any]:
+                state = pick(now == segment.start, run.state, ahead)
+                return state, self.cache_at(state.x)
+
+            ahead, cache = manual.cond(careful, renewed, lambda: (ahead, cache))
+            stop = jnp.where(careful, now + 1, end)
+            after, now, _ = Loop.take_steps(self, run._replace(ahead=ahead, cache=cache), segment, now, stop)
+            again = ~careful & any_run(stepping & ~self.is_finite(after.ahead))
+            return jnp.where(again, segment.start, now), after.ahead, after.cache, careful | again
+
+        first = begin, run.ahead, run.cache, jnp.zeros((), bool)
+        now, ahead, cache, _ = manual.while_loop(lambda carried: carried[0] < end, stretch, first)
+        return run._replace(ahead=ahead, cache=cache), now, False
+
     def _step(self, now: jax.Array, state: State, problem: StepGradients) -> tuple[State, Change]:
         return core.step(
             self.setup, state._replace(schedule=self.setup.rule.at_step(state.schedule, now)), problem, now

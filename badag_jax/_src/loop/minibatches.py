@@ -55,6 +55,7 @@ class MinibatchLoop(BlockLoop):
 
     def step(self, now: jax.Array, state: State, cache: None) -> tuple[jax.Array, State, None]:
         model, sample = self.on_batch(now, state)
+        x, answer = state.x, self.progress(state).answer
         problem = BatchGradients(self, model, state.x, None, now)
         if isinstance(self.settings.method, FullGradientMethod):
             state = core.update_all(self.setup, state, 0.0, problem.gradient(state.x))
@@ -62,9 +63,20 @@ class MinibatchLoop(BlockLoop):
             state, _ = self._step(now, state, problem)
         training, (value, arrays) = state.training, problem.outputs
         assert training is not None
-        model_state = training.model_state and training.model_state._replace(arrays=arrays)
+        model_state = training.model_state
+        if model_state is not None:
+            if answer is not x:
+                # The statistics must belong to the point that is returned.
+                arrays = model.with_outputs(answer)[1].state
+            model_state, finite = model_state.followed_by(arrays)
+            left = state.not_finite.patience
+            left = jnp.where(finite & (left > 0), self.model.evaluate.patience, jnp.maximum(left - 1, 0))
+            state = state._replace(not_finite=state.not_finite._replace(patience=left))
         training = training.after_step(sample, value, model_state, afresh=now % self.settings.check_every == 0)
         return now + 1, state._replace(training=training), None
+
+    def is_finite(self, state: State) -> jax.Array:
+        return super().is_finite(state) & ~state.not_finite.lost_state
 
     def measure(self, run: Run, segment: Segment) -> tuple[Run, Progress]:
         state = run.ahead
@@ -74,17 +86,22 @@ class MinibatchLoop(BlockLoop):
         may_end = segment.last | (run.status == Phase.ROLLED_BACK) | (segment.due & self.settings.tolerances.any)
         whole = segment.tested & may_end
 
-        def afresh() -> tuple[jax.Array, Parts]:
-            value, gradient = batches.mean(self.layout.unpack(x), any_run(whole))
-            return value, self.layout.pack(gradient)
+        def afresh() -> tuple[jax.Array, Parts, jax.Array]:
+            value, gradient, skipped = batches.mean(self.layout.unpack(x), any_run(whole), skips=True)
+            return value, self.layout.pack(gradient), skipped
 
         # Before the first step, one batch stands in for the mean loss.
-        value, gradient = manual.cond(
+        value, gradient, skipped = manual.cond(
             any_run(whole | (segment.tested & (run.status == Phase.STARTING))),
             afresh,
-            lambda: (jnp.full((), jnp.nan, default_float()), widened(list(map(jnp.zeros_like, x)))),
+            lambda: (jnp.full((), jnp.nan, default_float()), widened(list(map(jnp.zeros_like, x))), jnp.int32(0)),
             like=x,
         )
+        skipped = jnp.where(whole, skipped, state.not_finite.batches)
+        run = run._replace(ahead=state._replace(not_finite=state.not_finite._replace(batches=skipped)))
+        # This run is about to go back to its last test, and must still know why.
+        patience = jnp.where(segment.tested & state.not_finite.lost_state, 0, run.state.not_finite.patience)
+        run = run._replace(state=run.state._replace(not_finite=run.state.not_finite._replace(patience=patience)))
         so_far = jnp.where(state.training.count > 0, state.training.mean_loss, value)
         progress = self.evaluated(progress, jnp.where(whole, value, so_far), gradient)
         optimality = jnp.where(whole, progress.optimality, jnp.nan)

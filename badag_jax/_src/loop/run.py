@@ -9,7 +9,7 @@ import numpy as np
 from badag_jax._src.blocks.layouts import Layout
 from badag_jax._src.loop.log import Log
 from badag_jax._src.solution import Solution
-from badag_jax._src.state import State, progress_of
+from badag_jax._src.state import TRANSIENT, State, progress_of
 from badag_jax._src.status import Phase
 from badag_jax._src.stopping.baseline import Baseline, first_baseline
 from badag_jax._src.utils.numerics import default_float
@@ -58,7 +58,7 @@ class Run(NamedTuple):
         return self._replace(state=state, baseline=self.baseline.map_coordinates(layout.unpack), answer=_answer(state))
 
     def solution(self) -> Solution:
-        state = State(**{name: field for name, field in vars(self.state).items() if name != "average_error"})
+        state = State(**{name: field for name, field in vars(self.state).items() if name not in TRANSIENT})
         results = {"status": self.status, "optimality": self.optimality, "value": self.value}
         return Solution(state=state, **results, history=None, _answer=self.answer)
 

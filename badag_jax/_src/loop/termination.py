@@ -16,7 +16,7 @@ from badag_jax._src.status import Phase, Progress, Status
 from badag_jax._src.stopping import verdict
 from badag_jax._src.stopping.baseline import Baseline, after_test, to_store
 from badag_jax._src.stopping.optimality import active_set
-from badag_jax._src.utils.numerics import all_finite, default_float
+from badag_jax._src.utils.numerics import default_float
 from badag_jax._src.utils.pytrees import Parts
 
 
@@ -43,8 +43,7 @@ def termination_test(loop: Loop, run: Run, segment: Segment, draws: Draws | None
     ahead, now = run.ahead, segment.stop
 
     def judge() -> tuple[jax.Array, jax.Array]:
-        held = ahead.x, ahead.memory if loop.settings.method.finite_memory else None
-        finite = all_finite(held) & (run.status != Phase.ROLLED_BACK)
+        finite = loop.is_finite(ahead) & (run.status != Phase.ROLLED_BACK)
         status = verdict.status(progress._replace(finite=finite), loop.settings.tolerances, baseline, segment.limits)
         # A run that is no longer finite goes back to its last test, and is evaluated there once more.
         status = jnp.where((status == Status.NOT_FINITE) & (now > run.steps), np.int32(Phase.ROLLED_BACK), status)

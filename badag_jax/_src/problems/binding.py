@@ -140,6 +140,12 @@ def _minibatch_model(problem: Minibatches, args: Any, x: PyTree, settings: Setti
             "same from step to step. Use `bj.BAdag()`, `bj.AutoBAdag()` or an optax optimiser."
         )
     batches = traced_batches(problem, args, x)
+    if batches.reads_key and not settings.method.takes_samples:
+        raise ValueError(
+            f"`loss` uses its `key`, but {type(settings.method).__name__} needs a loss that stays the same from step "
+            "to step, and would fit one draw. Use `bj.BAdag()`, `bj.AutoBAdag()`, `bj.Stochastic()` or an optax "
+            "optimiser."
+        )
     fields: Any = {"layout": best_layout(settings.partition, jax.tree.leaves(x)), "evaluate": inputs.frozen(batches)}
     return MinibatchModel(**fields) if settings.method.takes_samples else TracedModel(**fields), batches
 

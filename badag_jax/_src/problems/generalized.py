@@ -24,7 +24,7 @@ class UsersLoss(Loss):
     args: tuple[Any, ...]
 
     def value(self, z: jax.Array) -> jax.Array:
-        args = on_device(self.args)
+        args = on_device(self.args, "args")
         with users_objective():
             return inputs.as_value(self.function(z, *args), "loss")
 

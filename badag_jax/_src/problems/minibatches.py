@@ -4,8 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from badag_jax._src import inputs
 from badag_jax._src.jax_tools.flags import relaxed, users_flags
@@ -32,7 +30,8 @@ class Minibatches(Node):
         size: The number of rows in a batch.
         model_state: Any pytree of arrays that the model updates by itself, such as batch statistics. It changes once
             for each batch that is trained on, and never in a test. A metric gets it as its second argument, and the
-            solution has the last one. `LBFGS`, `Accelerated` and derivatives of the solution refuse it.
+            solution has the last one, which belongs to its `x`. Random keys in it differ from seed to seed. `LBFGS`,
+            `Accelerated` and derivatives of the solution refuse it.
 
     Attributes:
         steps_per_epoch: The number of batches in an epoch.
@@ -40,7 +39,8 @@ class Minibatches(Node):
     Raises:
         TypeError: If `loss` is not callable, or `data` or `model_state` holds anything but numbers. A call that uses
             the problem raises it too if `loss` returns something else than it should.
-        ValueError: If the arrays differ in length, or have fewer rows than a batch.
+        ValueError: If the arrays differ in length, or have fewer rows than a batch. A call raises it too if `loss`
+            sums over batches that differ in length, or uses its key with a method that needs exact gradients.
 
     Examples:
         >>> import numpy as np, badag_jax as bj
@@ -95,14 +95,11 @@ class Minibatches(Node):
 
 def _as_arrays(tree: PyTree, name: str) -> PyTree:
     def as_array(path: Any, leaf: Any) -> jax.Array:
-        array = inputs.as_numbers(leaf, name + jax.tree_util.keystr(path))
+        array = inputs.as_array(leaf, name + jax.tree_util.keystr(path))
         if isinstance(array, jax.Array):
             # A weak type would change after the first step.
             return array.astype(array.dtype) if jax.typeof(array).weak_type else array
-        narrow = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
-        if jnp.issubdtype(array.dtype, jnp.integer) and narrow is not array and not np.array_equal(narrow, array):
-            raise ValueError(f"`{name}{jax.tree_util.keystr(path)}` has integers that do not fit in {narrow.dtype}.")
-        return inputs.to_device(narrow)
+        return inputs.to_device(array)
 
     return jax.tree.map_with_path(as_array, inputs.lists_to_arrays(tree))
 

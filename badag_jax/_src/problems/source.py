@@ -42,13 +42,11 @@ def as_data(leaf: Any) -> Any:
     return leaf if isinstance(leaf, float | complex) else inputs.as_numbers(leaf, "args")
 
 
-def on_device(tree: PyTree) -> PyTree:
+def on_device(tree: PyTree, name: str) -> PyTree:
     """The arrays and floats of `tree` as JAX arrays, which a traced index can be applied to."""
 
     def place(leaf: Any) -> Any:
-        data = as_data(leaf)
-        if isinstance(data, np.ndarray):
-            data = data.astype(jax.dtypes.canonicalize_dtype(data.dtype), copy=False)
+        data = leaf if isinstance(leaf, float | complex) else inputs.as_array(leaf, name)
         return data if isinstance(data, jax.Array) else jax.device_put(data)
 
     return jax.tree.map(lambda leaf: place(leaf) if is_data(leaf) else leaf, tree)
@@ -96,7 +94,7 @@ class Source:
     def __init__(self, problem: Any, args: Any) -> None:
         self._given = problem
         given = contents(problem, args)
-        self._automatic = on_device(given)
+        self._automatic = on_device(given[0], "problem"), on_device(given[1], "args")
         self._explicit = jax.tree.map(lambda a, b: a if explicit_sharding(a) else b, given, self._automatic)
 
     @property

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from badag_jax._src.runs import Repeats, repeats_of
@@ -25,6 +26,22 @@ class Notes(NamedTuple):
     """`cached` is true if a cache made the gradient of a block cheap."""
     step_seconds: Any = np.nan
     """`step_seconds` is the time of the call without compiling, shared among the steps of all its runs."""
+    skipped: Any = 0
+    """So many batches were not finite in the last pass over the data."""
+    lost_state: Any = False
+    """`lost_state` is true if step after step would have left the `model_state` not finite."""
+    unmoved: Any = ""
+    """`unmoved` names the leaves that an optimiser has never moved, in a run that has not converged."""
+
+
+def unmoved_leaves(first: State, last: State, status: Any) -> str:
+    """Names some leaves that are as they began in all runs, although they have had many turns and others have moved."""
+    before, steps, status, tolerances = jax.device_get((first.steps, last.steps, status, last.settings.tolerances))
+    waiting = (status == Status.MAX_STEPS) & tolerances.any & (steps - before >= 10 * last.settings.partition.count)
+    pairs = list(zip(jax.tree.leaves_with_path(first.x), jax.tree.leaves(last.x), strict=True)) if waiting.any() else []
+    known = [(path, a, b) for (path, a), b in pairs if a.size and getattr(b, "is_fully_addressable", True)]
+    names = [f"x{jax.tree_util.keystr(path)}" for path, a, b in known if np.array_equal(a, b)]
+    return ", ".join(names[:5]) + f" and {len(names) - 5} more" * (len(names) > 5) if len(names) < len(known) else ""
 
 
 class Ending(NamedTuple):

@@ -83,6 +83,14 @@ def _advice(run: Ending) -> Iterator[str]:
     progress = _progress(run)
     if skipped := int(progress.skipped):
         yield f"Skipped {skipped:,} draw{'s' * (skipped > 1)} whose gradient was NaN or infinite."
+    if left_out := int(run.notes.skipped):
+        yield f"The loss or its gradient is not finite on {left_out:,} of the batches, which the value leaves out."
+    if run.notes.unmoved and run.status == Status.MAX_STEPS:
+        yield (
+            f"The optimiser has never moved {run.notes.unmoved}. If it freezes them, their gradient keeps the run from "
+            "converging: give them equal lower and upper `bounds`, or move them from `x0` to `args`."
+        )
+        return
     largest = max(float(np.max(np.abs(leaf), initial=0)) for leaf in progress.answer)
     penalised = settings.penalty is not None
     outcome = Outcome(progress, run.state.memory, largest, float(settings.noise), settings.box, penalised)
@@ -184,6 +192,8 @@ def _not_finite(run: Ending) -> str:
     rule, schedule = run.state.settings.rule, run.state.schedule
     if isinstance(rule, TracedRule) and (refused := getattr(schedule, "refused", 0)):
         return rule.complaint(refused)
+    if run.notes.lost_state:
+        return "Step after step left `model_state` not finite: check the data, and the size of the activations."
     goal = max(run.state.settings.tol, run.state.settings.tolerances.rtol * run.state.first_optimality)
     undefined = np.isinf(run.value) and run.optimality <= goal
     if undefined or not np.isfinite(run.optimality):

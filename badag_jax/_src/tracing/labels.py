@@ -26,8 +26,9 @@ def _slice(eqn: Any, labels: np.ndarray) -> np.ndarray:
 
 
 def _broadcast(eqn: Any, labels: np.ndarray) -> np.ndarray:
-    added = set(range(len(eqn.params["shape"]))) - set(eqn.params["broadcast_dimensions"])
-    return np.broadcast_to(np.expand_dims(labels, sorted(added)), eqn.params["shape"])
+    places = eqn.params["broadcast_dimensions"]
+    added = set(range(len(eqn.params["shape"]))) - set(places)
+    return np.broadcast_to(np.expand_dims(labels.transpose(np.argsort(places)), sorted(added)), eqn.params["shape"])
 
 
 _MOVES: dict[str, Callable[..., Any]] = {

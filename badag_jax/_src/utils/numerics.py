@@ -132,7 +132,7 @@ def norm(parts: Parts) -> jax.Array:
 def all_finite(tree: Any) -> jax.Array:
     """An infinity less itself is NaN. A CPU sums such differences faster than it reduces booleans."""
     leaves = [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
-    return jnp.all(_gathered([jnp.sum(leaf - leaf) == 0 for leaf in _joined(leaves)]))
+    return jnp.all(_gathered([jnp.sum(leaf - leaf) == 0 for leaf in _joined(leaves)])) if leaves else jnp.array(True)
 
 
 def inner_products(*pairs: tuple[Parts, Parts]) -> list[jax.Array]:
