@@ -1,4 +1,5 @@
-# Every target makes the virtual environment that it needs. `make test ARGS="-k sweep"` passes options to pytest.
+# Every target but `test-device` makes the virtual environment that it needs.
+# `make test ARGS="-k sweep"` passes options to pytest.
 PYTHON ?= python3
 PYTEST = -m pytest -n auto --maxprocesses 4 --dist worksteal
 # uv installs six times as fast as pip, but does not read pip's settings, such as a mirror's address.
@@ -31,10 +32,12 @@ test-all: .venv/has-test
 test-optimised: .venv/has-test
 	XLA_FLAGS= .venv/bin/python $(PYTEST) -m xla_defaults $(ARGS)
 
-# The workers of the tests share one accelerator, so none may take most of its memory.
-test-device: .venv-device/ready
-	MPLBACKEND=agg .venv-device/bin/python -m benchmarks.device
-	XLA_PYTHON_CLIENT_PREALLOCATE=false .venv-device/bin/python $(PYTEST) -m quick $(ARGS)
+# It uses $(PYTHON) as it is, and one process, since a TPU can have only one owner.
+test-device: export PYTHONPATH := $(CURDIR)$(if $(PYTHONPATH),:$(PYTHONPATH))
+test-device:
+	-$(PYTHON) -m tests.requirements
+	MPLBACKEND=agg $(PYTHON) -m benchmarks.device
+	JAX_NUM_CPU_DEVICES=1 XLA_PYTHON_CLIENT_PREALLOCATE=false $(PYTHON) -m pytest -m quick $(ARGS)
 
 docs: .venv/has-docs
 	.venv/bin/mkdocs build
@@ -69,16 +72,6 @@ notebooks: .venv/has-test
 
 .venv/has-%: pyproject.toml | .venv/bin/python
 	$(call install,.venv,--editable '.[$*]')
-	touch $@
-
-# It sees the packages of $(PYTHON), and adds what the tests need beside the JAX that is there.
-.venv-device/ready: pyproject.toml
-	@$(PYTHON) -c 'import jax' || { echo "Install JAX for your device, or pass PYTHON=/path/to/python."; exit 1; }
-	$(PYTHON) -m venv --clear .venv-device
-	$(PYTHON) -c 'import site; print(site.getusersitepackages(), *site.getsitepackages(), sep="\n")' > \
-		"$$(.venv-device/bin/python -c 'import site; print(site.getsitepackages()[0])')/outer.pth"
-	.venv-device/bin/python -m pip install --quiet --no-compile --editable '.[test]' \
-		$$($(PYTHON) -c 'import jax, jaxlib; print(f"jax=={jax.__version__} jaxlib=={jaxlib.__version__}")')
 	touch $@
 
 .venv-%/ready: pyproject.toml

@@ -10,7 +10,8 @@ import pytest
 pytest_plugins = ["tests.speed", "tests.everyday"]
 
 os.environ.setdefault("MPLBACKEND", "agg")
-jax.config.update("jax_num_cpu_devices", 4)
+if "JAX_NUM_CPU_DEVICES" not in os.environ:
+    jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)
 hypothesis.settings.load_profile("seeded")
@@ -27,6 +28,12 @@ def without_x64():
 def either_precision(request):
     if request.param == "x32":
         request.getfixturevalue("without_x64")
+
+
+@pytest.fixture
+def four_devices():
+    if jax.device_count() != 4:
+        pytest.skip("it needs four devices")
 
 
 @pytest.fixture

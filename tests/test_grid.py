@@ -43,6 +43,7 @@ def adam_sweep(rates, **options):
     return bj.sweep(squares, X0, method=optax.adam, grid={"learning_rate": rates}, seeds=2, **CALL | options)
 
 
+@pytest.mark.usefixtures("four_devices")
 def test_other_numbers_compile_nothing_and_batches_devices_and_jit_change_nothing():
     adam_sweep([0.5, 0.6, 0.7])
     with compilations() as compiled:

@@ -25,6 +25,8 @@ def hinged(c):
 
 
 def sharded(scale):
+    if jax.device_count() < 2:
+        pytest.skip("it needs two devices")
     rows = NamedSharding(jax.make_mesh((2,), ("rows",), (jax.sharding.AxisType.Auto,)), PartitionSpec("rows"))
     data = jax.device_put(np.float32([1, 2, 3, 9 * scale]), rows)
     return {"problem": lambda x, data: bowl(x) + jnp.sum(jnp.maximum(x[0] - data, 0) ** 2), "args": (data,)}

@@ -16,6 +16,7 @@ from tests.helpers import LABELS, X0, A, B, assert_close, assert_identical, outp
 
 
 @pytest.mark.parametrize(("shape", "rule", "batch_size"), [((4,), "cyclic", None), ((2, 2), "uniform", 4)])
+@pytest.mark.usefixtures("four_devices")
 def test_a_sweep_over_devices_equals_one_devices(shape, rule, batch_size):
     mesh = jax.make_mesh(shape, ("a", "b")[: len(shape)])
     options = {"seeds": 3, "noise": [0, 0.4], "rule": rule, "history": True}
@@ -26,6 +27,7 @@ def test_a_sweep_over_devices_equals_one_devices(shape, rule, batch_size):
 
 
 @pytest.mark.quick
+@pytest.mark.usefixtures("four_devices")
 def test_a_mesh_inside_jit():
     def run(x0, mesh=None):
         return bj.sweep(bj.LeastSquares(A, B), x0, seeds=5, noise=0.3, mesh=mesh).x
@@ -54,7 +56,7 @@ BUILDERS = {
         ("function", AxisType.Explicit),
     ],
 )
-def test_data_sharded_by_rows_is_never_gathered(name, kind):
+def test_data_sharded_by_rows_is_never_gathered(name, kind, four_devices):
     def run(problem, args):
         return bj.solve(problem, X0, args=args, blocks=3, tol=0, max_steps=50)
 

@@ -174,6 +174,7 @@ def test_both_forms_take_the_same_steps(name, monkeypatch):
         run_whole.clear_cache()
 
 
+@pytest.mark.usefixtures("four_devices")
 def test_the_host_chooses_by_the_device():
     assert forms.form_for([jax.device_put(X0, jax.devices()[1])]) is forms.form_for(()) is forms.Form.BRANCHING
     with jax.default_device("gpu"):

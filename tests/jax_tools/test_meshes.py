@@ -13,6 +13,9 @@ from badag_jax import penalties
 from tests.helpers import LABELS, X0, A, B, assert_close, squares
 from tests.optax.common import train
 
+if jax.device_count() < 2:
+    pytest.skip("it needs two devices", allow_module_level=True)
+
 MESH = jax.make_mesh((2,), ("d",), axis_types=(AxisType.Explicit,), devices=jax.devices()[:2])
 SPLIT = PartitionSpec("d")
 DATA = A[:, :10], B, X0[:10]

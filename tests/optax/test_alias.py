@@ -193,6 +193,7 @@ def test_init_on_abstract_shapes(tx):
 
 
 @pytest.mark.parametrize("tx", [bj.badag(blocks=3), bj.auto_badag(rule="gauss_southwell")])
+@pytest.mark.usefixtures("four_devices")
 def test_the_state_is_sharded_like_the_parameters(tx):
     sharding = NamedSharding(jax.make_mesh((4,), ("x",), axis_types=(AxisType.Auto,)), PartitionSpec("x"))
     params = jax.device_put({"u": np.ones((8, 3)), "v": np.ones(4)}, sharding)

@@ -120,6 +120,7 @@ def test_nnx_steps_with_it():
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.usefixtures("four_devices")
 def test_sharded_parameters(kind):
     params = {"a": jnp.asarray(A[:8]), "b": jnp.asarray(B[:8])}
     options = {"blocks": {"a": 0, "b": 1}, "rule": bj.Rule(lambda key, step, count: step % count)}
@@ -135,6 +136,7 @@ def test_sharded_parameters(kind):
 
 
 @pytest.mark.quick
+@pytest.mark.usefixtures("four_devices")
 def test_each_shard_of_a_shard_map_has_its_own_run():
     options = {"blocks": 3, "rule": bj.Rule(lambda key, step, count: jax.random.randint(key, (), 0, count))}
 

@@ -148,6 +148,7 @@ def test_block_gradients_of_a_deep_network_are_the_blocks_part_of_the_gradient()
 
 @pytest.mark.quick
 @pytest.mark.parametrize("how", ["explicit", "shard_map", "vmap"])
+@pytest.mark.usefixtures("four_devices")
 def test_a_deep_network_trains_alike_on_two_devices_or_in_a_batch(how):
     params, tx = [np.full(4, 1.0 + i) for i in range(10)], bj.badag(0.5)
 

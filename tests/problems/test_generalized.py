@@ -31,6 +31,7 @@ def test_the_blocks_of_a_matrix_are_rows(blocks, rule, convert):
 
 
 @pytest.mark.parametrize("method", [bj.Accelerated(), bj.LineSearch()], ids=repr)
+@pytest.mark.usefixtures("four_devices")
 def test_rows_sharded_over_devices(method):
     rows = NamedSharding(jax.make_mesh((4,), ("rows",)), PartitionSpec("rows"))
     X, y = jax.device_put((A[:28], B[:28]), rows)

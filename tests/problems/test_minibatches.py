@@ -190,6 +190,7 @@ def test_what_has_no_use_for_a_models_state_refuses_it():
         bj.resume(SQUARES, bj.solve(recorder(), np.zeros(3), max_steps=1).state)
 
 
+@pytest.mark.usefixtures("four_devices")
 def test_transformations():
     def fit(scale, **call):
         return bj.solve(bj.Minibatches(squares, (X, scale * Y), SIZE), np.zeros(3), **call).x
@@ -204,6 +205,7 @@ def test_transformations():
     assert_close(jax.grad(lambda scale: fit(scale, method=bj.LBFGS(), rtol=1e-9)[1])(1.0), FIT[1], 1e-6)
 
 
+@pytest.mark.usefixtures("four_devices")
 def test_a_mesh_and_batches_of_runs_change_nothing():
     call = {"seeds": 5, "noise": [0, 0.1], "max_steps": 14, "history": True}
     whole = bj.sweep(NETWORK, START, **call)
