@@ -5,6 +5,7 @@ from badag_jax._src.blocks.own_rule import Rule
 from badag_jax._src.core import init, select_block, update
 from badag_jax._src.files import load, save
 from badag_jax._src.methods.accelerated.method import Accelerated
+from badag_jax._src.methods.alternating.method import Alternating
 from badag_jax._src.methods.auto_badag import AutoBAdag
 from badag_jax._src.methods.badag import BAdag
 from badag_jax._src.methods.lbfgs.method import LBFGS
@@ -35,6 +36,7 @@ __version__ = "0.6.0"
 
 __all__ = [
     "Accelerated",
+    "Alternating",
     "AutoBAdag",
     "BAdag",
     "GeneralizedLinear",

@@ -36,11 +36,11 @@ def chosen_settings(call: Call, x: PyTree, levels: Any, **options: Any) -> tuple
     """
     problem = call.problem
     if not (isinstance(options["method"], str) and options["method"] == "auto"):
-        return settings_for(problem, x, **options), None
+        return settings_for(problem, x, call.args, **options), None
     open_ended = options["tol"] is None and options["rtol"] is None
 
     def with_method(method: Method) -> Settings:
-        return settings_for(problem, x, **options | {"method": method})
+        return settings_for(problem, x, call.args, **options | {"method": method})
 
     cheap = isinstance(problem, BuiltIn) and problem._cheap_blocks
     penalised = bool(jax.tree.leaves(options["penalty"], lambda node: hasattr(node, "prox")))
@@ -65,7 +65,7 @@ def chosen_settings(call: Call, x: PyTree, levels: Any, **options: Any) -> tuple
     # And the batch statistics of an average would take a second pass through the model at each step.
     recipe = {"method": AutoBAdag(), "average": asked.average or not stateful} | ({} if by_rule else {"blocks": 1})
     recipe |= {"tol": 0} if open_ended else {}
-    return settings_for(problem, x, **options | recipe), oracle
+    return settings_for(problem, x, call.args, **options | recipe), oracle
 
 
 def _examine_oracle(call: Call, x: PyTree, settings: Settings) -> tuple[Any, bool]:

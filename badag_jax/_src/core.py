@@ -27,7 +27,7 @@ from badag_jax._src.methods.averaging import add_to_average
 from badag_jax._src.methods.base import Method
 from badag_jax._src.methods.full_gradient import FullGradientMethod, evaluation_of, to_variables
 from badag_jax._src.methods.moving import Change, Setup, extrapolate, move_block
-from badag_jax._src.penalties.box import ignore_pinned, project
+from badag_jax._src.penalties.box import ignore_pinned, pinned, project
 from badag_jax._src.penalties.terms import proximal_descent
 from badag_jax._src.state import (
     DEFAULT_METHOD,
@@ -68,11 +68,13 @@ def step(setup: Setup, state: State, problem: Gradients, now: jax.Array) -> tupl
 @jax.jit
 def first_state(x: PyTree, settings: Settings, units: Parts | None = None) -> State:
     """`init`, without its checks."""
-    setup = settings.setup(Leaves(settings.partition))
     count = settings.partition.count
     leaves, treedef = jax.tree.flatten(x)
     # The conversion removes weak types, which would change after the first step.
-    leaves = project([lax.convert_element_type(leaf, leaf.dtype) for leaf in leaves], settings.box)
+    leaves = [lax.convert_element_type(leaf, leaf.dtype) for leaf in leaves]
+    settings = settings._replace(box=pinned(settings.box, leaves, settings.method.frozen_leaves))
+    setup = settings.setup(Leaves(settings.partition))
+    leaves = project(leaves, settings.box)
     if setup.penalties is not None:
         leaves = setup.penalties.project(leaves)
     memory = setup.method.seeded(setup.method.init(leaves, count, units), settings.key)
@@ -108,7 +110,7 @@ def update_block(
 ) -> tuple[State, Change]:
     """`update`, without its checks."""
     setup = setup._replace(method=setup.method.at_step(now))
-    move, change = move_block(setup, state.x, state.memory, block, gradient, line)
+    move, change = (setup.method.move or move_block)(setup, state.x, state.memory, block, gradient, line)
     x, memory = extrapolate(setup, move)
     state = state._replace(x=x, memory=memory, values=state.values + move.values)
     if setup.rule.remembers:
@@ -134,7 +136,11 @@ def update_all(
 def _block_norm(setup: Setup, block: jax.Array, gradient: Parts) -> jax.Array:
     layout = setup.layout
     view = layout.view(block) if isinstance(layout, Leaves) else layout.view(block, setup.block_per_run)
-    return norm(masked(view, widened(gradient), 0))
+    gradient = masked(view, widened(gradient), 0)
+    if setup.method.frozen_leaves:
+        sides = zip(gradient, *map(view.take, setup.box or ()), strict=True)
+        gradient = [jnp.where(lo == hi, 0, part) for part, lo, hi in sides]
+    return norm(gradient)
 
 
 @relaxed()

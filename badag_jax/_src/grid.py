@@ -11,6 +11,7 @@ import numpy as np
 
 from badag_jax._src import inputs
 from badag_jax._src.jax_tools.flags import users_flags
+from badag_jax._src.methods.alternating.method import Alternating
 from badag_jax._src.methods.base import Method
 from badag_jax._src.methods.optimiser.cases import Axes
 from badag_jax._src.methods.optimiser.method import Optax, Untraced
@@ -84,7 +85,7 @@ class Grid:
             method = self._factory(**numbers)
         if not (isinstance(method, Method) or is_optimiser(method)):
             raise TypeError(f"`method` must return a method or an optax optimiser for the `grid`, not {method!r}.")
-        return method
+        return method._replace(in_grid=True) if isinstance(method, Alternating) else method
 
 
 def values_of(axes: Mapping[str, Any]) -> Axes:

@@ -49,7 +49,8 @@ class Solution(Record):
         counts: The work that the steps did, without that of the convergence tests. `block_gradients` is one for each
             step: the gradient of one block for `BAdag`, `AutoBAdag`, `LineSearch` and `Accelerated`, and that of all
             variables for `LBFGS` and `Stochastic`, which have a single block. With the rule `"gauss_southwell"` the
-            steps count as `full_gradients` instead. `function_values` counts the trials of `LineSearch`.
+            steps count as `full_gradients` instead. `function_values` counts the trials of `LineSearch`. A step
+            of `Alternating` counts only if its update reads the gradient.
         history: The arrays `step`, `optimality` and `value`, with an entry for each test of this call, or `None` unless
             `history=True`. After the end of a run, the step is -1 and the others are NaN.
         metrics: With `history=metric`, a dict of what the metric returned, in arrays like those of `history`. A single
@@ -93,7 +94,11 @@ class Solution(Record):
     def counts(self) -> Counts:
         steps = self.steps
         none = jnp.zeros_like(self.steps)
-        return Counts(self.state.values, *((none, steps) if self.state.settings.rule.greedy else (steps, none)))
+        settings = self.state.settings
+        taken = (
+            (none, steps) if settings.rule.greedy else (settings.method.gradients_taken(self.state.memory, steps), none)
+        )
+        return Counts(self.state.values, *taken)
 
     def table(self) -> dict[str, np.ndarray]:
         """Lists the runs, with a row for each. `pandas.DataFrame` and `polars.DataFrame` take the result as it is.

@@ -19,7 +19,7 @@ from badag_jax._src.methods.optimiser.on_block import is_optimiser
 from badag_jax._src.penalties.box import Box, make_box, pack_box, project
 from badag_jax._src.penalties.terms import Terms, make_terms, penalties_in, ties_of
 from badag_jax._src.status import Progress
-from badag_jax._src.training import NotFinite, Training
+from badag_jax._src.training import Training
 from badag_jax._src.utils.numerics import finest_eps, wide_real
 from badag_jax._src.utils.pytrees import Parts, PyTree, Record
 
@@ -159,8 +159,8 @@ class State(Record):
     """Only a run on minibatches sets it, so that all other states keep the structure of stored ones."""
     average_error: Parts | None = None
     """What rounding has left out of the running average is kept here during a call, and is never stored."""
-    not_finite: NotFinite | None = None
-    """A call on minibatches counts here what it has had to leave out. This is never stored either."""
+    not_finite: Any = None
+    """A call on minibatches counts in this `NotFinite` what it has had to leave out. It is never stored either."""
 
     def packed(self, layout: Layout) -> "State":
         """Returns the state as a step takes it: with its variables in `layout`, and without its settings."""
@@ -240,6 +240,7 @@ def make_settings(
     cheap_blocks: bool = False,
     values: bool = True,
     costly_calls: bool = False,
+    args: tuple[Any, ...] = (),
     noise: Any = 0.0,
     tol: Any = None,
     rtol: Any = None,
@@ -254,7 +255,10 @@ def make_settings(
     box = make_box(x, *all_bounds)
     terms = make_terms(penalty, x, box)
     average = inputs.as_flag(average, "average")
-    method, options = method.configure(Options(x, blocks, terms is not None, average, cheap_blocks, values))
+    options = Options(
+        x, blocks, terms is not None, average, cheap_blocks, values, costly_calls, box is not None, terms, args
+    )
+    method, options = method.configure(options)
     partition = make_partition(options.blocks, x, [*ties, *ties_of(terms, x)])
     tolerances = as_tolerances(tol, rtol)
     if tol is None and rtol is None:

@@ -160,7 +160,7 @@ def sweep(
     prepared = prepare(
         call, x, settings, runs=runs, automatic=tol is None and rtol is None, noise=levels, oracle=oracle
     )
-    variation = None if cells is None else cells.variation(settings.method, lambda m: settings_with(method=m)[0].method)
+    variation = cells and cells.variation(settings.method, lambda m: settings_with(method=m)[0].method.for_a_sweep())
     units = units_of(problem, x, settings)
     keys = (
         jax.vmap(inputs.as_key_data)(seeds) if inputs.is_traced(seeds) else np.stack([*map(inputs.as_key_data, seeds)])

@@ -93,10 +93,12 @@ class Leaves:
         """A block's gradient has all the leaves here. What lies outside the block is ignored."""
         return gradient
 
-    def only_block(self, block: jax.Array, per_run: bool, compute: Callable[[], tuple[Parts, T]]) -> tuple[Parts, T]:
+    def only_block(
+        self, block: jax.Array, per_run: bool, compute: Callable[[], tuple[Parts, T]], unread: tuple[int, ...] = ()
+    ) -> tuple[Parts, T]:
         """`compute()`, which gives a gradient and anything else.
 
-        The leaves that the block does not touch are zeros, so that XLA can drop the work for them.
+        The leaves that the block does not touch, or that are `unread`, are zeros, so that XLA can drop their work.
         """
         groups, group_of_block = self.partition.leaf_groups
         if not (1 < len(groups) <= MAX_BRANCHES and self.switches):
@@ -104,7 +106,8 @@ class Leaves:
 
         def only(names: tuple[int, ...]) -> tuple[Parts, T]:
             gradient, more = compute()
-            return [part if leaf in names else jnp.zeros_like(part) for leaf, part in enumerate(gradient)], more
+            wanted = set(names) - set(unread)
+            return [part if leaf in wanted else jnp.zeros_like(part) for leaf, part in enumerate(gradient)], more
 
         def switch(block: jax.Array) -> tuple[Parts, T]:
             return manual.switch(lookup(group_of_block, block), [functools.partial(only, names) for names in groups])

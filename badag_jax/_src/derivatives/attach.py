@@ -19,6 +19,7 @@ from badag_jax._src.derivatives.tangents import Conditions, Tangents, change_of,
 from badag_jax._src.inputs import frozen, is_inexact
 from badag_jax._src.jax_tools.flags import exact_products, relaxed
 from badag_jax._src.loop.run import Run
+from badag_jax._src.methods.alternating.method import Alternating
 from badag_jax._src.problems.model import Objective
 from badag_jax._src.solution import Solution
 from badag_jax._src.status import Status
@@ -85,6 +86,11 @@ def _with_tangents(replay: Replay, primals: Any, changes: Any) -> Any:
         raise TypeError(
             "A run with a `model_state` has no derivative, since that state is no function of x. Differentiate a "
             "problem in which it is fixed, and is passed in `args`."
+        )
+    if isinstance(method := start.state.settings.method, Alternating) and method.has_functions:
+        raise TypeError(
+            "A run of `Alternating` with functions of your own has no derivative. Differentiate "
+            "`bj.solve(problem, jax.lax.stop_gradient(sol.x), method=bj.LBFGS())`, which starts at its answer."
         )
     results = _attached(replay, *primals)
     refusal = _why_not_implicit(objective, jax.tree.leaves(solution.x))

@@ -30,9 +30,9 @@ class Call(NamedTuple):
     batch_size: int | None
     mesh: Mesh | None
     traced: bool
+    """A call is `traced` if it is made inside `jit`, `vmap` or `grad`."""
     factory: Any = None
     """In a sweep with a grid, the `factory` makes the method of a cell."""
-    """A call is `traced` if it is made inside `jit`, `vmap` or `grad`."""
 
 
 def checked_call(

@@ -12,6 +12,7 @@ from badag_jax._src.host.capacity import require_room
 from badag_jax._src.host.kernel import to_host
 from badag_jax._src.jax_tools.flags import exact_products
 from badag_jax._src.jax_tools.sharding.manual import varying_axes
+from badag_jax._src.methods.alternating.method import Alternating
 from badag_jax._src.newton.directions import kept_directions
 from badag_jax._src.problems.batches import model_state_of
 from badag_jax._src.problems.binding import make_model, workspace
@@ -19,6 +20,7 @@ from badag_jax._src.problems.host_oracle import HostOracle, SuppliedModel, is_ho
 from badag_jax._src.problems.metric import trace_metric
 from badag_jax._src.problems.minibatches import Minibatches
 from badag_jax._src.problems.model import Model
+from badag_jax._src.problems.source import on_device
 from badag_jax._src.state import AsGiven, Settings
 from badag_jax._src.tracing.traced import Traced
 from badag_jax._src.utils.pytrees import PyTree
@@ -78,6 +80,8 @@ def prepare(
     else:
         with exact_products(not sampled):
             model, objective = make_model(call.problem, call.args, x, settings, oracle, at_once)
+    if isinstance(settings.method, Alternating):
+        model = model._replace(args=inputs.frozen(settings.method.arrays_of(on_device(call.args, "args"))))
     if metric is not None:
         model = model._replace(metric=inputs.frozen(metric))
     # On a random oracle such a method's tests read a mean of many gradients, which has no curvature to measure.

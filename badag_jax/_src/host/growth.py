@@ -46,7 +46,7 @@ def with_stored_grid(first: State, header: dict[str, Any], arrays: dict[str, np.
     """
     settings = first.settings
     own = {} if settings.cell is None else settings.cell.as_dict()
-    stored = {name: arrays[f"grid/{name}"] for name in header.get("grid", ())}
+    stored: dict[str, Any] = {name: arrays[f"grid/{name}"] for name in header.get("grid", ())}
     if not own or list(own) != list(stored) or not all(np.array_equal(own[name], stored[name]) for name in own):
         return first
     settings = settings._replace(cell=Cell(names=tuple(stored), values=tuple(stored.values())))

@@ -35,7 +35,7 @@ class Loop:
         self.model = model
         self.settings = settings
         self.layout = model.layout
-        self.setup = settings.setup(model.layout)
+        self.setup = settings.setup(model.layout)._replace(args=model.args)
 
     def cache_at(self, x: Parts) -> Any:
         """Returns what the loop keeps besides the state."""

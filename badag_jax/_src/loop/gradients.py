@@ -5,13 +5,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from badag_jax._src.blocks.layouts import Leaves
 from badag_jax._src.blocks.views import View
 from badag_jax._src.jax_tools.randomness import Stream, no_key
 from badag_jax._src.loop.base import Loop, step_key, times
 from badag_jax._src.problems.model import Model
-from badag_jax._src.utils.numerics import like, wide, widened
+from badag_jax._src.utils.numerics import like, lookup, wide, widened
 from badag_jax._src.utils.pytrees import Parts
 
 
@@ -39,11 +41,20 @@ class StepGradients:
     def block_gradient(self, x: Parts, block: jax.Array) -> Parts:
         layout = self._loop.layout
         per_run = self._loop.setup.block_per_run
+        unread = self._loop.setup.unread_leaves
         if isinstance(layout, Leaves):
             exact_in = functools.partial(self._model.gradient_in, x, self._cache, layout.unmasked_view(block))
-            return layout.only_block(block, per_run, lambda: (self._noisy(exact_in(self._key), x), None))[0]
-        exact = self._model.block_gradient(x, self._cache, layout.view(block, per_run), self._key)
-        return self._noisy(exact, x)
+            return layout.only_block(block, per_run, lambda: (self._noisy(exact_in(self._key), x), None), unread)[0]
+        view = layout.view(block, per_run)
+
+        def compute() -> Parts:
+            return self._noisy(self._model.block_gradient(x, self._cache, view, self._key), x)
+
+        if not unread:
+            return compute()
+        groups, group_of_block = layout.partition.leaf_groups
+        read = lookup(np.array([bool(set(leaves) - set(unread)) for leaves in groups])[group_of_block], block)
+        return layout.form.unless_idle(read, compute, lambda: list(map(jnp.zeros_like, widened(view.take(x)))), like=x)
 
     def _line(self, view: View, direction: Parts, draws: int) -> Callable[[Any, Any], jax.Array]:
         exact = self._model.line(self._x, self._cache, view, direction)

@@ -39,7 +39,9 @@ class BatchGradients(StepGradients):
         layout = self._loop.layout
         per_run = self._loop.setup.block_per_run
         if isinstance(layout, Leaves):
-            gradient, self.outputs = layout.only_block(block, per_run, lambda: self._noisy_with_outputs(x))
+            gradient, self.outputs = layout.only_block(
+                block, per_run, lambda: self._noisy_with_outputs(x), self._loop.setup.unread_leaves
+            )
             return gradient
         exact, self.outputs = self._model.with_outputs(x)
         return self._noisy(layout.view(block, per_run).take(exact), x)

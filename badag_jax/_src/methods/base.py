@@ -38,6 +38,12 @@ class Options(NamedTuple):
     """Whether the problem is solved sooner by blocks, since their gradients cost less."""
     values: bool = True
     """Whether there are function values."""
+    on_host: bool = False
+    """Whether Python calls the problem."""
+    bounded: bool = False
+    terms: Any = None
+    """The penalty of each leaf."""
+    args: tuple[Any, ...] = ()
 
     @property
     def several_blocks(self) -> bool:
@@ -97,6 +103,9 @@ class Method(Node):
     finite_memory: ClassVar[bool] = True
     """Whether an infinity in its memory means that the run has failed."""
 
+    frozen_leaves: ClassVar[tuple[int, ...]] = ()
+    """Those that it never moves."""
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if not METHODS.get(cls.__name__, object).__module__.startswith("badag_jax."):
@@ -116,6 +125,9 @@ class Method(Node):
 
     def query(self, memory: Memory, steps: jax.Array) -> Query:
         return Query(steps)
+
+    def gradients_taken(self, memory: Memory, steps: jax.Array) -> jax.Array:
+        return steps
 
     def progress(self, x: Parts, memory: Memory, rtol: jax.Array) -> Progress:
         """What the method itself knows of its answer."""

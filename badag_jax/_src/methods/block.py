@@ -50,6 +50,13 @@ class BlockMethod(Method):
     extrapolate: ClassVar[Any] = None
     """`(move, make_feasible, rtol) -> (x, memory)`, for a method that now and then moves all blocks at once."""
 
+    move: ClassVar[Any] = None
+    """It replaces `move_block` and `step`, for a method whose step reads all of x."""
+
+    def unread_leaves(self) -> tuple[int, ...]:
+        """Those whose gradient no step reads."""
+        return ()
+
     def views(self, layout: Layout, block: jax.Array, per_run: bool, per_leaf: list[Any]) -> Sequence[View]:
         """Where `step` is to find the block. `per_leaf` are all the lists with an entry per leaf that it reads."""
         return layout.views(block, per_run, per_leaf)

@@ -34,6 +34,13 @@ class Setup(NamedTuple):
     rtol: Any = 0.0
     rates: Parts | None = None
     """In optax, a learning rate for each leaf, which replaces the method's own."""
+    args: Parts | None = None
+    """The arrays of the call's `args`, for the user's updates."""
+
+    @property
+    def unread_leaves(self) -> tuple[int, ...]:
+        """Those whose gradient neither the method nor the rule reads."""
+        return self.method.frozen_leaves + (() if self.rule.remembers else self.method.unread_leaves())
 
     @property
     def block_per_run(self) -> bool:

@@ -52,6 +52,16 @@ def ignore_pinned(grad: Parts, box: Box | None) -> Parts:
     return [jnp.where((lo == hi) & ~jnp.isfinite(g), 0, g) for g, lo, hi in zip(grad, *box, strict=True)]
 
 
+def pinned(box: Box | None, x: Parts, leaves: tuple[int, ...]) -> Box | None:
+    """The box in which these leaves stay as they are in x."""
+    if not leaves:
+        return box
+    if any(map(jnp.iscomplexobj, x)):
+        raise TypeError("`method` cannot freeze a part of complex variables. Pass that part in `args`.")
+    sides = box or [[jnp.full((), end, a.dtype) for a in x] for end in (-np.inf, np.inf)]
+    return Box(*([x[leaf] if leaf in leaves else bound for leaf, bound in enumerate(side)] for side in sides))
+
+
 def make_box(x: PyTree, *all_bounds: Any) -> Box | None:
     """The intersection of some `bounds` arguments, or `None` if all of them are `None`."""
     pairs = [_spread(bounds, x) for bounds in all_bounds if bounds is not None]

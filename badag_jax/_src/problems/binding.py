@@ -10,6 +10,7 @@ from badag_jax._src.blocks.layouts import Flat, best_layout
 from badag_jax._src.blocks.partition import Tie
 from badag_jax._src.jax_tools.randomness import no_key
 from badag_jax._src.jax_tools.sharding.manual import varying, varying_axes
+from badag_jax._src.methods.alternating.method import Alternating
 from badag_jax._src.methods.block import BlockMethod
 from badag_jax._src.problems.batches import Minibatch, MinibatchModel, model_state_of, of_leaves, traced_batches
 from badag_jax._src.problems.found_product import keeping_the_product
@@ -18,7 +19,7 @@ from badag_jax._src.problems.host_oracle import is_host_oracle
 from badag_jax._src.problems.minibatches import Minibatches
 from badag_jax._src.problems.model import BuiltIn, Model, Objective, evaluate_built_in
 from badag_jax._src.problems.protocol import CACHE_METHODS, GradientOracle
-from badag_jax._src.problems.source import Source, is_object
+from badag_jax._src.problems.source import Source, check_args, is_object, on_device
 from badag_jax._src.state import Settings, as_method, make_settings
 from badag_jax._src.tracing.traced import Tracing
 from badag_jax._src.utils.pytrees import Parts, PyTree
@@ -42,7 +43,7 @@ def workspace(problem: Any) -> int:
     return problem._workspace() if isinstance(problem, BuiltIn) else 0
 
 
-def settings_for(problem: Any, x: PyTree, *, blocks: Any, bounds: Any, **options: Any) -> Settings:
+def settings_for(problem: Any, x: PyTree, args: Any, *, blocks: Any, bounds: Any, **options: Any) -> Settings:
     """`make_settings`, with what the problem has to say."""
     ties: list[Tie] = []
     if isinstance(problem, BuiltIn):
@@ -51,6 +52,9 @@ def settings_for(problem: Any, x: PyTree, *, blocks: Any, bounds: Any, **options
     all_bounds = (bounds, own_bounds(problem))
     options |= {"cheap_blocks": cheap, "values": not isinstance(problem, GradientOracle)}
     options |= {"costly_calls": is_host_oracle(problem)}
+    if isinstance(options["method"], Alternating):
+        check_args(args)
+        options |= {"args": on_device(args, "args")}
     if isinstance(problem, Minibatches):
         options |= _on_minibatches(problem, options)
     return make_settings(x, blocks=blocks, ties=ties, all_bounds=all_bounds, **options)

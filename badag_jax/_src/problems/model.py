@@ -51,6 +51,8 @@ class Model(Arranged):
     metric: Traced | None = None
     """The user's, if the call records one."""
 
+    args: Parts | None = None
+    """The arrays of the call's `args`, if the method has updates that take them."""
     noisy: bool = True
     """Whether any run has simulated noise. Even factors of 1 take time to compile and to apply."""
 

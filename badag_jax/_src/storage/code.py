@@ -12,6 +12,7 @@ import numpy as np
 import optax
 
 from badag_jax._src.blocks.own_rule import TracedRule
+from badag_jax._src.methods.alternating.function import Function
 from badag_jax._src.state import State
 from badag_jax._src.tracing.digest import digest, trace_digests
 from badag_jax._src.tracing.traced import Shared, Traced
@@ -43,9 +44,15 @@ class Code(NamedTuple):
 
 
 def code_in(tree: PyTree, run_axes: int = 0) -> dict[str, Any] | None:
-    nodes = jax.tree.leaves(tree, lambda node: isinstance(node, Traced | Shared))
-    nodes = [node for node in nodes if isinstance(node, Traced | Shared)]
-    traces = [(node.program.traced, 0) if isinstance(node, Shared) else (node, run_axes) for node in nodes]
+    def with_axes(node: Any) -> tuple[Traced, int]:
+        if isinstance(node, Shared):
+            return node.program.traced, 0
+        return node.whole(run_axes) if isinstance(node, Function) else node, run_axes
+
+    def is_code(node: Any) -> bool:
+        return isinstance(node, Traced | Shared | Function)
+
+    traces = [with_axes(node) for node in jax.tree.leaves(tree, is_code) if is_code(node)]
     if not traces:
         return None
     programs, former, each = zip(*(trace_digests(*pair) for pair in traces), strict=True)

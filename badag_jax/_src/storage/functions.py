@@ -1,5 +1,6 @@
 """The user's optimiser, schedule and rule. A file holds only a description of them, and `like` brings their code."""
 
+import itertools
 import json
 import pathlib
 from typing import Any
@@ -8,6 +9,8 @@ import jax
 import numpy as np
 
 from badag_jax._src.blocks.own_rule import OWN, TracedRule
+from badag_jax._src.methods.alternating.entries import Plan
+from badag_jax._src.methods.alternating.method import Alternating
 from badag_jax._src.methods.base import Method
 from badag_jax._src.methods.optimiser.conventions import Roles
 from badag_jax._src.methods.optimiser.method import Optax
@@ -40,7 +43,7 @@ def absent_optimiser(options: dict[str, Any], stored: Settings) -> Optax:
 def needs_code(header: dict[str, Any]) -> bool:
     """Whether `load` must be given a state as `like`."""
     penalties = [entry["kind"] for entry in header.get("penalties") or () if entry]
-    of_method = header["method"] == Optax.__name__ or header.get("scheduled", False)
+    of_method = header["method"] in (Optax.__name__, Alternating.__name__) or header.get("scheduled", False)
     return of_method or header["rule"] == OWN or Custom.__name__ in penalties
 
 
@@ -70,6 +73,30 @@ def optimiser_from(like: Settings | None, path: pathlib.Path, arrays: dict[str, 
     if like.noise.shape != stored.noise.shape:
         method = jax.tree.map(lambda leaf: leaf[(0,) * like.noise.ndim], method).for_runs(stored.noise.shape)
     return method._replace(hyperparameters={} if stored.cell is None else stored.cell.as_dict())
+
+
+def absent_updates(options: dict[str, Any], numbers: Parts) -> Alternating:
+    plan = Plan(*_as_tuples(options["plan"]))
+    return Alternating._of(updates=[Absent(numbers=numbers)], plan=plan, in_grid=options["in_grid"])
+
+
+def _as_tuples(node: Any) -> Any:
+    return tuple(map(_as_tuples, node)) if isinstance(node, list) else node
+
+
+def updates_from(like: Settings | None, path: pathlib.Path, absent: Alternating, stored: Settings) -> Alternating:
+    """The updates of `like`, for the runs whose other settings are `stored`."""
+    if like is not None and isinstance(method := like.method, Alternating) and method.plan == absent.plan:
+        if like.noise.shape != stored.noise.shape and not stored.grid_names:
+            method = jax.tree.map(lambda leaf: leaf[(0,) * like.noise.ndim], method).for_a_sweep()
+            method = jax.tree.map(lambda leaf: np.broadcast_to(leaf, stored.noise.shape + leaf.shape), method)
+        alike = all(np.shape(leaf)[: stored.noise.ndim] == stored.noise.shape for leaf in jax.tree.leaves(method))
+        if alike and all(itertools.starmap(np.array_equal, itertools.zip_longest(method.numbers, absent.numbers))):
+            return method
+    raise ValueError(
+        f"{path} was made with the updates {absent}, whose code it does not hold. Pass as `like` a solution with the "
+        "same `method` and `args`, such as that of the same call with `max_steps=0`."
+    )
 
 
 def schedule_from(like: Settings | None, path: pathlib.Path, numbers: Parts, stored: Settings) -> RateSchedule:

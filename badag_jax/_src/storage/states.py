@@ -9,6 +9,7 @@ import numpy as np
 from badag_jax._src.blocks.own_rule import OWN, OwnSchedule, RememberingSchedule
 from badag_jax._src.blocks.partition import Partition
 from badag_jax._src.blocks.rules import Schedule, find_rule
+from badag_jax._src.methods.alternating.method import Alternating
 from badag_jax._src.methods.base import METHODS, Memory, Method
 from badag_jax._src.methods.optimiser.method import Optax
 from badag_jax._src.methods.schedules import RateSchedule
@@ -21,10 +22,12 @@ from badag_jax._src.storage import archive, trees
 from badag_jax._src.storage.absent import Absent, AbsentRule
 from badag_jax._src.storage.functions import (
     absent_optimiser,
+    absent_updates,
     describe_optimiser,
     optimiser_from,
     rule_from,
     schedule_from,
+    updates_from,
 )
 from badag_jax._src.training import ModelState, Training
 from badag_jax._src.utils.pytrees import PyTree
@@ -36,7 +39,6 @@ def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     settings = state.settings
     partition = state.settings.partition
     method = state.settings.method
-    is_optax = isinstance(method, Optax)
     header = {
         "version": archive.VERSION,
         "tree": trees.describe(state.x),
@@ -76,7 +78,9 @@ def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         header |= {"model_state": _describe_model_state(state.training.model_state)}
         arrays |= {f"training/{name}": getattr(state.training, name) for name in Training._fields[1:]}
         arrays |= {f"model_state/{i}": array for i, array in enumerate(jax.tree.leaves(state.training.model_state))}
-    if not is_optax:
+    if isinstance(method, Alternating):
+        arrays |= {f"method/{index}": number for index, number in enumerate(method.numbers)}
+    elif not isinstance(method, Optax):
         numbers = vars(method).keys() - {*method._static, "schedule"}
         arrays |= {f"method/{name}": getattr(method, name) for name in sorted(numbers)}
     return header, {name: np.asarray(array) for name, array in arrays.items()}
@@ -132,6 +136,9 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
             absent_optimiser(header["options"], settings) if bare else optimiser_from(given, path, arrays, settings)
         )
         settings = settings._replace(method=method)
+    if isinstance(settings.method, Alternating):
+        absent = absent_updates(header["options"], listed_under("method", arrays))
+        settings = settings._replace(method=absent if bare else updates_from(given, path, absent, settings))
     if header.get("scheduled"):
         numbers = listed_under("rates", arrays)
         rates = (

@@ -166,7 +166,7 @@ def operations(jaxpr: Jaxpr) -> Iterator[Any]:
 
 def taken_as_keys(jaxpr: Jaxpr) -> list[bool]:
     """For each input, whether `jax.random` is given it as a key of the legacy kind."""
-    keys = set()
+    keys: set[int] = set()
     for eqn in jaxpr.eqns:
         keys.update(map(id, eqn.invars) if eqn.primitive.name == "random_wrap" else ())
         for inner in jaxprs_in_params(eqn.params):

@@ -60,9 +60,9 @@ def cond(flag: jax.Array, chosen: Callable[[], T], other: Callable[[], T], like:
     return lax.cond(flag, _marked(chosen, axes), _marked(other, axes))
 
 
-def switch(index: jax.Array, branches: Sequence[Callable[[], T]]) -> T:
-    """For results that vary no more than `index` does."""
-    return lax.switch(index, [_marked(branch, varying_axes(index)) for branch in branches])
+def switch(index: jax.Array, branches: Sequence[Callable[[], T]], like: PyTree = None) -> T:
+    """For results that vary no more than `index` and `like` do."""
+    return lax.switch(index, [_marked(branch, varying_axes(index, like)) for branch in branches])
 
 
 def fori_loop(begin: Any, end: Any, body: Callable[[jax.Array, T], T], start: T, like: PyTree = None) -> T:

@@ -222,12 +222,15 @@ class Optax(BlockMethod, Record):
 class Untraced(Method):
     """An optimiser whose variables and blocks are not known yet."""
 
-    _static = ("factory", "axes")
+    _static = ("factory", "axes", "every_number")
 
-    def __init__(self, factory: Factory, hyperparameters: Named, axes: Axes | None = None) -> None:
+    def __init__(
+        self, factory: Factory, hyperparameters: Named, axes: Axes | None = None, every_number: bool = False
+    ) -> None:
         """`axes` has the values of those hyperparameters that are not traced."""
         self.factory = factory
         self.axes = axes or {}
+        self.every_number = every_number
         self.hyperparameters = hyperparameters
 
     def configure(self, options: Options) -> tuple[Method, Options]:
@@ -247,7 +250,7 @@ class Untraced(Method):
         errors: list[Exception] = []
         for factory, has_traced_integers in factories(self.factory, self.axes):
             try:
-                found = traced_optimiser(factory, self.hyperparameters, partition, x, "method")
+                found = traced_optimiser(factory, self.hyperparameters, partition, x, "method", self.every_number)
             except TypeError as error:
                 errors.append(error)
                 continue
@@ -262,8 +265,10 @@ class Untraced(Method):
         raise errors[0]
 
 
-def traced_optimiser(factory: Factory, hyperparameters: Named, partition: Partition, x: PyTree, argument: str) -> Optax:
-    trace = Tracing(factory, x)
+def traced_optimiser(
+    factory: Factory, hyperparameters: Named, partition: Partition, x: PyTree, argument: str, every_number: bool = False
+) -> Optax:
+    trace = Tracing(factory, x, every_number=every_number)
     numbers = _weakly_typed(hyperparameters)
     inits = []
     updates = []

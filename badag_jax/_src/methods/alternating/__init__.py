@@ -1,0 +1,1 @@
+"""An update of its own for each block."""
