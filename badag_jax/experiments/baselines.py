@@ -6,12 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from badag_jax._src import inputs
 from badag_jax._src.jax_tools.flags import relaxed
+from badag_jax._src.methods.alternating.method import Alternating
 from badag_jax._src.problems.binding import starting_point
 from badag_jax._src.problems.nmf import HuberNMF
+from badag_jax._src.solve import solve
 from badag_jax._src.utils.numerics import like, matmul
 
 _Factors = tuple[jax.Array, jax.Array]
@@ -53,34 +54,32 @@ def multiplicative_updates(problem: HuberNMF, x0: Any, cycles: int, *, history: 
     if not all(inputs.holds(lambda xp, a: a >= 0, factor) for factor in factors):
         raise ValueError("`x0` has negative entries.")
     cycles = inputs.as_count(cycles, "cycles", least=0)
-    return _run_recorded(problem, factors, int(cycles)) if history else _run(problem, factors, cycles)
+    method = Alternating((functools.partial(_update_w, problem), functools.partial(_update_h, problem)))
+    every = 2 if history else inputs.MAX_STEPS
+    sol = solve(problem, factors, method=method, tol=0, max_steps=2 * cycles, check_every=every, history=history)
+    return sol.x if sol.history is None else (sol.x, sol.history.value)
 
 
-def _cycle(problem: HuberNMF, factors: _Factors) -> _Factors:
+def _update_w(problem: HuberNMF, factors: _Factors, gradient: jax.Array) -> jax.Array:
     W, H = factors
-    X = problem._data.astype(W.dtype)
-
-    def weighted(product: jax.Array) -> _Factors:
-        rho = like(problem.rho, product)
-        weights = problem._weigh(rho / jnp.maximum(jnp.abs(X - product), rho))
-        return weights * X, weights * product
-
-    def rescale(factor: jax.Array, gain: jax.Array, loss: jax.Array, lam: Any) -> jax.Array:
-        loss = loss + 2 * like(lam, factor) * factor
-        return (factor * gain / jnp.maximum(loss, np.finfo(loss.dtype).tiny)).astype(factor.dtype)
-
-    data, fit = weighted(matmul(W, H))
-    W = rescale(W, matmul(data, H.T), matmul(fit, H.T), problem.lam_w)
-    data, fit = weighted(matmul(W, H))
-    return W, rescale(H, matmul(W.T, data), matmul(W.T, fit), problem.lam_h)
+    data, fit = _weighted(problem, W, H)
+    return _rescaled(W, matmul(data, H.T), matmul(fit, H.T), problem.lam_w)
 
 
-@jax.jit
-def _run(problem: HuberNMF, factors: _Factors, cycles: jax.Array) -> _Factors:
-    return lax.fori_loop(np.int32(0), cycles, lambda _, factors: _cycle(problem, factors), factors)
+def _update_h(problem: HuberNMF, factors: _Factors, gradient: jax.Array) -> jax.Array:
+    W, H = factors
+    data, fit = _weighted(problem, W, H)
+    return _rescaled(H, matmul(W.T, data), matmul(W.T, fit), problem.lam_h)
 
 
-@functools.partial(jax.jit, static_argnames="cycles")
-def _run_recorded(problem: HuberNMF, factors: _Factors, cycles: int) -> tuple[_Factors, jax.Array]:
-    factors, values = lax.scan(lambda x, _: (_cycle(problem, x), problem.value(x)), factors, length=cycles)
-    return factors, jnp.append(values, problem.value(factors))
+def _weighted(problem: HuberNMF, W: jax.Array, H: jax.Array) -> _Factors:
+    """Q ∘ X and Q ∘ WH."""
+    X, product = problem._data.astype(W.dtype), matmul(W, H)
+    rho = like(problem.rho, product)
+    weights = problem._weigh(rho / jnp.maximum(jnp.abs(X - product), rho))
+    return weights * X, weights * product
+
+
+def _rescaled(factor: jax.Array, gain: jax.Array, loss: jax.Array, lam: Any) -> jax.Array:
+    loss = loss + 2 * like(lam, factor) * factor
+    return factor * gain / jnp.maximum(loss, np.finfo(loss.dtype).tiny)
