@@ -47,6 +47,7 @@ nav:
       - choosing.md
       - problems.md
       - penalties.md
+      - factors.md
       - stopping.md
   - Going further:
       - recipes.md
