@@ -3,6 +3,7 @@
 from badag_jax import penalties
 from badag_jax._src.blocks.own_rule import Rule
 from badag_jax._src.core import init, select_block, update
+from badag_jax._src.early_stopping import EarlyStopping
 from badag_jax._src.files import load, save
 from badag_jax._src.methods.accelerated.method import Accelerated
 from badag_jax._src.methods.alternating.method import Alternating
@@ -39,6 +40,7 @@ __all__ = [
     "Alternating",
     "AutoBAdag",
     "BAdag",
+    "EarlyStopping",
     "GeneralizedLinear",
     "GradientOracle",
     "HuberNMF",

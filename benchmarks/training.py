@@ -46,13 +46,15 @@ def badag(rate: jax.Array, params: Any) -> tuple[Any, Callable[..., Any]]:
     return jax.tree.map(lambda leaf: jnp.full_like(leaf, VARSIGMA), params), update
 
 
-@functools.partial(jax.jit, static_argnames=("optimiser", "epochs"))
-def by_hand(optimiser: Callable[..., Any], rates: jax.Array, train: Any, validation: Any, epochs: int) -> jax.Array:
-    """The validation accuracy of each run after each epoch."""
+@functools.partial(jax.jit, static_argnames=("optimiser", "epochs", "keeps"))
+def by_hand(
+    optimiser: Callable[..., Any], rates: jax.Array, train: Any, validation: Any, epochs: int, keeps: bool
+) -> Any:
+    """The validation accuracy of each run after each epoch, and its best weights if it `keeps` them."""
     rows = len(train[0])
     batches = rows // BATCH
 
-    def run(rate: jax.Array, seed: jax.Array) -> jax.Array:
+    def run(rate: jax.Array, seed: jax.Array) -> Any:
         key = jax.random.key(seed)
         params = classifier.start(key, train[0].shape[1])
         state, update = optimiser(rate, params)
@@ -64,15 +66,19 @@ def by_hand(optimiser: Callable[..., Any], rates: jax.Array, train: Any, validat
 
         def epoch(carry: Any, key: jax.Array) -> Any:
             order = jax.random.permutation(key, rows)[: batches * BATCH].reshape(batches, BATCH)
-            carry, _ = lax.scan(step, carry, order)
-            return carry, classifier.accuracy(carry[0], validation)
+            (now, _), (best, highest) = lax.scan(step, carry[0], order), carry[1]
+            accuracy = classifier.accuracy(now[0], validation)
+            best = best and jax.tree.map(functools.partial(jnp.where, accuracy > highest), now[0], best)
+            return (now, (best, jnp.maximum(accuracy, highest))), accuracy
 
-        return lax.scan(epoch, (params, state, 0), jax.random.split(key, epochs))[1]
+        first = (params, state, 0), (params if keeps else None, 0.0)
+        (_, best), accuracies = lax.scan(epoch, first, jax.random.split(key, epochs))
+        return accuracies, best
 
     return jax.vmap(run)(jnp.repeat(rates, SEEDS), jnp.tile(jnp.arange(SEEDS), len(rates)))
 
 
-def ours(name: str, train: Any, validation: Any, epochs: int, seeds: int = SEEDS) -> jax.Array:
+def ours(name: str, train: Any, validation: Any, epochs: int, seeds: int = SEEDS, stopping: Any = None) -> jax.Array:
     problem = bj.Minibatches(classifier.loss, train, BATCH)
     method: dict[str, Any] = {"method": optax.adam} if name == "Adam" else {"method": bj.BAdag, "blocks": "layer"}
     runs = bj.sweep(
@@ -82,6 +88,7 @@ def ours(name: str, train: Any, validation: Any, epochs: int, seeds: int = SEEDS
         seeds=seeds,
         max_steps=epochs * problem.steps_per_epoch,
         history=lambda params: classifier.accuracy(params, validation),
+        early_stopping=stopping,
         **method,
     )
     assert runs.metrics is not None
@@ -90,15 +97,22 @@ def ours(name: str, train: Any, validation: Any, epochs: int, seeds: int = SEEDS
 
 def beside_a_loop(quick: bool, epochs: int) -> Iterator[Row]:
     train, validation, _ = jax.device_put(classifier.parts(quick))
-    for name, optimiser in (("Adam", adam), ("bAdag", badag)):
+    best, patient = (bj.EarlyStopping("metric", maximize=True, patience=patience) for patience in (None, 5))
+    for name, label, stopping, length in (
+        ("Adam", "", None, epochs),
+        ("bAdag", "", None, epochs),
+        ("Adam", ", keeping the best", best, epochs),
+        ("Adam", ", with a patience of 5", patient, 2 * epochs),
+    ):
+        optimiser, rates = adam if name == "Adam" else badag, jnp.array(RATES[name])
         works = [
-            functools.partial(ours, name, train, validation, epochs),
-            functools.partial(by_hand, optimiser, jnp.array(RATES[name]), train, validation, epochs),
+            functools.partial(ours, name, train, validation, length, stopping=stopping),
+            functools.partial(by_hand, optimiser, rates, train, validation, length, stopping is not None),
         ]
         first = first_call_times(works, 1)
-        warm = best_times(works, 0 if quick else 1)
+        warm = best_times(works, 0)
         yield {
-            "method": name,
+            "method": name + label,
             "by hand, seconds": warm[1],
             "warm, ratio": warm[0] / warm[1],
             "first call, ratio": first[0] / first[1],

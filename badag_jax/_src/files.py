@@ -7,11 +7,11 @@ import numpy as np
 
 from badag_jax._src.jax_tools.flags import relaxed
 from badag_jax._src.solution import History, Solution
-from badag_jax._src.state import State, as_state
+from badag_jax._src.state import State, as_state, progress_of
 from badag_jax._src.stopping.outcome import Notes
 from badag_jax._src.storage import archive
 from badag_jax._src.storage.code import code_of_state, differs
-from badag_jax._src.storage.earlier import with_diagnosis
+from badag_jax._src.storage.earlier import with_diagnosis, with_results
 from badag_jax._src.storage.states import arrays_under, decode, encode, listed_under
 from badag_jax._src.tracing.context import tracing
 from badag_jax._src.utils.pytrees import PyTree
@@ -42,11 +42,8 @@ def save(path: Any, state: State | Solution) -> None:
     state = as_state(state) if solution is None else solution.state
     if tracing():
         raise TypeError("`save` writes a file, so it cannot be called inside `jit` or `vmap`.")
-    header, arrays = encode(state)
+    header, arrays = encode(state) if solution is None else encode_solution(solution)
     entries = {name: code.entry for name, code in code_of_state(state).items()}
-    if solution is not None:
-        header |= {"solution": {"metrics": list(solution.metrics or ())}}
-        arrays |= _results(solution)
     archive.write(archive.as_path(path, "path"), header | {"code": entries}, arrays)
 
 
@@ -62,7 +59,8 @@ def load(path: Any, like: PyTree = None) -> Any:
             `like` only to be resumed. Without it, such an x is a dict of its arrays by their paths.
 
     Returns:
-        The `Solution`, if one was saved. Otherwise the state, which `resume` takes.
+        The `Solution`, or the state if only that was saved. `resume` takes either. A checkpoint gives the solution so
+            far, in which a run that was under way is `INTERRUPTED`.
 
     Raises:
         FileNotFoundError: If there is no such file.
@@ -77,7 +75,7 @@ def load(path: Any, like: PyTree = None) -> Any:
         [ 3. -2.]
     """
     path = archive.as_path(path, "path")
-    header, arrays = archive.read(path)
+    header, arrays = with_results(*archive.read(path))
     state = decode(path, header, arrays, like.state if isinstance(like, Solution) else like)
     for name, code in code_of_state(state).items():
         if differs(code, header.get("code", {}).get(name), arrays):
@@ -86,8 +84,8 @@ def load(path: Any, like: PyTree = None) -> Any:
     return _solution(jax.device_put(state), header, arrays) if "solution" in header else jax.device_put(state)
 
 
-def _results(solution: Solution) -> dict[str, np.ndarray]:
-    """All that it has besides its state."""
+def encode_solution(solution: Solution) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    header, arrays = encode(solution.state)
     folders: dict[str, dict[Any, Any]] = {
         "results": {name: getattr(solution, name) for name in _RESULTS},
         "answer": dict(enumerate(jax.tree.leaves(solution._answer))),
@@ -95,11 +93,14 @@ def _results(solution: Solution) -> dict[str, np.ndarray]:
         "metrics": dict(enumerate((solution.metrics or {}).values())),
         "notes": solution._notes._asdict(),
     }
-    return {f"{folder}/{name}": np.asarray(array) for folder, held in folders.items() for name, array in held.items()}
+    arrays |= {f"{folder}/{name}": np.asarray(a) for folder, held in folders.items() for name, a in held.items()}
+    return header | {"solution": {"metrics": list(solution.metrics or ())}}, arrays
 
 
 def _solution(state: State, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Solution:
     answer, history = listed_under("answer", arrays), arrays_under("history", arrays)
+    if "call" in header and header["version"] <= 5:
+        answer = _answer_of(state)
     fields = arrays_under("results", arrays) | {
         "history": History(**history) if history else None,
         "_answer": jax.tree.structure(state.x).unflatten(answer) if answer else None,
@@ -109,3 +110,16 @@ def _solution(state: State, header: dict[str, Any], arrays: dict[str, np.ndarray
     return Solution(
         state=state, **jax.device_put(fields), _notes=Notes(**with_diagnosis(arrays_under("notes", arrays)))
     )
+
+
+def _answer_of(state: State) -> list[Any]:
+    """For a checkpoint that lacks it. It is empty if it is the state's x."""
+
+    def of_run(state: State) -> list[Any]:
+        x, settings = jax.tree.leaves(state.x), state.settings
+        answer = progress_of(settings, x, state.memory, state.average, settings.box).answer
+        return [] if answer is x else answer
+
+    for _ in state.steps.shape:
+        of_run = jax.vmap(of_run)
+    return of_run(state)

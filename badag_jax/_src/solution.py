@@ -39,7 +39,8 @@ class Solution(Record):
 
     Attributes:
         x: The answer. It is the last iterate, or the average for `Stochastic` and with `average=True`. After
-            `NOT_FINITE` it is the last iterate that was tested and found finite.
+            `NOT_FINITE` it is the last iterate that was tested and found finite. With `early_stopping` it is the answer
+            at the best test.
         value: The objective at `x`, including the penalty. It is NaN for a `GradientOracle`.
         status: Why the run stopped. Compare it with the members of `Status`.
         steps: The number of steps, including those before a `resume`.
@@ -55,7 +56,7 @@ class Solution(Record):
             `history=True`. After the end of a run, the step is -1 and the others are NaN.
         metrics: With `history=metric`, a dict of what the metric returned, in arrays like those of `history`. A single
             number has the name `"metric"`. Otherwise it is `None`.
-        model_state: For `Minibatches` with one, the model's last state. Otherwise it is `None`.
+        model_state: For `Minibatches` with one, the model's state at `x`. Otherwise it is `None`.
         state: What `resume` and `save` take.
 
     Examples:
@@ -88,7 +89,9 @@ class Solution(Record):
     @property
     def model_state(self) -> PyTree:
         training = self.state.training
-        return None if training is None or training.model_state is None else training.model_state.tree
+        if training is None or (state := training.model_state) is None:
+            return None
+        return (state if self.state.best is None else state._replace(arrays=self.state.best.model_state)).tree
 
     @property
     def counts(self) -> Counts:
@@ -105,8 +108,11 @@ class Solution(Record):
 
         Returns:
             A dict of flat NumPy columns: one for each name of the grid, then `noise`, `seed`, `status` by name,
-                `steps`, `value`, `optimality`, and the last value of each metric. A run that ended as `NOT_FINITE` has
-                an infinite value and optimality there, and NaN for its metrics, so that no mean can prefer it.
+                `steps`, `seconds`, `value`, `optimality`, and the last value of each metric. A run that ended as
+                `NOT_FINITE` has an infinite value and optimality there, and NaN for its metrics, so that no mean can
+                prefer it. With `early_stopping`, all three are those of the test at `kept_step`, whatever came after.
+                The seconds are a run's share, by its steps, of the time that the steps of the call took, without
+                compiling, tests and metrics. They are NaN after `jax.jit`, `jax.vmap` or `jax.tree.map`.
 
         Raises:
             TypeError: Inside `jax.jit` or `jax.vmap`.
@@ -120,8 +126,10 @@ class Solution(Record):
         if is_traced(self.status):
             raise TypeError("`table`, `best` and `tuned` need the results themselves, outside `jit` and `vmap`.")
         status = np.array([Status(code).name for code in np.ravel(self.status).tolist()])
-        dead = status == Status.NOT_FINITE.name
-        columns = {"steps": np.array(self.steps).ravel()}
+        best = self.state.best
+        dead = (status == Status.NOT_FINITE.name) & (best is None)
+        columns = {"steps": np.array(self.steps).ravel()} | ({} if best is None else {"kept_step": np.ravel(best.step)})
+        columns["seconds"] = columns["steps"] * self._notes_of_each_run().step_seconds.ravel()
         columns |= {name: np.where(dead, np.inf, np.ravel(getattr(self, name))) for name in ("value", "optimality")}
         columns |= {name: np.where(dead, np.nan, column.ravel()) for name, column in self._last_metrics().items()}
         return coordinates_of(self.state.settings) | {"status": status} | columns
@@ -188,10 +196,10 @@ class Solution(Record):
     def _scores(self, by: str, maximize: bool | None) -> np.ndarray:
         """One for each row of the table. Lower is better, and a run without a finite number has infinity."""
         table = self.table()
-        names = ["value", "optimality", *(self.metrics or ())]
+        names = ["value", "optimality", *self._last_metrics()]
         if by not in names:
             raise ValueError(f"`by` must be one of {', '.join(map(repr, names))}, not {by!r}.")
-        if maximize is None and by in (self.metrics or ()):
+        if maximize is None and by in names[2:]:
             raise ValueError(f"`maximize` must be given for the metric {by!r}: True if higher is better, else False.")
         sign = -1 if maximize is not None and as_flag(maximize, "maximize") else 1
         finite = np.isfinite(table[by])
@@ -212,6 +220,8 @@ class Solution(Record):
         return Notes(*(np.broadcast_to(note, np.shape(self.status)) for note in self._notes))
 
     def _last_metrics(self) -> dict[str, np.ndarray]:
+        if self.state.best is not None:
+            return {name: np.asarray(number) for name, number in self.state.best.metrics.items()}
         if self.metrics is None or self.history is None:
             return {}
         tested = np.asarray(self.history.step) >= 0

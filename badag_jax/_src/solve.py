@@ -16,6 +16,7 @@ from badag_jax._src.core import first_state
 from badag_jax._src.driver.call import checked_call, for_each_shard
 from badag_jax._src.driver.prepare import prepare
 from badag_jax._src.driver.run import run
+from badag_jax._src.early_stopping import EarlyStopping
 from badag_jax._src.grid import values_of
 from badag_jax._src.jax_tools.flags import relaxed
 from badag_jax._src.jax_tools.sharding.explicit import on_automatic_axes
@@ -60,6 +61,7 @@ def solve(
     max_steps: Any = DEFAULT_MAX_STEPS,
     check_every: Any = None,
     history: bool | Callable[..., Any] = False,
+    early_stopping: EarlyStopping | Literal[False] | None = None,
     progress: bool = False,
     time_limit: float | None = None,
     checkpoint: Any = None,
@@ -107,6 +109,7 @@ def solve(
             The start and the end are tested too. A test can cost a full gradient, so raise this for many blocks.
         history: Whether to record the step, the optimality and the value at each test. A function of x in its place
             also records what that returns, a number or a dict of numbers, in `metrics`.
+        early_stopping: An `EarlyStopping`, to return the point of the best test in place of the last.
         progress: Whether to show a progress bar.
         time_limit: The run stops about this many seconds after the call began.
         checkpoint: The path of a file in which the run is kept. Repeating the call continues from that file.
@@ -132,6 +135,7 @@ def solve(
         args,
         max_steps=max_steps,
         history=history,
+        early_stopping=early_stopping,
         progress=progress,
         time_limit=time_limit,
         checkpoint=checkpoint,
@@ -168,7 +172,7 @@ def start(x: PyTree, settings: Settings, units: Parts | None, checked: bool) -> 
 @on_automatic_axes(lambda problem, state, **_: state.x)
 def resume(
     problem: Any,
-    state: State,
+    state: State | Solution,
     *,
     args: tuple[Any, ...] = (),
     method: Any = None,
@@ -176,6 +180,7 @@ def resume(
     rtol: Any = None,
     max_steps: Any = DEFAULT_MAX_STEPS,
     history: bool | Callable[..., Any] = False,
+    early_stopping: EarlyStopping | Literal[False] | None = None,
     progress: bool = False,
     time_limit: float | None = None,
     checkpoint: Any = None,
@@ -189,7 +194,7 @@ def resume(
 
     Args:
         problem: The problem, as for `solve`.
-        state: The `state` of a solution, or one from `load`, `init` or `update`.
+        state: A solution or its `state`, or one from `load`, `init` or `update`.
         args: Further arguments of the function.
         method: For a run with an optax optimiser, another that takes over its state, such as the same one with a lower
             learning rate. For a sweep with a `grid` it is a function of its names. By default nothing changes.
@@ -197,6 +202,8 @@ def resume(
         rtol: A new relative tolerance. It still refers to the very first point of the run.
         max_steps: The largest number of further steps, 10,000 by default.
         history: Whether to record each test from `state` on, or a metric to record with it, as for `solve`.
+        early_stopping: An `EarlyStopping`, whose best test so far stays if its quantity is the same. By default the
+            state's own goes on, which needs its metric as `history` again. `False` drops it.
         progress: Whether to show a progress bar.
         time_limit: The run stops about this many seconds after the call began.
         checkpoint: The path of a file in which the run is kept.
@@ -207,7 +214,7 @@ def resume(
         A solution whose `steps` and `counts` include those before this call.
 
     Raises:
-        TypeError: If `state` is not a `State`.
+        TypeError: If `state` is neither.
         ValueError: If the state does not fit the problem, or if a single run is given `batch_size` or `mesh`.
         Interrupted: On Ctrl-C. The exception holds the solution so far.
         OSError: If the checkpoint cannot be written. In mid-run, its `solution` is the run so far.
@@ -217,7 +224,7 @@ def resume(
         >>> def bowl(x):
         ...     return ((x - 2) ** 2).sum()
         >>> early = bj.solve(bowl, [0.0, 0.0, 0.0], max_steps=3)
-        >>> print(early.x.round(3), bj.resume(bowl, early.state).x.round(3))
+        >>> print(early.x.round(3), bj.resume(bowl, early).x.round(3))
         [1. 1. 1.] [2. 2. 2.]
     """
     call = checked_call(
@@ -225,6 +232,7 @@ def resume(
         args,
         max_steps=max_steps,
         history=history,
+        early_stopping=early_stopping,
         progress=progress,
         time_limit=time_limit,
         checkpoint=checkpoint,

@@ -11,6 +11,7 @@ from badag_jax._src.blocks.layouts import Layout, Leaves
 from badag_jax._src.blocks.own_rule import OWN, is_cyclic, rule_for
 from badag_jax._src.blocks.partition import Partition, Tie, make_partition
 from badag_jax._src.blocks.rules import BlockRule, Schedule
+from badag_jax._src.early_stopping import Best
 from badag_jax._src.methods.badag import BAdag
 from badag_jax._src.methods.base import Memory, Method, Options
 from badag_jax._src.methods.moving import Setup
@@ -157,6 +158,8 @@ class State(Record):
     settings: Settings
     training: Training | None = None
     """Only a run on minibatches sets it, so that all other states keep the structure of stored ones."""
+    best: Best | None = None
+    """Only `early_stopping` sets it. During a call the `Run` holds it."""
     average_error: Parts | None = None
     """What rounding has left out of the running average is kept here during a call, and is never stored."""
     not_finite: Any = None
@@ -292,9 +295,8 @@ def as_method(method: Any) -> Method:
 
 
 def as_state(state: Any) -> State:
-    if not isinstance(state, State):
-        hint = ": pass `sol.state`" if hasattr(state, "state") else ""
-        raise TypeError(
-            f"`state` must come from `bj.init`, `bj.load` or a solution, not be {type(state).__name__}{hint}."
-        )
-    return state
+    """A solution stands for its state."""
+    found = getattr(state, "state", state)
+    if not isinstance(found, State):
+        raise TypeError(f"`state` must come from `bj.init`, `bj.load` or a solution, not be {type(state).__name__}.")
+    return found

@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
         TIME_LIMIT: The time was up.
         INTERRUPTED: Ctrl-C was pressed.
         STALLED: More steps would be of no use, for a reason that the printed solution gives.
+        EARLY_STOPPED: The `patience` of `EarlyStopping` ran out.
 
     Examples:
         >>> import badag_jax as bj
@@ -32,6 +33,7 @@ class Status(enum.IntEnum):
     TIME_LIMIT = 3
     INTERRUPTED = 4
     STALLED = 5
+    EARLY_STOPPED = 6
 
 
 class Phase(enum.IntEnum):

@@ -16,6 +16,7 @@ from badag_jax._src.blocks.own_rule import Rule
 from badag_jax._src.driver.call import checked_call, for_each_shard
 from badag_jax._src.driver.prepare import prepare
 from badag_jax._src.driver.run import run
+from badag_jax._src.early_stopping import EarlyStopping
 from badag_jax._src.grid import Grid, Variation
 from badag_jax._src.jax_tools.flags import relaxed, users_flags
 from badag_jax._src.jax_tools.randomness import wrap
@@ -51,6 +52,7 @@ def sweep(
     max_steps: Any = DEFAULT_MAX_STEPS,
     check_every: Any = None,
     history: bool | Callable[..., Any] = False,
+    early_stopping: EarlyStopping | None = None,
     progress: bool = False,
     time_limit: float | None = None,
     checkpoint: Any = None,
@@ -82,6 +84,7 @@ def sweep(
         max_steps: The largest number of steps in each run, 10,000 by default.
         check_every: The number of steps between two tests of convergence, as for `solve`.
         history: Whether to record each test of each run, or a metric to record with it, as for `solve`.
+        early_stopping: An `EarlyStopping`. Each run keeps its own best test, and stops on its own.
         progress: Whether to show a progress bar.
         time_limit: The sweep stops about this many seconds after the call began.
         checkpoint: The path of a file in which the sweep is kept. Repeating the call continues from that file,
@@ -113,6 +116,7 @@ def sweep(
         args,
         max_steps=max_steps,
         history=history,
+        early_stopping=early_stopping,
         progress=progress,
         time_limit=time_limit,
         checkpoint=checkpoint,

@@ -9,11 +9,16 @@ from badag_jax._src.runs import repeats_of
 from badag_jax._src.solution import Solution
 from badag_jax._src.status import Status
 from badag_jax._src.utils.extras import need
-from badag_jax.experiments.figures import COLOURS, add_legend, as_text, finish, named, named_lines, new_panels
+from badag_jax.experiments.figures import COLOURS, STYLES, add_legend, as_text, finish, named, named_lines, new_panels
 from badag_jax.experiments.intervals import mean_and_interval
 from badag_jax.experiments.summaries import by_name
 
-_WORK = {"steps": "step", "full_gradients": "passes over the variables", "seconds": "seconds per run"}
+_WORK = {
+    "steps": "step",
+    "epochs": "epoch",
+    "full_gradients": "passes over the variables",
+    "seconds": "seconds per run",
+}
 _BANDS = ("range", "ci")
 _DIVERGED = 1e4
 """A run that has grown by this factor leaves the plot, since it would flatten all the others."""
@@ -38,17 +43,18 @@ def plot_convergence(
     band: str = "range",
     ax: Any = None,
 ) -> Any:
-    """Plots runs against their work: a panel for each noise level, a colour for each name, a shade for each cell.
+    """Plots runs against their work: a panel for each noise level, a colour and a style of line for each name.
 
     A run that has ended keeps its last value, and a cross marks where one became non-finite. The axis is logarithmic
-    for a quantity that falls by a factor of ten or more, and linear for one such as an accuracy.
+    for a quantity that falls by a factor of ten or more, and linear for one such as an accuracy. A metric's first
+    entry may lie outside it. The cells of a grid differ in shade.
 
     Args:
         solutions: A run or a sweep that was made with `history`, or a dict of several by name.
         quantity: `"optimality"`, `"value"`, or the name of a metric. By default it is the first that was recorded.
-        against: `"steps"`, `"seconds"` or `"full_gradients"`. Seconds are a sweep's own time without compiling, shared
-            among its runs by their steps. The last counts passes over the variables: a step on one of k blocks is 1/k,
-            or 1 if the rule needs the full gradient. That is no measure of cost for an oracle or a network.
+        against: `"steps"`, `"epochs"` of `Minibatches`, `"seconds"` as in `Solution.table`, or `"full_gradients"`. The
+            last counts passes over the variables: a step on one of k blocks is 1/k, or 1 if the rule needs the full
+            gradient. That is no measure of cost for an oracle or a network.
         band: With `"range"`, a line is the median over the seeds and its band their range. With `"ci"`, they are the
             mean and its 95% interval.
         ax: The Matplotlib axes to draw on, or a list with one for each noise level. By default there is a new figure.
@@ -57,7 +63,8 @@ def plot_convergence(
         The Matplotlib figure.
 
     Raises:
-        ValueError: If a solution has no history of that quantity or no times, or if the axes are too few or too many.
+        ValueError: If a solution has no history of that quantity or no times or epochs, or
+            if the axes are too few or too many.
 
     Examples:
         >>> import badag_jax as bj
@@ -82,10 +89,14 @@ def plot_convergence(
     elif len(panels := np.ravel(ax)) != len(levels):
         raise ValueError(f"`ax` must have axes for each of the {len(levels)} noise levels, not {len(panels)}.")
     colours = _colours(curves)
+    groups = list(given) if len(given) > 1 else list(colours)
     for curve in curves:
-        _draw(panels[levels.index(curve.noise)], curve, colours[curve.label], band)
+        style = STYLES[groups.index(curve.name if len(given) > 1 else curve.label) % len(STYLES)]
+        _draw(panels[levels.index(curve.noise)], curve, colours[curve.label], style, band)
     for axes in panels:
         _scale(axes, curves, quantity, band)
+        if quantity not in ("optimality", "value"):
+            _leave_out_the_start(axes, curves, band)
     if ax is None:
         return finish(figure, panels, _WORK[against], quantity)
     for axes, title in zip(panels, titles, strict=True):
@@ -116,6 +127,13 @@ def _curves(name: str, solution: Solution, quantity: str, against: str) -> Itera
     work = np.asarray(solution.history.step).reshape(np.size(solution.status), -1)
     if against == "full_gradients" and not settings.rule.greedy:
         work = work / settings.partition.count
+    if against == "epochs":
+        if not np.all(epoch := solution._notes_of_each_run().epoch.reshape(-1, 1)):
+            raise ValueError(
+                f"{which} has no epochs. Only a solution of `Minibatches` has them, and loses them under `jax.jit`, "
+                "`jax.vmap` and `jax.tree.map`."
+            )
+        work = work / epoch
     if against == "seconds":
         work = work * solution._notes_of_each_run().step_seconds.reshape(-1, 1)
         if np.isnan(work).any():
@@ -161,12 +179,26 @@ def _held(curve: _Curve) -> tuple[np.ndarray, np.ndarray]:
     return grid, np.minimum(held, 1e100)
 
 
-def _draw(axes: Any, curve: _Curve, colour: Any, band: str) -> None:
+def _line_and_band(curve: _Curve, band: str) -> tuple[np.ndarray, ...]:
     grid, held = _held(curve)
     spread = np.median(held, axis=0), held.min(axis=0), held.max(axis=0)
-    line, low, high = mean_and_interval(held) if band == "ci" else spread
+    return grid, *(mean_and_interval(held) if band == "ci" else spread)
+
+
+def _leave_out_the_start(axes: Any, curves: list[_Curve], band: str) -> None:
+    """An untrained model's metric is left off the axis if it would take more than half of that."""
+    scale = axes.yaxis.get_transform()
+    later = np.concatenate([np.ravel(np.array(_line_and_band(curve, band)[1:])[:, 1:]) for curve in curves])
+    later = scale.transform(later[np.isfinite(later) & ((later > 0) | (axes.get_yscale() == "linear"))])
+    bottom, top = scale.transform(np.array(axes.get_ylim()))
+    if later.size and 0 < (span := np.ptp(later)) < (top - bottom) / 2:
+        axes.set_ylim(scale.inverted().transform(np.array([later.min() - span / 10, later.max() + span / 10])))
+
+
+def _draw(axes: Any, curve: _Curve, colour: Any, style: Any, band: str) -> None:
+    grid, line, low, high = _line_and_band(curve, band)
     axes.fill_between(grid, low, high, color=colour, alpha=0.2, linewidth=0)
-    axes.plot(grid, line, color=colour, **named(curve.label) if curve.label else {})
+    axes.plot(grid, line, color=colour, linestyle=style, **named(curve.label) if curve.label else {})
     for work in curve.work[curve.broken]:
         axes.plot(work.max(), 0.97, "x", color=colour, transform=axes.get_xaxis_transform())
 

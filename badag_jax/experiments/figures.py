@@ -7,6 +7,8 @@ from badag_jax._src.utils.extras import need
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 """Okabe and Ito's palette, which readers with colour blindness can tell apart."""
+STYLES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)), (0, (1, 3)))
+"""These tell the lines apart in grey too."""
 
 
 def new_panels(titles: list[str], columns: int = 4, size: tuple[float, float] = (3.2, 3.0), **sharing: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from badag_jax._src.utils.extras import need
-from badag_jax.experiments.figures import COLOURS, finish, named, new_panels
+from badag_jax.experiments.figures import COLOURS, STYLES, finish, named, new_panels
 from badag_jax.experiments.profiles import performance_profile
 
 
@@ -35,7 +35,7 @@ def plot_profiles(panels: Mapping[str, Mapping[str, Any]]) -> Any:
         tau, shares = performance_profile(costs)
         for name, share in shares.items():
             number = names.index(name)
-            style = {"color": COLOURS[number % len(COLOURS)], "linestyle": "-" if number < 3 else "--"}
+            style = {"color": COLOURS[number % len(COLOURS)], "linestyle": STYLES[number % len(STYLES)]}
             axes.step(np.append(tau, 1.5 * tau[-1]), np.append(share, share[-1]), where="post", **named(name), **style)
         axes.set_xscale("log", base=2)
         axes.xaxis.set_major_formatter("{x:g}")

@@ -40,14 +40,15 @@ class Summary(dict[str, np.ndarray]):
         printer.text(repr(self))
 
     def _shown(self) -> dict[str, list[str]]:
-        """Each mean has its interval beside it. A column that is empty is left out."""
+        """Each mean has its interval beside it. A column that says nothing is left out."""
         shown = {}
         for name, column in self.items():
             if f"{name}_high" in self:
                 shown[name] = list(map(_with_error, column, self[f"{name}_high"]))
             elif not (name.endswith(("_low", "_high")) and name.rpartition("_")[0] in self):
                 shown[name] = [cell if isinstance(cell, str) else _number(cell, "g") for cell in column.tolist()]
-        return {name: cells for name, cells in shown.items() if any(cells)}
+        nothing = dict.fromkeys(("noise", "converged", "died"), {"0"})
+        return {name: cells for name, cells in shown.items() if set(cells) - nothing.get(name, {""})}
 
 
 def _number(number: float, form: str) -> str:
@@ -73,8 +74,9 @@ def summary(solutions: Solution | Mapping[str, Solution]) -> dict[str, np.ndarra
     Returns:
         A dict of NumPy columns, which prints as a table and which `pandas.DataFrame` takes as it is. They are `name`,
             one for each name of a grid, `noise`, and the numbers of `runs`, of those that `converged` and of those that
-            `died`. Then come `steps`, `value` and the last value of each metric. The ends of an interval are in columns
-            such as `value_low` and `value_high`. What a row does not have is NaN.
+            `died`. Then come `steps`, any `kept_step`, `seconds`, `value` and each metric, as in `Solution.table`. The
+            ends of an interval are in columns such as `value_low` and `value_high`. What a row does not have is NaN.
+            A noise or a count that is 0 in every row is not printed.
 
     Raises:
         TypeError: If `solutions` holds anything else.
@@ -84,9 +86,9 @@ def summary(solutions: Solution | Mapping[str, Solution]) -> dict[str, np.ndarra
         >>> import badag_jax as bj
         >>> from badag_jax import experiments as ex
         >>> runs = bj.sweep(lambda x: (x**2).sum(), [3.0, 4.0], seeds=5, max_steps=2)
-        >>> ex.summary({"bAdag": runs})
-        name   noise  runs  converged  died  steps  value
-        bAdag  0      5     0          0     2      13
+        >>> table = ex.summary({"bAdag": runs})
+        >>> print(table["name"], table["runs"], table["value"].round())
+        ['bAdag'] [5] [13.]
     """
     rows = [row for name, solution in by_name(solutions).items() for row in _rows(name, solution)]
     settings = dict.fromkeys(name for own, _ in rows for name in own)
@@ -101,7 +103,7 @@ def _rows(name: str, solution: Solution) -> Iterator[tuple[dict[str, Any], dict[
     """What sets each row apart, and what was found there."""
     table = solution.table()
     settings = solution.state.settings
-    quantities = ["steps", "value", *(solution.metrics or ())]
+    quantities = [name for name in list(table)[list(table).index("steps") :] if name != "optimality"]
     taken = {"name", *_COUNTS, *(f"{quantity}_{end}" for quantity in quantities for end in ("low", "high"))}
     if twice := taken.intersection([*quantities, *settings.grid_names]):
         raise ValueError(f"`solutions` use the name {min(twice)!r} for two columns. Rename that metric.")

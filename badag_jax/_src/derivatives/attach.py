@@ -87,6 +87,8 @@ def _with_tangents(replay: Replay, primals: Any, changes: Any) -> Any:
             "A run with a `model_state` has no derivative, since that state is no function of x. Differentiate a "
             "problem in which it is fixed, and is passed in `args`."
         )
+    if start.best is not None:
+        raise TypeError("A point that `early_stopping` has kept has no derivative. Run for its `kept_step` without.")
     if isinstance(method := start.state.settings.method, Alternating) and method.has_functions:
         raise TypeError(
             "A run of `Alternating` with functions of your own has no derivative. Differentiate "

@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from badag_jax._src import inputs
+from badag_jax._src.early_stopping import EarlyStopping
 from badag_jax._src.jax_tools.sharding.explicit import automatic_mesh
 from badag_jax._src.jax_tools.sharding.manual import in_shard_map, varying, varying_axes
 from badag_jax._src.problems.binding import axes_of_runs
@@ -27,6 +28,7 @@ class Call(NamedTuple):
     deadline: float
     """`deadline` is a time on the clock of `time.monotonic`."""
     checkpoint: Any
+    early_stopping: EarlyStopping | bool | None
     batch_size: int | None
     mesh: Mesh | None
     traced: bool
@@ -44,12 +46,15 @@ def checked_call(
     progress: Any,
     time_limit: Any,
     checkpoint: Any,
+    early_stopping: Any,
     batch_size: Any = None,
     mesh: Any = None,
 ) -> Call:
     began = time.monotonic()
     if not (callable(history) or isinstance(history, bool | np.bool_)):
         raise TypeError(f"`history` must be True or False, or a function of x, not {history!r}.")
+    if not (early_stopping is None or early_stopping is False or isinstance(early_stopping, EarlyStopping)):
+        raise TypeError(f"`early_stopping` must be `bj.EarlyStopping(by, maximize, patience)`, not {early_stopping!r}.")
     progress = inputs.as_flag(progress, "progress")
     traced = tracing()
     for name, value in (("progress", progress or None), ("time_limit", time_limit), ("checkpoint", checkpoint)):
@@ -75,6 +80,7 @@ def checked_call(
         progress=progress,
         deadline=math.inf if unlimited else began + float(inputs.as_scalar(time_limit, "time_limit")),
         checkpoint=checkpoint,
+        early_stopping=early_stopping,
         batch_size=None if batch_size is None else int(inputs.as_count(batch_size, "batch_size", least=1)),
         mesh=None if mesh is None else automatic_mesh(mesh),
         traced=traced,

@@ -70,7 +70,8 @@ def prepare(
     # The check holds its directions and some vectors. The host checks only a few runs at once.
     size = settings.partition.size
     probes = (16 + 5 * kept_directions(size, traced=True)) * size * (automatic and call.traced)
-    require_room(x, settings, workspace(call.problem) + probes, runs, at_once, slots, metrics)
+    kept = size * bool(call.early_stopping)
+    require_room(x, settings, workspace(call.problem) + probes + kept, runs, at_once, slots, metrics)
     model: Model
     objective: Any
     if is_host_oracle(call.problem):

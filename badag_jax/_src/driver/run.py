@@ -5,6 +5,7 @@ import numpy as np
 
 from badag_jax._src import inputs
 from badag_jax._src.driver.call import Call
+from badag_jax._src.driver.keeping import keeping_its_best
 from badag_jax._src.driver.prepare import Prepared
 from badag_jax._src.driver.traced import run_traced
 from badag_jax._src.driver.training import in_training
@@ -27,16 +28,20 @@ from badag_jax._src.newton.on_host import with_checks
 from badag_jax._src.problems.arranged import in_form
 from badag_jax._src.problems.batches import MinibatchModel
 from badag_jax._src.problems.host_oracle import HostOracle
+from badag_jax._src.problems.minibatches import Minibatches
+from badag_jax._src.problems.model import Model
 from badag_jax._src.problems.source import contents
 from badag_jax._src.solution import Solution
 from badag_jax._src.stopping.outcome import Notes, unmoved_leaves
 from badag_jax._src.tracing.context import holds_tracers
+from badag_jax._src.tracing.digest import array_digest
 
 
 def run(call: Call, prepared: Prepared, start: Run) -> Solution:
     model = prepared.model
     if isinstance(model, MinibatchModel):
         start = start._replace(state=in_training(start.state, model.evaluate, start.answer is not None))
+    start = keeping_its_best(start, call.early_stopping, model)
     with exact_products(not isinstance(model, MinibatchModel)):
         if call.traced or holds_tracers((start, prepared.objective, prepared.metric, call.max_steps)):
             solution = run_traced(call, prepared, start)
@@ -52,13 +57,26 @@ def _from_the_host(call: Call, prepared: Prepared, start: Run) -> Solution:
     fast_compile = not limit.ndim and is_small(model, start.state.settings.method)
     kernel = Kernel(model, limit.ndim > 0, call.mesh, None if records is None else records.room, fast_compile)
     stopwatch = Stopwatch(to_host(start.steps))
+
+    def solution_of(run: Run) -> Solution:
+        random = model.may_be_random if oracle is None else bool(oracle.is_random)
+        notes = _notes_of(run)._replace(random=random, cached=model.blocks_are_cheap)
+        notes = notes._replace(step_seconds=stopwatch.per_step(to_host(run.steps)), epoch=_epoch(call, model))
+        solution = run.solution() if records is None else records.recorded().attached_to(run.solution())
+        return solution._replace(state=solution.state._with_numbers(prepared.given), _notes=notes)
+
     file = None
     if call.checkpoint is not None:
         writes = not kernel.distributed or jax.process_index() == 0
         data = contents(call.problem, call.args)
         start = start._replace(state=start.state._with_numbers(prepared.given))
-        file = Checkpoint(call.checkpoint, data, model, prepared.objective, start, records, stopwatch, writes)
+        file = Checkpoint(
+            call.checkpoint, data, model, prepared.objective, start, records, stopwatch, solution_of, writes
+        )
         start = file.open(start, limit, call.factory)
+    # The loop reuses the buffers of a single run.
+    may_freeze = isinstance(start.state.settings.method, Optax) and to_host(start.state.settings).tolerances.any.any()
+    unmoved = (to_host(start.steps), jax.tree.map(array_digest, start.state.x)) if may_freeze else None
     runs = Table(start, limit)
     cohorts = np.zeros(limit.shape, int) if file is None else file.cohorts
     save = None if file is None else file.save
@@ -73,23 +91,30 @@ def _from_the_host(call: Call, prepared: Prepared, start: Run) -> Solution:
             watch.show(*runs.standing())
         watch.save(runs.whole)
     end = runs.whole()
-    # What the check found at an earlier point says nothing of the run's last.
-    diagnosis = (
-        np.where(to_host(end.baseline.proposed_at) == to_host(end.steps), to_host(end.baseline.diagnosis), 0)
-        if prepared.checked
-        else 0
-    )
-    random = model.may_be_random if oracle is None else bool(oracle.is_random)
-    notes = Notes(end.first_value, diagnosis, random, model.blocks_are_cheap, stopwatch.per_step(runs.steps))
-    if end.state.not_finite is not None:
-        notes = notes._replace(skipped=end.state.not_finite.batches, lost_state=end.state.not_finite.lost_state)
-    if isinstance(start.state.settings.method, Optax):
-        notes = notes._replace(unmoved=unmoved_leaves(start.state, end.state, end.status))
-    solution = jax.device_put(end.solution()) if limit.ndim else end.solution()
-    if records is not None:
-        solution = jax.device_put(records.recorded()).attached_to(solution)
+    solution = solution_of(end)
+    notes = solution._notes
+    if unmoved is not None:
+        notes = notes._replace(unmoved=unmoved_leaves(*unmoved, end.state, end.status))
+    solution = jax.device_put(solution) if limit.ndim or records is not None else solution
     solution = solution._replace(state=solution.state._with_numbers(prepared.given), _notes=notes)
     watch.raise_if_stopped(solution)
     if hunting_nans() and oracle is None:
         blame(call.problem, call.args, model, solution, limit)
     return solution
+
+
+def _notes_of(run: Run) -> Notes:
+    notes = Notes(first_value=run.first_value)
+    if run.baseline.travel is not None:
+        # What the check found at an earlier point says nothing of the run's last.
+        proposed_at, steps, diagnosis = to_host((run.baseline.proposed_at, run.steps, run.baseline.diagnosis))
+        notes = notes._replace(diagnosis=np.where(proposed_at == steps, diagnosis, 0))
+    if (not_finite := to_host(run.state.not_finite)) is not None:
+        notes = notes._replace(skipped=not_finite.batches, lost_state=not_finite.lost_state)
+    return notes
+
+
+def _epoch(call: Call, model: Model) -> int:
+    if not isinstance(call.problem, Minibatches):
+        return 0
+    return call.problem.steps_per_epoch if isinstance(model, MinibatchModel) else 1

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from badag_jax._src.host.calibration import can_be_timed_alone, seconds_per_step
 from badag_jax._src.host.drive import Batch
 from badag_jax._src.host.kernel import Kernel, to_host
 from badag_jax._src.host.records import Records
@@ -58,9 +59,20 @@ class Chunks(Batch):
 
     def wind_up(self) -> None:
         """Each run is tested where it stands."""
+        before = jax.tree.map(np.array, to_host(self._run.best))
         self._note(*self._kernel.advance(self._run, np.minimum(self._limit, self._clocks), NEVER))
         early = (self._status == Status.MAX_STEPS) & (to_host(self._run.steps) < self._limit)
         self._run = self._run._replace(status=np.where(early, np.int32(Phase.REJOINING), self._status))
+        if before is not None:
+            # An unbroken run would not have been tested here.
+            best, steps, every = to_host((self._run.best, self._run.steps, self._run.state.settings.check_every))
+            extra = (steps < self._limit) & (steps % every != 0) & (before.seen >= 0)
+            best = jax.tree.map(lambda old, new: np.where(extra.T, old.T, new.T).T, before, best)
+            self._run = self._run._replace(best=best if steps.ndim else jax.device_put(best))
+
+    def time_steps_alone(self, budget: float, steps: int) -> float:
+        timed = can_be_timed_alone(self._kernel, self._run)
+        return seconds_per_step(self._kernel, self._run, budget, steps) if timed else np.nan
 
     def result(self) -> Run:
         return self._run.tested()

@@ -33,6 +33,10 @@ class Batch:
     def wind_up(self) -> None:
         """Makes the runs fit to be handed over before their end. Those that are cut short keep a negative status."""
 
+    def time_steps_alone(self, budget: float, steps: int) -> float:
+        """Returns the seconds of a step without tests, or NaN if its advances have left those out already."""
+        return np.nan
+
     def result(self) -> Run:
         """Returns the runs as they can be gone on from."""
         raise NotImplementedError
@@ -50,6 +54,7 @@ def drive(batches: Iterable[Batch], runs: Table, watch: Watch) -> None:
         return runs.whole()
 
     for batch in batches:
+        watch.stopwatch.new_batch()
         if watch.save_is_due:
             watch.save(runs.whole)
         while batch.going and watch.stop_status is None:
@@ -60,6 +65,8 @@ def drive(batches: Iterable[Batch], runs: Table, watch: Watch) -> None:
                     watch.save(functools.partial(snapshot, batch))
                 raise
             watch.after_chunk(steps, seconds)
+            if watch.stop_status is None:
+                watch.stopwatch.calibrate(batch.time_steps_alone)
             if watch.showing:
                 watch.show(*runs.standing(batch.rows, *batch.standing()))
             if batch.going and watch.stop_status is None and (batch.must_save or watch.save_is_due):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from badag_jax._src.host.probes import code_of_model, ends_alike
+from badag_jax._src.problems.host_oracle import HostOracle
 from badag_jax._src.problems.model import Model
 from badag_jax._src.state import State
 from badag_jax._src.storage import archive, calls, code, functions, states
@@ -41,6 +42,12 @@ class Identity:
             return ["`method`"]
         stored = header.get("code", {})
         return [f"`{name}`" for name, own in self._code.items() if code.differs(own, stored.get(name), arrays)]
+
+    def is_settled(self, header: dict[str, Any]) -> bool:
+        """Tells whether the digests leave no doubt that the problem and the metric are those of this file."""
+        stored = header.get("code", {})
+        known = (own.entry is None or code.settles(own, stored.get(name)) for name, own in self._code.items())
+        return all(known) and not isinstance(self._objective, HostOracle)
 
     def leads_to(self, state: State, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> bool:
         """Tells whether the problem fits the end of the stored run, where traces cannot be compared."""

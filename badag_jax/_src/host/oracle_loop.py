@@ -131,6 +131,7 @@ class _HostRun(Batch):
         self._may_end = bool(run.state.settings.tolerances.any)
 
     def advance(self, watch: Watch) -> int:
+        self._aside = watch.stopwatch.aside
         self.going = next(self._work, False)
         self._calls += 1
         self.must_save = self._calls % SAVE_EVERY == 0
@@ -171,7 +172,9 @@ class _HostRun(Batch):
             return self._model
         if (gradient := self._oracle.known(x, key, block)) is None:
             yield True
-            gradient = self._oracle.call(x, key, block)
+            serves_a_step = all(map(np.array_equal, self._request.x, x))
+            with self._aside(not serves_a_step):
+                gradient = self._oracle.call(x, key, block)
         return self._model._replace(supplied=gradient)
 
     def _test(self) -> Iterator[bool]:
@@ -189,17 +192,19 @@ class _HostRun(Batch):
         draws, wanted, key = _draw(test, None, self._oracle.blank)
         while wanted and self._oracle.draws_vary():
             yield True
-            draws, wanted, key = _draw(
-                test, draws, self._oracle.draw(request.answer, np.random.default_rng(key.tolist()))
-            )
-        self._note(*_test(*test, draws))
+            with self._aside():
+                gradient = self._oracle.draw(request.answer, np.random.default_rng(key.tolist()))
+                draws, wanted, key = _draw(test, draws, gradient)
+        with self._aside():
+            self._note(*_test(*test, draws))
         run, starting = self._run, self._status == Phase.STARTING
         self._now, self._status = int(run.steps), int(run.status)
         scheduled = starting or self._now == self._limit or self._now % self._every == 0
         if self._status == Phase.ROLLED_BACK:
             self._status = Status.NOT_FINITE
         elif self._records is not None and (scheduled or 0 <= self._status != Phase.PROPOSED):
-            metrics = self._model.metrics_at(self._request.answer)
+            with self._aside():
+                metrics = to_host(self._model.metrics_at(self._request.answer))
             self._records.add(self.rows, Entries(run.steps, run.optimality, run.value, metrics))
 
     def _untested(self, status: int) -> Run:

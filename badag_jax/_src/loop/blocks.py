@@ -94,7 +94,7 @@ class BlockLoop(Loop):
             value = self.with_penalty(model.cached_value(x, run.cache), x)
             stale &= segment.rebuild | self.settings.tolerances.any | jnp.isnan(value)
             found = last | {"value": value, "optimality": jnp.nan * run.optimality, "slope": jnp.nan * run.optimality}
-        wanted = stale if drifts and run.log is None else segment.tested
+        wanted = stale if drifts and run.log is None and run.best is None else segment.tested
         if drifts and not model.tests_its_cache:
             progress = progress._replace(reliable=wanted)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from badag_jax._src.blocks.layouts import Layout
+from badag_jax._src.early_stopping import Best
 from badag_jax._src.loop.log import Log
 from badag_jax._src.solution import Solution
 from badag_jax._src.state import TRANSIENT, State, progress_of
@@ -27,6 +28,7 @@ class Run(NamedTuple):
     baseline: Baseline
     answer: PyTree = None
     """The answer is here if it is not `state.x`, unless the run is packed."""
+    best: Best | None = None
     ahead: Any = None
     """The steps since the test have reached this packed state. Carrying it over a pause hides that in the iterates."""
     cache: Any = None
@@ -60,7 +62,11 @@ class Run(NamedTuple):
     def solution(self) -> Solution:
         state = State(**{name: field for name, field in vars(self.state).items() if name not in TRANSIENT})
         results = {"status": self.status, "optimality": self.optimality, "value": self.value}
-        return Solution(state=state, **results, history=None, _answer=self.answer)
+        if (best := self.best) is None:
+            return Solution(state=state, **results, history=None, _answer=self.answer)
+        results |= {"optimality": best.optimality, "value": best.value}
+        kept = jax.tree.structure(state.x).unflatten(best.x)
+        return Solution(state=state._replace(best=best), **results, history=None, _answer=kept)
 
 
 def first_run(state: State, checked: bool) -> Run:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from badag_jax._src.early_stopping import Best
 from badag_jax._src.jax_tools.batching import any_run, choose
 from badag_jax._src.jax_tools.sharding import manual
 from badag_jax._src.loop.base import Loop
@@ -16,6 +17,7 @@ from badag_jax._src.status import Phase, Progress, Status
 from badag_jax._src.stopping import verdict
 from badag_jax._src.stopping.baseline import Baseline, after_test, to_store
 from badag_jax._src.stopping.optimality import active_set
+from badag_jax._src.training import Training
 from badag_jax._src.utils.numerics import default_float
 from badag_jax._src.utils.pytrees import Parts
 
@@ -52,19 +54,36 @@ def termination_test(loop: Loop, run: Run, segment: Segment, draws: Draws | None
     # In a sweep, XLA would copy the verdict into the kernel of each array that is kept, but not across a branch.
     status, kept = loop.layout.form.unless_idle(segment.tested, judge, lambda: (run.status, segment.tested), like=run)
     proposed = status == Phase.PROPOSED
-    if run.log is not None:
-        scheduled = (now % loop.settings.check_every == 0) | (run.status == Phase.STARTING) | segment.last
-        logged = kept & (scheduled | ((status >= 0) & ~proposed))
+    if run.log is not None or run.best is not None:
+        on_schedule = now % loop.settings.check_every == 0
+        ends = segment.last | ((status >= 0) & ~proposed)
+        logged = kept & (on_schedule | (run.status == Phase.STARTING) | ends)
         metrics = _metrics_if(logged, loop.model.during(ahead.training), progress.answer)
         entry = Entries(now, progress.optimality, loop.logged_value(ahead, progress), metrics)
-        run = run._replace(log=run.log.append(logged, entry))
+        run = run._replace(log=run.log and run.log.append(logged, entry))
+        if run.best is not None:
+            counts = logged & ((run.best.seen < 0) | ((on_schedule | ends) & (status != Status.NOT_FINITE)))
+            best = _after_entry(run.best, counts, entry, loop.layout.unpack(progress.answer), ahead.training)
+            waited = kept & segment.due & best.has_lost_patience(now, loop.settings.check_every)
+            may_stop = (status == Phase.RUNNING) | (status == Status.MAX_STEPS)
+            run, status = run._replace(best=best), jnp.where(waited & may_stop, np.int32(Status.EARLY_STOPPED), status)
     if baseline.travel is not None:
         baseline = baseline._replace(proposed_at=jnp.where(proposed, now, baseline.proposed_at))
     first = to_store(baseline, progress.slope, loop.setup.rtol, proposed | (status == Status.CONVERGED))
     first_value = jnp.where(jnp.isnan(run.first_value), progress.value, run.first_value)
     state = ahead._replace(steps=now, first_optimality=first)
     after = Run(state, status, progress.optimality, progress.value, first_value, baseline)
-    return choose(kept, after, run.tested()._replace(status=status)).with_steps_of(run), kept
+    before = run.tested()._replace(status=status, best=None)
+    return choose(kept, after, before).with_steps_of(run)._replace(best=run.best), kept
+
+
+def _after_entry(best: Best, counts: jax.Array, entry: Entries, x: Parts, training: Training | None) -> Best:
+    counts &= entry.step > best.seen
+    model_state = [] if training is None else jax.tree.leaves(training.model_state)
+    found = best._replace(**entry._asdict(), x=x, model_state=model_state)
+    found = jax.tree.map(lambda new, old: new.astype(old.dtype), found, best)
+    kept = choose(counts & best.is_beaten_by(found), found, best)
+    return kept._replace(seen=jnp.where(counts, entry.step, best.seen))
 
 
 def _metrics_if(wanted: jax.Array, model: Model, x: Parts) -> dict[str, jax.Array]:

@@ -70,7 +70,8 @@ class Checks(Batch):
         self._verdict: Verdict | None = None
 
     def advance(self, watch: Watch) -> int:
-        with np.errstate(all="ignore"), contextlib.suppress(_Stopped):
+        is_a_test = not self._run.state.settings.method.takes_newton_steps
+        with np.errstate(all="ignore"), contextlib.suppress(_Stopped), watch.stopwatch.aside(is_a_test):
             self._watch = watch
             verdict = self._verdict = self._verdict or self._begin()
             calls = self._evaluate.calls

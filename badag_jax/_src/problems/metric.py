@@ -15,8 +15,8 @@ from badag_jax._src.utils.numerics import default_float
 from badag_jax._src.utils.pytrees import Parts, PyTree
 
 UNNAMED = "metric"
-RESERVED = ("noise", "seed", "status", "steps", "value", "optimality")
-"""The columns that every table has."""
+RESERVED = ("noise", "seed", "status", "steps", "kept_step", "seconds", "value", "optimality")
+"""The columns that a table has of its own."""
 
 
 def trace_metric(

@@ -8,6 +8,7 @@ import numpy as np
 from badag_jax._src.runs import Repeats, repeats_of
 from badag_jax._src.state import State
 from badag_jax._src.status import Status
+from badag_jax._src.tracing.digest import array_digest
 from badag_jax._src.utils.pytrees import PyTree
 
 MOST_LINES = 30
@@ -25,23 +26,26 @@ class Notes(NamedTuple):
     cached: Any = np.nan
     """`cached` is true if a cache made the gradient of a block cheap."""
     step_seconds: Any = np.nan
-    """`step_seconds` is the time of the call without compiling, shared among the steps of all its runs."""
+    """`step_seconds` is the time of the steps, without compiling and tests, shared among all those of all runs."""
     skipped: Any = 0
     """So many batches were not finite in the last pass over the data."""
     lost_state: Any = False
     """`lost_state` is true if step after step would have left the `model_state` not finite."""
     unmoved: Any = ""
     """`unmoved` names the leaves that an optimiser has never moved, in a run that has not converged."""
+    epoch: Any = 0
+    """An `epoch` of `Minibatches` has so many steps."""
 
 
-def unmoved_leaves(first: State, last: State, status: Any) -> str:
+def unmoved_leaves(first_steps: Any, first_digests: PyTree, last: State, status: Any) -> str:
     """Names some leaves that are as they began in all runs, although they have had many turns and others have moved."""
-    before, steps, status, tolerances = jax.device_get((first.steps, last.steps, status, last.settings.tolerances))
-    waiting = (status == Status.MAX_STEPS) & tolerances.any & (steps - before >= 10 * last.settings.partition.count)
-    pairs = list(zip(jax.tree.leaves_with_path(first.x), jax.tree.leaves(last.x), strict=True)) if waiting.any() else []
-    known = [(path, a, b) for (path, a), b in pairs if a.size and getattr(b, "is_fully_addressable", True)]
-    names = [f"x{jax.tree_util.keystr(path)}" for path, a, b in known if np.array_equal(a, b)]
-    return ", ".join(names[:5]) + f" and {len(names) - 5} more" * (len(names) > 5) if len(names) < len(known) else ""
+    steps, status = np.asarray(last.steps), np.asarray(status)
+    if not np.any((status == Status.MAX_STEPS) & (steps - first_steps >= 10 * last.settings.partition.count)):
+        return ""
+    pairs = zip(jax.tree.leaves_with_path(last.x), jax.tree.leaves(first_digests), strict=True)
+    same = {f"x{jax.tree_util.keystr(path)}": array_digest(a) == first for (path, a), first in pairs if a.size}
+    names = [name for name in same if same[name] and not all(same.values())]
+    return ", ".join(names[:5]) + f" and {len(names) - 5} more" * (len(names) > 5)
 
 
 class Ending(NamedTuple):
@@ -67,6 +71,8 @@ def outcome_lines(runs: Ending) -> list[str]:
         setup = ", ".join(filter(None, (_setup(runs), repeats[0].label)))
         name = Status(int(status)).name
         optimality = f"optimality {runs.optimality:.3g}{_from_one_draw(runs)}"
+        if (best := runs.state.best) is not None:
+            optimality = f"kept step {best.step:,}" + f", {optimality}" * bool(np.isfinite(runs.optimality))
         return [f"{name} after {runs.state.steps:,} steps: {optimality}{value} ({setup})"]
     lines = [f"{' × '.join(map(str, status.shape))} runs ({_setup(runs)})"]
     for these in repeats[:MOST_LINES]:
@@ -102,7 +108,8 @@ def _tally(status: np.ndarray) -> str:
 
 def _medians(runs: Ending, these: Repeats) -> str:
     finite = ((runs.status != Status.NOT_FINITE) & np.isfinite(runs.optimality)).ravel()
-    rows = these.rows[finite[these.rows]]
+    best = runs.state.best
+    rows = these.rows if best else these.rows[finite[these.rows]]
     if not rows.size:
         return ""
     which = "" if rows.size == these.rows.size else f" of the {rows.size} finite run{'s' * (rows.size > 1)}:"
@@ -110,4 +117,6 @@ def _medians(runs: Ending, these: Repeats) -> str:
     shown = {"value": runs.value} if these.label and not np.isnan(runs.value).all() else {}
     more = "".join(f", {name} {np.median(a.ravel()[rows]):.4g}" for name, a in (shown | runs.metrics).items())
     steps, optimality = (np.median(a.ravel()[rows]) for a in (runs.state.steps, runs.optimality))
+    if best is not None:
+        return f"; median {steps:,.0f} steps, kept step {np.median(best.step.ravel()[rows]):,.0f}{more}"
     return f"; median{which} {steps:,.0f} steps, optimality {optimality:.3g}{_from_one_draw(runs)}{more}"

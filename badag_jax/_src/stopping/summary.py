@@ -91,6 +91,8 @@ def _advice(run: Ending) -> Iterator[str]:
             "converging: give them equal lower and upper `bounds`, or move them from `x0` to `args`."
         )
         return
+    if run.status == Status.EARLY_STOPPED:
+        return
     largest = max(float(np.max(np.abs(leaf), initial=0)) for leaf in progress.answer)
     penalised = settings.penalty is not None
     outcome = Outcome(progress, run.state.memory, largest, float(settings.noise), settings.box, penalised)
@@ -194,6 +196,8 @@ def _not_finite(run: Ending) -> str:
         return rule.complaint(refused)
     if run.notes.lost_state:
         return "Step after step left `model_state` not finite: check the data, and the size of the activations."
+    if run.state.best is not None and run.state.steps:
+        return "A NaN or infinity appeared after the last step. The test that was kept is from before."
     goal = max(run.state.settings.tol, run.state.settings.tolerances.rtol * run.state.first_optimality)
     undefined = np.isinf(run.value) and run.optimality <= goal
     if undefined or not np.isfinite(run.optimality):

@@ -26,6 +26,7 @@ SETTINGS = {
     "`noise`": ((), ("noise",)),
     "`tol` or `rtol`": ((), ("tol", "rtol")),
     "`check_every`": ((), ("check_every",)),
+    "`early_stopping`": (("early_stopping",), ("patience",)),
 }
 """For each argument that a run keeps as it is, the entries of the header and the folders of arrays that hold it."""
 

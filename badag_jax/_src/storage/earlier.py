@@ -9,7 +9,7 @@ import numpy as np
 from badag_jax._src.blocks.layers import layer_labels
 from badag_jax._src.blocks.partition import Partition, make_partition
 from badag_jax._src.state import AsGiven, Settings, State, unknown_optimality
-from badag_jax._src.status import Diagnosis
+from badag_jax._src.status import Diagnosis, Status
 from badag_jax._src.utils.pytrees import PyTree
 
 Fields = dict[str, Any]
@@ -37,6 +37,28 @@ def with_diagnosis(notes: Fields) -> Fields:
     return {name: a for name, a in notes.items() if name != "flat"} | {
         "diagnosis": notes["flat"] * np.int32(Diagnosis.FLAT)
     }
+
+
+def with_results(header: Fields, arrays: Fields) -> tuple[Fields, Fields]:
+    """Up to version 5 a checkpoint held no solution. The value is known if its history reaches its last step."""
+    if "call" not in header or "solution" in header:
+        return header, arrays
+    metrics = [name for name in arrays if name.startswith("metrics/")]
+    steps, status, value = arrays["steps"], arrays["run/status"], np.full_like(arrays["tol"], np.nan)
+    if "history/value" in arrays:
+        last = arrays["history/step"] == steps[..., None]
+        value = np.where(last.any(-1), np.sum(arrays["history/value"], -1, where=last), value)
+    seconds, taken = arrays.get("run/time", (0, 0))
+    results = {
+        "results/status": np.where(status < 0, np.int32(Status.INTERRUPTED), status),
+        "results/optimality": arrays["run/optimality"],
+        "results/value": value,
+        "notes/step_seconds": np.array(seconds / taken if taken else np.nan),
+    }
+    numbered = {f"metrics/{index}": arrays[name] for index, name in enumerate(metrics)}
+    others = {name: array for name, array in arrays.items() if name not in metrics}
+    names = [name.removeprefix("metrics/") for name in metrics]
+    return header | {"solution": {"metrics": names}}, others | results | numbered
 
 
 def complete_old_pickles(solution: type, notes: type, oracle: type) -> None:

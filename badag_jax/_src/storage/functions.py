@@ -25,14 +25,21 @@ def describe_optimiser(method: Optax) -> dict[str, Any]:
     return {"states": json.loads(json.dumps(method.states)), "paths": list(method.paths)}
 
 
-def absent_optimiser(options: dict[str, Any], stored: Settings) -> Optax:
+def absent_optimiser(options: dict[str, Any], stored: Settings, paths: list[str], former: bool) -> Optax:
     states = tuple(tuple((name, tuple(shape), dtype) for name, shape, dtype in kinds) for kinds in options["states"])
+    names = [name for kinds in states for name, _, _ in kinds]
+
+    def holders(field: str) -> frozenset[str]:
+        return frozenset(name.removesuffix(field) for name in names if name.endswith(field))
+
+    # A checkpoint up to version 5 lacks the answer, which those releases found by these names.
+    roles = Roles(sam=holders(".steps_since_sync"), schedule_free=holders(".weight_sum")) if former else Roles()
     return Optax(
         partition=stored.partition,
-        paths=tuple(options["paths"]),
+        paths=tuple(options.get("paths", paths)),
         states=states,
         inits=[],
-        roles=Roles(),
+        roles=roles,
         reads_value=False,
         updates=[Absent(numbers=[])] * len(states),
         hyperparameters={} if stored.cell is None else stored.cell.as_dict(),

@@ -9,6 +9,7 @@ import numpy as np
 from badag_jax._src.blocks.own_rule import OWN, OwnSchedule, RememberingSchedule
 from badag_jax._src.blocks.partition import Partition
 from badag_jax._src.blocks.rules import Schedule, find_rule
+from badag_jax._src.early_stopping import Best
 from badag_jax._src.methods.alternating.method import Alternating
 from badag_jax._src.methods.base import METHODS, Memory, Method
 from badag_jax._src.methods.optimiser.method import Optax
@@ -32,6 +33,7 @@ from badag_jax._src.storage.functions import (
 from badag_jax._src.training import ModelState, Training
 from badag_jax._src.utils.pytrees import PyTree
 
+_BEST = ("seen", "step", "value", "optimality")
 _SETTINGS = ("key", "noise", "tol", "rtol", "check_every")
 
 
@@ -78,6 +80,11 @@ def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         header |= {"model_state": _describe_model_state(state.training.model_state)}
         arrays |= {f"training/{name}": getattr(state.training, name) for name in Training._fields[1:]}
         arrays |= {f"model_state/{i}": array for i, array in enumerate(jax.tree.leaves(state.training.model_state))}
+    if (best := state.best) is not None:
+        header |= {"early_stopping": {"by": best.by, "maximize": best.maximize}, "best_metrics": list(best.metrics)}
+        kept = {"x": best.x, "model_state": best.model_state, "metrics": best.metrics.values()}
+        arrays |= {f"best/{name}/{i}": array for name, parts in kept.items() for i, array in enumerate(parts)}
+        arrays |= {f"best/{name}": getattr(best, name) for name in _BEST} | {"patience": best.patience}
     if isinstance(method, Alternating):
         arrays |= {f"method/{index}": number for index, number in enumerate(method.numbers)}
     elif not isinstance(method, Optax):
@@ -133,7 +140,9 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
         settings = settings._replace(cell=Cell(names=names, values=tuple(arrays[f"grid/{name}"] for name in names)))
     if isinstance(settings.method, Optax):
         method = (
-            absent_optimiser(header["options"], settings) if bare else optimiser_from(given, path, arrays, settings)
+            absent_optimiser(header["options"], settings, header["paths"], header["version"] <= 5)
+            if bare
+            else optimiser_from(given, path, arrays, settings)
         )
         settings = settings._replace(method=method)
     if isinstance(settings.method, Alternating):
@@ -164,6 +173,16 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
         schedule=schedule,
         settings=settings,
     )
+    if "early_stopping" in header:
+        best = Best(
+            **header["early_stopping"],
+            **{name: arrays[f"best/{name}"] for name in _BEST},
+            patience=arrays["patience"],
+            x=per_leaf("best/x"),
+            model_state=listed_under("best/model_state", arrays),
+            metrics=dict(zip(header["best_metrics"], listed_under("best/metrics", arrays), strict=True)),
+        )
+        state = state._replace(best=best)
     if not under("training"):
         return state
     model_state = header["model_state"] and _read_model_state(path, header["model_state"], arrays, trained)
