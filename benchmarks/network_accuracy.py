@@ -47,7 +47,7 @@ def accuracy_rows(quick: bool, budgets: tuple[int, ...], seeds: int) -> Iterator
         for epochs in budgets:
             factor = layer_steps(train[0].shape[1]) if call.get("blocks") == "layer" else 1
             steps = round(epochs * problem.steps_per_epoch * factor)
-            best = {"history": accuracies, "early_stopping": bj.EarlyStopping("validation", maximize=True)}
+            best: Any = {"history": accuracies, "early_stopping": bj.EarlyStopping("validation", maximize=True)}
             runs = bj.sweep(problem, start, seeds=seeds, max_steps=steps, **best | call)
             found = {column: values[0] for column, values in ex.summary(runs.tuned("validation", True)).items()}
             rate = f" ({found['learning_rate']:g})" if "grid" in call else ""

@@ -86,7 +86,12 @@ class Best(Record):
 
 
 def first_best(
-    stopping: EarlyStopping, stored: Best | None, x: Parts, model_state: Parts, optimality: Any, metrics: list[str]
+    stopping: EarlyStopping | Best,
+    stored: Best | None,
+    x: Parts,
+    model_state: Parts,
+    optimality: Any,
+    metrics: list[str],
 ) -> Best:
     """The `stored` record goes on if it is of the same quantity. All arrays have the axes that `optimality` has."""
     shape = np.shape(optimality)
@@ -105,7 +110,7 @@ def first_best(
             metrics={},
             patience=never,
         )
-    patience = NO_PATIENCE if stopping.patience is None else inputs.as_count(stopping.patience, "patience", least=1)
+    patience = NO_PATIENCE if stopping.patience is None else jnp.asarray(stopping.patience, np.int32)
     return stored._replace(
         patience=never * 0 + patience, metrics={name: stored.metrics.get(name, nan) for name in metrics}
     )

@@ -186,7 +186,6 @@ def test_a_rate_that_is_too_high_ends_the_run_and_is_named():
     ("options", "error", "cause"),
     [
         ({"method": optax.lbfgs()}, TypeError, "`method` needs more than gradients"),
-        ({"method": optax.polyak_sgd()}, TypeError, "`method` needs more than gradients"),
         ({"method": optax.lookahead(optax.adam(0.1), 2, 0.5)}, TypeError, "`method` has `optax.lookahead` in it"),
         ({"method": optax.adam}, TypeError, "`method` .* Call it with its hyperparameters"),
         ({"method": optax.adam(0.1), "penalty": bj.penalties.L1(0.1)}, ValueError, "`penalty` cannot be used"),

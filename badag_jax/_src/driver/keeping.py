@@ -1,5 +1,7 @@
 """Makes a run ready to keep its best test."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -17,16 +19,13 @@ def keeping_its_best(run: Run, stopping: EarlyStopping | bool | None, model: Mod
     state = State(**{name: field for name, field in vars(run.state).items() if name != "best"})
     if stopping is False:
         return run._replace(state=state)
-    own = stopping if isinstance(stopping, EarlyStopping) else stored and EarlyStopping(stored.by, stored.maximize)
-    assert own is not None
+    own: Any = stopping or stored
     names = ["value"] * model.has_values + model.metric_names
     if own.by not in names:
         remedy = "Pass the metric as `history`" + ", or pass `early_stopping=False`" * (stopping is None)
         raise ValueError(f"`early_stopping` is by {own.by!r}, but this call has only {names}. {remedy}.")
     model_state = [] if state.training is None else jax.tree.leaves(state.training.model_state)
     best = first_best(own, stored, jax.tree.leaves(state.x), model_state, run.optimality, model.metric_names)
-    if stopping is None and stored is not None:
-        best = best._replace(patience=stored.patience)
     # The loop reuses the buffers of a run, so no two of its arrays may share one.
     return run._replace(state=state, best=_copied(best))
 

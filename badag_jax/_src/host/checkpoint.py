@@ -156,10 +156,10 @@ def _whole_state(run: Run) -> State:
 
 
 def _with_finished_runs(run: Run, arrays: dict[str, Any], limit: np.ndarray) -> Run:
-    """Returns the stored runs, of which those that have ended stay as the file has them."""
+    """Returns the stored runs, of which those that have ended, or proposed to, stay as the file has them."""
     status = arrays["run/status"]
     ended = np.isin(status, (Status.CONVERGED, Status.STALLED, Status.NOT_FINITE, Status.EARLY_STOPPED))
-    ended |= (status == Status.MAX_STEPS) & (run.steps == limit)
+    ended |= (status == Phase.PROPOSED) | ((status == Status.MAX_STEPS) & (run.steps == limit))
     state, baseline = run.state, run.baseline
     if baseline.travel is not None:
         proposed_at = np.where(ended, arrays["run/proposed_at"], baseline.proposed_at)

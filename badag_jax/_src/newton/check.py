@@ -126,7 +126,9 @@ class Check:
         convex = ~newton.flat & ~newton.saddle & ~scaled.idle.any(0)
         limited = eps.max(0) * newton.largest > LIMITED * newton.least
         whole = verdict.decrease + decrease
-        no_minimum = (~convex | limited) & self._has_no_minimum(lowest, region, errors, stationary)
+        # A step that promised next to nothing, at the scale of this run, lay along a nearly flat valley.
+        negligible = newton.decrement <= SLOW_DECREASE * whole
+        no_minimum = (~convex | limited) & self._has_no_minimum(lowest, region, errors, stationary | negligible)
         diagnoses = [  # Later rows win.
             (convex, Diagnosis.MINIMUM),
             (convex & limited, Diagnosis.LIMITED_BY_DTYPE),
@@ -139,8 +141,7 @@ class Check:
             )
             fell &= allowed | (decrease > SLOW_DECREASE * whole)
             diagnoses += [
-                # A step that promised next to nothing, at the scale of this run, lay along a nearly flat valley.
-                (~stationary & (newton.decrement <= SLOW_DECREASE * whole), Diagnosis.FLAT),
+                (~stationary & negligible, Diagnosis.FLAT),
                 (no_minimum, Diagnosis.NO_MINIMUM),
                 # In 16 bits any valley looks flat.
                 (newton.flat & (eps.min(0) > 1e-6), Diagnosis.ROUGH),

@@ -73,7 +73,7 @@ def meets_a_barrier(rate_state: RateState, step: Step, size: jax.Array) -> jax.A
     Beside a barrier such as -log, a step of any length passes its test, since the gradient at its end is next to none.
     """
     recent = rate_state.reference_norm
-    return (recent > 0) & (step.gradient_size > SPIKE * recent) & (size > 0) & (step.length > THROW * size)
+    return ~rate_state.searching & (step.gradient_size > SPIKE * recent) & (size > 0) & (step.length > THROW * size)
 
 
 def decide_visit(scalars: AcceleratedScalars, rate_state: RateState, start: Start, step: Step, blocks: int) -> Decision:

@@ -1,5 +1,6 @@
 """An optimiser for a grid whose numbers cannot be traced, as when an `if` reads one. Each value then has a branch."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ import optax
 from jax import lax
 from jax.extend.core import Literal
 
-from badag_jax._src.methods.optimiser.on_block import Factory, with_value
+from badag_jax._src.methods.optimiser.on_block import Factory
 from badag_jax._src.tracing.program import operations
 from badag_jax._src.tracing.traced import Traced
 
@@ -57,8 +58,8 @@ def _by_cases(factory: Factory, axes: Axes) -> Factory:
         def init(params: Any) -> Any:
             return lax.switch(case, [optimiser.init for optimiser in cases], params)
 
-        def update(*args: Any, value: Any) -> Any:
-            return lax.switch(case, [with_value(optimiser, value) for optimiser in cases], *args)
+        def update(*args: Any, **more: Any) -> Any:
+            return lax.switch(case, [functools.partial(optimiser.update, **more) for optimiser in cases], *args)
 
         return optax.GradientTransformationExtraArgs(init, update)
 

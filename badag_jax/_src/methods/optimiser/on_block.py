@@ -1,7 +1,6 @@
 """An optax optimiser as functions of one block's pieces, with its state as a list of arrays."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -26,9 +25,17 @@ def is_optimiser(value: Any) -> bool:
 
 
 def with_value(optimiser: Any, value: Any) -> Callable[..., Any]:
-    """Its `update`, which is given the value of f if it takes further arguments."""
-    takes_more = isinstance(optimiser, optax.GradientTransformationExtraArgs | optax.MultiSteps)
-    return functools.partial(optimiser.update, value=value) if takes_more else optimiser.update
+    """Its `update`, which is given the value of f only if it fails without. SAM's would fail with it."""
+
+    def update(*args: Any) -> Any:
+        try:
+            return optimiser.update(*args)
+        except (TypeError, ValueError):
+            with contextlib.suppress(TypeError, ValueError):
+                return optimiser.update(*args, value=value)
+            raise
+
+    return update
 
 
 def by_path(tree: PyTree) -> Named:
@@ -92,7 +99,7 @@ class OnBlock:
         if any(dtype == "uint32" and name not in roles.keys for name, _, dtype in self.kinds):
             state = [jax.ShapeDtypeStruct(shape, dtype) for _, shape, dtype in self.kinds]
             # `blockwise` may be given further arguments for it later.
-            with contextlib.suppress(TypeError):
+            with contextlib.suppress(TypeError, ValueError):
                 step = jax.make_jaxpr(lambda state, numbers, x: self.update(numbers, x, state, x, 1.0))
                 used = taken_as_keys(step(state, hyperparameters, x).jaxpr)
                 keys += [name for (name, _, _), is_key in zip(self.kinds, used, strict=False) if is_key]
