@@ -68,7 +68,7 @@ def test_a_cell_that_diverges_leaves_the_others_alone(without_x64):
     grid = {"learning_rate": [0.001, 0.01, 100.0]}
     runs = bj.sweep(squares, X0, args=(A, B), method=optax.sgd, grid=grid, seeds=2, noise=0.3, tol=1e-3, max_steps=400)
     table = runs.table()
-    assert list(table) == ["learning_rate", "noise", "seed", "status", "steps", "value", "optimality"]
+    assert list(table) == ["learning_rate", "noise", "seed", "status", "steps", "seconds", "value", "optimality"]
     assert table["status"].tolist() == ["MAX_STEPS"] * 2 + ["CONVERGED"] * 2 + ["NOT_FINITE"] * 2
     assert table["learning_rate"].tolist() == [0.001, 0.001, 0.01, 0.01, 100, 100] and set(table["noise"]) == {0.3}
     assert "learning_rate 0.01, noise 0.3: 2 CONVERGED; median" in repr(runs)

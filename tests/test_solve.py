@@ -74,8 +74,8 @@ def test_resume_takes_a_new_tol_and_starts_a_history(either_flags):
     sol = bj.resume(PROBLEM, bj.solve(PROBLEM, X0, max_steps=19).state, max_steps=22, history=True)
     assert sol.history.step.tolist() == [19, 20, 40, 41]
     assert bj.resume(PROBLEM, sol.state, tol=1e-10).optimality <= 1e-10
-    with pytest.raises(TypeError, match="pass `sol.state`"):
-        bj.resume(PROBLEM, sol)
+    with pytest.raises(TypeError, match="`state` must come from"):
+        bj.resume(PROBLEM, sol.x)
 
 
 def test_a_solution_survives_pickling():

@@ -13,7 +13,7 @@ from badag_jax._src import inputs
 from badag_jax._src.jax_tools.flags import users_flags
 from badag_jax._src.methods.alternating.method import Alternating
 from badag_jax._src.methods.base import Method
-from badag_jax._src.methods.optimiser.cases import Axes
+from badag_jax._src.methods.optimiser.cases import values_of
 from badag_jax._src.methods.optimiser.method import Optax, Untraced
 from badag_jax._src.methods.optimiser.on_block import is_optimiser
 from badag_jax._src.problems.metric import RESERVED
@@ -86,11 +86,6 @@ class Grid:
         if not (isinstance(method, Method) or is_optimiser(method)):
             raise TypeError(f"`method` must return a method or an optax optimiser for the `grid`, not {method!r}.")
         return method._replace(in_grid=True) if isinstance(method, Alternating) else method
-
-
-def values_of(axes: Mapping[str, Any]) -> Axes:
-    """The distinct values along each axis that is not traced."""
-    return {name: np.unique(axis).tolist() for name, axis in axes.items() if not inputs.is_traced(axis)}
 
 
 def _as_axis(given: Any, name: str) -> Any:

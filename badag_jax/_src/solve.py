@@ -17,12 +17,12 @@ from badag_jax._src.driver.call import checked_call, for_each_shard
 from badag_jax._src.driver.prepare import prepare
 from badag_jax._src.driver.run import run
 from badag_jax._src.early_stopping import EarlyStopping
-from badag_jax._src.grid import values_of
 from badag_jax._src.jax_tools.flags import relaxed
 from badag_jax._src.jax_tools.sharding.explicit import on_automatic_axes
 from badag_jax._src.jax_tools.sharding.manual import varying, varying_axes
 from badag_jax._src.loop.run import Run, first_run
 from badag_jax._src.methods.base import Method
+from badag_jax._src.methods.optimiser.cases import values_of
 from badag_jax._src.methods.optimiser.method import Optax, Untraced
 from badag_jax._src.problems.binding import own_bounds, starting_point, units_of, variables_of
 from badag_jax._src.problems.model import BuiltIn

@@ -33,7 +33,7 @@ def test_a_subclass_that_was_defined_again(tmp_path):
     bj.solve(bowl, X0, method=method, max_steps=2, checkpoint=tmp_path / "run", **call)
     again = bj.solve(bowl, X0, method=method, max_steps=4, checkpoint=tmp_path / "run", **call)
     assert_identical(again.x, bj.solve(bowl, X0, method=method, max_steps=4, **call).x)
-    assert type(defined(0.5)) is type(bj.load(tmp_path / "run").settings.method)
+    assert type(defined(0.5)) is type(bj.load(tmp_path / "run").state.settings.method)
 
 
 def through_a_reference(centre):

@@ -84,5 +84,5 @@ def test_a_tree_of_the_users_classes_comes_back_by_its_paths(tmp_path):
 
 def test_a_checkpoint_does_not_write_over_a_saved_solution(tmp_path):
     bj.save(tmp_path / "sol", bj.solve(fit, X0, max_steps=3))
-    with pytest.raises(ValueError, match=r"written by `bj.save`.*\)\.state\)"):
+    with pytest.raises(ValueError, match=r"written by `bj.save`.*\)\)"):
         bj.solve(fit, X0, checkpoint=tmp_path / "sol")

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from badag_jax._src.grid import values_of
+from badag_jax._src.methods.optimiser.cases import values_of
 from badag_jax._src.methods.optimiser.method import Optax, Untraced
 from badag_jax._src.state import AsGiven, Cell, State
 from badag_jax._src.status import Status

@@ -123,7 +123,8 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
         arrays = arrays | {"rtol": np.zeros_like(arrays["tol"]), "first_optimality": first}
     labels = [label if label.ndim else int(label) for label in per_leaf("labels")] if under("labels") else None
     has_own_rule = header["rule"] == OWN
-    own_rule = AbsentRule(OWN, **header["rule_reads"]) if bare else has_own_rule and rule_from(given, path, header)
+    reads = header.get("rule_reads", {"needs_norms": False, "has_memory": False})
+    own_rule = AbsentRule(OWN, **reads) if bare else has_own_rule and rule_from(given, path, header)
     settings = Settings(
         partition=Partition(shapes, header["blocks"], labels),
         rule=own_rule if has_own_rule else find_rule(header["rule"]),

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import optax
 from jax import lax
 from jax.extend.core import Literal
 
+from badag_jax._src import inputs
 from badag_jax._src.methods.optimiser.on_block import Factory
 from badag_jax._src.tracing.program import operations
 from badag_jax._src.tracing.traced import Traced
@@ -23,6 +24,11 @@ POWERS = ("pow", "integer_pow", "shift_left")
 
 Axes = dict[str, list[Any]]
 """For some names of a grid, their values as Python numbers."""
+
+
+def values_of(axes: Mapping[str, Any]) -> Axes:
+    """The distinct values along each axis that is not traced."""
+    return {name: np.unique(axis).tolist() for name, axis in axes.items() if not inputs.is_traced(axis)}
 
 
 def factories(factory: Factory, axes: Axes) -> Iterator[tuple[Factory, bool]]:
