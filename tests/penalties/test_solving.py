@@ -183,9 +183,9 @@ def test_files_hold_the_penalty_and_the_average(penalty, tmp_path):
     own = isinstance(penalty, OwnSimplex)
     if own:
         with pytest.raises(ValueError, match="OwnSimplex.*`like=bj.init"):
-            bj.load(tmp_path / "run")
+            bj.load(tmp_path / "run", like=X0)
     loaded = bj.load(tmp_path / "run", like=bj.init(X0, penalty=penalty) if own else None)
-    assert_identical(loaded, first.state)
+    assert_identical(loaded, first)
     assert_close(bj.resume(PROBLEM, loaded, max_steps=30).x, whole.x)
     assert_close(bj.sweep(PROBLEM, X0, max_steps=50, checkpoint=tmp_path / "run", **call).x, whole.x)
     for change in ({"penalty": OwnSimplex(3.0) if own else L1(3.0)}, {"average": False}):

@@ -14,13 +14,14 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
-from jax.extend.core.primitives import remat_p
 
 from badag_jax._src.tracing.jax_core import jaxprs_in_params
 from badag_jax._src.tracing.traced import Traced
 
 PASSING_ON = ("copy", "device_put", "sharding_constraint", "reshard", "pvary")
 """Operations that leave the numbers as they are."""
+REMAT = ("remat2", "checkpoint")
+"""The names that releases of JAX have for the operation of `jax.checkpoint`."""
 NO_MATTER = ("name", "precision", "weak_type")
 """Parameters that do not change what is computed, apart from rounding."""
 
@@ -92,7 +93,7 @@ def _results(jaxpr: Jaxpr, inputs: Iterable[str], former: bool) -> list[str]:
         if name == "jit":
             inner = eqn.params["jaxpr"]
             results = _results(inner.jaxpr, [*map(_constant, inner.consts), *operands], former)
-        elif eqn.primitive is remat_p and not former:
+        elif name in REMAT and not former:
             results = _results(eqn.params["jaxpr"], operands, former)
         elif name in PASSING_ON or (name == "convert_element_type" and _keeps_dtype(eqn)):
             results = operands
