@@ -186,3 +186,8 @@ def test_forward_mode_follows_an_own_loop_of_a_full_gradient_method(method):
     push = jax.jit(lambda shift: jax.jvp(end, (shift,), (1.0,)))
     derivative = push(0.0)[1]
     np.testing.assert_allclose(derivative, (push(1e-5)[0] - push(-1e-5)[0]) / 2e-5, atol=1e-4 * abs(derivative).max())
+
+
+def test_a_misspelt_field_of_a_record_is_refused():
+    with pytest.raises(ValueError, match="State has no field 'stpes'"):
+        bj.init([1.0])._replace(stpes=1)

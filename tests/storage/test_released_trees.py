@@ -78,6 +78,7 @@ def test_checkpoints_and_pickled_solutions(release, name, tmp_path):
     path, expected = shutil.copy(stored.FIXTURES / release / f"{name}.npz", tmp_path), later(release, "solutions")[name]
     solution = read(release, "solutions", "pickle", None)[name]
     assert "MAX_STEPS after 7 steps" in repr(solution)
+    assert_close(bj.load(path).x, solution.x, 1e-6)
     for state in (solution.state, bj.load(path)):
         assert_close(bj.resume(stored.loss, state, max_steps=stored.AFTER, history=True).x, expected, 1e-5)
     continued = stored.solve(stored.methods(release)[name], stored.BEFORE + stored.AFTER, checkpoint=path)

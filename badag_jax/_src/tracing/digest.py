@@ -20,8 +20,6 @@ from badag_jax._src.tracing.traced import Traced
 
 PASSING_ON = ("copy", "device_put", "sharding_constraint", "reshard", "pvary")
 """Operations that leave the numbers as they are."""
-REMAT = ("remat2", "checkpoint")
-"""The names that releases of JAX have for the operation of `jax.checkpoint`."""
 NO_MATTER = ("name", "precision", "weak_type")
 """Parameters that do not change what is computed, apart from rounding."""
 
@@ -93,7 +91,7 @@ def _results(jaxpr: Jaxpr, inputs: Iterable[str], former: bool) -> list[str]:
         if name == "jit":
             inner = eqn.params["jaxpr"]
             results = _results(inner.jaxpr, [*map(_constant, inner.consts), *operands], former)
-        elif name in REMAT and not former:
+        elif name == "remat2" and not former:
             results = _results(eqn.params["jaxpr"], operands, former)
         elif name in PASSING_ON or (name == "convert_element_type" and _keeps_dtype(eqn)):
             results = operands
