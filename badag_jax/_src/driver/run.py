@@ -75,7 +75,7 @@ def _from_the_host(call: Call, prepared: Prepared, start: Run) -> Solution:
         )
         start = file.open(start, limit, call.factory)
     # The loop reuses the buffers of a single run.
-    may_freeze = isinstance(start.state.settings.method, Optax) and to_host(start.state.settings).tolerances.any.any()
+    may_freeze = isinstance(start.state.settings.method, Optax) and _may_converge(start)
     unmoved = (to_host(start.steps), jax.tree.map(array_digest, start.state.x)) if may_freeze else None
     runs = Table(start, limit)
     cohorts = np.zeros(limit.shape, int) if file is None else file.cohorts
@@ -118,3 +118,7 @@ def _epoch(call: Call, model: Model) -> int:
     if not isinstance(call.problem, Minibatches):
         return 0
     return call.problem.steps_per_epoch if isinstance(model, MinibatchModel) else 1
+
+
+def _may_converge(run: Run) -> bool:
+    return bool(np.any(to_host((run.state.settings.tol, run.state.settings.rtol))))
