@@ -88,8 +88,7 @@ def rows_of(problem: str, quick: bool) -> Iterator[Row]:
         groups = {BARE: [BARE, *BADAG]} if quick else {BARE: [BARE, *BADAG, *METHODS], LBFGS: [*AUTO, *ESTIMATORS]}
     for peer, names in groups.items():
         timed_here = list(dict.fromkeys(filter(None, [peer, *names])))
-        turns = [[alone(first_call, problem, name) for name in timed_here] for _ in range(1 if quick else 3)]
-        seconds = dict(zip(timed_here, np.median(turns, axis=0), strict=True))
+        seconds = {name: alone(first_call, problem, name) for name in timed_here}
         for name in names:
             ratio = {"peer": peer, "÷ peer": seconds[name] / seconds[peer]} if peer else {}
             yield {"problem": problem, "call": name, "seconds": seconds[name]} | ratio
