@@ -110,7 +110,7 @@ def beside_a_loop(quick: bool, epochs: int) -> Iterator[Row]:
             functools.partial(by_hand, optimiser, rates, train, validation, length, stopping is not None),
         ]
         first = first_call_times(works, 1)
-        warm = best_times(works, 0)
+        warm = best_times(works, 0 if quick else 1)
         yield {
             "method": name + label,
             "by hand, seconds": warm[1],
