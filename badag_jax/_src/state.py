@@ -177,6 +177,10 @@ class State(Record):
         averages = {name: change(parts) for name in ("average", "average_error") if (parts := getattr(self, name))}
         return self._replace(memory=self.memory.map_coordinates(change), **averages)
 
+    def _without(self, *names: str) -> "State":
+        """A field that is set to `None` would still be a part of the tree's structure."""
+        return State(**{name: field for name, field in vars(self).items() if name not in names})
+
     def _with_numbers(self, given: AsGiven) -> "State":
         return self._replace(settings=self.settings._replace(given=given))
 

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from badag_jax._src.early_stopping import Best, EarlyStopping, first_best
 from badag_jax._src.loop.run import Run
 from badag_jax._src.problems.model import Model
-from badag_jax._src.state import State
 
 
 def keeping_its_best(run: Run, stopping: EarlyStopping | bool | None, model: Model) -> Run:
@@ -16,7 +15,7 @@ def keeping_its_best(run: Run, stopping: EarlyStopping | bool | None, model: Mod
     stored = run.state.best
     if stored is None and not stopping:
         return run
-    state = State(**{name: field for name, field in vars(run.state).items() if name != "best"})
+    state = run.state._without("best")
     if stopping is False:
         return run._replace(state=state)
     own: Any = stopping or stored

@@ -113,7 +113,7 @@ class Checkpoint:
             baseline = baseline._replace(travel=states.listed_under("run/travel", arrays), proposed_at=proposed_at)
         state = state._replace(**{name: field for name, field in vars(first.state).items() if name in TRANSIENT})
         first = first._replace(best=state.best)
-        state = State(**{name: field for name, field in vars(state).items() if name != "best"})
+        state = state._without("best")
         return first._replace(state=state, status=status, optimality=arrays["run/optimality"], baseline=baseline)
 
     def save(self, run: Run) -> None:

@@ -60,7 +60,7 @@ class Run(NamedTuple):
         return self._replace(state=state, baseline=self.baseline.map_coordinates(layout.unpack), answer=_answer(state))
 
     def solution(self) -> Solution:
-        state = State(**{name: field for name, field in vars(self.state).items() if name not in TRANSIENT})
+        state = self.state._without(*TRANSIENT)
         results = {"status": self.status, "optimality": self.optimality, "value": self.value}
         if (best := self.best) is None:
             return Solution(state=state, **results, history=None, _answer=self.answer)
