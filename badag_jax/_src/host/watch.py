@@ -152,11 +152,11 @@ class Watch:
         going = status < 0
         shown = going if going.any() else np.ones_like(going)
         known = optimality[shown & np.isfinite(optimality)]
-        note = f"optimality {known.max() if known.size else np.nan:.2e}"
+        note = f"optimality {known.max():.2e}" if known.size else ""
         if not known.size and (losses := value[shown & np.isfinite(value)]).size:
             note = f"loss {losses.min():.4g}"
         if status.size > 1:
             finished = ~going & ~np.isin(status, (Status.TIME_LIMIT, Status.INTERRUPTED))
-            note += f", {np.count_nonzero(finished)}/{status.size} runs finished"
+            note = f"{note}, {np.count_nonzero(finished)}/{status.size} runs finished".removeprefix(", ")
         self._bar.set_postfix_str(note, refresh=False)
         self._bar.update(self._budget - int(left[shown].mean()) - self._bar.n)
