@@ -158,7 +158,7 @@ def test_seconds_leave_out_compiling_and_are_shared_among_the_runs(monkeypatch, 
         return timed(self, slow)
 
     monkeypatch.setattr(stopwatch.Stopwatch, "timed", on_that_clock)
-    monkeypatch.setattr(stopwatch, "LEAST_SECONDS", np.inf)
+    monkeypatch.setattr(stopwatch, "LEAST_STEPS", np.inf)
     for steps in (100, 200, 200):
         sol = sweep(bj.BAdag, {"learning_rate": [0.1]}, seeds=5, blocks=7, max_steps=steps, checkpoint=tmp_path / "run")
         line = ex.plot_convergence(sol.tuned(), against="seconds").axes[0].lines[0]

@@ -56,7 +56,7 @@ def _from_the_host(call: Call, prepared: Prepared, start: Run) -> Solution:
     records = Records(to_host(start), model.metric_names) if call.history else None
     fast_compile = not limit.ndim and is_small(model, start.state.settings.method)
     kernel = Kernel(model, limit.ndim > 0, call.mesh, None if records is None else records.room, fast_compile)
-    stopwatch = Stopwatch(to_host(start.steps))
+    stopwatch = Stopwatch(to_host(start.steps), call.history)
 
     def solution_of(run: Run) -> Solution:
         random = model.may_be_random if oracle is None else bool(oracle.is_random)

@@ -20,15 +20,18 @@ jax.monitoring.register_event_duration_secs_listener(_count)
 
 SAMPLE = 0.03
 """The steps are timed alone for this share of the time so far."""
-LEAST_SECONDS, LEAST_STEPS = 0.01, 16
-"""A shorter call is not worth that."""
+LEAST_SECONDS, LEAST_STEPS = 0.2, 16
+"""A shorter call is not worth the copy of its state, which takes some milliseconds."""
+LEAST_WITH_HISTORY = 0.01
+"""These are the least seconds of a call whose tests are recorded, and may well take most of its time."""
 
 
 class Stopwatch:
     """An advance in which JAX compiled something is taken to have had the pace of the others."""
 
-    def __init__(self, steps: np.ndarray) -> None:
+    def __init__(self, steps: np.ndarray, history: bool = False) -> None:
         """`steps` are those of each run so far."""
+        self._least = LEAST_WITH_HISTORY if history else LEAST_SECONDS
         self.continue_from(steps, np.zeros(2))
         self._seconds = 0.0
         self._timed = self._all = 0
@@ -70,7 +73,7 @@ class Stopwatch:
     def calibrate(self, steps_alone: Callable[[float, int], float]) -> None:
         """Compares the batch's pace with that of its `steps_alone`, each time that the call has tripled in length."""
         seconds, steps = self._recent
-        if seconds >= LEAST_SECONDS and steps >= LEAST_STEPS and self._seconds >= 3 * self._sampled_at:
+        if seconds >= self._least and steps >= LEAST_STEPS and self._seconds >= 3 * self._sampled_at:
             before, self._sampled_at = _compilations[0], self._seconds
             pace = steps_alone(SAMPLE * seconds, max(1, int(SAMPLE * steps)))
             if pace > 0 and _compilations[0] == before:
