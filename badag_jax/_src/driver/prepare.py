@@ -74,15 +74,19 @@ def prepare(
     require_room(x, settings, workspace(call.problem) + probes + kept, runs, at_once, slots, metrics)
     model: Model
     objective: Any
+    args = call.args
+    if isinstance(settings.method, Alternating):
+        # The loss and the updates share one copy of the data.
+        args = jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else on_device(leaf, "args"), args)
     if is_host_oracle(call.problem):
         objective = oracle or HostOracle(call.problem, call.args, x)
         layout = best_layout(settings.partition, jax.tree.leaves(x))
         model = SuppliedModel(layout=layout, supplied=objective.blank)
     else:
         with exact_products(not sampled):
-            model, objective = make_model(call.problem, call.args, x, settings, oracle, at_once)
+            model, objective = make_model(call.problem, args, x, settings, oracle, at_once)
     if isinstance(settings.method, Alternating):
-        model = model._replace(args=inputs.frozen(settings.method.arrays_of(on_device(call.args, "args"))))
+        model = model._replace(args=inputs.frozen(settings.method.arrays_of(on_device(args, "args"))))
     if metric is not None:
         model = model._replace(metric=inputs.frozen(metric))
     # On a random oracle such a method's tests read a mean of many gradients, which has no curvature to measure.
