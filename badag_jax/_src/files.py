@@ -12,8 +12,9 @@ from badag_jax._src.stopping.outcome import Notes
 from badag_jax._src.storage import archive
 from badag_jax._src.storage.code import code_of_state, differs
 from badag_jax._src.storage.earlier import with_diagnosis, with_results
-from badag_jax._src.storage.states import arrays_under, decode, encode, listed_under
+from badag_jax._src.storage.states import decode, encode
 from badag_jax._src.tracing.context import tracing
+from badag_jax._src.utils.folders import arrays_under, listed_under
 from badag_jax._src.utils.pytrees import PyTree
 
 _RESULTS = ("status", "optimality", "value")

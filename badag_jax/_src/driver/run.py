@@ -6,6 +6,7 @@ import numpy as np
 from badag_jax._src import inputs
 from badag_jax._src.driver.call import Call
 from badag_jax._src.driver.keeping import keeping_its_best
+from badag_jax._src.driver.notes import notes_on
 from badag_jax._src.driver.prepare import Prepared
 from badag_jax._src.driver.traced import run_traced
 from badag_jax._src.driver.training import in_training
@@ -28,11 +29,9 @@ from badag_jax._src.newton.on_host import with_checks
 from badag_jax._src.problems.arranged import in_form
 from badag_jax._src.problems.batches import MinibatchModel
 from badag_jax._src.problems.host_oracle import HostOracle
-from badag_jax._src.problems.minibatches import Minibatches
-from badag_jax._src.problems.model import Model
 from badag_jax._src.problems.source import contents
 from badag_jax._src.solution import Solution
-from badag_jax._src.stopping.outcome import Notes, unmoved_leaves
+from badag_jax._src.stopping.outcome import unmoved_leaves
 from badag_jax._src.tracing.context import holds_tracers
 from badag_jax._src.tracing.digest import array_digest
 
@@ -59,9 +58,7 @@ def _from_the_host(call: Call, prepared: Prepared, start: Run) -> Solution:
     stopwatch = Stopwatch(to_host(start.steps), call.history)
 
     def solution_of(run: Run) -> Solution:
-        random = model.may_be_random if oracle is None else bool(oracle.is_random)
-        notes = _notes_of(run)._replace(random=random, cached=model.blocks_are_cheap)
-        notes = notes._replace(step_seconds=stopwatch.per_step(to_host(run.steps)), epoch=_epoch(call, model))
+        notes = notes_on(run, call, prepared, stopwatch.per_step(to_host(run.steps)))
         solution = run.solution() if records is None else records.recorded().attached_to(run.solution())
         return solution._replace(state=solution.state._with_numbers(prepared.given), _notes=notes)
 
@@ -75,7 +72,8 @@ def _from_the_host(call: Call, prepared: Prepared, start: Run) -> Solution:
         )
         start = file.open(start, limit, call.factory)
     # The loop reuses the buffers of a single run.
-    may_freeze = isinstance(start.state.settings.method, Optax) and _may_converge(start)
+    settings = start.state.settings
+    may_freeze = isinstance(settings.method, Optax) and np.any(to_host((settings.tol, settings.rtol)))
     unmoved = (to_host(start.steps), jax.tree.map(array_digest, start.state.x)) if may_freeze else None
     runs = Table(start, limit)
     cohorts = np.zeros(limit.shape, int) if file is None else file.cohorts
@@ -101,24 +99,3 @@ def _from_the_host(call: Call, prepared: Prepared, start: Run) -> Solution:
     if hunting_nans() and oracle is None:
         blame(call.problem, call.args, model, solution, limit)
     return solution
-
-
-def _notes_of(run: Run) -> Notes:
-    notes = Notes(first_value=run.first_value)
-    if run.baseline.travel is not None:
-        # What the check found at an earlier point says nothing of the run's last.
-        proposed_at, steps, diagnosis = to_host((run.baseline.proposed_at, run.steps, run.baseline.diagnosis))
-        notes = notes._replace(diagnosis=np.where(proposed_at == steps, diagnosis, 0))
-    if (not_finite := to_host(run.state.not_finite)) is not None:
-        notes = notes._replace(skipped=not_finite.batches, lost_state=not_finite.lost_state)
-    return notes
-
-
-def _epoch(call: Call, model: Model) -> int:
-    if not isinstance(call.problem, Minibatches):
-        return 0
-    return call.problem.steps_per_epoch if isinstance(model, MinibatchModel) else 1
-
-
-def _may_converge(run: Run) -> bool:
-    return bool(np.any(to_host((run.state.settings.tol, run.state.settings.rtol))))

@@ -22,6 +22,7 @@ from badag_jax._src.state import TRANSIENT, State
 from badag_jax._src.status import Phase, Status
 from badag_jax._src.storage import archive, functions, states, trees
 from badag_jax._src.storage.earlier import with_results
+from badag_jax._src.utils.folders import arrays_under, listed_under
 from badag_jax._src.utils.pytrees import PyTree
 
 _NEXT_PHASE = {
@@ -90,8 +91,8 @@ class Checkpoint:
             )
         if header["version"] > 5 and own.is_settled(header):
             stored = _with_finished_runs(stored, arrays, growth.take_runs(limit, rows))
-        if self._records is not None and (columns := states.arrays_under("history", arrays)):
-            metrics = dict(zip(header["solution"]["metrics"], states.listed_under("metrics", arrays), strict=True))
+        if self._records is not None and (columns := arrays_under("history", arrays)):
+            metrics = dict(zip(header["solution"]["metrics"], listed_under("metrics", arrays), strict=True))
             self._records.restore(rows.ravel(), Entries(**columns, metrics=metrics))
         self._in_the_file = None if grown else (stored.steps.tolist(), arrays["run/status"].tolist())
         self.cohorts = growth.cohorts_after(arrays, rows, start.steps.shape)
@@ -110,7 +111,7 @@ class Checkpoint:
         baseline = first.baseline._replace(first=state.first_optimality, reference=state.first_optimality)
         if baseline.travel is not None and "run/proposed_at" in arrays:
             proposed_at = np.where(status == Phase.STARTING, np.int32(-1), arrays["run/proposed_at"])
-            baseline = baseline._replace(travel=states.listed_under("run/travel", arrays), proposed_at=proposed_at)
+            baseline = baseline._replace(travel=listed_under("run/travel", arrays), proposed_at=proposed_at)
         state = state._replace(**{name: field for name, field in vars(first.state).items() if name in TRANSIENT})
         first = first._replace(best=state.best)
         state = state._without("best")
@@ -167,7 +168,7 @@ def _with_finished_runs(run: Run, arrays: dict[str, Any], limit: np.ndarray) -> 
     if state.not_finite is not None:
         patience = np.where(ended & arrays["notes/lost_state"], np.int32(0), state.not_finite.patience)
         state = state._replace(not_finite=state.not_finite._replace(batches=arrays["notes/skipped"], patience=patience))
-    leaves = [] if run.answer is None else states.listed_under("answer", arrays)
+    leaves = [] if run.answer is None else listed_under("answer", arrays)
     answer = jax.tree.structure(run.answer).unflatten(leaves)
     return run._replace(
         state=state,

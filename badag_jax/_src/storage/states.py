@@ -31,6 +31,7 @@ from badag_jax._src.storage.functions import (
     updates_from,
 )
 from badag_jax._src.training import ModelState, Training
+from badag_jax._src.utils.folders import arrays_under, listed_under
 from badag_jax._src.utils.pytrees import PyTree
 
 _BEST = ("seen", "step", "value", "optimality")
@@ -193,14 +194,6 @@ def _decode(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, Any], 
 def _class_named(name: str, like: Any, known: dict[str, Any]) -> Any:
     """A notebook may have defined several of that name, and the caller's is meant."""
     return type(like) if type(like).__name__ == name else known[name]
-
-
-def arrays_under(folder: str, arrays: dict[str, Any]) -> dict[str, Any]:
-    return {name.removeprefix(f"{folder}/"): array for name, array in arrays.items() if name.startswith(f"{folder}/")}
-
-
-def listed_under(folder: str, arrays: dict[str, Any]) -> list[Any]:
-    return [arrays[f"{folder}/{index}"] for index in range(len(arrays_under(folder, arrays)))]
 
 
 def _describe_method(method: Method) -> dict[str, Any]:

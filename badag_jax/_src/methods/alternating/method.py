@@ -20,6 +20,7 @@ from badag_jax._src.methods.optimiser.method import Optax
 from badag_jax._src.penalties.box import Box, ignore_pinned, project
 from badag_jax._src.penalties.terms import penalties_in
 from badag_jax._src.tracing.traced import Traced
+from badag_jax._src.utils.folders import arrays_under, listed_under
 from badag_jax._src.utils.numerics import lookup, widened
 from badag_jax._src.utils.pytrees import Parts, PyTree
 
@@ -220,10 +221,7 @@ def _stored(block: int, memory: Memory) -> dict[str, jax.Array]:
 
 
 def _memory_of(block: int, shared: dict[str, jax.Array]) -> Memory:
-    def under(folder: str) -> dict[str, jax.Array]:
-        prefix = f"{block}/{folder}/"
-        return {name.removeprefix(prefix): array for name, array in shared.items() if name.startswith(prefix)}
-
-    lists = {name: under(f"coordinates/{name}") for name in {path.split("/")[0] for path in under("coordinates")}}
-    coordinates = {name: [parts[str(i)] for i in range(len(parts))] for name, parts in sorted(lists.items())}
-    return Memory(coordinates, under("blocks"), under("shared") or None)
+    own = arrays_under(str(block), shared)
+    names = sorted({path.split("/")[0] for path in arrays_under("coordinates", own)})
+    coordinates = {name: listed_under(f"coordinates/{name}", own) for name in names}
+    return Memory(coordinates, arrays_under("blocks", own), arrays_under("shared", own) or None)
