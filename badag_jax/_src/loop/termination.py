@@ -25,15 +25,17 @@ from badag_jax._src.utils.pytrees import Parts
 def examine(loop: Loop, run: Run, segment: Segment) -> tuple[Run, Baseline, Progress]:
     """Makes the first half of a test, which is what one gradient shows."""
     run, progress = loop.measure(run, segment)
-    baseline = after_test(run.baseline, progress, None, loop.setup.rtol)
-    if baseline.peaks:
 
-        def with_active_set() -> Baseline:
-            active = active_set(loop.layout, loop.settings, progress.answer, progress.gradient or [])
-            return after_test(run.baseline, progress, active, loop.setup.rtol)
+    def updated() -> Baseline:
+        active = run.baseline.peaks and active_set(loop.layout, loop.settings, progress.answer, progress.gradient or [])
+        return after_test(run.baseline, progress, active or None, loop.setup.rtol)
 
+    if run.baseline.peaks:
+        # The active set takes several passes over x, and a pause has no gradient to find it from.
         measured = segment.tested & ~jnp.isnan(progress.slope)
-        baseline = loop.layout.form.unless_idle(measured, with_active_set, lambda: run.baseline, like=run)
+        baseline = loop.layout.form.unless_idle(measured, updated, lambda: run.baseline, like=run)
+    else:
+        baseline = updated()
     if baseline.travel is not None:
         baseline = baseline._replace(travel=jax.tree.map(jnp.add, baseline.travel, loop.moves(run, progress.answer)))
         progress = progress._replace(at_rest=progress.at_rest | loop.is_at_rest(run, segment, progress))
