@@ -12,6 +12,7 @@ from badag_jax._src.driver.call import Call
 from badag_jax._src.host.kernel import to_host
 from badag_jax._src.loop.base import step_key
 from badag_jax._src.methods.accelerated.method import Accelerated
+from badag_jax._src.methods.alternating.method import Alternating
 from badag_jax._src.methods.auto_badag import AutoBAdag
 from badag_jax._src.methods.base import Method, Options
 from badag_jax._src.methods.lbfgs.method import LBFGS
@@ -28,6 +29,9 @@ from badag_jax._src.utils.pytrees import Parts, PyTree
 LARGE = 1000
 """Beyond this many variables, a step of `Stochastic` costs more time than it saves, but for a host oracle."""
 
+SPARSE_TESTS = 200
+"""A test of `Alternating` can cost 20 of its steps, so those that are of little use are this many steps apart."""
+
 
 def chosen_settings(call: Call, x: PyTree, levels: Any, **options: Any) -> tuple[Settings, Any]:
     """`settings_for`, where the method may be "auto". `levels` are those of the noise.
@@ -35,6 +39,8 @@ def chosen_settings(call: Call, x: PyTree, levels: Any, **options: Any) -> tuple
     If an oracle had to be traced or called for that choice, it is returned too, so that the run need not do so again.
     """
     problem = call.problem
+    if options["check_every"] is None and _tests_only_find_nans(call, options):
+        options["check_every"] = SPARSE_TESTS
     if not (isinstance(options["method"], str) and options["method"] == "auto"):
         return settings_for(problem, x, call.args, **options), None
     open_ended = options["tol"] is None and options["rtol"] is None
@@ -66,6 +72,12 @@ def chosen_settings(call: Call, x: PyTree, levels: Any, **options: Any) -> tuple
     recipe = {"method": AutoBAdag(), "average": asked.average or not stateful} | ({} if by_rule else {"blocks": 1})
     recipe |= {"tol": 0} if open_ended else {}
     return settings_for(problem, x, call.args, **options | recipe), oracle
+
+
+def _tests_only_find_nans(call: Call, options: dict[str, Any]) -> bool:
+    fixed = isinstance(options["tol"], int | float) and options["tol"] == 0 and options["rtol"] is None
+    watched = call.history or call.early_stopping or isinstance(call.problem, Minibatches)
+    return isinstance(options["method"], Alternating) and fixed and not watched
 
 
 def _examine_oracle(call: Call, x: PyTree, settings: Settings) -> tuple[Any, bool]:

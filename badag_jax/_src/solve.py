@@ -105,8 +105,9 @@ def solve(
             `Stochastic` also wait until x has stopped moving. If both tolerances are given, either is enough.
         max_steps: The largest number of steps, 10,000 by default. A step uses one gradient, of a block or of all
             variables.
-        check_every: The number of steps between two tests of convergence: by default 20, or an epoch of `Minibatches`.
-            The start and the end are tested too. A test can cost a full gradient, so raise this for many blocks.
+        check_every: The number of steps between two tests of convergence. By default it is 20, an epoch of
+            `Minibatches`, or 200 for `Alternating` with `tol=0` and neither a history nor early stopping. The start and
+            the end are tested too. A test can cost a full gradient, so raise this for many blocks.
         history: Whether to record the step, the optimality and the value at each test. A function of x in its place
             also records what that returns, a number or a dict of numbers, in `metrics`.
         early_stopping: An `EarlyStopping`, to return the point of the best test in place of the last.

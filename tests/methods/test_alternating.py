@@ -164,19 +164,14 @@ def test_a_gradient_that_is_not_read_is_not_computed(leaves):
     assert sol.counts.block_gradients == 700 - 700 // leaves and len(calls) <= (700 - 700 // leaves) * (leaves > 2) + 5
 
 
-def test_without_a_tolerance_or_a_history_most_tests_look_only_at_x():
-    def with_a_gap(x):
-        return jnp.where((x > 30) & (x < 90), jnp.nan, x**2)
-
-    call = {"method": bj.Alternating(lambda x, gradient: x + 1), "max_steps": 110}
-    sol = bj.solve(with_a_gap, 0.0, tol=0, **call)
-    assert (sol.status, sol.x, sol.value, sol.optimality) == (bj.Status.MAX_STEPS, 110, 110**2, 220)
-    for watched in ({"tol": 0, "history": True}, {"tol": 1e-9}):
-        sol = bj.solve(with_a_gap, 1.0, **call, **watched)
-        assert (sol.status, sol.x) == (bj.Status.NOT_FINITE, 21)
-    failing = bj.Alternating(lambda x, gradient: jnp.where(x < 50, x + 1, jnp.nan))
-    sol = bj.solve(jnp.square, 0.0, method=failing, tol=0)
-    assert (sol.status, sol.x, sol.value) == (bj.Status.NOT_FINITE, 40, 1600)
+@pytest.mark.parametrize(
+    ("call", "last_finite"),
+    [({"tol": 0}, 200), ({"tol": 0, "history": True}, 240), ({"tol": 1e-9}, 240), ({"tol": 0, "check_every": 7}, 245)],
+)
+def test_tests_that_can_only_find_a_nan_are_far_apart(call, last_finite):
+    method = bj.Alternating(lambda x, gradient: jnp.where(x < 250, x + 1, jnp.nan))
+    sol = bj.solve(lambda x: (x + 1) ** 2, 0.0, method=method, **call)
+    assert (sol.status, sol.x, sol.value) == (bj.Status.NOT_FINITE, last_finite, (last_finite + 1) ** 2)
 
 
 def test_in_a_loop_of_ones_own_and_under_jit():

@@ -81,9 +81,6 @@ class BlockLoop(Loop):
         last: dict[str, Any] = {"value": run.value, "optimality": run.optimality, "slope": run.optimality}
         last |= {"gradient": widened(list(map(jnp.zeros_like, x)))} if keeps_gradient else {}
         found, drifts = last, model.drifts and x is state.x
-        # A gradient may cost many steps, if those read a cache that a test cannot, or no gradient at all.
-        sparing = not model.tests_its_cache if drifts else bool(self.settings.method.unread_leaves())
-        sparing &= not model.may_be_random
         if drifts and model.tests_its_cache:
             cached = lambda: numbers(0.0, model.gradient(x, run.cache, key)) | {"value": run.value}  # noqa: E731
             found = manual.cond(any_run(segment.tested & ~stale), cached, lambda: last)
@@ -92,13 +89,13 @@ class BlockLoop(Loop):
             rough = progress._replace(**found, at_rest=at_rest)
             ends = could_end(rough, self.settings.tolerances, run.baseline, segment.limits._replace(last=False))
             stale |= segment.tested & (ends | ~jnp.isfinite(rough.optimality))
-        elif sparing:
-            # With no tolerance and no history, a test between two rebuilds only looks for a NaN, in x and in the cache.
-            value = self.with_penalty(model.cached_value(x, run.cache), x) if drifts else jnp.nan * run.value
-            stale &= segment.rebuild | self.settings.tolerances.any | (drifts and jnp.isnan(value))
+        elif drifts:
+            # With no tolerance and no history, a test between two rebuilds only looks for a NaN, which the cache shows.
+            value = self.with_penalty(model.cached_value(x, run.cache), x)
+            stale &= segment.rebuild | self.settings.tolerances.any | jnp.isnan(value)
             found = last | {"value": value, "optimality": jnp.nan * run.optimality, "slope": jnp.nan * run.optimality}
-        wanted = stale if (drifts or sparing) and run.log is None and run.best is None else segment.tested
-        if sparing:
+        wanted = stale if drifts and run.log is None and run.best is None else segment.tested
+        if drifts and not model.tests_its_cache:
             progress = progress._replace(reliable=wanted)
 
         def afresh(at: Parts) -> Any:
