@@ -6,7 +6,6 @@ The peer is a `fori_loop` that takes the same steps of bAdag with `jax.grad`.
 import functools
 import os
 import pathlib
-import statistics
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -55,6 +54,19 @@ def quadratic(x: jax.Array, Q: jax.Array, c: jax.Array) -> jax.Array:
     return x @ Q @ x / 2 - c @ x
 
 
+def poisson(w: jax.Array, X: jax.Array, counts: jax.Array) -> jax.Array:
+    rates = X @ w
+    return jnp.mean(jnp.exp(rates) - counts * rates)
+
+
+def squared_hinge(w: jax.Array, X: jax.Array, y: jax.Array) -> jax.Array:
+    return jnp.mean(jnp.maximum(1 - y * (X @ w), 0) ** 2) + 1e-2 * w @ w
+
+
+def log_cosh(W: jax.Array, X: jax.Array, Y: jax.Array) -> jax.Array:
+    return jnp.mean(optax.log_cosh(X @ W, Y))
+
+
 def squares(x: jax.Array, A: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.sum((A @ x - b) ** 2) / 2
 
@@ -72,6 +84,12 @@ def large_cases(quick: bool) -> Iterator[tuple[str, Case]]:
             yield "MNIST, softmax by `einsum`", (softmax, (784, 10), (file["X"] / 255, file["y"].astype(np.int32)))
         A, c = data.gaussian(1500, 1500)
         yield "1,500 × 1,500, `x @ Q @ x`", (quadratic, (1500,), (A @ A.T / 1500, c))
+        A, b = data.gaussian(5000, 200)
+        yield "5,000 × 200, Poisson*", (poisson, (200,), (A / A.std() / 20, np.round(np.abs(b / b.std()))))
+        A, b = data.gaussian(800, 2000)
+        yield "800 × 2,000, squared hinge*", (squared_hinge, (2000,), (A / A.std() / 10, np.sign(b)))
+        A, _ = data.gaussian(2000, 300)
+        yield "2,000 × 300, log-cosh of five outputs*", (log_cosh, (300, 5), (A / A.std(), A[:, :5] / A.std()))
     yield "1,000 × 500, Huber of `A @ (exp(x) - 2)`", (huber, (500,), data.gaussian(1000, 500))
 
 
@@ -125,7 +143,6 @@ def main() -> None:
     steps = 100 if chosen.quick else 2000
     cases = dict(large_cases(chosen.quick))
     rows: list[Row] = [{"loss": name} | beside_a_bare_loop(case, steps) for name, case in cases.items()]
-    rows.append({"loss": "geometric mean", "warm, ratio": statistics.geometric_mean(r["warm, ratio"] for r in rows)})
     rows.append({"loss": "the Huber loss, 40 runs with noise"} | beside_a_bare_loop([*cases.values()][-1], steps, 40))
     publish(chosen, "bare", rows)
     shapes = [(1000, 500)] if chosen.quick else [(500, 1000), (3000, 3000), (1000, 500), (10_000, 500)]

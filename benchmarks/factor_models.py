@@ -67,36 +67,45 @@ def by_hand(x0: Factors, data: jax.Array, cycles: int) -> Factors:
     return lax.scan(cycle, x0, length=cycles)[0]
 
 
+def small_factors(x: Any, gradient: Any, data: jax.Array) -> Factors:
+    """Both of a tensor's in one update, which lets XLA share their product with the data, as it does in the `scan`."""
+    second = hals(1, (x[0], *x[1]), None, data)
+    return second, hals(2, (x[0], second, x[1][1]), None, data)
+
+
 def ours(driver: Callable[..., bj.Solution], x0: Any, data: Any, cycles: int, **more: Any) -> bj.Solution:
     method = bj.Alternating(tuple(functools.partial(hals, way) for way in range(data.ndim)))
     return driver(loss, x0, args=(data,), method=method, bounds=(0, None), max_steps=cycles * data.ndim, tol=0, **more)
 
 
+def ours_in_two_blocks(driver: Callable[..., bj.Solution], x0: Any, data: Any, cycles: int, **more: Any) -> bj.Solution:
+    def nested(x: Factors) -> Any:
+        return x[0], x[1:]
+
+    method = bj.Alternating((lambda x, gradient, data: hals(0, (x[0], *x[1]), None, data), small_factors))
+    first = (lambda key: nested(x0(key))) if callable(x0) else nested(x0)
+    more |= {"args": (data,), "method": method, "bounds": (0, None), "max_steps": 2 * cycles, "tol": 0}
+    return driver(lambda x, data: loss((x[0], *x[1]), data), first, **more)
+
+
 def beside_a_loop(quick: bool, cycles: int) -> Iterator[Row]:
-    for name, ways in (("matrix", 2), ("tensor", 3)):
+    for ways, contenders in ((2, {"matrix": ours}), (3, {"tensor": ours, "tensor in two blocks": ours_in_two_blocks})):
         data = jnp.asarray(faces(quick, ways))
         draw = functools.partial(start, shape=data.shape)
         x0, starts = draw(jax.random.key(0)), jax.vmap(draw)(jax.vmap(jax.random.key)(jnp.arange(STARTS)))
-        many = jax.jit(jax.vmap(functools.partial(by_hand, cycles=cycles // 2), (0, None)))
-        for runs, own, plain in (
-            (
-                1,
-                functools.partial(ours, bj.solve, x0, data, 5 * cycles),
-                functools.partial(by_hand, x0, data, 5 * cycles),
-            ),
-            (
-                STARTS,
-                functools.partial(ours, bj.sweep, draw, data, cycles // 2, seeds=STARTS),
-                functools.partial(many, starts, data),
-            ),
-        ):
-            seconds = best_times([plain, own, functools.partial(own, check_every=1000)], 1)
+        one = functools.partial(by_hand, cycles=cycles)
+        many = jax.jit(jax.vmap(one, (0, None)))
+        alone_works = [functools.partial(own, bj.solve, x0, data, cycles) for own in contenders.values()]
+        sweeps = [functools.partial(own, bj.sweep, draw, data, cycles, seeds=STARTS) for own in contenders.values()]
+        single = best_times([functools.partial(one, x0, data), *alone_works], 4)
+        swept = best_times([functools.partial(many, starts, data), *sweeps], 1)
+        for place, name in enumerate(contenders, 1):
             yield {
                 "data": name,
-                "runs": runs,
-                "by hand, seconds": seconds[0],
-                "ratio": seconds[1] / seconds[0],
-                "with `check_every=1000`": seconds[2] / seconds[0],
+                "one run by hand, s": single[0],
+                "ratio": single[place] / single[0],
+                f"{STARTS} runs by hand, s": swept[0],
+                "their ratio": swept[place] / swept[0],
             }
 
 
@@ -124,7 +133,11 @@ def to_equal_error(quick: bool) -> Iterator[Row]:
         for budget in budgets[: 1 if quick else None]:
             theirs = functools.partial(peer, x0, data, budget)
             goal = float(loss(theirs(), placed))
-            row: Row = {"peer": name, "its iterations": budget, "relative error": (goal / np.sum(data**2)) ** 0.5}
+            row: Row = {
+                "peer": name,
+                "its iterations": budget,
+                "relative error": (goal / float(np.sum(data**2))) ** 0.5,
+            }
             reached = np.flatnonzero(history.value <= goal)
             tuned = tuned_threads(theirs, functools.partial(peer, x0, data, 3))
             seconds = best_times([tuned, *(functools.partial(ours, bj.solve, x0, placed, n) for n in reached[:1])], 0)
@@ -143,7 +156,7 @@ def main() -> None:
     chosen = options(__doc__, "factor_models")
     jax.config.update("jax_enable_x64", False)
     cycles = 4 if chosen.quick else 100
-    publish(chosen, "loop", beside_a_loop(chosen.quick, cycles))
+    publish(chosen, "loop", beside_a_loop(chosen.quick, 5 * cycles))
     publish(chosen, "peers", to_equal_error(chosen.quick), ["scikit-learn", "tensorly"])
     publish(chosen, "growth", [alone(cost, chosen.quick, copies, cycles) for copies in (1, 10)])
 

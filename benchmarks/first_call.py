@@ -90,7 +90,7 @@ def rows_of(problem: str, quick: bool) -> Iterator[Row]:
         timed_here = list(dict.fromkeys(filter(None, [peer, *names])))
         seconds = {name: alone(first_call, problem, name) for name in timed_here}
         for name in names:
-            ratio = {"peer": peer, "÷ peer": seconds[name] / seconds[peer]} if peer else {}
+            ratio = {"÷ peer": seconds[name] / seconds[peer]} if peer else {}
             yield {"problem": problem, "call": name, "seconds": seconds[name]} | ratio
 
 

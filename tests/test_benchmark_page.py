@@ -12,6 +12,7 @@ import scipy
 
 import badag_jax as bj
 from benchmarks.tools import cases, page
+from benchmarks.tools.tables import markdown
 from tests.helpers import ROOT
 
 pytestmark = pytest.mark.everyday
@@ -77,3 +78,8 @@ def test_a_kept_case_is_run_again_once_the_library_has_changed(tmp_path, monkeyp
     with open(library / "_src/core.py", "a") as file:
         file.write("CHANGED = True\n")
     assert collected("third") == ["third"]
+
+
+def test_a_label_is_not_repeated_but_a_number_is():
+    rows = [{"data": label, "ms": 1} for label in ("a", "a", "b", 30, 30)]
+    assert [line.split("|")[1].strip() for line in markdown(rows).splitlines()[2:]] == ["a", "", "b", "30", "30"]

@@ -33,7 +33,7 @@ def publish(
     page = page or PAGE
     rows = list(rows)
     report(chosen.out, name, rows)
-    table = f"{markdown(rows)}\n<sub>`benchmarks.{chosen.script}` on {machine()}, with {versions(peers)}</sub>\n"
+    table = f"{markdown(rows)}\n<sub>`benchmarks.{chosen.script}` on {machine()}, with {versions(peers)}</sub>"
     text = with_table(page.read_text(encoding="utf-8"), f"{chosen.script}.{name}", table)
     if is_full(chosen):
         partial = page.with_name(f".{page.name}.partial")
@@ -69,5 +69,5 @@ def machine() -> str:
 
 
 def versions(peers: Sequence[str]) -> str:
-    own = [f"Python {platform.python_version()}", f"badag_jax {badag_jax.__version__}"]
-    return ", ".join([*own, *(f"{name} {importlib.metadata.version(name)}" for name in ("jax", *peers))])
+    others = (f"{name} {importlib.metadata.version(name)}" for name in ("jax", *peers))
+    return ", ".join([f"badag_jax {badag_jax.__version__}", *others])

@@ -1,6 +1,7 @@
 """Results as tables."""
 
 import csv
+import itertools
 import math
 import pathlib
 from collections.abc import Iterable, Sequence
@@ -28,8 +29,12 @@ def report(folder: pathlib.Path, name: str, rows: Sequence[Row]) -> None:
 
 
 def markdown(rows: Sequence[Row]) -> str:
+    """A label in the first column is not repeated."""
     columns = list(dict.fromkeys(column for row in rows for column in row))
     lines = [columns, ["---"] * len(columns), *([cell(row.get(column, "")) for column in columns] for row in rows)]
+    for line, (above, row) in zip(lines[3:], itertools.pairwise(rows), strict=True):
+        if isinstance(label := row.get(columns[0]), str) and label == above.get(columns[0]):
+            line[0] = ""
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
