@@ -12,7 +12,7 @@ def mean_and_interval(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.n
     samples = np.asarray(samples, float)
     count = len(samples)
     with np.errstate(invalid="ignore", over="ignore"):
-        mean = samples.mean(axis=0)
+        mean = samples.mean(axis=0).clip(samples.min(axis=0), samples.max(axis=0))  # Equal samples get no interval.
         error = np.sqrt(np.sum((samples - mean) ** 2, axis=0) / (count - 1) / count)
         reach = need("scipy.special", "experiments").stdtrit(count - 1, (1 + CONFIDENCE) / 2) * error
         return mean, mean - reach, mean + reach

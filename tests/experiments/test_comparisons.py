@@ -188,3 +188,10 @@ def test_any_name_is_shown():
     ):
         figure.draw_without_rendering()
         assert [text.get_text() for text in figure.legends[0].get_texts()] == ["_base", r"\$5 run_\$6", r"$\alpha$"]
+
+
+def test_runs_that_agree_have_no_interval():
+    sweep = bj.sweep(lambda x: 0.1 + x @ x, [0.0], seeds=3, max_steps=0)
+    assert sweep.table()["value"].mean() != 0.1  # So the sum does round.
+    summary = ex.summary(sweep)
+    assert summary["value_low"] == summary["value"] == summary["value_high"] == 0.1 and "±" not in repr(summary)
