@@ -1,7 +1,11 @@
 # Every target but `test-device` makes the virtual environment that it needs.
-# `make test ARGS="-k sweep"` passes options to pytest.
+# `make test ARGS="-k sweep"` passes options to pytest, and `make test-all MARKS="not slow"` selects by marks.
 PYTHON ?= python3
 PYTEST = -m pytest -n auto --maxprocesses 4 --dist worksteal
+# XLA reads its flags once in a process. So the command $(1) runs twice, for those of the marks $(2) that have XLA's
+# defaults and for the rest, which tests/speed.py leaves unoptimised. The status 5 means that there were none.
+part = $(1) -m '$(3) (everyday or xla_defaults)$(if $(2), and ($(2)))' $(ARGS) || test $$? = 5
+suite = (XLA_FLAGS= $(call part,$(1),$(2),)); first=$$?; ($(call part,$(1),$(2),not)) && exit $$first
 # uv installs six times as fast as pip, but does not read pip's settings, such as a mirror's address.
 install = $(1)/bin/python -m pip install --quiet uv && $(1)/bin/uv pip install --quiet --python $(1) $(2) || \
 	$(1)/bin/python -m pip install --quiet --no-compile $(2)
@@ -17,7 +21,7 @@ PINS_newest = --upgrade jax jaxlib optax flax
 # The manual has a place for each table that a benchmark writes.
 BENCHMARKS = $(shell sed -n 's/^<!-- table \([a-z_]*\)\..*/\1/p' docs/performance.md | sort -u)
 
-.PHONY: demo test test-all test-optimised test-device lint docs test-matrix test-oldest test-newest paper benchmark figure notebooks
+.PHONY: demo test test-all test-device lint docs test-matrix test-oldest test-newest paper benchmark figure notebooks
 .PRECIOUS: .venv/has-% .venv-%/ready
 
 demo: .venv/has-experiments
@@ -27,17 +31,14 @@ test: .venv/has-test
 	XLA_FLAGS= .venv/bin/python $(PYTEST) -m everyday $(ARGS)
 
 test-all: .venv/has-test
-	.venv/bin/python $(PYTEST) $(ARGS)
-
-test-optimised: .venv/has-test
-	XLA_FLAGS= .venv/bin/python $(PYTEST) -m xla_defaults $(ARGS)
+	$(call suite,.venv/bin/python $(PYTEST),$(MARKS))
 
 # It uses $(PYTHON) as it is, and one process, since a TPU can have only one owner.
 test-device: export PYTHONPATH := $(CURDIR)$(if $(PYTHONPATH),:$(PYTHONPATH))
 test-device:
 	-$(PYTHON) -m tests.requirements
 	MPLBACKEND=agg $(PYTHON) -m benchmarks.device
-	JAX_NUM_CPU_DEVICES=1 XLA_PYTHON_CLIENT_PREALLOCATE=false $(PYTHON) -m pytest -m quick $(ARGS)
+	$(call suite,JAX_NUM_CPU_DEVICES=1 XLA_PYTHON_CLIENT_PREALLOCATE=false $(PYTHON) -m pytest,quick)
 
 docs: .venv/has-docs
 	.venv/bin/mkdocs build
@@ -51,7 +52,7 @@ test-matrix: test-oldest test-newest
 
 test-oldest test-newest: test-%: .venv-%/ready
 	.venv-$*/bin/python -c 'import jax; print("JAX", jax.__version__)'
-	.venv-$*/bin/python $(PYTEST) $(ARGS)
+	$(call suite,.venv-$*/bin/python $(PYTEST),$(MARKS))
 
 paper: .venv/has-experiments
 	for name in least_squares logistic nmf; do .venv/bin/python -m benchmarks.$$name $(ARGS) || exit; done
