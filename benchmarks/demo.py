@@ -4,7 +4,9 @@ noise: the paper's logistic model, odd against even, by bAdag and by a line sear
 network: a network on minibatches, by bAdag a layer at a time and by Adam, each at its best rate.
 """
 
+import concurrent.futures
 import functools
+import multiprocessing
 import pathlib
 from typing import Any
 
@@ -25,7 +27,7 @@ SEEDS = 3
 def under_noise(folder: pathlib.Path) -> None:
     X, y, X_test, y_test = data.classification("digits")
     problem = bj.LogisticLSP(X, y, lam=0.01, alpha=1.0)
-    call: dict[str, Any] = {"seeds": SEEDS, "noise": NOISE, "rtol": 1e-3, "history": True, "max_steps": 2000}
+    call: dict[str, Any] = {"seeds": SEEDS, "noise": NOISE, "rtol": 1e-2, "history": True, "max_steps": 1200}
     methods = {"bAdag": bj.BAdag(), "line search": bj.LineSearch("relative")}
     runs = {
         name: bj.sweep(problem, lambda key: ex.unit_start(key, 64), method=method, **call)
@@ -47,30 +49,32 @@ def under_noise(folder: pathlib.Path) -> None:
     ex.plot_convergence(runs).savefig(folder / "noise.png", dpi=90)
 
 
-def on_minibatches(folder: pathlib.Path) -> None:
+def on_minibatches(folder: pathlib.Path) -> str:
     train, validation, test = classifier.parts(quick=True)
     problem = bj.Minibatches(classifier.loss, train, 64)
 
     def accuracies(params: Any) -> dict[str, jax.Array]:
         return {"validation": classifier.accuracy(params, validation), "test": classifier.accuracy(params, test)}
 
-    start = functools.partial(classifier.start, inputs=64)
-    call: dict[str, Any] = {"grid": {"learning_rate": [0.003, 0.01, 0.03, 0.1]}, "seeds": 3, "history": accuracies}
-    epoch = problem.steps_per_epoch
+    start = functools.partial(classifier.start, inputs=64, widths=(64, 10))
+    call: dict[str, Any] = {"grid": {"learning_rate": [0.01, 0.03, 0.1, 0.3]}, "seeds": 3, "history": accuracies}
+    call["max_steps"] = 15 * problem.steps_per_epoch
     runs = {
-        "bAdag": bj.sweep(problem, start, method=bj.BAdag, blocks="layer", max_steps=15 * epoch, **call),
-        "Adam": bj.sweep(problem, start, method=optax.adam, max_steps=10 * epoch, **call),
+        "bAdag": bj.sweep(problem, start, method=bj.BAdag, blocks="layer", **call),
+        "Adam": bj.sweep(problem, start, method=optax.adam, **call),
     }
     tuned = {name: run.tuned(by="validation", maximize=True) for name, run in runs.items()}
-    print(f"network\n\n{ex.summary(tuned)}\n")
-    ex.plot_convergence(tuned, quantity="test", against="seconds").savefig(folder / "network.png", dpi=90)
+    ex.plot_convergence(tuned, quantity="test", against="epochs").savefig(folder / "network.png", dpi=90)
+    return str(ex.summary(tuned))
 
 
 def main() -> None:
     folder = options(__doc__, "demo").out
-    under_noise(folder)
-    jax.config.update("jax_enable_x64", False)
-    on_minibatches(folder)
+    # Both parts are mostly compilation, so they run side by side. The new process is in float32.
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        network = pool.submit(on_minibatches, folder)
+        under_noise(folder)
+        print(f"network\n\n{network.result()}\n")
     print(f"The plots are {folder / 'noise.png'} and {folder / 'network.png'}")
 
 

@@ -1,4 +1,4 @@
-"""A network of three layers for handwritten digits."""
+"""A network for handwritten digits."""
 
 import itertools
 import os
@@ -25,8 +25,8 @@ def parts(quick: bool) -> list[tuple[np.ndarray, np.ndarray]]:
     return [((X[rows] / X.max()).astype(np.float32), y[rows].astype(np.int32)) for rows in split]
 
 
-def start(key: jax.Array, inputs: int) -> list[dict[str, jax.Array]]:
-    shapes = zip(jax.random.split(key, len(WIDTHS)), itertools.pairwise((inputs, *WIDTHS)), strict=True)
+def start(key: jax.Array, inputs: int, widths: tuple[int, ...] = WIDTHS) -> list[dict[str, jax.Array]]:
+    shapes = zip(jax.random.split(key, len(widths)), itertools.pairwise((inputs, *widths)), strict=True)
     return [{"w": jax.random.normal(key, (a, b)) * (2 / a) ** 0.5, "b": jnp.zeros(b)} for key, (a, b) in shapes]
 
 
