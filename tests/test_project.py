@@ -194,7 +194,7 @@ def test_the_installed_package_works_outside_the_checkout(source, tmp_path):
 @pytest.mark.everyday
 def test_each_subject_imports_only_from_those_below_it():
     source, manual = ROOT / "badag_jax/_src", (ROOT / "docs/development.md").read_text(encoding="utf-8")
-    subjects = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", manual, re.M)
+    subjects = re.findall(r"`(\w+)(?:/|\.py)`", "".join(re.findall(r"^\d\. [\w ]+: (`.*)", manual, re.M)))
     files = [path for path in source.rglob("*.py") if path != source / "__init__.py"]
     subject_of = {path: path.relative_to(source).parts[0].removesuffix(".py") for path in files}
     assert sorted(subjects) == sorted(set(subject_of.values()))
