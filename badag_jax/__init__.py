@@ -33,7 +33,7 @@ from badag_jax._src.sweep import sweep
 _moved.answer_to_old_names()
 _earlier.complete_old_pickles(Solution, _Notes, GradientOracle)
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 
 __all__ = [
     "Accelerated",
