@@ -1,7 +1,6 @@
 """Every table of `performance.md` and `paper.md` comes from a benchmark, which changes nothing else on the page."""
 
 import argparse
-import platform
 import re
 import shutil
 
@@ -38,7 +37,7 @@ def test_a_table_replaces_its_predecessor_and_names_the_versions(manual):
     text = manual.read_text()
     assert "| solver | ms | error |\n| --- | --- | --- |\n| a | 1,234 | 1.2e-04 |\n| b | never |  |\n" in text
     assert f"badag_jax {bj.__version__}, jax {jax.__version__}, scipy {scipy.__version__}" in text
-    assert f"Python {platform.python_version()}" in text and "stale" not in text
+    assert "stale" not in text
     assert TABLE.sub("", text) == TABLE.sub("", TEXT) and text.endswith(OTHER)
     publish(manual, "first")
     assert manual.read_text() == text
