@@ -74,7 +74,7 @@ def complete_old_pickles(solution: type, notes: type, oracle: type) -> None:
     def of_solution(fields: Fields) -> Fields:
         if (first := fields.pop("_began_at", None)) is not None:
             fields["_notes"] = notes(first)
-        if "_notes" in fields and np.result_type(flat := fields["_notes"].diagnosis).kind == "b":
+        if "_notes" in fields and np.asarray(flat := fields["_notes"].diagnosis).dtype == bool:
             fields["_notes"] = fields["_notes"]._replace(**with_diagnosis({"flat": flat}))
         return {"value": np.full(np.shape(fields["status"]), np.nan), "_answer": None} | fields
 
