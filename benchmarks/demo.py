@@ -4,9 +4,7 @@ noise: the paper's logistic model, odd against even, by bAdag and by a line sear
 network: a network on minibatches, by bAdag a layer at a time and by Adam, each at its best rate.
 """
 
-import concurrent.futures
 import functools
-import multiprocessing
 import pathlib
 from typing import Any
 
@@ -18,6 +16,7 @@ import badag_jax as bj
 from badag_jax import experiments as ex
 from benchmarks.problems import classifier, data
 from benchmarks.tools.options import options
+from benchmarks.tools.processes import new_process
 from benchmarks.tools.tables import report
 
 NOISE = [0.0, 0.2, 0.4]
@@ -71,7 +70,7 @@ def on_minibatches(folder: pathlib.Path) -> str:
 def main() -> None:
     folder = options(__doc__, "demo").out
     # Both parts are mostly compilation, so they run side by side. The new process is in float32.
-    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with new_process() as pool:
         network = pool.submit(on_minibatches, folder)
         under_noise(folder)
         print(f"network\n\n{network.result()}\n")

@@ -35,6 +35,11 @@ def _in_float64(work: Callable[..., Any], *args: Any) -> Any:
     return work(*args)
 
 
+def new_process() -> concurrent.futures.Executor:
+    """It is spawned, since JAX's threads do not survive a fork."""
+    return concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+
+
 def alone(work: Callable[..., Any], *args: Any) -> Any:
-    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with new_process() as pool:
         return pool.submit(_in_float64, work, *args).result()
