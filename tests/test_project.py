@@ -128,7 +128,7 @@ def test_the_demo(tmp_path):
     output = output_of(python("-m", "benchmarks.demo", "--out", tmp_path))
     rows = re.findall(r"^\| (bAdag|line search|) \| ([\d.]+) \| (\d) of 3", output, re.M)
     assert rows[:3] == [("bAdag", "0", "3"), ("", "0.2", "3"), ("", "0.4", "3")]
-    assert rows[3] == ("line search", "0", "3") and rows[5] == ("", "0.4", "0")
+    assert rows[3] == ("line search", "0", "3") and rows[5:] == [("", "0.4", "0")]
     accuracies = re.findall(r"^(?:bAdag|Adam) .* (0\.\d+) ± \S+$", output, re.M)
     assert len(accuracies) == 2 and min(map(float, accuracies)) > 0.9
     assert all((tmp_path / f"demo/{name}.png").stat().st_size > 10_000 for name in ("noise", "network"))
